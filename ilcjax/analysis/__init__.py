@@ -1,0 +1,1 @@
+"""Figures of an iteration map. Each is written once, against operators."""

@@ -1,0 +1,135 @@
+"""Exact tests of ‖M‖₂ < γ without the lifted matrix, by the finite-horizon bounded-real lemma.
+
+γ²I − MᵀM is positive definite if and only if every pivot R of this recursion is, from P = 0 at the
+trial's end:
+
+    R = γ²I − DᵀD − BᵀPB,   K = AᵀPB + CᵀD,   P ← AᵀPA + CᵀC + K R⁻¹ Kᵀ.
+
+Each test takes arrays that end in a lane axis and returns a margin per lane: positive if the test
+passes, at most zero if it fails, NaN if the arithmetic overflowed first.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.analysis.lanes import Matrix, first_failure
+
+_UNROLLED_CONSTANT = 5
+_UNROLLED_VARYING = 4
+
+
+def chandrasekhar(system: Any, gamma: Array, horizon: int) -> Array:
+    """For a constant map. Carries P's low-rank increment L·S⁻¹·Lᵀ, at a cost of N·n²."""
+    order, channels = system[1].shape[:2]
+    unrolled = order + 2 * channels <= _UNROLLED_CONSTANT + 2
+    A, B, C, D = _normalised(system, gamma, unrolled)
+    At, Bt = A.T, B.T
+    return _increments(lambda L: (At @ L, Bt @ L), C.T, D, horizon)
+
+
+def schur(taps: Array, gamma: Array, horizon: int) -> Array:
+    """The same recursion for an impulse response, whose A is a shift. Costs N·taps."""
+    _, outputs, inputs, lanes = taps.shape
+    scaled = taps / gamma[None, None, None]
+    padding = jnp.zeros((inputs, outputs, lanes), taps.dtype)
+    L = jnp.concatenate([jnp.swapaxes(scaled[1:], 1, 2).reshape(-1, outputs, lanes), padding])
+
+    def advance(L: Matrix) -> tuple[Matrix, Matrix]:
+        return Matrix(jnp.concatenate([L.data[inputs:], padding])), Matrix(L.data[:inputs])
+
+    return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon)
+
+
+def _increments(advance: Callable[[Matrix], Any], L: Matrix, D: Matrix, horizon: int) -> Array:
+    R, S, K = (D.T @ D).from_identity(), (D @ D.T).from_identity(), L @ D
+
+    def scalar_step(carry: Any, _: None) -> tuple[Any, None]:
+        r, K, L = carry
+        a, b = advance(L)
+        ratio = b.data[0][0] / r
+        return (first_failure(r, r - ratio * b.data[0][0]), K + a * ratio, a + K * ratio), None
+
+    def matrix_step(carry: Any, _: None) -> tuple[Any, None]:
+        margin, R, S, K, L = carry
+        (R_inverse, pivot), S_inverse = R.inverted(), S.inverted()[0]
+        a, b = advance(L)
+        forward, backward = S_inverse @ b.T, R_inverse @ b
+        updated = (R - b @ forward, S - b.T @ backward, K + a @ forward, a + K @ backward)
+        return (first_failure(margin, pivot), *updated), None
+
+    if len(R.data) == len(S.data) == 1:
+        return jax.lax.scan(scalar_step, (R.data[0][0], K, L), length=horizon - 1)[0][0]
+    start = (jnp.ones_like(R.data[0][0]), R, S, K, L)
+    return jax.lax.scan(matrix_step, start, length=horizon)[0][0]
+
+
+def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Array:
+    """For a time-varying map, at a cost of N·n³.
+
+    With `gram`, the system is the lower triangle of MᵀM itself, which covers non-causal maps.
+    """
+    order, channels = system[1].shape[-3:-1]
+    unrolled = order + channels <= _UNROLLED_VARYING + 1
+    matrices = [Matrix.of(matrix, unrolled) for matrix in system]
+    varying = [lanes if raw.ndim == 4 else None for lanes, raw in zip(matrices, system)]
+    # Sharing the scale between B and C keeps P in range for norms up to 1e300.
+    half = 1 / gamma if gram else jax.lax.rsqrt(gamma)
+
+    def step(carry: Any, current: Any) -> tuple[Any, None]:
+        margin, P = carry
+        A, B, C, D = (old if new is None else new for new, old in zip(current, matrices))
+        B, C, D = B * half, C * half, D * (half * half)
+        PB, propagated = P @ B, A.T @ (P @ A)
+        if gram:
+            direct, K = D, A.T @ PB + C.T
+        else:
+            direct, K, propagated = D.T @ D, A.T @ PB + C.T @ D, propagated + C.T @ C
+        R_inverse, pivot = (direct + B.T @ PB).from_identity().inverted()
+        return (first_failure(margin, pivot), (propagated + K @ R_inverse @ K.T).symmetric()), None
+
+    P = Matrix.of(jnp.zeros((order, order, len(gamma)), gamma.dtype), unrolled)
+    start = (jnp.ones_like(gamma), P)
+    return jax.lax.scan(step, start, varying, length=horizon, reverse=True)[0][0]
+
+
+def doubling(system: Any, gamma: Array, horizon: int) -> Array:
+    """For one channel and at most two states: join segments of the trial, at a cost of log N.
+
+    It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
+    then confirms.
+    """
+    A, B, C, D = _normalised(system, gamma, unrolled=True)
+    d = D.data[0][0]
+    r = 1 - d * d
+    single = (A + (B @ C) * (d / r), (B @ B.T * (1 / r)).symmetric(), (C.T @ C * (1 / r)).symmetric())
+
+    def join(carry: Any, doubles: Array) -> tuple[Any, None]:
+        margin, (F1, G1, H1) = carry
+        F2, G2, H2 = jax.tree.map(lambda a, b: jnp.where(doubles, a, b), (F1, G1, H1), single)
+        V, pivot = _inverse_with_real_spectrum((G1 @ H2).from_identity())
+        VF = V @ F1
+        G = G2 + F2 @ (V @ G1).symmetric() @ F2.T
+        H = H1 + F1.T @ (H2 @ VF)
+        return (first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())), None
+
+    schedule = [flag for bit in bin(horizon)[3:] for flag in (True, False)[: 1 + int(bit)]]
+    return jax.lax.scan(join, (r, single), jnp.array(schedule, bool))[0][0]
+
+
+def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:
+    """The inverse, and a number that is positive if all the eigenvalues are."""
+    if len(X.data) == 1:
+        return X.inverted()
+    (a, b), (c, d) = X.data
+    determinant = a * d - b * c
+    return Matrix([[d, -b], [-c, a]]) * (1 / determinant), jnp.minimum(determinant, a + d)
+
+
+def _normalised(system: Any, gamma: Array, unrolled: bool) -> tuple[Matrix, ...]:
+    A, B, C, D = (Matrix.of(matrix, unrolled) for matrix in system)
+    half = jax.lax.rsqrt(gamma)
+    return A, B * half, C * half, D * (1 / gamma)

@@ -1,0 +1,45 @@
+"""Choosing how to compute ‖M‖₂, from the operator's structure and a measured cost model."""
+
+from typing import Literal
+
+from ilcjax import limits
+from ilcjax.operators import Causal, Operator, semiseparable
+
+Method = Literal["chandrasekhar", "schur", "riccati", "gram", "dense"]
+
+_BISECTION_STEPS = 31
+# The tests unroll the pivot's inverse and each product's sum, so compile time bounds these.
+_LARGEST_CHANNELS = 6
+_LARGEST_ORDER = 64
+
+
+def costs(operator: Operator, tests: int = _BISECTION_STEPS) -> dict[Method, float]:
+    """Nanoseconds a sample on one core, for each method that applies."""
+    horizon, outputs, inputs = operator.shape
+    p = max(outputs, inputs)
+    size = horizon * p
+    steps = horizon * tests
+    pivots = 0 if p == 1 else 3 * p**3
+    found: dict[Method, float] = {}
+    if size <= limits.DENSE_SIZE:
+        found["dense"] = (0.1 if tests > 1 else 0.05) * size**3 + 20 * size**2
+    if p > _LARGEST_CHANNELS and found:
+        return found
+    if operator.causal and operator.constant:
+        taps = len(getattr(operator, "taps", range(horizon)))
+        found["schur"] = steps * (5 + pivots + taps * (0.7 if p == 1 else 0.45) * p**3)
+    if isinstance(operator, Causal) and operator.order <= _LARGEST_ORDER:
+        n = operator.order
+        if operator.constant:
+            found["chandrasekhar"] = steps * (1 + pivots + 0.22 * n * n * p + 0.5 * n * p * p)
+        else:
+            found["riccati"] = steps * (2 + pivots + 0.6 * n**3 + n * n * p + n * p * p)
+    elif (orders := semiseparable.orders(operator)) and 0 < sum(orders) <= _LARGEST_ORDER:
+        n = sum(orders)
+        found["gram"] = horizon * (tests + 12) * (5 + pivots + 0.6 * n**3 + 2 * n * n * p)
+    return found
+
+
+def choose(operator: Operator, tests: int = _BISECTION_STEPS) -> Method:
+    found = costs(operator, tests)
+    return min(found, key=found.__getitem__, default="dense")

@@ -1,0 +1,51 @@
+"""The top right singular vector, by inverse iteration at the known norm."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis.methods import Method
+from ilcjax.arrays import mm, mt
+from ilcjax.operators import Causal, Operator, semiseparable
+from ilcjax.operators.riccati import factorise, factorise_weighted
+
+_ITERATIONS = 4
+
+
+@partial(jax.jit, static_argnames="method")
+def top_right_vector(M: Operator, norm: Array, method: Method) -> Array:
+    """At a repeated singular value, any unit vector of its subspace."""
+    horizon, _, inputs = M.shape
+    above = jnp.where(norm > 0, norm, 1) * (1 + (5e-9 if M.dtype == np.float64 else 1e-3))
+    solve = _solver(M.scaled(1 / above), method)
+
+    def iterate(_: int, v: Array) -> Array:
+        solved = solve(v)
+        return solved / jnp.linalg.norm(solved)
+
+    start = np.random.default_rng(0).normal(size=(horizon, inputs))
+    return jax.lax.fori_loop(0, _ITERATIONS, iterate, jnp.asarray(start, M.dtype))
+
+
+def _solver(M: Operator, method: Method) -> Callable[[Array], Array]:
+    """v ↦ (I − MᵀM)⁻¹v"""
+    _, outputs, inputs = M.shape
+    unit = jnp.eye(inputs, dtype=M.dtype)
+    if isinstance(M, Causal) and method != "dense":
+        system = M.pruned()
+        factor = factorise_weighted(system, -jnp.eye(outputs, dtype=M.dtype), unit)
+        return partial(factor.solve, system)
+    if method == "gram":
+        parts = semiseparable.split(M)
+        gram = semiseparable.multiply(parts.T, parts).lower
+        nothing = jnp.zeros((gram.order, gram.order), M.dtype)
+        return partial(factorise(gram, nothing, -mt(gram.C), unit - gram.D).solve, gram)
+    matrix = M.dense()
+    shifted = jnp.eye(matrix.shape[1], dtype=M.dtype) - mm(matrix.T, matrix)
+    cholesky = jax.scipy.linalg.cho_factor(shifted)
+    return lambda v: jax.scipy.linalg.cho_solve(cholesky, v.ravel()).reshape(v.shape)

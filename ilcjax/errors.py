@@ -1,0 +1,53 @@
+"""The one error that bad input raises, and the one warning."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that cannot be used. Reads as `file: key: cause`."""
+
+    def __init__(self, cause: str, key: str = "", file: str = "") -> None:
+        super().__init__(cause, key, file)
+        self.cause, self.key, self.file = cause, key, file
+
+    def __str__(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.cause) if part)
+
+
+class ConvergenceWarning(UserWarning):
+    """The result was computed, but the law may harm the machine."""
+
+
+@contextmanager
+def located(key: str = "", file: str = "") -> Iterator[None]:
+    """Add the enclosing key and file to any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        full_key = ".".join(part for part in (key, error.key) if part)
+        raise InputError(error.cause, full_key, error.file or file) from None
+
+
+def shorten(value: object, width: int = 60) -> str:
+    """A user's value as it may be quoted in a one-line message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The tail of a message about an unknown name."""
+    options = list(known)
+    by_lowercase = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(str(name)[:100].lower(), by_lowercase, n=1, cutoff=0.5)
+    if nearest:
+        return f"did you mean '{by_lowercase[nearest[0]]}'?"
+    return f"expected one of {', '.join(options)}" if options else "none is defined"
+
+
+def require_choice(value: object, options: Iterable[str], key: str) -> str:
+    known = list(options)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"unknown value {shorten(value)}; {suggest(value, known)}", key)
+    return value

@@ -1,0 +1,249 @@
+"""The operator interface, and the operators that only combine others."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax import limits
+from ilcjax.arrays import mm, mt, pytree, static
+from ilcjax.errors import InputError
+
+
+class Operator:
+    """A linear map from signals of shape (N, inputs) to signals of shape (N, outputs).
+
+    Operators are pytrees. They combine with `@`, `+`, `-` and scalar `*`, and `.T` transposes.
+    Their structure is known at trace time and picks each analysis's algorithm.
+    """
+
+    __array_ufunc__ = None  # so that `numpy_scalar * operator` reaches __rmul__
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(horizon, outputs, inputs)"""
+        raise NotImplementedError
+
+    @property
+    def causal(self) -> bool:
+        """Whether the lifted matrix is block lower triangular by construction."""
+        return False
+
+    @property
+    def constant(self) -> bool:
+        """Whether every part is time-invariant, so that there is a frequency response."""
+        return False
+
+    @property
+    def dtype(self) -> Any:
+        return jnp.result_type(*jax.tree.leaves(self))
+
+    def apply(self, signal: Array) -> Array:
+        """The output for an input of shape (N, inputs), or for several: (N, inputs, columns)."""
+        raise NotImplementedError
+
+    def apply_transpose(self, signal: Array) -> Array:
+        raise NotImplementedError
+
+    def dense(self) -> Array:
+        """The lifted matrix, time-major."""
+        horizon, outputs, inputs = self.shape
+        size = require_dense(self) * inputs
+        columns = jnp.eye(size, dtype=self.dtype).reshape(horizon, inputs, size)
+        return self.apply(columns).reshape(horizon * outputs, size)
+
+    def diagonal(self) -> Array:
+        """A causal operator's diagonal blocks: one, or one per time step."""
+        raise NotImplementedError
+
+    def response(self, z: Array) -> Array:
+        """A constant operator's transfer matrix at each of the points z."""
+        raise NotImplementedError
+
+    def scaled(self, factor: Any) -> "Operator":
+        raise NotImplementedError
+
+    def merged_product(self, left: "Operator", right: "Operator") -> "Operator | None":
+        """`left @ right` as one operator of this kind, where that is exact."""
+        return None
+
+    def merged_sum(self, other: "Operator") -> "Operator | None":
+        return None
+
+    @property
+    def T(self) -> "Operator":
+        return Adjoint(self)
+
+    def __matmul__(self, right: "Operator") -> "Operator":
+        if self.shape[0] != right.shape[0] or self.shape[2] != right.shape[1]:
+            raise InputError(f"cannot chain operators of shapes {self.shape} and {right.shape}")
+        merged = self.merged_product(self, right) or right.merged_product(self, right)
+        return merged or Product(self, right)
+
+    def __add__(self, other: "Operator") -> "Operator":
+        if self.shape != other.shape:
+            raise InputError(f"cannot add operators of shapes {self.shape} and {other.shape}")
+        return self.merged_sum(other) or other.merged_sum(self) or Sum(self, other)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return self.scaled(factor)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return self.scaled(-1)
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other
+
+
+def require_dense(operator: Operator) -> int:
+    """The horizon, if the lifted matrix is small enough to form."""
+    horizon, outputs, inputs = operator.shape
+    what = "this analysis needs the lifted matrix, whose size (horizon × channels)"
+    limits.require_within(horizon * max(outputs, inputs), limits.DENSE_SIZE, what, "horizon")
+    return horizon
+
+
+def multiply_lifted(matrix: Array, signal: Array) -> Array:
+    horizon, channels, *columns = signal.shape
+    return mm(matrix, signal.reshape(horizon * channels, -1)).reshape(horizon, -1, *columns)
+
+
+@pytree
+class Dense(Operator):
+    """An operator given by its lifted matrix."""
+
+    matrix: Array
+    horizon: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        rows, columns = self.matrix.shape
+        return self.horizon, rows // self.horizon, columns // self.horizon
+
+    def apply(self, signal: Array) -> Array:
+        return multiply_lifted(self.matrix, signal)
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return multiply_lifted(self.matrix.T, signal)
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def scaled(self, factor: Any) -> Operator:
+        return Dense(factor * self.matrix, self.horizon)
+
+
+@pytree
+class Adjoint(Operator):
+    inner: Operator
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        horizon, outputs, inputs = self.inner.shape
+        return horizon, inputs, outputs
+
+    @property
+    def constant(self) -> bool:
+        return self.inner.constant
+
+    @property
+    def T(self) -> Operator:
+        return self.inner
+
+    def apply(self, signal: Array) -> Array:
+        return self.inner.apply_transpose(signal)
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return self.inner.apply(signal)
+
+    def dense(self) -> Array:
+        return self.inner.dense().T
+
+    def response(self, z: Array) -> Array:
+        return mt(self.inner.response(1 / z))
+
+    def scaled(self, factor: Any) -> Operator:
+        return Adjoint(self.inner.scaled(factor))
+
+
+@pytree
+class _Pair(Operator):
+    left: Operator
+    right: Operator
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return *self.left.shape[:2], self.right.shape[2]
+
+    @property
+    def causal(self) -> bool:
+        return self.left.causal and self.right.causal
+
+    @property
+    def constant(self) -> bool:
+        return self.left.constant and self.right.constant
+
+
+@pytree
+class Product(_Pair):
+    def apply(self, signal: Array) -> Array:
+        return self.left.apply(self.right.apply(signal))
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return self.right.apply_transpose(self.left.apply_transpose(signal))
+
+    def dense(self) -> Array:
+        horizon, inner, inputs = self.right.shape
+        columns = self.right.dense().reshape(horizon, inner, horizon * inputs)
+        return self.left.apply(columns).reshape(-1, horizon * inputs)
+
+    def diagonal(self) -> Array:
+        return mm(self.left.diagonal(), self.right.diagonal())
+
+    def response(self, z: Array) -> Array:
+        return mm(self.left.response(z), self.right.response(z))
+
+    def scaled(self, factor: Any) -> Operator:
+        return Product(self.left.scaled(factor), self.right)
+
+
+@pytree
+class Sum(_Pair):
+    def apply(self, signal: Array) -> Array:
+        return self.left.apply(signal) + self.right.apply(signal)
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return self.left.apply_transpose(signal) + self.right.apply_transpose(signal)
+
+    def dense(self) -> Array:
+        return self.left.dense() + self.right.dense()
+
+    def diagonal(self) -> Array:
+        return self.left.diagonal() + self.right.diagonal()
+
+    def response(self, z: Array) -> Array:
+        return self.left.response(z) + self.right.response(z)
+
+    def scaled(self, factor: Any) -> Operator:
+        return Sum(self.left.scaled(factor), self.right.scaled(factor))
+
+
+def parts(operator: Operator) -> list[Operator]:
+    """The operator and all those that it is made of."""
+    children = [value for value in vars(operator).values() if isinstance(value, Operator)]
+    return [operator, *(part for child in children for part in parts(child))]
+
+
+def block_toeplitz(taps: Array, lead: int, horizon: int) -> Array:
+    """The lifted matrix whose block (i, j) is taps[i - j + lead], and zero outside the taps."""
+    count, outputs, inputs = taps.shape
+    # Lags from N-1 down to -(N-1), so that each block row is one contiguous window.
+    padding = (horizon - 1 - lead, horizon + lead - count, 0)
+    lags = jax.lax.pad(taps, jnp.zeros((), taps.dtype), [padding, (0, 0, 0), (0, 0, 0)])[::-1]
+    strip = lags.transpose(1, 0, 2).reshape(outputs, -1)
+    starts = (horizon - 1 - jnp.arange(horizon)) * inputs
+    rows = jax.vmap(lambda start: jax.lax.dynamic_slice_in_dim(strip, start, horizon * inputs, 1))
+    return rows(starts).reshape(horizon * outputs, horizon * inputs)

@@ -1,0 +1,200 @@
+"""Causal state-space operators, constant or time-varying."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.arrays import block, inverse, mm, mt, pytree, static, time_scan
+from ilcjax.operators.base import Operator, block_toeplitz, require_dense
+
+# Up to this many states plus channels a step is unrolled into scalars, which vmap turns into
+# vector instructions across samples. Beyond it the compile time outgrows the gain.
+_UNROLLED_SIZE = 9
+
+
+@pytree
+class Causal(Operator):
+    """x(n+1) = A x(n) + B u(n), y(n) = C x(n) + D u(n), from x(0) = 0, for n < horizon.
+
+    A matrix with a leading axis of length `horizon` is time-varying.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    horizon: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.horizon, self.D.shape[-2], self.D.shape[-1]
+
+    @property
+    def order(self) -> int:
+        return self.A.shape[-1]
+
+    @property
+    def matrices(self) -> tuple[Array, Array, Array, Array]:
+        return self.A, self.B, self.C, self.D
+
+    @property
+    def causal(self) -> bool:
+        return True
+
+    @property
+    def constant(self) -> bool:
+        return all(matrix.ndim == 2 for matrix in self.matrices)
+
+    def apply(self, signal: Array) -> Array:
+        return simulate(self.matrices, signal)
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return simulate((mt(self.A), mt(self.C), mt(self.B), mt(self.D)), signal, reverse=True)
+
+    def markov(self, count: int | None = None) -> Array:
+        """A constant operator's impulse response D, CB, CAB, …"""
+        length, inputs = count or self.horizon, self.shape[2]
+        impulse = jnp.zeros((length, inputs, inputs), self.dtype)
+        return simulate(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
+
+    def dense(self) -> Array:
+        if self.constant:
+            return block_toeplitz(self.markov() if self.order else self.D[None], 0, require_dense(self))
+        return super().dense()
+
+    def diagonal(self) -> Array:
+        return self.D
+
+    def response(self, z: Array) -> Array:
+        A, B, C, D = (matrix.astype(z.dtype)[None] for matrix in self.pruned().matrices)
+        if not self.order:
+            return jnp.broadcast_to(D, (len(z), *self.shape[1:]))
+        pencil = z[:, None, None] * jnp.eye(self.order, dtype=z.dtype)[None] - A
+        states = mm(inverse(pencil), B) if self.order <= 2 else jnp.linalg.solve(pencil, B)
+        return mm(C, states) + D
+
+    def scaled(self, factor: Any) -> "Causal":
+        return replace(self, C=factor * self.C, D=factor * self.D)
+
+    def merged_product(self, left: Operator, right: Operator) -> Operator | None:
+        if not (isinstance(left, Causal) and isinstance(right, Causal)):
+            return None
+        return Causal(*series(left.matrices, right.matrices), self.horizon)
+
+    def merged_sum(self, other: Operator) -> Operator | None:
+        if not isinstance(other, Causal):
+            return None
+        return Causal(*parallel(self.matrices, other.matrices), self.horizon)
+
+    def dual(self) -> "Causal":
+        """The transpose, run in reversed time, which makes it causal again."""
+        A, B, C, D = (mt(m[::-1] if m.ndim == 3 else m) for m in self.matrices)
+        return Causal(A, C, B, D, self.horizon)
+
+    def inverse(self) -> "Causal":
+        """The causal inverse of a square operator. Its poles are this one's zeros."""
+        D = inverse(self.D)
+        C = -mm(D, self.C)
+        return Causal(self.A + mm(self.B, C), mm(self.B, D), C, D, self.horizon)
+
+    def pruned(self) -> "Causal":
+        """The same operator, with zeros for the states that no input reaches or no output sees.
+
+        An unstable hidden mode would otherwise overflow and poison every recursion.
+        """
+        return Causal(*_prune(self.A, self.B, self.C), self.D, self.horizon) if self.order else self
+
+
+def gain(matrix: Array, horizon: int) -> Causal:
+    """Multiplication of each sample by a matrix, or by one of `horizon` matrices."""
+    matrix = jnp.asarray(matrix)
+    return Causal(*stateless(matrix), horizon)
+
+
+def stateless(D: Array) -> tuple[Array, Array, Array, Array]:
+    outputs, inputs = D.shape[-2:]
+    empty = partial(jnp.zeros, dtype=D.dtype)
+    return empty((0, 0)), empty((0, inputs)), empty((outputs, 0)), D
+
+
+def series(after: Any, before: Any) -> tuple[Array, Array, Array, Array]:
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = after, before
+    if not A1.shape[-1]:
+        return A2, B2, mm(D1, C2) if A2.shape[-1] else C1, mm(D1, D2)
+    if not A2.shape[-1]:
+        return A1, mm(B1, D2), C1, mm(D1, D2)
+    A = block([[A1, mm(B1, C2)], [None, A2]])
+    return A, block([[mm(B1, D2)], [B2]]), block([[C1, mm(D1, C2)]]), mm(D1, D2)
+
+
+def parallel(first: Any, second: Any) -> tuple[Array, Array, Array, Array]:
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = first, second
+    if not A1.shape[-1]:
+        return A2, B2, C2, D1 + D2
+    if not A2.shape[-1]:
+        return A1, B1, C1, D1 + D2
+    return block([[A1, None], [None, A2]]), block([[B1], [B2]]), block([[C1, C2]]), D1 + D2
+
+
+@jax.jit
+def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    links, driven, seen = ((m != 0).any(0) if m.ndim == 3 else m != 0 for m in (A, B, C))
+
+    def spread(_: Any, sets: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached, watched = sets
+        return (
+            reached | (links & reached[None, :]).any(1),
+            watched | (links & watched[:, None]).any(0),
+        )
+
+    order = len(links)
+    reached, watched = jax.lax.fori_loop(0, order - 1, spread, (driven.any(1), seen.any(0)))
+    rows = (reached & watched)[:, None]
+    return jnp.where(rows & rows.T, A, 0), jnp.where(rows, B, 0), jnp.where(rows.T, C, 0)
+
+
+@partial(jax.jit, static_argnames="reverse")
+def simulate(matrices: Any, signal: Array, x0: Array | None = None, reverse: bool = False) -> Array:
+    """Run (A, B, C, D) over a signal of shape (N, inputs) or (N, inputs, columns)."""
+    dtype = jnp.result_type(signal, *matrices)
+    A, B, C, D = (matrix.astype(dtype) for matrix in matrices)
+    signal = signal.astype(dtype)
+    order, (outputs, inputs) = A.shape[-1], D.shape[-2:]
+    columns = signal if signal.ndim == 3 else signal[..., None]
+    start = jnp.zeros((order, columns.shape[-1]), dtype)
+    start = start if x0 is None else start + x0.astype(dtype)[:, None]
+
+    def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
+        return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)
+
+    if not order:
+        result = mm(D if D.ndim == 3 else D[None], columns)
+    elif order + max(inputs, outputs) <= _UNROLLED_SIZE:
+        first = start if signal.ndim == 3 else start[:, 0]
+        return _simulate_unrolled((A, B, C, D), signal, first, reverse)
+    else:
+        result = time_scan(step, start, (A, B, C, D, columns), len(signal), reverse)[1]
+    return result if signal.ndim == 3 else result[..., 0]
+
+
+def _simulate_unrolled(matrices: Any, signal: Array, start: Array, reverse: bool) -> Array:
+    entries = [
+        [[m[..., i, j] for j in range(m.shape[-1])] for i in range(m.shape[-2])] for m in matrices
+    ]
+    varying = [rows if m.ndim == 3 else None for rows, m in zip(entries, matrices)]
+
+    def combine(left: Any, right: Any, values: list[Array]) -> list[Array]:
+        products = [[a * b for a, b in zip(r1 + r2, values)] for r1, r2 in zip(left, right)]
+        return [sum(terms[1:], terms[0]) for terms in products]
+
+    def step(x: list[Array], current: Any) -> tuple[list[Array], list[Array]]:
+        u, now = current
+        A, B, C, D = (old if new is None else new for new, old in zip(now, entries))
+        return combine(A, B, x + u), combine(C, D, x + u)
+
+    channels = [signal[:, j] for j in range(signal.shape[1])]
+    return jnp.stack(jax.lax.scan(step, list(start), (channels, varying), reverse=reverse)[1], 1)

@@ -1,0 +1,130 @@
+"""Finite impulse responses, which may look ahead."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.arrays import mm, mt, pytree, static
+from ilcjax.operators.base import Operator, block_toeplitz, multiply_lifted, require_dense
+from ilcjax.operators.causal import Causal, gain
+
+_DIRECT_TAPS = 24
+
+
+@pytree
+class Convolution(Operator):
+    """y(n) = Σₖ taps[k] · x(n + lead − k), with x zero outside the trial and lead ≥ 0."""
+
+    taps: Array
+    lead: int = static()
+    horizon: int = static()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.horizon, self.taps.shape[-2], self.taps.shape[-1]
+
+    @property
+    def causal(self) -> bool:
+        return self.lead == 0
+
+    @property
+    def constant(self) -> bool:
+        return True
+
+    @property
+    def T(self) -> "Convolution":
+        return Convolution(mt(self.taps[::-1]), len(self.taps) - 1 - self.lead, self.horizon)
+
+    def apply(self, signal: Array) -> Array:
+        count = len(self.taps)
+        columns = signal if signal.ndim == 3 else signal[..., None]
+        if count <= _DIRECT_TAPS:
+            padded = jnp.pad(columns, [(count - 1 - self.lead, self.lead), (0, 0), (0, 0)])
+            terms = [
+                mm(tap[None], padded[start : start + self.horizon])
+                for start, tap in enumerate(self.taps[::-1])
+            ]
+            result = sum(terms[1:], terms[0])
+        elif columns.shape[-1] >= self.horizon:
+            # An FFT would fill the lifted matrix's exact zeros with round-off.
+            result = multiply_lifted(self.dense(), columns)
+        else:
+            size = 1 << (self.horizon + count - 2).bit_length()
+            spectrum = mm(jnp.fft.rfft(self.taps, size, 0), jnp.fft.rfft(columns, size, 0))
+            result = jnp.fft.irfft(spectrum, size, 0)[self.lead : self.lead + self.horizon]
+        return result if signal.ndim == 3 else result[..., 0]
+
+    def apply_transpose(self, signal: Array) -> Array:
+        return self.T.apply(signal)
+
+    def dense(self) -> Array:
+        return block_toeplitz(self.taps, self.lead, require_dense(self))
+
+    def diagonal(self) -> Array:
+        return self.taps[self.lead]
+
+    def response(self, z: Array) -> Array:
+        points = z[:, None, None]
+        start = jnp.zeros((len(z), *self.shape[1:]), z.dtype)
+        backwards = 1 / points
+        horner = jax.lax.scan(
+            lambda total, tap: (total * backwards + tap[None], None),
+            start,
+            self.taps.astype(z.dtype),
+            reverse=True,
+        )[0]
+        return horner * points**self.lead
+
+    def scaled(self, factor: Any) -> "Convolution":
+        return replace(self, taps=factor * self.taps)
+
+    def merged_product(self, left: Operator, right: Operator) -> Operator | None:
+        other = right if left is self else left
+        if not (isinstance(other, Causal | Convolution) and other.constant):
+            return None
+        if isinstance(other, Causal) and not other.order:
+            factors = (self.taps, other.D[None]) if left is self else (other.D[None], self.taps)
+            return replace(self, taps=mm(*factors))
+        if not (self.causal and other.causal):
+            return None  # a look-ahead meets the trial's end, so the product is not Toeplitz
+        return Convolution(left.apply(impulse_response(right)), 0, self.horizon)
+
+    def merged_sum(self, other: Operator) -> Operator | None:
+        if isinstance(other, Causal) and other.constant and (self.causal or not other.order):
+            other = Convolution(other.markov() if other.order else other.D[None], 0, self.horizon)
+        if not isinstance(other, Convolution):
+            return None
+        lead = max(self.lead, other.lead)
+        tail = max(len(part.taps) - part.lead for part in (self, other))
+        first, second = (
+            jnp.pad(p.taps, [(lead - p.lead, tail - len(p.taps) + p.lead), (0, 0), (0, 0)])
+            for p in (self, other)
+        )
+        return Convolution(first + second, lead, self.horizon)
+
+    def shift_register(self) -> Causal:
+        """The causal taps in state-space form; the state holds the past inputs."""
+        taps = self.taps[self.lead :]
+        count, outputs, inputs = taps.shape
+        order = (count - 1) * inputs
+        if not order:
+            return gain(taps[0], self.horizon)
+        A = jnp.eye(order, k=-inputs, dtype=taps.dtype)
+        B = jnp.eye(order, inputs, dtype=taps.dtype)
+        C = taps[1:].transpose(1, 0, 2).reshape(outputs, order)
+        return Causal(A, B, C, taps[0], self.horizon)
+
+
+def impulse_response(operator: Operator) -> Array:
+    """The first block column of a constant causal operator, shape (N, outputs, inputs)."""
+    if isinstance(operator, Causal):
+        return operator.markov()
+    horizon, _, inputs = operator.shape
+    if isinstance(operator, Convolution):
+        taps = operator.taps[:horizon]
+        return jnp.pad(taps, [(0, horizon - len(taps)), (0, 0), (0, 0)])
+    impulse = jnp.zeros((horizon, inputs, inputs), operator.dtype)
+    return operator.apply(impulse.at[0].set(jnp.eye(inputs, dtype=operator.dtype)))

@@ -1,0 +1,102 @@
+"""Why a sample has no trustworthy figure. Carried as data, so that a batch never raises."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+
+class Status(IntEnum):
+    OK = 0
+    INVALID = 1
+    OVERFLOW = 2
+    UNSTABLE_LOOP = 3
+    UNSTABLE_INVERSE = 4
+    RANK_DEFICIENT = 5
+    IRREGULAR_PENCIL = 6
+    SINGULAR_A22 = 7
+    GAIN_SHAPE = 8
+    IMPROPER = 9
+    WRONG_SHIFT = 10
+    INFEASIBLE_LIMITS = 11
+    ILL_CONDITIONED = 12
+
+
+STATUS_WORDS = tuple(status.name.lower().replace("_", "-") for status in Status)
+
+_EXPLANATIONS = {
+    Status.INVALID: (
+        "",
+        "the plant, law, filter or task evaluates to NaN or infinity, "
+        "or a weight or cutoff is out of range",
+    ),
+    Status.OVERFLOW: ("", "a figure overflowed the floating-point range"),
+    Status.UNSTABLE_LOOP: (
+        "controller",
+        "the closed loop is unstable; stabilise it before learning",
+    ),
+    Status.UNSTABLE_INVERSE: (
+        "law",
+        "the model has zeros outside the unit circle, so its inverse is unstable and the input "
+        'explodes along the trial; set regularization > 0 or use "norm-optimal"',
+    ),
+    Status.RANK_DEFICIENT: (
+        "law",
+        "the model's first Markov parameter C(t)B(t-1) loses rank at time step t = {detail}; "
+        "this law needs it to have full row rank (full column rank for a left inverse)",
+    ),
+    Status.IRREGULAR_PENCIL: ("plant", "the pencil zE - A is not regular: its determinant is 0"),
+    Status.SINGULAR_A22: ("plant", "A22, the block of A in the algebraic equations, is singular"),
+    Status.GAIN_SHAPE: ("law.gain1", "needs one column per dynamic state: E has rank {detail}"),
+    Status.IMPROPER: (
+        "controller",
+        "the loop is not well posed: it is improper, or 1 + plant·controller vanishes at infinity",
+    ),
+    Status.WRONG_SHIFT: (
+        "shift",
+        "the plant's relative degree is {detail}, below the one assumed; set shift = {detail}",
+    ),
+    Status.INFEASIBLE_LIMITS: ("law.output_limits", "no input keeps the output within the limits"),
+    Status.ILL_CONDITIONED: ("", "the iteration map is too ill-conditioned for a sure figure"),
+}
+
+# When every sample has one of these, the study itself is wrong.
+INPUT_FAULTS = frozenset(
+    {
+        Status.INVALID,
+        Status.RANK_DEFICIENT,
+        Status.IRREGULAR_PENCIL,
+        Status.SINGULAR_A22,
+        Status.GAIN_SHAPE,
+        Status.IMPROPER,
+    }
+)
+
+
+def explain(code: int, detail: int = 0) -> tuple[str, str]:
+    """The key at fault and the cause in words."""
+    key, cause = _EXPLANATIONS[Status(code)]
+    return key, cause.format(detail=detail)
+
+
+class Fault(NamedTuple):
+    """A status code, with a number that its explanation may quote."""
+
+    code: Any = 0
+    detail: Any = 0
+
+    def otherwise(self, later: "Fault") -> "Fault":
+        """This fault, or the later one if there is none."""
+        if isinstance(later.code, int) and later.code == 0:
+            return self
+        clean = self.code == 0
+        return Fault(
+            jnp.where(clean, later.code, self.code), jnp.where(clean, later.detail, self.detail)
+        )
+
+
+NO_FAULT = Fault()
+
+
+def fault_if(condition: Any, status: Status, detail: Any = 0) -> Fault:
+    return Fault(jnp.where(condition, int(status), 0), detail)
