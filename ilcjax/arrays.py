@@ -89,6 +89,27 @@ def on_grid(function: Any, length: int, dtype: Any, start: int = 0) -> Array:
     return jax.vmap(lambda n: jnp.asarray(function(n), dtype))(steps)
 
 
+def as_setting(value: Any, key: str) -> Any:
+    """An array, or a function of the sample index n, in a form that a pytree can hold."""
+    return jax.tree_util.Partial(value) if callable(value) else as_array(value, key)
+
+
+def schedule(setting: Any, shape: Any, length: int, dtype: Any) -> Array:
+    """A setting as one matrix, or as one per time step. `shape` makes a matrix of one value."""
+    if callable(setting):
+        return on_grid(lambda n: shape(jnp.asarray(setting(n), dtype)), length, dtype)
+    array = jnp.asarray(setting, dtype)
+    return array if array.ndim == 3 else shape(array)
+
+
+def during(matrix: Array, start: int, length: int) -> Array:
+    """A time-varying matrix over a span of steps, holding its last value. A constant as it is."""
+    if matrix.ndim == 2:
+        return matrix
+    missing = max(0, start + length - len(matrix))
+    return jnp.pad(matrix, [(0, missing), (0, 0), (0, 0)], mode="edge")[start : start + length]
+
+
 def all_finite(*values: Any) -> Array:
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]
     return jnp.stack(checks).all() if checks else jnp.array(True)
@@ -120,6 +141,36 @@ def inverse(matrix: Any) -> Array:
         a, b, c, d = (matrix[..., i : i + 1, j : j + 1] for i in (0, 1) for j in (0, 1))
         return block([[d, -b], [-c, a]]) / (a * d - b * c)
     return jnp.linalg.inv(matrix)
+
+
+def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The Moore–Penrose inverse of each matrix, and whether it has full rank."""
+    if 1 in matrix.shape[-2:]:
+        scale = jnp.abs(matrix).max((-2, -1), keepdims=True)
+        unit = matrix / scale
+        return mt(unit) / (unit**2).sum((-2, -1), keepdims=True) / scale, scale[..., 0, 0] > 0
+    values = jnp.linalg.svdvals(jax.lax.stop_gradient(matrix))
+    tolerance = 10 * max(matrix.shape[-2:]) * float(jnp.finfo(matrix.dtype).eps)
+    return jnp.linalg.pinv(matrix, rtol=tolerance), values[..., -1] > tolerance * values[..., 0]
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
+    size = matrix.shape[-1]
+    if size <= 1:
+        return matrix.reshape(*matrix.shape[:-2], size) + 0j
+    if size == 2:
+        a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
+        root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
+        return jnp.stack([(a + d) / 2 + root, (a + d) / 2 - root], -1)
+    return jnp.linalg.eigvals(matrix)
+
+
+def signal_norm(signal: Array) -> Array:
+    """The 2-norm of all entries, without overflow, and with a finite gradient at zero."""
+    scale = jax.lax.stop_gradient(jnp.abs(signal).max())
+    squares = ((signal / jnp.where(scale > 0, scale, 1)) ** 2).sum()
+    return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
 
 
 def block(rows: list[list[Any]]) -> Array:

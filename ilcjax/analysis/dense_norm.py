@@ -18,7 +18,7 @@ def largest_singular_value(matrix: Array) -> Array:
     top = jax.scipy.linalg.eigh_tridiagonal(
         diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(last, last)
     )
-    return scale * jnp.sqrt(jnp.maximum(top[0], 0))
+    return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(jnp.maximum(top[0], 0)), jnp.inf)
 
 
 def margin(matrix: Array, gamma: float) -> Array:

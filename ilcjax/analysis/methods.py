@@ -7,13 +7,13 @@ from ilcjax.operators import Causal, Operator, semiseparable
 
 Method = Literal["chandrasekhar", "schur", "riccati", "gram", "dense"]
 
-_BISECTION_STEPS = 31
+BISECTION_STEPS = 31
 # The tests unroll the pivot's inverse and each product's sum, so compile time bounds these.
 _LARGEST_CHANNELS = 6
 _LARGEST_ORDER = 64
 
 
-def costs(operator: Operator, tests: int = _BISECTION_STEPS) -> dict[Method, float]:
+def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, float]:
     """Nanoseconds a sample on one core, for each method that applies."""
     horizon, outputs, inputs = operator.shape
     p = max(outputs, inputs)
@@ -40,6 +40,14 @@ def costs(operator: Operator, tests: int = _BISECTION_STEPS) -> dict[Method, flo
     return found
 
 
-def choose(operator: Operator, tests: int = _BISECTION_STEPS) -> Method:
+def choose(operator: Operator, tests: int = BISECTION_STEPS) -> Method:
     found = costs(operator, tests)
     return min(found, key=found.__getitem__, default="dense")
+
+
+def block_size(operator: Operator, method: Method) -> int:
+    """How many samples a CPU should take at a time: enough for its vectors, few for its cache."""
+    if method == "dense":
+        return 1
+    small = getattr(operator, "order", 99) * operator.shape[2] <= 5 and method != "schur"
+    return 32 if small else 16

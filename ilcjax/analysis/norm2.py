@@ -59,7 +59,7 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
             return margin
         return jnp.where((margin > 0) == (test(arrays[4:], level) > 0), margin, jnp.nan)
 
-    return across_lanes(kernel, _lanes(M, method))(*_arrays(M, method))
+    return across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -86,7 +86,7 @@ def _norm(M: Operator, method: Method) -> Array:
         value = dense_norm.largest_singular_value(M.dense())
     else:
         kernel = partial(_bisect, method, M.shape[0])
-        value = across_lanes(kernel, _lanes(M, method))(*_arrays(M, method))
+        value = across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method))
     return jnp.where((one <= value) & (value < 1), 1, value)
 
 
@@ -105,7 +105,7 @@ def _bisect(method: Method, horizon: int, *arrays: Array) -> Array:
     one = _JUST_BELOW_ONE[dtype]
     value = jnp.where((low < one) & (one < high), high, low + (high - low) / 2)
     if not mirror:
-        return value
+        return jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
     slack = _CONFIRMATION[dtype] * jnp.array([-1, 1], dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
     return jnp.where(((below <= 0) & (above > 0)) | (value == 0), value, jnp.nan)
@@ -135,18 +135,11 @@ def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:
         return *grams[0].lower.matrices, *grams[1].lower.matrices
     if isinstance(M, Convolution):
         return (M.taps[: M.horizon],)
-    M = M.pruned() if isinstance(M, Causal) else M
+    M = M.pruned()
     if method == "schur":
         return (impulse_response(M),)
     assert isinstance(M, Causal)
     return M.matrices if method == "chandrasekhar" else (*M.matrices, *M.dual().matrices)
-
-
-def _lanes(M: Operator, method: Method) -> int:
-    import os
-    if "L" in os.environ: return int(os.environ["L"])
-    small = method in ("chandrasekhar", "riccati") and getattr(M, "order", 0) * M.shape[2] <= 5
-    return 32 if small else 8
 
 
 def _gain_norm(M: Causal) -> Array:

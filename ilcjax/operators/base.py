@@ -64,6 +64,10 @@ class Operator:
     def scaled(self, factor: Any) -> "Operator":
         raise NotImplementedError
 
+    def pruned(self) -> "Operator":
+        """The same operator without hidden states."""
+        return self
+
     def merged_product(self, left: "Operator", right: "Operator") -> "Operator | None":
         """`left @ right` as one operator of this kind, where that is exact."""
         return None

@@ -152,7 +152,8 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
         )
 
     order = len(links)
-    reached, watched = jax.lax.fori_loop(0, order - 1, spread, (driven.any(1), seen.any(0)))
+    start = (driven.any(1), seen.any(0))
+    reached, watched = jax.lax.fori_loop(0, order - 1, spread, start, unroll=order <= 3)
     rows = (reached & watched)[:, None]
     return jnp.where(rows & rows.T, A, 0), jnp.where(rows, B, 0), jnp.where(rows.T, C, 0)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import mm, mt, pytree, static
+from ilcjax.arrays import inverse, mm, mt, pytree, static
 from ilcjax.operators.base import Operator, block_toeplitz, multiply_lifted, require_dense
 from ilcjax.operators.causal import Causal, gain
 
@@ -128,3 +128,18 @@ def impulse_response(operator: Operator) -> Array:
         return jnp.pad(taps, [(0, horizon - len(taps)), (0, 0), (0, 0)])
     impulse = jnp.zeros((horizon, inputs, inputs), operator.dtype)
     return operator.apply(impulse.at[0].set(jnp.eye(inputs, dtype=operator.dtype)))
+
+
+def causal_inverse(operator: Causal | Convolution) -> Operator:
+    """The inverse of a square causal operator."""
+    if isinstance(operator, Causal):
+        return operator.inverse()
+    taps = impulse_response(operator)
+    first = inverse(taps[0])
+
+    def long_division(remainder: Array, _: None) -> tuple[Array, Array]:
+        tap = mm(first, remainder[0])
+        return jnp.roll(remainder - mm(taps, tap[None]), -1, 0), tap
+
+    start = jnp.zeros_like(taps).at[0].set(jnp.eye(len(first), dtype=taps.dtype))
+    return replace(operator, taps=jax.lax.scan(long_division, start, length=len(taps))[1])

@@ -1,0 +1,127 @@
+"""The λ-norm ‖x‖ = sup λⁿ‖x(n)‖ of Tian, Liu, Dai and Zhang, and its bounds on causal maps."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax import limits
+from ilcjax.arrays import mm, time_scan
+from ilcjax.errors import InputError, require_choice
+from ilcjax.operators import Causal, Operator
+from ilcjax.operators.convolution import impulse_response
+
+NORMS = {"1": 1, "2": 2, "inf": jnp.inf}
+
+
+class _Constants(NamedTuple):
+    """The paper's ‖G‖ and h·b: no block below the diagonal is larger than the second."""
+
+    diagonal: Array
+    below: Array
+
+
+def signal_lambda_norm(signal: Any, lam: Any, norm: str = "inf") -> Array:
+    """sup over n of λⁿ‖signal(n)‖, by logarithms, as λⁿ alone underflows on a long trial."""
+    signal = jnp.asarray(signal, jnp.result_type(float, jnp.asarray(signal)))
+    sizes = matrix_norm(signal.reshape(len(signal), -1, 1), norm)
+    steps = jnp.arange(len(sizes), dtype=sizes.dtype)
+    return jnp.exp((jnp.log(sizes) + jax.scipy.special.xlogy(steps, lam)).max())
+
+
+def lambda_bound(M: Operator, lam: Any, norm: str = "inf") -> Array:
+    """‖G‖ + h·b·λ/(1 − λ), where G is M's diagonal block, h = ‖C‖ and b = max ‖AᵏB‖."""
+    diagonal, below = _constants(M, norm)
+    return _valid(lam, diagonal + below * lam / (1 - lam))
+
+
+def lambda_max(M: Operator, norm: str = "inf") -> Array:
+    """The λ below which `lambda_bound` is under 1, or 0 if there is none."""
+    diagonal, below = _constants(M, norm)
+    return jnp.where(diagonal < 1, (1 - diagonal) / (1 - diagonal + below), 0)
+
+
+def lambda_norm(M: Operator, lam: Any, norm: str = "inf") -> Array:
+    """The induced λ-norm: exact in the ∞-norm, else the largest row sum of the blocks' norms."""
+    M = _causal(M)
+    lam = jnp.asarray(lam, M.dtype)
+
+    def row_sums(blocks: Array) -> Array:
+        sizes = jnp.abs(blocks).sum(-1) if norm == "inf" else matrix_norm(blocks, norm)[..., None]
+        return sizes.sum(-2)
+
+    if isinstance(M, Causal):
+        # Weighting the state, not the output, lets no power of λ or of A leave the range.
+        weighted = Causal(lam * M.A, lam * M.B, M.C, M.D, M.horizon)
+        if M.constant:
+            return _valid(lam, row_sums(weighted.markov()).max())
+
+        def total(states: Array, C: Array, D: Array) -> Array:
+            return (row_sums(mm(C[None], states)) + row_sums(D[None])).max()
+
+        return _valid(lam, _over_time(weighted, total).max())
+    blocks, lags = _blocks(M)
+    weights = jnp.where(lags >= 0, lam ** jnp.maximum(lags, 0).astype(M.dtype), 0)
+    return _valid(lam, row_sums(blocks * weights[..., None, None]).max())
+
+
+def matrix_norm(matrices: Array, norm: str) -> Array:
+    """The induced norm of each matrix of a stack."""
+    order = NORMS[require_choice(norm, NORMS, "norm")]
+    if not matrices.size:
+        return jnp.zeros(matrices.shape[:-2], matrices.dtype)
+    if order == 2 and 1 in matrices.shape[-2:]:
+        return jnp.sqrt((matrices**2).sum((-2, -1)))
+    sizes = jnp.linalg.norm(matrices, order, axis=(-2, -1))
+    return jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
+
+
+def _constants(M: Operator, norm: str) -> _Constants:
+    M = _causal(M)
+    diagonal = matrix_norm(M.diagonal(), norm).max()
+    if not isinstance(M, Causal):
+        blocks, lags = _blocks(M)
+        return _Constants(diagonal, jnp.where(lags > 0, matrix_norm(blocks, norm), 0).max())
+    h = matrix_norm(M.C, norm).max()
+    if M.A.ndim == M.B.ndim == 2:
+        sizes = jax.lax.scan(
+            lambda state, _: (mm(M.A, state), matrix_norm(state, norm)), M.B, length=M.horizon - 1
+        )[1]
+    else:
+        sizes = _over_time(M, lambda states, *_: matrix_norm(states, norm).max())
+    b = jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max(initial=0)
+    return _Constants(diagonal, jnp.where(h == 0, 0, h * b))
+
+
+def _over_time(M: Causal, measure: Any) -> Array:
+    """measure(states, C, D) at each step n, where states[j] is what input j has left in x(n)."""
+    what = "a time-varying λ-norm costs the square of the horizon, which"
+    limits.require_within(M.horizon, limits.QUADRATIC_HORIZON, what, "horizon")
+
+    def step(carry: Any, A: Array, B: Array, C: Array, D: Array) -> Any:
+        n, states = carry
+        return (n + 1, mm(A[None], states).at[n].set(B)), measure(states, C, D)
+
+    start = jnp.zeros((M.horizon, *M.B.shape[-2:]), M.dtype)
+    return time_scan(step, (0, start), M.matrices, M.horizon)[1]
+
+
+def _blocks(M: Operator) -> tuple[Array, Array]:
+    """The block rows that can be largest, and each block's lag."""
+    horizon, outputs, inputs = M.shape
+    steps = jnp.arange(horizon)
+    if M.constant:
+        return impulse_response(M)[None], steps[None]
+    blocks = M.dense().reshape(horizon, outputs, horizon, inputs).transpose(0, 2, 1, 3)
+    return blocks, steps[:, None] - steps[None, :]
+
+
+def _causal(M: Operator) -> Operator:
+    if not M.causal:
+        raise InputError("the λ-norm figures need a causal law, and this one looks ahead")
+    return M.pruned()
+
+
+def _valid(lam: Any, value: Array) -> Array:
+    return jnp.where((lam > 0) & (lam < 1), jnp.where(jnp.isnan(value), jnp.inf, value), jnp.nan)

@@ -1,0 +1,1 @@
+"""Sweeps: parameter spaces, compiled kernels, execution in chunks, and the result store."""

@@ -1,0 +1,89 @@
+"""Running chunks on dask.distributed. Workers get the job and return columns, and need no disk."""
+
+import hashlib
+import itertools
+import logging
+import pickle
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from ilcjax import limits
+from ilcjax.arrays import as_count
+from ilcjax.engine.job import Job, Progress
+from ilcjax.errors import InputError
+from ilcjax.metrics.verdicts import Columns
+
+_CONNECT_SECONDS = 10
+_current: dict[bytes, Job] = {}
+_current_lock = threading.Lock()
+
+
+@contextmanager
+def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+    """A client of that scheduler, or of a new cluster on loopback; None if neither is asked for."""
+    if scheduler is None and workers is None:
+        yield None
+        return
+    flag = "--workers" if scheduler is None else "--scheduler"
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError("needs dask.distributed: install ilcjax with its dask extra", flag) from None
+    with ExitStack() as stack:
+        address: Any = scheduler
+        if scheduler is None:
+            address = stack.enter_context(
+                LocalCluster(
+                    n_workers=as_count(workers, flag, limits.WORKERS, least=1),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = stack.enter_context(Client(address, timeout=_CONNECT_SECONDS))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach a scheduler at {scheduler}: {error}", flag) from None
+        yield client
+
+
+def chunks(
+    job: Job, client: Any, spans: Iterable[range], progress: Progress
+) -> Iterator[tuple[range, Columns]]:
+    """Chunks in any order. The scheduler gives a lost worker's chunks to the others."""
+    import cloudpickle
+    from distributed import as_completed
+
+    # A task, unlike scattered data, can be made again when the worker that held it dies.
+    recipe = client.submit(bytes, cloudpickle.dumps(job.recipe))
+    remaining, running = iter(spans), as_completed()
+
+    def top_up() -> None:
+        room = 2 * max(sum(client.nthreads().values()), 2) - running.count()
+        for span in itertools.islice(remaining, max(room, 0)):
+            running.add(client.submit(_run_chunk, recipe, span, pure=False))
+
+    top_up()
+    for future in running:
+        span, table = future.result()
+        top_up()
+        progress(len(span))
+        yield span, table
+
+
+def _run_chunk(recipe: bytes, span: range) -> tuple[range, Columns]:
+    from distributed import get_worker
+
+    key = hashlib.sha256(recipe).digest()
+    with _current_lock:
+        if key not in _current:
+            if len(_current) > 8:
+                _current.pop(next(iter(_current)))  # its threads end when it is collected
+            job = Job(*pickle.loads(recipe), threads=get_worker().state.nthreads)  # type: ignore[misc]
+            _current[key] = job.__enter__()
+        job = _current[key]
+    return next(job.chunks([span], lambda _: None))

@@ -1,0 +1,44 @@
+"""Choosing devices, and entering float64 without changing it for anyone else."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+
+from ilcjax.errors import InputError, require_choice
+
+_CPU_WORKING_MEMORY = 128 << 20
+
+
+def local_devices(platform: str | None) -> list[Any]:
+    if platform is None:
+        return jax.local_devices()
+    require_choice(platform, ("cpu", "gpu"), "device")
+    try:
+        return jax.local_devices(backend=platform)
+    except RuntimeError:
+        cause = f"JAX finds no {platform.upper()} here. A GPU needs its driver and the cuda12 or cuda13 extra"
+        raise InputError(cause, "device") from None
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def working_memory(device: Any) -> int:
+    """The bytes that one batch may take."""
+    available = (device.memory_stats() or {}).get("bytes_limit")
+    return available // 8 if available and device.platform != "cpu" else _CPU_WORKING_MEMORY
+
+
+def compiler_options(device: Any) -> dict[str, Any]:
+    return {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+
+
+@contextmanager
+def float64_on(device: Any = None) -> Iterator[None]:
+    """Both settings are per thread, so each worker thread enters them itself."""
+    with jax.enable_x64(True), jax.default_device(device or jax.config.jax_default_device):
+        yield

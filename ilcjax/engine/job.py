@@ -1,0 +1,146 @@
+"""A sweep as a function from row numbers to columns, on this machine's cores or devices."""
+
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Any, Self
+
+import numpy as np
+
+from ilcjax.engine import devices
+from ilcjax.engine.family import Build, Family
+from ilcjax.engine.kernel import Kernel
+from ilcjax.engine.space import Space, Values
+from ilcjax.errors import InputError, require_choice
+from ilcjax.metrics import columns
+from ilcjax.metrics.verdicts import Columns
+from ilcjax.status import INPUT_FAULTS, explain
+
+Progress = Callable[[int], None]
+
+_CHUNK_SECONDS = 2.0
+_LARGEST_CHUNK = 65_536
+
+
+class Job:
+    """Use it in a `with` block, which holds its threads."""
+
+    def __init__(
+        self,
+        build: Build,
+        space: Space,
+        metrics: Iterable[str] | None = None,
+        precision: str = "float64",
+        device: str | None = None,
+        threads: int | None = None,
+    ) -> None:
+        single = require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
+        self.space, self.devices = space, devices.local_devices(device)
+        with devices.float64_on(self.devices[0]):
+            self.family = Family.of(build, space)
+            self.wanted = columns.choose(metrics, self.family.simulates)
+        self.recipe = (build, space, self.wanted, precision, device)
+        self.kernels = {
+            structure: Kernel(self.family, structure, self.wanted, single, self.devices[0])
+            for structure in self.family.windows
+        }
+        # XLA does not spread one loop over cores, so batches run side by side. A second thread
+        # for each accelerator keeps it fed.
+        on_cpu = self.devices[0].platform == "cpu"
+        count = len(self.devices)
+        self.threads = threads or (max(devices.cores(), count) if on_cpu else 2 * count)
+        self._stack, self._local = ExitStack(), threading.local()
+
+    def __enter__(self) -> Self:
+        turns = itertools.cycle(self.devices)
+
+        def take_device() -> None:
+            self._local.device = next(turns)
+
+        if any(kernel.load.uses_lapack for kernel in self.kernels.values()) and self.space.size > 1:
+            import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+            from threadpoolctl import threadpool_limits
+
+            self._stack.enter_context(threadpool_limits(1))
+        self._pool = ThreadPoolExecutor(self.threads, initializer=take_device)
+        self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    @property
+    def seconds_per_row(self) -> float:
+        return max(kernel.load.seconds for kernel in self.kernels.values())
+
+    @property
+    def chunk_rows(self) -> int:
+        batch = max(kernel.batch for kernel in self.kernels.values())
+        by_time = min(_CHUNK_SECONDS / self.seconds_per_row, _LARGEST_CHUNK)
+        return batch * max(int(by_time / batch), 4 * len(self.kernels) if self.family.static else 1)
+
+    def evaluate(self, values: Values, count: int) -> Columns:
+        """The columns at any values of the swept parameters."""
+        return self._start(values, count)()
+
+    def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
+        """Enough chunks are in hand to keep every thread busy while one is being stored."""
+        waiting: deque[tuple[range, Callable[[], Columns]]] = deque()
+        backlog = 2 * self.threads * max(kernel.batch for kernel in self.kernels.values())
+        for span in spans:
+            values = self.space.values(np.arange(span.start, span.stop))
+            waiting.append((span, self._start(values, len(span), progress)))
+            if sum(len(rows) for rows, _ in waiting) - len(waiting[0][0]) >= backlog:
+                rows, finish = waiting.popleft()
+                yield rows, finish()
+        for rows, finish in waiting:
+            yield rows, finish()
+
+    def _start(
+        self, values: Values, count: int, progress: Progress | None = None
+    ) -> Callable[[], Columns]:
+        def work(kernel: Kernel, rows: np.ndarray) -> Columns:
+            part = {name: column[rows] for name, column in values.items()}
+            result = kernel.measure(part, len(rows), self._local.device)
+            if progress:
+                progress(len(rows))
+            return result
+
+        batches = [
+            (index, kernel, rows[start : start + kernel.batch])
+            for structure, rows in self.family.groups(values, count)
+            for kernel in [self.kernels[structure]]
+            for index, start in enumerate(range(0, len(rows), kernel.batch))
+        ]
+        batches.sort(key=lambda batch: batch[0])  # so that structures compile side by side
+        tasks = [(rows, self._pool.submit(work, kernel, rows)) for _, kernel, rows in batches]
+
+        def finish() -> Columns:
+            table: Columns = {}
+            for rows, task in tasks:
+                for name, column in task.result().items():
+                    table.setdefault(name, np.empty(count, column.dtype))[rows] = column
+            whole = {name: values[name].astype(np.int64) for name in self.family.static}
+            return values | whole | table
+
+        return finish
+
+    def refuse_if_all_faulty(self, statuses: Iterable[int]) -> None:
+        """One bad sample gets a status. If all are bad, the input is."""
+        if not set(statuses) <= INPUT_FAULTS:
+            return
+        values = self.space.values(np.arange(1))
+        with devices.float64_on(self.devices[0]):
+            self.family.setup_at({name: column.item() for name, column in values.items()})
+        first = self.evaluate(values, 1)
+        key, cause = explain(first["status"][0], first["detail"][0])
+        raise InputError(cause, key)
+
+
+def spans_of(size: int, chunk_rows: int, skip: Any = ()) -> Iterator[range]:
+    """The rows of each chunk, but for the chunks that start at a row in `skip`."""
+    starts = range(0, size, chunk_rows)
+    return (range(start, min(start + chunk_rows, size)) for start in starts if start not in skip)

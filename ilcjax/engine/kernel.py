@@ -1,0 +1,91 @@
+"""The compiled code for one structure, on batches of a fixed size."""
+
+import hashlib
+import threading
+from collections import OrderedDict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ilcjax.engine import devices
+from ilcjax.engine.family import Family, Structure, padded
+from ilcjax.engine.sizing import Workload, workload
+from ilcjax.engine.space import Values
+from ilcjax.metrics import passes
+from ilcjax.metrics.passes import PER_ROW, Pass
+from ilcjax.metrics.verdicts import Columns
+from ilcjax.trials import next_input, perform
+
+_REMEMBERED = 128
+_compiled: OrderedDict[Any, Any] = OrderedDict()
+_registry_lock = threading.Lock()
+
+
+class Kernel:
+    """The batch size follows from the problem and the device alone, never from the chunk."""
+
+    def __init__(
+        self, family: Family, structure: Structure, wanted: tuple[str, ...], single: bool, device: Any
+    ) -> None:
+        self.family, self.structure = family, structure
+        self._lock = threading.Lock()
+        self.load: Workload
+        self.plan: passes.Plan
+
+        def describe(values: Values) -> Any:
+            setup = family.setup(structure, values)
+            self.plan = passes.plan_for(setup, wanted, single)
+            self.load = workload(setup, self.plan)
+            self._shape = str(jax.tree.structure(setup))
+            if setup.plant.linear and not hasattr(setup.rule, "function"):
+                return jax.tree.leaves(setup)
+            return jax.tree.leaves(setup), next_input(setup, perform(setup, setup.initial_input, 0))
+
+        # Code is recognised by what it computes. A function's identity would miss a changed global.
+        with devices.float64_on(device):
+            text = jax.jit(describe, keep_unused=True).lower(self._arguments(())).as_text()
+        self._fingerprint = hashlib.sha256(f"{text}{self._shape}{family.traced}".encode()).digest()
+        self.batch = self.load.batch(device)
+
+    def measure(self, values: Values, count: int, device: Any) -> Columns:
+        """The columns of up to `batch` rows."""
+        traced = {name: values[name] for name in self.family.traced}
+
+        def call(which: Pass, rows: Any) -> Any:
+            code = self._code(which, device)
+            if which in PER_ROW:
+                return jax.device_get(code({name: column[rows] for name, column in traced.items()}))
+            rows = np.arange(count) if rows is None else rows
+            result = code(padded(traced, rows, self.batch))
+            return {name: np.asarray(column)[: len(rows)] for name, column in result.items()}
+
+        with devices.float64_on(device):
+            return passes.measure(self.plan, call)
+
+    def function(self, which: Pass) -> tuple[Any, Any]:
+        """A pass as a pure function, and the shapes of its argument."""
+
+        def one(values: Values) -> Any:
+            return passes.run_pass(self.family.setup(self.structure, values), self.plan.wanted, which)
+
+        if which in PER_ROW:
+            return one, self._arguments(())
+        return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
+
+    def _arguments(self, shape: tuple[int, ...]) -> Any:
+        return {name: jax.ShapeDtypeStruct(shape, jnp.float64) for name in self.family.traced}
+
+    def _code(self, which: Pass, device: Any) -> Any:
+        key = (self._fingerprint, self.plan.wanted, which, self.batch, device)
+        with self._lock:
+            if (code := _compiled.get(key)) is None:
+                function, arguments = self.function(which)
+                placed = jax.jit(function, out_shardings=jax.sharding.SingleDeviceSharding(device))
+                code = placed.lower(arguments).compile(devices.compiler_options(device))
+                with _registry_lock:
+                    _compiled[key] = code
+                    if len(_compiled) > _REMEMBERED:
+                        _compiled.popitem(last=False)
+            return code

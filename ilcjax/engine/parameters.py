@@ -1,0 +1,176 @@
+"""The ways a parameter can vary: on a grid, at random, or under tuning."""
+
+import dataclasses
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from ilcjax import limits
+from ilcjax.arrays import as_array, as_count
+from ilcjax.errors import InputError, shorten
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """`points` holds every value, or the two ends of a spaced grid."""
+
+    kind: str
+    points: tuple[float, ...]
+    count: int
+    nominal: float
+
+    def at(self, index: np.ndarray) -> np.ndarray:
+        """The values at these positions, so that a long axis is never held whole."""
+        if self.kind == "values":
+            return np.array(self.points)[index]
+        first, last = self.points
+        start, stop = np.log10(np.abs(self.points)) if self.kind == "geomspace" else self.points
+        values = index * ((stop - start) / max(self.count - 1, 1)) + start
+        if self.kind == "geomspace":
+            values = np.sign(first) * 10.0**values
+        return np.where(index == 0, first, np.where(index == self.count - 1, last, values))
+
+    def all(self) -> np.ndarray:
+        return self.at(np.arange(self.count))
+
+
+@dataclasses.dataclass(frozen=True)
+class Random:
+    kind: str
+    a: float
+    b: float
+    nominal: float
+
+    def at(self, draw: np.ndarray, seed: int, name: str) -> np.ndarray:
+        """A draw depends on its index, the seed and the parameter's name, and on nothing else."""
+        stream = _mix(_mix(np.array([seed], np.uint64)) + np.uint64(zlib.crc32(name.encode())))
+        bits = _mix(stream + draw.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
+        share = _unit_interval(bits)
+        if self.kind == "normal":
+            angle = 2 * np.pi * _unit_interval(_mix(bits))
+            return self.a + self.b * np.sqrt(-2 * np.log(share)) * np.cos(angle)
+        if self.kind == "loguniform":
+            return self.a * (self.b / self.a) ** share
+        return self.a + (self.b - self.a) * share
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tunable:
+    """Three pytrees of one structure."""
+
+    low: Any
+    high: Any
+    nominal: Any
+
+
+def values(points: Any, nominal: float | None = None) -> Grid:
+    """A grid axis of these values. The nominal one is by default the middle one."""
+    array = as_array(points, "values", float)
+    if array.ndim != 1 or not array.size:
+        raise InputError("must be a flat list of at least one number", "values")
+    return Grid("values", tuple(array.tolist()), len(array), _nominal(nominal, array[len(array) // 2]))
+
+
+def linspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
+    """A grid axis of evenly spaced values, both ends included."""
+    ends = _numbers("linspace", start, stop)
+    return Grid("linspace", ends, _count(count, "linspace"), _nominal(nominal, sum(ends) / 2))
+
+
+def geomspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
+    """A grid axis of values in even ratio, both ends included."""
+    a, b = _numbers("geomspace", start, stop)
+    if np.sign(a) * np.sign(b) <= 0:
+        raise InputError("its ends must be non-zero and of one sign", "geomspace")
+    middle = a * (b / a) ** 0.5
+    return Grid("geomspace", (a, b), _count(count, "geomspace"), _nominal(nominal, middle))
+
+
+def uniform(low: float, high: float, nominal: float | None = None) -> Random:
+    """Drawn evenly between two values."""
+    a, b = _ordered("uniform", low, high)
+    return Random("uniform", a, b, _nominal(nominal, (a + b) / 2))
+
+
+def loguniform(low: float, high: float, nominal: float | None = None) -> Random:
+    """Drawn evenly in the logarithm."""
+    a, b = _ordered("loguniform", low, high)
+    if a <= 0:
+        raise InputError("its ends must be positive", "loguniform")
+    return Random("loguniform", a, b, _nominal(nominal, a * (b / a) ** 0.5))
+
+
+def normal(mean: float, sd: float, nominal: float | None = None) -> Random:
+    """Drawn from a normal distribution."""
+    a, b = _numbers("normal", mean, sd)
+    if b < 0:
+        raise InputError("its standard deviation must not be negative", "normal")
+    return Random("normal", a, b, _nominal(nominal, a))
+
+
+def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
+    """Chosen by `tune` between two bounds; a sweep uses the nominal value.
+
+    `nominal` may be any pytree of arrays, and each bound a number or a pytree like it.
+    """
+
+    def arrays(tree: Any) -> Any:
+        return jax.tree.map(lambda x: as_array(x, "tune", float), tree, is_leaf=_is_matrix)
+
+    given = [arrays(tree) for tree in (low, high, low if nominal is None else nominal)]
+    structure = max((jax.tree.structure(tree) for tree in given), key=lambda s: s.num_nodes)
+    try:
+        leaves = [
+            [tree] * structure.num_leaves if isinstance(tree, np.ndarray) else structure.flatten_up_to(tree)
+            for tree in given
+        ]
+        lows, highs, starts = zip(*(np.broadcast_arrays(*triple) for triple in zip(*leaves)))
+    except ValueError:
+        raise InputError("the bounds and the nominal value differ in shape", "tune") from None
+    if not all(np.all(a < b) for a, b in zip(lows, highs)):
+        raise InputError("needs low < high", "tune")
+    if nominal is None:
+        starts = tuple((a + b) / 2 for a, b in zip(lows, highs))
+    return Tunable(*(structure.unflatten([np.array(x) for x in part]) for part in (lows, highs, starts)))
+
+
+def _is_matrix(node: Any) -> bool:
+    return isinstance(node, list) and all(np.isscalar(x) or _is_matrix(x) for x in node)
+
+
+def _numbers(key: str, *given: Any) -> tuple[float, ...]:
+    for value in given:
+        if isinstance(value, bool) or as_array(value, key).ndim:
+            raise InputError(f"needs a number, not {shorten(value)}", key)
+    return tuple(float(value) for value in given)
+
+
+def _ordered(key: str, low: Any, high: Any) -> tuple[float, ...]:
+    ends = _numbers(key, low, high)
+    if ends[0] > ends[1]:
+        raise InputError("needs low ≤ high", key)
+    return ends
+
+
+def _count(count: Any, key: str) -> int:
+    try:
+        return as_count(count, key, limits.SAMPLES, least=1)
+    except InputError as error:
+        raise InputError(f"the count of samples: {error.cause}", key) from None
+
+
+def _nominal(given: Any, default: float) -> float:
+    return float(default) if given is None else _numbers("nominal", given)[0]
+
+
+def _mix(x: np.ndarray) -> np.ndarray:
+    """SplitMix64's finaliser (Steele, Lea and Flood). Stored results depend on it."""
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (x ^ (x >> np.uint64(31))) + np.uint64(0x9E3779B97F4A7C15)
+
+
+def _unit_interval(bits: np.ndarray) -> np.ndarray:
+    return ((bits >> np.uint64(12)).astype(float) + 0.5) / 2**52

@@ -1,0 +1,95 @@
+"""The rows of a sweep: the grid's product, first axis slowest, times the draws."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ilcjax import limits
+from ilcjax.arrays import as_count
+from ilcjax.engine.parameters import Grid, Random, Tunable, values
+from ilcjax.errors import InputError, located
+from ilcjax.metrics.columns import METRICS
+
+Values = dict[str, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Space:
+    parameters: dict[str, Any]
+    draws: int
+    seed: int
+
+    @classmethod
+    def of(cls, parameters: Mapping[str, Any], draws: Any = 100, seed: Any = 0) -> "Space":
+        """A list or one-dimensional array is a grid; whatever else is not an axis is a constant."""
+        given = dict(parameters)
+        for name, value in given.items():
+            if isinstance(value, list | range) or getattr(value, "ndim", 0) == 1:
+                with located(f"parameters.{name}"):
+                    given[name] = values(value)
+            if isinstance(given[name], Grid | Random) and name in (*METRICS, "status", "detail"):
+                raise InputError("is also the name of a result column", f"parameters.{name}")
+        draws = as_count(draws, "sampling.draws", limits.SAMPLES, least=1)
+        drawn = any(isinstance(value, Random) for value in given.values())
+        space = cls(given, draws if drawn else 1, as_count(seed, "sampling.seed", 2**63 - 1))
+        limits.require_within(space.size, limits.SAMPLES, "the number of samples", "parameters")
+        return space
+
+    def _of_kind(self, kind: Any) -> dict[str, Any]:
+        return {name: p for name, p in self.parameters.items() if isinstance(p, kind)}
+
+    @property
+    def grids(self) -> dict[str, Grid]:
+        return self._of_kind(Grid)
+
+    @property
+    def randoms(self) -> dict[str, Random]:
+        return self._of_kind(Random)
+
+    @property
+    def tunables(self) -> dict[str, Tunable]:
+        return self._of_kind(Tunable)
+
+    @property
+    def swept(self) -> dict[str, Any]:
+        return self._of_kind(Grid | Random)
+
+    @property
+    def size(self) -> int:
+        return math.prod(grid.count for grid in self.grids.values()) * self.draws
+
+    @property
+    def nominal(self) -> dict[str, Any]:
+        return {
+            name: p.nominal if isinstance(p, Grid | Random | Tunable) else p
+            for name, p in self.parameters.items()
+        }
+
+    def positions(self, rows: np.ndarray) -> Values:
+        """Each row's position along each grid axis."""
+        found, rest = {}, rows // self.draws
+        for name, grid in reversed(self.grids.items()):
+            rest, found[name] = np.divmod(rest, grid.count)
+        return found
+
+    def values(self, rows: np.ndarray) -> Values:
+        positions = self.positions(rows)
+        return {
+            name: axis.at(positions[name])
+            if isinstance(axis, Grid)
+            else axis.at(rows % self.draws, self.seed, name)
+            for name, axis in self.swept.items()
+        }
+
+    def spread(self, count: int) -> np.ndarray:
+        """Every row, or `count` of them from all over the space."""
+        if self.size <= count:
+            return np.arange(self.size)
+        rows = np.random.default_rng(0).integers(self.size, size=count - 2)
+        return np.unique(np.append(rows, [0, self.size - 1]))
+
+    def with_parameters(self, **changed: Any) -> "Space":
+        return dataclasses.replace(self, parameters=self.parameters | changed)

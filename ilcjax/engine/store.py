@@ -1,0 +1,92 @@
+"""A sweep's table on disk: one Parquet part per finished chunk, joined when all are there."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ilcjax.engine import cluster, tables
+from ilcjax.engine.folder import PARTS, Folder
+from ilcjax.engine.job import Job, Progress, spans_of
+from ilcjax.files.writing import atomically, remove_leftovers
+from ilcjax.metrics.verdicts import Columns
+
+SAMPLES = "samples.parquet"
+_WRITING: dict[str, Any] = {"use_dictionary": ["region", "status"], "compression": "snappy"}
+
+
+def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Progress) -> None:
+    """Compute the chunks that the folder lacks, and join them into the table."""
+    size, directory = job.space.size, folder.path / PARTS
+    if _row_count(folder.path / SAMPLES) == size:
+        resumed(size)
+    else:
+        chunk_rows = folder.record.get("chunk_rows") or job.chunk_rows
+        folder.save(chunk_rows=chunk_rows, rows=size, shift=job.family.shift, finished=False)
+        directory.mkdir(exist_ok=True)
+        remove_leftovers(directory)
+        done = {
+            start
+            for file in parts(folder.path)
+            for start in [int(file.stem.removeprefix("part-"))]
+            if _row_count(file) == min(chunk_rows, size - start)
+        }
+        resumed(sum(min(chunk_rows, size - start) for start in done))
+        spans = spans_of(size, chunk_rows, done)
+        results = cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
+        for span, table in results:
+            with atomically(_part(folder.path, span.start)) as file:
+                pq.write_table(tables.to_arrow(table), file, **_WRITING)
+        _join(folder.path, spans_of(size, chunk_rows))
+    folder.save(finished=True)
+    for file in parts(folder.path):
+        file.unlink()
+    if directory.exists() and not any(directory.iterdir()):
+        directory.rmdir()
+
+
+def parts(path: Path) -> list[Path]:
+    return sorted((path / PARTS).glob("part-" + "[0-9]" * 12 + ".parquet"))
+
+
+def row_groups(path: Path) -> Iterator[pa.Table]:
+    """The finished table, a chunk at a time."""
+    with pq.ParquetFile(path / SAMPLES) as file:
+        for index in range(file.num_row_groups):
+            yield file.read_row_group(index, use_threads=False)
+
+
+def batches(path: Path) -> Iterator[Columns]:
+    return map(tables.from_arrow, row_groups(path))
+
+
+def export_csv(path: Path) -> None:
+    import pyarrow.csv
+
+    schema = pq.read_schema(path / SAMPLES)
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+    with atomically(path / "samples.csv") as file:
+        file.write((",".join(schema.names) + "\n").encode())
+        for table in row_groups(path):
+            pyarrow.csv.write_csv(table, file, options)
+
+
+def _part(path: Path, start: int) -> Path:
+    return path / PARTS / f"part-{start:012d}.parquet"
+
+
+def _row_count(file: Path) -> int | None:
+    try:
+        return int(pq.read_metadata(file).num_rows)
+    except (OSError, pa.ArrowInvalid):
+        return None
+
+
+def _join(path: Path, spans: Iterator[range]) -> None:
+    schema = pq.read_schema(_part(path, 0))
+    with atomically(path / SAMPLES) as file, pq.ParquetWriter(file, schema, **_WRITING) as writer:
+        for span in spans:
+            with pq.ParquetFile(_part(path, span.start)) as part:
+                writer.write_table(part.read(use_threads=False))

@@ -1,0 +1,72 @@
+"""Bytes from a path, and text from bytes."""
+
+import codecs
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from warnings import catch_warnings, simplefilter
+
+from ilcjax import limits
+from ilcjax.errors import InputError, located
+
+# Longest first: UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("\xa0\u2009\u202f", " "))
+
+
+def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
+    with located(file=str(path)):
+        try:
+            status = path.stat()
+            if stat.S_ISDIR(status.st_mode):
+                raise InputError("is a folder, not a file")
+            limits.require_within(status.st_size, limit, "its size in bytes")
+            with path.open("rb") as file:
+                content = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)
+        except FileNotFoundError:
+            raise InputError("no such file") from None
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+        limits.require_within(len(content), limit, "its size in bytes")
+    return content
+
+
+def decode(content: bytes) -> str:
+    """Text with \\n line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:400]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise InputError(f"looks like {encoding} text, but is damaged") from None
+        text = content.decode("cp1252", "replace")
+    text = text.replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("is not text, nor a format that ilcjax reads")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def parsing(format_name: str) -> Iterator[None]:
+    """Libraries raise errors of every type on a damaged file."""
+    try:
+        with catch_warnings():
+            simplefilter("ignore")
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:120] or type(error).__name__
+        raise InputError(f"cannot be read as {format_name}: {cause}") from None

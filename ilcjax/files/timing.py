@@ -1,0 +1,59 @@
+"""Recognising time and index columns, and checking them against the sample time."""
+
+import re
+
+import numpy as np
+
+from ilcjax.errors import InputError
+from ilcjax.files.table import Table, describe_gap
+
+_TIME = re.compile(r"(?:t|time|times|zeit|temps|tiempo|timestamp|secs?|seconds|tout)(?:[ _/]?in)?")
+_INDEX = re.compile(r"n|k|i|idx|index|samples?|step|lag|no\.?|nr\.?|row|#|unnamed: 0")
+_UNIT = re.compile(r"(.*?)[ _/]*[(\[]?(?<![a-z])(s|sec|ms|us|µs|μs|ns|min)[)\]]?")
+_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60.0}
+
+
+def kind_by_name(table: Table, column: int) -> str | None:
+    for label in table.labels[column]:
+        name = label.lower()
+        name = match[1] if (match := _UNIT.fullmatch(name)) else re.sub(r"\s*[(\[].*", "", name)
+        if _TIME.fullmatch(name):
+            return "time"
+        if _INDEX.fullmatch(name) and column == 0:
+            return "index"
+    return None
+
+
+def looks_like_clock(values: np.ndarray) -> bool:
+    """It rises, in steps that are even but for rounding or a few missing rows."""
+    steps = np.diff(values[np.isfinite(values)])
+    if not len(steps) or (usual := np.median(steps)) <= 0:
+        return False
+    return bool(np.mean(np.abs(steps - usual) <= 0.02 * usual) >= 0.8)
+
+
+def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -> None:
+    """An unnamed clock may count samples or time."""
+    values = table.values[:, column]
+    if not np.isfinite(values).all():
+        raise InputError(describe_gap(table, int(np.argmin(np.isfinite(values))), column))
+    units = [match[2] for label in table.labels[column] if (match := _UNIT.fullmatch(label.lower()))]
+    values = values * (_SECONDS.get(units[0], 1.0) if units else 1.0)
+    if len(values) < 2:
+        return
+    steps = np.diff(values)
+    usual, mean = np.median(steps), steps.mean()
+    uneven = (steps <= 0) | (np.abs(steps - mean) > 0.6 * mean)
+    if uneven.any() or np.abs(values - values[0] - mean * np.arange(len(values))).max() > 0.49 * mean:
+        at = int(np.argmax(np.abs(steps - usual)))
+        raise InputError(
+            f"row {table.rows[at + 1]}: the {kind or 'time'} column jumps from {values[at]:g} to "
+            f"{values[at + 1]:g}, where its usual step is {usual:g}: a row is missing or out of order"
+        )
+
+    def agrees(step: float) -> bool:
+        return bool(abs(mean - step) * len(steps) <= step * min(0.6, 0.005 * len(steps)))
+
+    if dt is None or agrees(dt) or (kind != "time" and agrees(1)):
+        return
+    raise InputError(f"its {kind or 'time'} column steps by {mean:.6g}, but dt is {dt:.6g}")

@@ -1,0 +1,269 @@
+"""Laws from optimisation: gradient, regularised inverse and norm-optimal.
+
+For a state-space model each update takes time and memory linear in the horizon.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax import operators
+from ilcjax.arrays import as_setting, block, is_traced, pytree, require_sign, static
+from ilcjax.errors import InputError
+from ilcjax.laws import constrained
+from ilcjax.laws.base import (
+    Context,
+    Law,
+    Rule,
+    Trial,
+    as_limits,
+    finite,
+    gain_matrix,
+    limit_signals,
+    scalar,
+    unit,
+)
+from ilcjax.operators import Causal, Convolution, Operator
+from ilcjax.operators.convolution import causal_inverse
+from ilcjax.operators.least_squares import LeastSquares, least_squares
+from ilcjax.status import Status, fault_if
+
+# An inverse whose response grows this much over the trial is of no use on a machine.
+_EXPLOSION = 1e6
+
+
+@pytree
+class Gradient(Law):
+    gain: Any
+
+    def init(self, context: Context) -> Rule:
+        L = _times(self.gain, context.model.G.T)
+        return Rule(L, finite(L), context.exact and _is_scalar(self.gain))
+
+
+def gradient(gain: Any, *, input_limits: Any = None) -> Law:
+    """u += gain·Gᵀe. With an exact model it is monotonic for 0 < gain < 2/‖G‖₂²."""
+    return Gradient(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"))
+
+
+@pytree
+class ProbingRule(Rule):
+    gain: Any = None
+    probe: Any = None
+
+    def update(self, trial: Trial) -> Array:
+        def response(signal: Array) -> Array:
+            return (trial.experiment(trial.u + self.probe * signal) - trial.y)[::-1] / self.probe
+
+        _, inputs, outputs = self.L.shape
+        if inputs == outputs == 1:
+            return trial.u + self.gain * response(trial.e[::-1])
+        # Reversing time transposes each channel's response, but not the matrix of channels.
+        columns = [
+            sum(
+                response(jnp.zeros_like(trial.u).at[:, j].set(trial.e[::-1, i]))[:, i]
+                for i in range(outputs)
+            )
+            for j in range(inputs)
+        ]
+        return trial.u + self.gain * jnp.stack(columns, 1)
+
+
+@pytree
+class ModelFree(Law):
+    gain: Any
+    probe: Any
+
+    def init(self, context: Context) -> Rule:
+        G = context.plant.G
+        gain, probe = jnp.asarray(self.gain, G.dtype), jnp.asarray(self.probe, G.dtype)
+        if G.constant:
+            measured = G.T
+        elif isinstance(G, Causal) and G.shape[1:] == (1, 1):
+            measured = G.dual().T
+        else:
+            raise InputError("with several channels this law needs a time-invariant plant", "type")
+        return ProbingRule(gain * measured, finite(gain, 1 / probe), G.constant, gain, probe)
+
+
+def model_free(gain: Any, probe: Any = 1.0, *, input_limits: Any = None) -> Law:
+    """The gradient law, with Gᵀe measured: apply u + probe·(e reversed), and reverse the change.
+
+    It takes one extra experiment for each pair of an input and an output.
+    """
+    require_sign(probe, "probe", zero_allowed=False)
+    limits = as_limits(input_limits, "input_limits")
+    return ModelFree(limits, scalar(gain, "gain"), scalar(probe, "probe"))
+
+
+@pytree
+class InverseRule(Rule):
+    """For an exact, square model. G·G⁻¹ is I, though an unstable inverse computes it as noise."""
+
+    gain: Any = None
+
+    def error_map(self, G: Operator) -> Operator:
+        return (1 - self.gain) * unit(G, G.shape[1])
+
+    input_map = error_map
+
+
+@pytree
+class Inverse(Law):
+    gain: Any
+    regularization: Any
+    plain: bool = static()
+
+    def init(self, context: Context) -> Rule:
+        G = context.model.G
+        horizon, outputs, inputs = G.shape
+        exact = context.exact and _is_scalar(self.gain)
+        weight = jnp.asarray(self.regularization, G.dtype)
+        if self.plain and outputs == inputs and G.causal and isinstance(G, Causal | Convolution):
+            inverse = causal_inverse(G)
+            L = _times(self.gain, inverse)
+            singular = fault_if(~jnp.isfinite(inverse.diagonal()).all(), Status.RANK_DEFICIENT, 1)
+            fault = singular.otherwise(_explosion(inverse)).otherwise(finite(self.gain))
+            if exact:
+                return InverseRule(L, fault, gain=jnp.asarray(self.gain, G.dtype))
+            return Rule(L, fault)
+        if self.plain and outputs < inputs:
+            raise InputError("must be positive with more inputs than outputs", "regularization")
+        eye = jnp.eye(outputs, dtype=G.dtype)
+        solver = least_squares(G, eye, weight * jnp.eye(inputs, dtype=G.dtype))
+        inverse = solver @ operators.gain(_above(eye, inputs), horizon)
+        fault = fault_if(~(weight >= 0), Status.INVALID).otherwise(finite(self.gain, weight))
+        if self.plain or is_traced(self.regularization):
+            code = _explosion(inverse).code
+            fault = fault.otherwise(fault_if((weight == 0) & (code > 0), Status.UNSTABLE_INVERSE))
+        return Rule(_times(self.gain, inverse), fault, exact)
+
+
+def inverse(gain: Any = 1.0, regularization: Any = 0.0, *, input_limits: Any = None) -> Law:
+    """u += gain·(GᵀG + regularization·I)⁻¹Gᵀe.
+
+    Without regularization it explodes on a model with zeros outside the unit circle.
+    """
+    require_sign(regularization, "regularization")
+    weight = scalar(regularization, "regularization")
+    plain = not is_traced(weight) and bool(weight == 0)
+    return Inverse(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"), weight, plain)
+
+
+@pytree
+class OptimalRule(Rule):
+    solver: Any = None
+    weights: Any = None  # on the error, the change and the input
+    bounds: Any = None
+    weighs_input: bool = static(default=False)
+    exact: bool = static(default=False)
+
+    @property
+    def leaks(self) -> bool:
+        return self.weighs_input
+
+    def update(self, trial: Trial) -> Array:
+        solver: LeastSquares = self.solver
+        q, _, s = (operators.gain(weight, len(trial.u)) for weight in self.weights)
+        pull = (q.apply(trial.e), -s.apply(trial.u))
+        if self.bounds is None:
+            return trial.u + solver.apply(jnp.concatenate(pull, 1))
+        now = jnp.concatenate([trial.y, trial.u], 1)
+        room = tuple(bound - now for bound in self.bounds)
+        return trial.u + constrained.minimise(solver, jnp.concatenate(pull, 1), *room)
+
+    def input_map(self, G: Operator) -> Operator:
+        horizon, outputs, inputs = G.shape
+        q, r, s = self.weights
+        if self.exact:
+            return self.solver @ operators.gain(_below(r, outputs), horizon)
+        measured = operators.gain(_above(q, inputs), horizon) @ G
+        stacked = measured + operators.gain(_below(s, outputs), horizon)
+        return unit(G, inputs) - self.solver @ stacked
+
+
+@pytree
+class NormOptimal(Law):
+    output_limits: Any
+    error_weight: Any
+    change_weight: Any
+    input_weight: Any
+    weighs_input: bool = static()
+
+    def init(self, context: Context) -> Rule:
+        G = context.model.G
+        horizon, outputs, inputs = G.shape
+        settings = (self.error_weight, self.change_weight, self.input_weight)
+        q, r, s = (
+            gain_matrix(setting, f"{name}_weight", size, size, G)
+            for setting, name, size in zip(
+                settings, ("error", "change", "input"), (outputs, inputs, inputs)
+            )
+        )
+        solver = least_squares(G, q, r + s)
+        negative = jnp.stack([(jnp.diagonal(w, axis1=-2, axis2=-1) < 0).any() for w in (q, r, s)])
+        fault = fault_if(negative.any(), Status.INVALID).otherwise(finite(q, r, s))
+        bounds = None
+        if self.input_limits is not None or self.output_limits is not None:
+            on_y = limit_signals(self.output_limits, "output_limits", horizon, outputs, G.dtype)
+            on_u = limit_signals(self.input_limits, "input_limits", horizon, inputs, G.dtype)
+            bounds = tuple(jnp.concatenate(pair, 1) for pair in zip(on_y, on_u))
+        L = solver @ operators.gain(_above(q, inputs), horizon)
+        symmetric = context.exact and all(map(_is_scalar, settings))
+        extras = (solver, (q, r, s), bounds, self.weighs_input, context.exact)
+        return OptimalRule(L, fault, symmetric, *extras)
+
+
+def norm_optimal(
+    change_weight: Any,
+    *,
+    error_weight: Any = 1.0,
+    input_weight: Any = 0.0,
+    input_limits: Any = None,
+    output_limits: Any = None,
+) -> Law:
+    """Minimise error_weight‖e⁺‖² + change_weight‖u⁺ − u‖² + input_weight‖u⁺‖² on the model.
+
+    A weight is a scalar or a symmetric matrix, constant or not. With limits, the constrained
+    problem is solved; the output's limits hold for the model's prediction.
+    """
+    weights = {"error": error_weight, "change": change_weight, "input": input_weight}
+    for name, value in weights.items():
+        require_sign(value, f"{name}_weight")
+    settings = [as_setting(value, f"{name}_weight") for name, value in weights.items()]
+    leaks = callable(input_weight) or is_traced(input_weight) or bool(np.any(settings[2]))
+    limits = as_limits(input_limits, "input_limits"), as_limits(output_limits, "output_limits")
+    return NormOptimal(*limits, *settings, leaks)  # type: ignore[call-arg]
+
+
+def _is_scalar(setting: Any) -> bool:
+    return not callable(setting) and setting.ndim == 0
+
+
+def _times(gain: Any, operator: Operator) -> Operator:
+    if _is_scalar(gain):
+        return jnp.asarray(gain, operator.dtype) * operator
+    horizon, inputs, _ = operator.shape
+    return operators.gain(gain_matrix(gain, "gain", inputs, inputs, operator), horizon) @ operator
+
+
+def _above(matrix: Array, rows: int) -> Array:
+    return block([[matrix], [jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)]])
+
+
+def _below(matrix: Array, rows: int) -> Array:
+    return block([[jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)], [matrix]])
+
+
+def _explosion(inverse: Operator) -> Any:
+    """Zeros on the unit circle make the response grow like a power of n; those outside, faster."""
+    horizon, _, channels = inverse.shape
+    impulse = jnp.zeros((horizon, channels), inverse.dtype).at[0].set(1 + np.arange(channels) ** 0.5)
+    sizes = jnp.abs(jax.lax.stop_gradient(inverse).apply(impulse)).max(1)
+    tame = sizes.max() <= max(_EXPLOSION, horizon**2) * sizes[:2].max()
+    half = horizon // 2
+    steady = sizes[half:].max() <= 100 * sizes[: max(half, 1)].max()
+    return fault_if(~(tame & (steady | (horizon < 8))), Status.UNSTABLE_INVERSE)

@@ -1,0 +1,1 @@
+"""The columns of a result: their names, their computation, and the verdicts drawn from them."""

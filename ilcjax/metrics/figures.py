@@ -1,0 +1,137 @@
+"""One sample's figures, as a pure function that a sweep maps over a batch."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax import limits
+from ilcjax.analysis import induced, methods, weighted
+from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.fixed_point import fixed_point
+from ilcjax.analysis.frequency import frequency_bound
+from ilcjax.analysis.norm2 import contraction_margin, norm2
+from ilcjax.analysis.radius import block_radius
+from ilcjax.arrays import block, signal_norm
+from ilcjax.errors import InputError, located
+from ilcjax.metrics import columns
+from ilcjax.metrics.error_norms import error_norms
+from ilcjax.operators import Causal, Operator
+from ilcjax.problem import Setup
+from ilcjax.status import Status, fault_if
+
+_CONVERGENCE = {"rho", "converges", "region", "error_limit"}
+
+
+def needs_eigenvalues(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> bool:
+    """Whether the spectral radius is left to the host."""
+    fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
+    return bool(_CONVERGENCE & set(wanted)) and not (M.causal or setup.symmetric) and fits
+
+
+def figures(
+    setup: Setup, wanted: tuple[str, ...], single: bool = False, dense: bool = False
+) -> dict[str, Array]:
+    """The wanted numbers, with `margin` for the 2-norm test and `fault` and `detail`.
+
+    With `single` the costly values are in float32, and the verdicts stay as they are. With
+    `dense` the 2-norm comes from the lifted matrix.
+    """
+    names = set(wanted)
+    M = setup.iteration_map()
+    found: dict[str, Array] = {}
+    fault = setup.fault
+    converging = bool(names & _CONVERGENCE)
+    by_norm = converging and setup.symmetric and not M.causal
+    if converging and M.causal:
+        found["rho"] = block_radius(M.diagonal())
+    if "norm2" in names or by_norm:
+        lowered = _single(M) if single and not by_norm else M
+        found["norm2"] = _measure(norm2, lowered, dense, None).astype(M.dtype)
+    if by_norm:
+        found["rho"] = found["norm2"]
+    if "norm2" in found and (by_norm or not single):
+        found["margin"] = 1 - found["norm2"]
+    elif names & {"monotonic", "region", "norm2"} or (converging and not M.causal):
+        found["margin"] = _measure(contraction_margin, M, dense, 1)
+    if names & set(columns.ERRORS):
+        norms = error_norms(_single(setup) if single else setup).astype(M.dtype)
+        found |= _error_columns(norms, setup.tolerance)
+        if getattr(setup.rule, "bounds", None) is not None:
+            infeasible = jnp.isnan(norms).any() & (norms[0] < jnp.inf)
+            fault = fault.otherwise(fault_if(infeasible, Status.INFEASIBLE_LIMITS))
+    if others := tuple(names - set(columns.VERDICTS + columns.ERRORS)):
+        with located("analysis.metrics"):
+            small = M.causal and M.constant and not names & {*columns.POWERS, "frequency_bound"}
+            found |= in_blocks(lambda s: _further(s, others), 32 if small else 1)(setup)
+    if names & {"lambda_bound", "lambda_norm"}:
+        fault = fault.otherwise(fault_if(~((setup.lam > 0) & (setup.lam < 1)), Status.INVALID))
+    return found | {"fault": jnp.int8(fault.code), "detail": jnp.int32(fault.detail)}
+
+
+def _measure(function: Any, M: Operator, dense: bool, tests: int | None) -> Array:
+    method = "dense" if dense else methods.choose(M, tests or methods.BISECTION_STEPS)
+    if method == "chandrasekhar":
+        return function(M, method)
+    return in_blocks(lambda M: function(M, method), methods.block_size(M, method))(M)
+
+
+def _error_columns(norms: Array, tolerance: Array) -> dict[str, Array]:
+    norms = jnp.where(jnp.isnan(norms), jnp.inf, norms)
+    reached = (norms <= tolerance * norms[0]) & (norms < jnp.inf)
+    return {
+        "error_initial": norms[0],
+        "error_final": norms[-1],
+        "error_peak": norms.max(),
+        "peak_trial": norms.argmax(),
+        "trials_to_tolerance": jnp.where(reached.any(), reached.argmax(), -1),
+    }
+
+
+def _further(setup: Setup, names: tuple[str, ...]) -> dict[str, Array]:
+    M, lam, norm = setup.iteration_map(), setup.lam, setup.norm
+    recipes = {
+        "norm1": lambda: induced.norm1(M),
+        "norm_inf": lambda: induced.norm_inf(M),
+        "frequency_bound": lambda: frequency_bound(M),
+        "lambda_bound": lambda: weighted.lambda_bound(setup.iteration_map("input"), lam, norm),
+        "lambda_max": lambda: weighted.lambda_max(setup.iteration_map("input"), norm),
+        "lambda_norm": lambda: weighted.lambda_norm(setup.iteration_map("input"), lam, norm),
+        "error_limit": lambda: _error_limit(setup),
+        "roesser_rho": lambda: block_radius(_roesser(setup).D),
+        "roesser_norm": lambda: weighted.matrix_norm(
+            block([list(_roesser(setup).matrices[2:])]), norm
+        ).max(),
+    }
+    found = {name: recipe() for name, recipe in recipes.items() if name in names}
+    if set(names) & set(columns.POWERS):
+        norms = induced.power_norms(M, setup.trials or 0)
+        found |= {"power_peak": norms.max(), "power_peak_trial": norms.argmax()}
+    return found
+
+
+def _roesser(setup: Setup) -> Causal:
+    M = setup.iteration_map("error")
+    if not isinstance(M, Causal):
+        raise InputError("the Roesser figures need a causal law on a state-space plant")
+    return M
+
+
+def _error_limit(setup: Setup) -> Array:
+    if not setup.has_reference:
+        raise InputError("'error_limit' needs a task.reference")
+    G, rule = setup.plant.G, setup.rule
+    if setup.Q is None and not rule.leaks and G.shape[1] <= G.shape[2]:
+        return jnp.zeros((), G.dtype)  # converging, it can only stop at zero error
+    target = setup.reference - setup.offset - setup.plant.free
+    drive = rule.L.apply(target)
+    drive = drive if setup.Q is None else setup.Q.apply(drive)
+    return signal_norm(target - G.apply(fixed_point(setup.iteration_map("input"), drive)))
+
+
+def _single(tree: Any) -> Any:
+    def lowered(leaf: Any) -> Any:
+        return leaf.astype(jnp.float32) if getattr(leaf, "dtype", None) == jnp.float64 else leaf
+
+    return jax.tree.map(lowered, tree)

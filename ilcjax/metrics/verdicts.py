@@ -1,0 +1,74 @@
+"""From figures to verdicts. A row gets no verdict that its figures did not earn."""
+
+import numpy as np
+
+from ilcjax.metrics import columns
+from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN
+from ilcjax.status import Status
+
+Columns = dict[str, np.ndarray]
+
+_MARGINAL = 1e-9
+# Past this gap from 1, float32's error in the norm cannot matter to anyone reading it.
+_SINGLE_GAP = 1e-3
+
+
+def doubtful(found: Columns, single: bool) -> np.ndarray:
+    """The rows whose figures a more careful pass may settle."""
+    doubt = np.zeros(len(found["fault"]), bool)
+    for name in ("norm2", "margin"):
+        if name in found:
+            doubt |= np.isnan(found[name])
+    if single and "norm2" in found:
+        norm = found["norm2"]
+        doubt |= ~(np.abs(norm - 1) > _SINGLE_GAP) | ((norm < 1) != (found["margin"] > 0))
+        doubt |= np.isinf(norm)
+    if single and "error_peak" in found:
+        doubt |= ~np.isfinite(found["error_peak"])
+    return doubt & (found["fault"] == 0)
+
+
+def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
+    """The wanted columns and `status`. Regions and statuses are codes, and a missing count is −1.
+
+    `proof`, if present, is the host's verdict on rho: 1 for below 1, −1 for above.
+    """
+    fault = found["fault"]
+    missing = np.full(len(fault), np.nan)
+    rho, margin = found.get("rho", missing), found.get("margin", missing)
+    proof = found.get("proof", np.zeros(len(fault), np.int8))
+    sound = fault == Status.OK
+    monotonic = sound & (margin > 0) & ~(rho >= 1)
+    converges = sound & ((rho < 1) | monotonic | (proof > 0))
+    region = np.select(
+        [~sound, monotonic, np.abs(rho - 1) <= _MARGINAL, converges, (rho > 1) | (proof < 0)],
+        [UNKNOWN, MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT],
+        UNKNOWN,
+    ).astype(np.int8)
+    table = found | {"rho": rho, "converges": converges, "monotonic": monotonic, "region": region}
+    if "error_limit" in wanted:
+        table["error_limit"] = np.where(converges, found["error_limit"], np.nan)
+
+    overflowed = np.zeros(len(fault), bool)
+    for name in {"norm2", "norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
+        overflowed |= ~np.isfinite(found[name])
+    if "margin" in found:
+        overflowed |= np.isnan(margin)
+    unsure = (region == UNKNOWN) & bool({"rho", "converges", "region"} & set(wanted))
+    if "error_limit" in wanted:
+        unsure |= converges & ~np.isfinite(table["error_limit"])
+    status = np.select(
+        [~sound, overflowed, unsure], [fault, Status.OVERFLOW, Status.ILL_CONDITIONED], Status.OK
+    )
+    # An unstable loop or inverse still has true figures, which show how bad it is.
+    has_figures = sound | (fault == Status.UNSTABLE_LOOP) | (fault == Status.UNSTABLE_INVERSE)
+    result = {}
+    for name in wanted:
+        if name in columns.COUNTS:
+            result[name] = np.where(has_figures, table[name], -1).astype(np.int64)
+        elif table[name].dtype.kind == "f":
+            known = sound if name in columns.VERDICTS else has_figures
+            result[name] = np.where(known, table[name], np.nan)
+        else:
+            result[name] = table[name]
+    return result | {"status": status.astype(np.int8)}

@@ -1,0 +1,80 @@
+"""What every plant offers: its relative degree, and itself lifted over one trial."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.arrays import pytree
+from ilcjax.operators import Operator
+from ilcjax.status import NO_FAULT, Fault
+
+NO_RESPONSE = 10**9
+
+
+class Window(NamedTuple):
+    """A trial applies u(0 … horizon−1) and is judged on y(shift … shift+horizon−1).
+
+    The plant's Markov parameters before `degree` are taken as zero.
+    """
+
+    horizon: int
+    shift: int
+    degree: int
+    dtype: Any
+
+    @property
+    def span(self) -> int:
+        return self.horizon + self.shift
+
+
+@pytree
+class Lifted:
+    """y = G·u + free over the judged window."""
+
+    G: Operator
+    free: Array
+    fault: Fault = NO_FAULT
+
+    def output(self, u: Array) -> Array:
+        return self.G.apply(u) + self.free
+
+    def about(self, u: Array) -> "Lifted":
+        """The linearisation along the trajectory of this input."""
+        return self
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+    def judged(self, signal: Array) -> Array:
+        """The judged part of an output-like signal that starts at n = 0."""
+        return signal[len(signal) - self.G.shape[0] :]
+
+    def offset(self, reference: Array, disturbance: Array) -> Array:
+        """What the task's signals, which start at n = 0, add to the judged output."""
+        return self.judged(disturbance)
+
+
+class Plant:
+    """A plant holds its data as given. All arithmetic waits for `lift`, which knows the dtype."""
+
+    @property
+    def sample_time(self) -> float | None:
+        return getattr(self, "dt", None)
+
+    @property
+    def least_degree(self) -> int:
+        """A lower bound on the relative degree that holds for any values of the data."""
+        return 0
+
+    def degree(self, horizon: int, dtype: Any) -> Any:
+        """The relative degree, or NO_RESPONSE. An int where constants decide it, else an array."""
+        raise NotImplementedError
+
+    def lift(self, window: Window) -> Lifted:
+        raise NotImplementedError
+
+
+def no_output(G: Operator) -> Array:
+    return jnp.zeros(G.shape[:2], G.dtype)

@@ -1,0 +1,151 @@
+"""A plant under negative unity feedback."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax import limits
+from ilcjax.arrays import all_finite, block, eigenvalues, inverse, mm, pytree, static
+from ilcjax.errors import InputError, located, require_choice
+from ilcjax.operators.causal import series, simulate
+from ilcjax.plants.base import Lifted, Window
+from ilcjax.plants.foreign import as_plant
+from ilcjax.plants.realisation import (
+    LinearPlant,
+    Realisation,
+    lift_realisation,
+    on_each_channel,
+)
+from ilcjax.plants.state_space import as_sample_time
+from ilcjax.status import Fault, Status, fault_if
+
+# A cancelled double pole at 1 is computed to about this accuracy.
+_UNSTABLE_RADIUS = 1 + 1e-7
+
+
+@pytree
+class LiftedLoop(Lifted):
+    tracking: Any = None  # the matrices from the loop's reference to its output
+
+    def offset(self, reference: Array, disturbance: Array) -> Array:
+        return self.judged(simulate(self.tracking, reference - disturbance) + disturbance)
+
+
+@pytree
+class Feedback(LinearPlant):
+    plant: LinearPlant
+    controller: LinearPlant
+    inject: str = static()
+    dt: float | None = static()
+
+    @property
+    def least_degree(self) -> int:
+        return min(self.plant.least_degree, 1) if self.inject == "input" else 0
+
+    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+        return self._loop(span, dtype)[0]
+
+    def lift(self, window: Window) -> Lifted:
+        learned, tracking = self._loop(window.span, window.dtype)
+        lifted = lift_realisation(learned, window)
+        return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking)
+
+    def _loop(self, span: int, dtype: Any) -> tuple[Realisation, Any]:
+        """The sampled loop from the learned signal, and from the reference."""
+        plant = self.plant.realise(span, dtype, self.dt)
+        if plant.polynomial:
+            raise InputError("is improper: its numerator has a higher degree than its denominator")
+        outputs, inputs = plant.matrices[3].shape[-2:]
+        with located("controller"):
+            controller = on_each_channel(self.controller.realise(span, dtype, self.dt), outputs)
+            found = controller.matrices[3].shape[-2:]
+            if found != (inputs, outputs):
+                needed = f"{inputs}×{outputs} (the plant's inputs × outputs)"
+                raise InputError(f"has shape {found[0]}×{found[1]}, but needs {needed}")
+            if not (plant.continuous and controller.continuous) or plant.delay or controller.delay:
+                plant, controller = (_delayed(s.sampled(self.dt)) for s in (plant, controller))
+        loop = _close(plant, controller).sampled(self.dt)
+        A, B, C, D = loop.matrices
+        limits.require_within(A.shape[-1], limits.ORDER, "the loop's order", "controller")
+        fault = loop.fault
+        if A.ndim == 2 and A.shape[-1]:
+            radius = jnp.abs(eigenvalues(jax.lax.stop_gradient(A))).max()
+            fault = fault.otherwise(fault_if(radius > _UNSTABLE_RADIUS, Status.UNSTABLE_LOOP))
+        tracking = (A, B[..., inputs:], C, D[..., inputs:])
+        direct = (A, B[..., :inputs], C, D[..., :inputs])
+        learned = direct if self.inject == "input" else tracking
+        return Realisation(learned, loop.x0, fault=fault), tracking
+
+
+def feedback(
+    plant: Any, controller: Any, *, inject: str = "input", dt: float | None = None
+) -> Feedback:
+    """Close a negative unity feedback loop, which follows the task's reference.
+
+    The learned signal is added to the plant's "input" or to the loop's "reference". Two continuous
+    systems without delay are joined first and then sampled; otherwise each is sampled by itself.
+    """
+    parts = {"plant": as_plant(plant), "controller": as_plant(controller, key="controller")}
+    times = {part.sample_time for part in parts.values()} | {as_sample_time(dt)}
+    known = sorted(time for time in times if time is not None)
+    if known and known[-1] > known[0] * (1 + 1e-9):
+        raise InputError(f"the sample times differ: {known[0]:g} and {known[-1]:g}", "controller")
+    linear = [part for part in parts.values() if isinstance(part, LinearPlant)]
+    if len(linear) < 2:
+        raise InputError("a loop cannot hold a descriptor or nonlinear system", "controller")
+    require_choice(inject, ("input", "reference"), "inject")
+    return Feedback(linear[0], linear[1], inject, known[0] if known else None)
+
+
+def _delayed(system: Realisation) -> Realisation:
+    """The input delay as states."""
+    if not system.delay:
+        return system
+    D = system.matrices[3]
+    inputs = D.shape[-1]
+    order = system.delay * inputs
+    limits.require_within(order, limits.ORDER, "in a loop, the delay times the inputs", "delay")
+    if system.polynomial:
+        raise InputError("an improper controller cannot have a delay; divide it by z instead")
+    line = (
+        jnp.eye(order, k=-inputs, dtype=D.dtype),
+        jnp.eye(order, inputs, dtype=D.dtype),
+        jnp.eye(inputs, order, order - inputs, dtype=D.dtype),
+        jnp.zeros((inputs, inputs), D.dtype),
+    )
+    x0 = None if system.x0 is None else jnp.pad(system.x0, (0, order))
+    return system._replace(matrices=series(system.matrices, line), x0=x0, delay=0)
+
+
+def _close(plant: Realisation, controller: Realisation) -> Realisation:
+    """The loop whose inputs are the plant's own and then the reference."""
+    A, B, C, D = (jnp.asarray(matrix) for matrix in plant.matrices)
+    Ac, Bc, Cc, Dc = (jnp.asarray(matrix) for matrix in controller.matrices)
+    Be, De, improper = mm(B, Dc), mm(D, Dc), jnp.array(False)
+    # sʲ·P(s) is (A, AʲB, C, CAʲ⁻¹B) if the earlier Markov parameters vanish.
+    power, markov, scale = B, D, jnp.zeros_like(D)
+    for term in controller.polynomial:
+        improper |= (jnp.abs(mm(markov, term)) > 1e-12 * mm(scale, jnp.abs(term))).any()
+        markov, scale, power = mm(C, power), mm(jnp.abs(C), jnp.abs(power)), mm(A, power)
+        Be, De = Be + mm(power, term), De + mm(markov, term)
+    outputs = D.shape[-2]
+    unit = jnp.eye(outputs, dtype=D.dtype)
+    sensitivity = inverse(unit + De)
+    C_open, B_error = block([[C, mm(D, Cc)]]), block([[Be], [Bc]])
+    C_loop, D_loop = mm(sensitivity, C_open), mm(sensitivity, block([[D, De]]))
+    nothing = jnp.zeros((Ac.shape[-1], B.shape[-1]), D.dtype)
+    matrices = (
+        block([[A, mm(B, Cc)], [None, Ac]]) - mm(B_error, C_loop),
+        block([[block([[B], [nothing]]), B_error]]) - mm(B_error, D_loop),
+        C_loop,
+        D_loop,
+    )
+    x0 = None
+    if plant.x0 is not None or controller.x0 is not None:
+        pairs = ((plant.x0, A), (controller.x0, Ac))
+        x0 = jnp.concatenate([jnp.zeros(a.shape[-1], a.dtype) if x is None else x for x, a in pairs])
+    improper |= all_finite(De) & ~all_finite(sensitivity)
+    fault: Fault = plant.fault.otherwise(fault_if(improper, Status.IMPROPER))
+    return Realisation(matrices, x0, plant.continuous, fault=fault)

@@ -1,0 +1,55 @@
+"""Plants known by a measured impulse response."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ilcjax import limits, operators
+from ilcjax.arrays import all_finite, as_array, as_count, is_traced, pytree, static
+from ilcjax.errors import InputError
+from ilcjax.operators import Convolution
+from ilcjax.plants import degree as relative_degree
+from ilcjax.plants.base import Lifted, Window, no_output
+from ilcjax.plants.realisation import LinearPlant, Realisation
+from ilcjax.plants.state_space import as_sample_time
+from ilcjax.status import Status, fault_if
+
+
+@pytree
+class ImpulseResponse(LinearPlant):
+    g: Any
+    dt: float | None = static()
+    delay: int = static()
+
+    @property
+    def least_degree(self) -> int:
+        return self.delay
+
+    def degree(self, horizon: int, dtype: Any) -> Any:
+        xp: Any = jnp if is_traced(self.g) else np
+        return self.delay + relative_degree.of_markov(xp.abs(xp.asarray(self.g, dtype)).max(-1))
+
+    def lift(self, window: Window) -> Lifted:
+        skipped = min(max(window.degree - self.delay, 0), len(self.g) - 1)
+        taps = jnp.asarray(self.g, window.dtype)[skipped:]
+        G = operators.toeplitz(taps, window.shift - self.delay - skipped, window.horizon)
+        return Lifted(G, no_output(G), fault_if(~all_finite(taps), Status.INVALID))
+
+    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+        what = "in a feedback loop each tap is a state, and their number"
+        limits.require_within((len(self.g) - 1) * self.g.shape[2], limits.ORDER, what, "g")
+        register = Convolution(jnp.asarray(self.g, dtype), 0, span).shift_register()
+        return Realisation(register.matrices, delay=self.delay)
+
+
+def impulse_response(g: Any, *, dt: float | None = None, delay: int = 0) -> ImpulseResponse:
+    """y(n) = Σₖ g[k]·u(n − delay − k), from lag 0, and zero past the last lag.
+
+    g has shape (lags,), (lags, outputs) for one input, or (lags, outputs, inputs).
+    """
+    g = as_array(g, "g")
+    if not 1 <= g.ndim <= 3 or not g.size:
+        raise InputError(f"has shape {g.shape}, but needs one entry or matrix per lag", "g")
+    taps = g.reshape(*g.shape, *[1] * (3 - g.ndim))
+    return ImpulseResponse(taps, as_sample_time(dt), as_count(delay, "delay", limits.DELAY))

@@ -1,0 +1,190 @@
+"""Arithmetic on rational functions that keeps their sums and products apart.
+
+Multiplied out, a sum of sixteen resonances would be a polynomial with no digits left. Kept apart,
+it becomes sixteen small systems side by side.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ilcjax import limits
+from ilcjax.arrays import is_traced, pytree
+from ilcjax.errors import InputError
+
+Polynomial = list[Any]  # ascending powers
+
+
+class Rational:
+    __array_ufunc__ = None
+    __array_priority__ = 1000
+
+    def ratio(self) -> "Ratio":
+        """The same function over one denominator."""
+        raise NotImplementedError
+
+    @property
+    def excess(self) -> int:
+        """The denominator's degree less the numerator's."""
+        raise NotImplementedError
+
+    @property
+    def order(self) -> int:
+        raise NotImplementedError
+
+    def __add__(self, other: Any) -> "Rational":
+        other = _rational(other)
+        if min(self.excess, other.excess) >= 0 and self.order + other.order > 0:
+            return _checked(Parallel(self, other))
+        return _add(self.ratio(), other.ratio())
+
+    def __mul__(self, other: Any) -> "Rational":
+        other = _rational(other)
+        both_ratios = isinstance(self, Ratio) and isinstance(other, Ratio)
+        if min(self.excess, other.excess) >= 0 and not both_ratios:
+            return _checked(Series(self, other))
+        return _multiply(self.ratio(), other.ratio())
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Rational":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Rational":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Rational":
+        return -self + other
+
+    def __truediv__(self, other: Any) -> "Rational":
+        return self * _rational(other) ** -1
+
+    def __rtruediv__(self, other: Any) -> "Rational":
+        return self**-1 * other
+
+    def __pow__(self, exponent: Any) -> "Rational":
+        if is_traced(exponent) or isinstance(exponent, Rational) or exponent % 1:
+            raise InputError("a power of s or z must be a constant whole number")
+        limits.require_within(abs(int(exponent)), limits.ORDER, "a power of s or z")
+        base = self
+        if exponent < 0:
+            flat = self.ratio()
+            if any(len(factor) == 1 and _is_zero(factor[0]) for factor in flat.numerator):
+                raise InputError("divides by zero")
+            base = Ratio(flat.denominator, flat.numerator)
+        return reduce(Rational.__mul__, [base] * abs(int(exponent)), _rational(1.0))
+
+
+@pytree
+class Ratio(Rational):
+    """A product of polynomials over another."""
+
+    numerator: list[Polynomial]
+    denominator: list[Polynomial]
+
+    def ratio(self) -> "Ratio":
+        return self
+
+    @property
+    def excess(self) -> int:
+        return self.order - degree(self.numerator)
+
+    @property
+    def order(self) -> int:
+        return degree(self.denominator)
+
+
+@pytree
+class Parallel(Rational):
+    first: Rational
+    second: Rational
+
+    def ratio(self) -> Ratio:
+        return _add(self.first.ratio(), self.second.ratio())
+
+    @property
+    def excess(self) -> int:
+        return min(self.first.excess, self.second.excess)
+
+    @property
+    def order(self) -> int:
+        return self.first.order + self.second.order
+
+
+@pytree
+class Series(Parallel):
+    def ratio(self) -> Ratio:
+        return _multiply(self.first.ratio(), self.second.ratio())
+
+    @property
+    def excess(self) -> int:
+        return self.first.excess + self.second.excess
+
+
+VARIABLE = Ratio([[0.0, 1.0]], [])
+
+
+def from_coefficients(num: Any, den: Any) -> Ratio:
+    """From coefficients in descending powers."""
+    numerator, denominator = (_trimmed(list(values)[::-1]) for values in (num, den))
+    if len(denominator) == 1 and _is_zero(denominator[0]):
+        raise InputError("is zero", "den")
+    return _checked(Ratio([numerator], [denominator]))
+
+
+def degree(factors: list[Polynomial]) -> int:
+    return sum(len(factor) - 1 for factor in factors)
+
+
+def expanded(factors: list[Polynomial]) -> Polynomial:
+    return reduce(_convolve, factors, [1.0])
+
+
+def _convolve(first: Polynomial, second: Polynomial) -> Polynomial:
+    result: Polynomial = [0.0] * (len(first) + len(second) - 1)
+    for i, a in enumerate(first):
+        for j, b in enumerate(second):
+            if not (_is_zero(a) or _is_zero(b)):
+                result[i + j] = result[i + j] + a * b
+    return result
+
+
+def _add(first: Ratio, second: Ratio) -> Ratio:
+    left = expanded(first.numerator + second.denominator)
+    right = expanded(second.numerator + first.denominator)
+    left, right = (part + [0.0] * (max(len(left), len(right)) - len(part)) for part in (left, right))
+    total = _trimmed([a + b for a, b in zip(left, right)])
+    return _checked(Ratio([total], first.denominator + second.denominator))
+
+
+def _multiply(first: Ratio, second: Ratio) -> Ratio:
+    def joined(factors: list[Polynomial]) -> list[Polynomial]:
+        constants = [factor for factor in factors if len(factor) == 1]
+        return [expanded(constants), *(factor for factor in factors if len(factor) > 1)]
+
+    return _checked(
+        Ratio(
+            joined(first.numerator + second.numerator),
+            joined(first.denominator + second.denominator),
+        )
+    )
+
+
+def _checked(value: Any) -> Any:
+    limits.require_within(max(value.order, value.order - value.excess), limits.ORDER, "the order")
+    return value
+
+
+def _rational(value: Any) -> Rational:
+    return value if isinstance(value, Rational) else Ratio([[value]], [])
+
+
+def _is_zero(value: Any) -> bool:
+    return not is_traced(value) and bool(np.all(value == 0))
+
+
+def _trimmed(coefficients: Polynomial) -> Polynomial:
+    while len(coefficients) > 1 and _is_zero(coefficients[-1]):
+        coefficients = coefficients[:-1]
+    return coefficients

@@ -1,0 +1,117 @@
+"""The state-space form that every linear plant passes through, and its lifting."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax import operators
+from ilcjax.arrays import all_finite, during, mm
+from ilcjax.errors import InputError
+from ilcjax.operators import Causal, Operator
+from ilcjax.operators.causal import simulate
+from ilcjax.plants import degree as relative_degree
+from ilcjax.plants.base import Lifted, Plant, Window, no_output
+from ilcjax.plants.sampling import zero_order_hold
+from ilcjax.status import NO_FAULT, Fault, Status, fault_if
+
+
+class Realisation(NamedTuple):
+    """Matrices (A, B, C, D), each constant or with a leading time axis.
+
+    An improper system adds Σⱼ polynomial[j−1]·sʲ (or zʲ).
+    """
+
+    matrices: Any
+    x0: Array | None = None
+    continuous: bool = False
+    delay: int = 0
+    polynomial: tuple[Array, ...] = ()
+    fault: Fault = NO_FAULT
+
+    def sampled(self, dt: float | None) -> "Realisation":
+        if not self.continuous:
+            return self
+        if self.polynomial:
+            raise InputError("an improper continuous system cannot be sampled by itself")
+        A, B, C, D = self.matrices
+        if A.shape[-1]:
+            A, B = zero_order_hold(A, B, 1.0 if dt is None else dt)
+        return self._replace(matrices=(A, B, C, D), continuous=False)
+
+
+class LinearPlant(Plant):
+    """A plant with a state-space form."""
+
+    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+        """The matrices over n < span, not yet sampled."""
+        raise NotImplementedError
+
+    def discrete(self, span: int, dtype: Any) -> Realisation:
+        system = self.realise(span, dtype, self.sample_time)
+        if system.polynomial:
+            raise InputError("is improper: its numerator has a higher degree than its denominator")
+        return system.sampled(self.sample_time)
+
+    def degree(self, horizon: int, dtype: Any) -> Any:
+        system = self.discrete(horizon + 1, dtype)
+        return system.delay + relative_degree.of_matrices(*system.matrices, horizon)
+
+    def lift(self, window: Window) -> Lifted:
+        return lift_realisation(self.discrete(window.span, window.dtype), window)
+
+
+def lift_realisation(system: Realisation, window: Window) -> Lifted:
+    horizon, shift, delay = window.horizon, window.shift, system.delay
+    matrices = tuple(jnp.asarray(matrix) for matrix in system.matrices)
+    G = _shifted(matrices, horizon, delay, max(shift - delay, 0), max(window.degree - delay, 0))
+    if shift < delay:
+        G = operators.lead(shift - delay, G.shape[1], horizon, window.dtype) @ G
+    free = no_output(G)
+    if system.x0 is not None:
+        rest = jnp.zeros((window.span, G.shape[2]), window.dtype)
+        free = simulate([during(m, 0, window.span) for m in matrices], rest, system.x0)[shift:]
+    invalid = fault_if(~all_finite(matrices, system.x0), Status.INVALID)
+    return Lifted(G, free, system.fault.otherwise(invalid))
+
+
+def _shifted(matrices: Any, horizon: int, start: int, shift: int, degree: int) -> Operator:
+    """u(n) ↦ y(n + shift), on the plant's own state. A shift past the degree looks ahead."""
+
+    def at(step: int) -> list[Array]:
+        return [during(matrix, start + step, horizon) for matrix in matrices]
+
+    row, ahead = at(shift)[2], [at(shift)[3]]
+    for step in reversed(range(shift)):
+        A, B, _, _ = at(step)
+        row, ahead = mm(row, A), [*ahead, mm(row, B)]
+    A, B, _, _ = at(0)
+    G: Operator = Causal(A, B, row, ahead.pop(), horizon)
+    ahead = ahead[degree:]
+    if ahead and all(term.ndim == 2 for term in ahead):
+        return G + operators.toeplitz(jnp.stack(ahead), len(ahead), horizon)
+    for steps, term in enumerate(reversed(ahead), 1):
+        advance = operators.lead(steps, G.shape[2], horizon, G.dtype)
+        G = G + operators.gain(term, horizon) @ advance
+    return G
+
+
+def on_each_channel(system: Realisation, channels: int) -> Realisation:
+    """A single-channel system, repeated."""
+    if channels == 1 or system.matrices[3].shape[-2:] != (1, 1):
+        return system
+    unit = jnp.eye(channels, dtype=system.matrices[3].dtype)
+    return system._replace(
+        matrices=tuple(jnp.kron(unit, matrix) for matrix in system.matrices),
+        x0=None if system.x0 is None else jnp.tile(system.x0, channels),
+        polynomial=tuple(jnp.kron(unit, term) for term in system.polynomial),
+    )
+
+
+def as_operator(system: Realisation, horizon: int) -> Operator:
+    """The lifted matrix of a discrete system from rest; an improper one looks ahead."""
+    operator: Operator = Causal(*(jnp.asarray(m) for m in system.matrices), horizon)
+    if system.polynomial:
+        taps = jnp.stack(system.polynomial[::-1])
+        return operator + operators.toeplitz(taps, len(taps), horizon)
+    return operator

@@ -1,0 +1,143 @@
+"""Transfer functions, realised in state space one small section at a time."""
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ilcjax import limits
+from ilcjax.arrays import as_array, as_count, is_traced, pytree, static
+from ilcjax.errors import InputError
+from ilcjax.operators.causal import parallel, series, stateless
+from ilcjax.plants import rational
+from ilcjax.plants.rational import Parallel, Polynomial, Ratio, Rational, Series
+from ilcjax.plants.realisation import LinearPlant, Realisation
+from ilcjax.plants.state_space import as_sample_time
+
+
+@pytree
+class TransferFunction(LinearPlant):
+    entries: list[list[Rational]]
+    dt: float | None = static()
+    continuous: bool = static()
+    delay: int = static()
+
+    @property
+    def least_degree(self) -> int:
+        excess = max(0, min(entry.excess for row in self.entries for entry in row))
+        return self.delay + (min(excess, 1) if self.continuous else excess)
+
+    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+        # Measuring time in samples keeps a continuous section's coefficients in range.
+        unit = (dt or 1.0) if self.continuous else 1.0
+        outputs, inputs = len(self.entries), len(self.entries[0])
+        systems, polynomial = [], {}
+        for i, j in np.ndindex(outputs, inputs):
+            proper, powers = _split(self.entries[i][j])
+            system = _realise(proper, unit, dtype)
+            row, column = np.eye(outputs, dtype=dtype)[:, [i]], np.eye(inputs, dtype=dtype)[[j]]
+            if outputs * inputs > 1:
+                system = series(stateless(row), series(system, stateless(column)))
+            systems.append(system)
+            for power, value in enumerate(powers):
+                term = jnp.asarray(value, dtype) * (row @ column)
+                polynomial[power] = polynomial.get(power, 0) + term
+        matrices = reduce(parallel, systems)
+        limits.require_within(matrices[0].shape[0], limits.ORDER, "the order")
+        return Realisation(matrices, None, self.continuous, self.delay, tuple(polynomial.values()))
+
+
+def transfer_function(
+    num: Any,
+    den: Any = None,
+    *,
+    dt: float | None = None,
+    continuous: bool = False,
+    delay: int = 0,
+) -> TransferFunction:
+    """num/den, with coefficients in descending powers of z, or of s if `continuous`.
+
+    In place of the two, give one function of that variable, such as `lambda s: k / (s**2 + s)`.
+    It may return a matrix as nested lists. Its sums and products are never multiplied out, which
+    keeps high orders accurate.
+    """
+    if callable(num):
+        value = num(rational.VARIABLE)
+        rows = value if isinstance(value, list) else [[value]]
+        if not rows or not all(isinstance(r, list) and len(r) == len(rows[0]) > 0 for r in rows):
+            raise InputError("must be one function, or a matrix with rows of equal length", "tf")
+        entries = [[rational.VARIABLE**0 * entry for entry in row] for row in rows]
+        for leaf in jax.tree.leaves(entries):
+            as_array(leaf, "tf")
+    else:
+        coefficients = _coefficients(num, "num"), _coefficients(1.0 if den is None else den, "den")
+        entries = [[rational.from_coefficients(*coefficients)]]
+    delay = as_count(delay, "delay", limits.DELAY)
+    return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay)
+
+
+def _coefficients(values: Any, key: str) -> list[Any]:
+    """Entry by entry, so that a constant zero beside a traced value is still seen to be zero."""
+    if not isinstance(values, list | tuple):
+        array = as_array(values, key)
+        values = list(array) if array.ndim else [array]
+    limits.require_within(len(values) - 1, limits.ORDER, "the order", key)
+    entries = [as_array(value, key) for value in values]
+    if not entries or any(entry.ndim for entry in entries):
+        raise InputError("must be a flat list of coefficients", key)
+    return entries
+
+
+def _split(function: Rational) -> tuple[Rational, list[Any]]:
+    """The proper part, and the coefficients of the powers 1, 2, … by long division."""
+    if function.excess >= 0:
+        return function, []
+    ratio = function.ratio()
+    remainder, divisor = rational.expanded(ratio.numerator), rational.expanded(ratio.denominator)
+    powers: list[Any] = []
+    while len(remainder) > len(divisor):
+        powers.insert(0, remainder.pop() / divisor[-1])
+        for back, value in enumerate(divisor[-2::-1], 1):
+            remainder[-back] = remainder[-back] - powers[0] * value
+    return Ratio([remainder], ratio.denominator), powers
+
+
+def _realise(function: Rational, unit: float, dtype: Any) -> Any:
+    if isinstance(function, Parallel):
+        join = series if isinstance(function, Series) else parallel
+        return join(_realise(function.first, unit, dtype), _realise(function.second, unit, dtype))
+    sections = _sections(function.ratio())
+    return reduce(series, (_companion(*section, unit, dtype) for section in sections))
+
+
+def _sections(ratio: Ratio) -> list[tuple[Polynomial, Polynomial]]:
+    """Share the numerator's factors among the denominator's, so that each section is proper."""
+    sections: list[tuple[list[Polynomial], list[Polynomial]]] = [
+        ([], [factor]) for factor in ratio.denominator or [[1.0]]
+    ]
+
+    def room(section: Any) -> int:
+        return rational.degree(section[1]) - rational.degree(section[0])
+
+    for factor in sorted(ratio.numerator, key=len, reverse=True):
+        sections.sort(key=room)
+        while room(sections[-1]) < len(factor) - 1:
+            (zeros, poles), (more_zeros, more_poles) = sections.pop(), sections.pop()
+            sections.append((zeros + more_zeros, poles + more_poles))
+        sections[-1][0].append(factor)
+    return [(rational.expanded(zeros), rational.expanded(poles)) for zeros, poles in sections]
+
+
+def _companion(numerator: Polynomial, denominator: Polynomial, unit: float, dtype: Any) -> Any:
+    order = len(denominator) - 1
+    xp: Any = jnp if is_traced(numerator, denominator) else np
+    padded = numerator + [0.0] * (order + 1 - len(numerator))
+    scale = (unit ** np.arange(order, -1, -1.0)).astype(dtype)
+    with np.errstate(all="ignore"):
+        b, a = (xp.asarray(values, dtype) * scale for values in (padded, denominator))
+        b, a = b / a[-1], a / a[-1]
+    last = np.eye(order, dtype=dtype)[:, order - 1 :] if order else np.zeros((0, 1), dtype)
+    A = np.eye(order, k=1, dtype=dtype) - last * a[None, :-1]
+    return A / unit, last / unit, (b[:-1] - b[-1] * a[:-1])[None], b[-1].reshape(1, 1)

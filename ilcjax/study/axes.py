@@ -1,0 +1,60 @@
+"""The [parameters] table, and the overrides of `--set`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ilcjax.engine import parameters
+from ilcjax.errors import InputError, located, shorten, suggest
+from ilcjax.study.expression import NAME, Expression
+from ilcjax.study.section import Section
+
+_RESERVED = ("n", "t", "pi", "horizon")
+_FORMS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "values": (parameters.values, ()),
+    "linspace": (parameters.linspace, ("start", "stop", "count")),
+    "geomspace": (parameters.geomspace, ("start", "stop", "count")),
+    "uniform": (parameters.uniform, ("low", "high")),
+    "loguniform": (parameters.loguniform, ("low", "high")),
+    "normal": (parameters.normal, ("mean", "sd")),
+    "tune": (parameters.tunable, ("low", "high")),
+}
+
+
+def read_parameters(section: Section) -> dict[str, Any]:
+    found = {}
+    for name, entry in section.table.items():
+        if not NAME.fullmatch(name):
+            raise InputError("a name needs letters, digits and _ only", section.key(shorten(name)))
+        if name in _RESERVED:
+            raise InputError("is a reserved name; choose another", section.key(name))
+        if isinstance(entry, list):
+            raise InputError("must be a number or a table, such as { values = [1, 2] }", section.key(name))
+        found[name] = _axis(section.child(name)) if isinstance(entry, dict) else section.constant(name)
+    return found
+
+
+def read_overrides(overrides: Mapping[str, Any], known: list[str]) -> dict[str, float]:
+    found = {}
+    for name, value in overrides.items():
+        with located(f"--set {name}"):
+            if name not in known:
+                raise InputError(f"unknown parameter; {suggest(name, known)}")
+            found[name] = float(Expression(str(value), ())({}))
+    return found
+
+
+def _axis(section: Section) -> Any:
+    section.allow((*_FORMS, "nominal"))
+    forms = [name for name in _FORMS if name in section]
+    if len(forms) != 1:
+        raise InputError(f"needs exactly one of {', '.join(_FORMS)}", section.path)
+    constructor, fields = _FORMS[forms[0]]
+    numbers, nominal = section.constant(forms[0]), section.constant("nominal")
+    if fields and not (
+        isinstance(numbers, list)
+        and len(numbers) == len(fields)
+        and not any(isinstance(entry, list) for entry in (*numbers, nominal))
+    ):
+        raise InputError(f"must be [{', '.join(fields)}], each one number", section.key(forms[0]))
+    with located(section.path):
+        return constructor(*(numbers if fields else [numbers]), nominal=nominal)
