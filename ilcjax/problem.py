@@ -78,7 +78,9 @@ class Problem:
         if self.model is not None:
             settle("model", as_plant(self.model, self.dt, "model"))
         if not isinstance(self.law, Law):
-            raise InputError(f"must come from ilcjax.laws, not be a {type(self.law).__name__}", "law")
+            raise InputError(
+                f"must come from ilcjax.laws, not be a {type(self.law).__name__}", "law"
+            )
         if not isinstance(self.filter, Filter | None):
             raise InputError("must come from ilcjax.filters", "filter")
         settle("horizon", as_count(self.horizon, "horizon", limits.HORIZON, least=1))
@@ -144,7 +146,9 @@ def choose_window(plant: Plant, horizon: int, shift: int | None, degree: Any, dt
     if degree >= NO_RESPONSE:
         raise InputError("its response is zero: no input reaches the output", "plant")
     shift = degree if shift is None else shift
-    limits.require_within(shift - degree, limits.SHIFT, "the shift past the relative degree", "shift")
+    limits.require_within(
+        shift - degree, limits.SHIFT, "the shift past the relative degree", "shift"
+    )
     return Window(horizon, shift, degree, np.dtype(dtype))
 
 
@@ -167,7 +171,10 @@ def prepare(problem: Problem, window: Window | None = None) -> Setup:
         Q = problem.filter and problem.filter.operator(horizon, inputs, dtype, problem.dt)
     reference, disturbance = (
         as_signal(0.0 if value is None else value, key, horizon, window.shift, outputs, dtype)
-        for key, value in (("task.reference", problem.reference), ("task.disturbance", problem.disturbance))
+        for key, value in (
+            ("task.reference", problem.reference),
+            ("task.disturbance", problem.disturbance),
+        )
     )
     noise = None
     if is_traced(problem.noise) or np.any(problem.noise):
@@ -225,7 +232,9 @@ def _lift_model(problem: Problem, window: Window, plant: Lifted) -> Lifted:
         degree = window.degree if is_traced(own) else min(int(own), window.degree)
         model = _with_time(problem.model, problem.dt).lift(window._replace(degree=degree))
         if model.G.shape != plant.G.shape:
-            sizes = ["{} outputs and {} inputs".format(*side.G.shape[1:]) for side in (model, plant)]
+            sizes = [
+                "{} outputs and {} inputs".format(*side.G.shape[1:]) for side in (model, plant)
+            ]
             raise InputError(f"has {sizes[0]}, but the plant has {sizes[1]}")
     return model
 

@@ -54,7 +54,9 @@ def perform(setup: Setup, u: Array, index: Any) -> Trial:
         y = setup.plant.output(u) + setup.offset
         if setup.noise is None:
             return y
-        key = jax.random.fold_in(jax.random.fold_in(jax.random.key(setup.seed), index), measurements)
+        key = jax.random.fold_in(
+            jax.random.fold_in(jax.random.key(setup.seed), index), measurements
+        )
         measurements += 1
         # Drawn in float32, so that the noise is the same at either precision.
         return y + setup.noise * jax.random.normal(key, y.shape, jnp.float32).astype(y.dtype)

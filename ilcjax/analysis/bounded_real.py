@@ -105,7 +105,11 @@ def doubling(system: Any, gamma: Array, horizon: int) -> Array:
     A, B, C, D = _normalised(system, gamma, unrolled=True)
     d = D.data[0][0]
     r = 1 - d * d
-    single = (A + (B @ C) * (d / r), (B @ B.T * (1 / r)).symmetric(), (C.T @ C * (1 / r)).symmetric())
+    single = (
+        A + (B @ C) * (d / r),
+        (B @ B.T * (1 / r)).symmetric(),
+        (C.T @ C * (1 / r)).symmetric(),
+    )
 
     def join(carry: Any, doubles: Array) -> tuple[Any, None]:
         margin, (F1, G1, H1) = carry

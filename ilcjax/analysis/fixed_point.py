@@ -18,6 +18,8 @@ def fixed_point(M: Operator, drive: Array) -> Array:
     if horizon * channels <= _DIRECT_SIZE:
         return jnp.linalg.solve(gap.dense(), drive.ravel()).reshape(drive.shape)
     precision = float(jnp.finfo(M.dtype).eps)
-    u = jax.scipy.sparse.linalg.gmres(gap.apply, drive, tol=precision**0.75, restart=40, maxiter=25)[0]
+    u = jax.scipy.sparse.linalg.gmres(
+        gap.apply, drive, tol=precision**0.75, restart=40, maxiter=25
+    )[0]
     reached = jnp.linalg.norm(gap.apply(u) - drive) <= precision**0.5 * jnp.linalg.norm(drive)
     return jnp.where(reached, u, jnp.nan)

@@ -30,7 +30,9 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
     try:
         from distributed import Client, LocalCluster
     except ImportError:
-        raise InputError("needs dask.distributed: install ilcjax with its dask extra", flag) from None
+        raise InputError(
+            "needs dask.distributed: install ilcjax with its dask extra", flag
+        ) from None
     with ExitStack() as stack:
         address: Any = scheduler
         if scheduler is None:

@@ -60,7 +60,7 @@ class Family:
 
     @property
     def traced(self) -> tuple[str, ...]:
-        return tuple(name for name in self.space.swept if name not in self.static)
+        return tuple(name for name in self.space.varying if name not in self.static)
 
     @property
     def nominal(self) -> dict[str, Any]:
@@ -87,7 +87,9 @@ class Family:
         if not self.static:
             yield (), np.arange(count)
             return
-        keys, inverse = np.unique([values[name] for name in self.static], axis=1, return_inverse=True)
+        keys, inverse = np.unique(
+            [values[name] for name in self.static], axis=1, return_inverse=True
+        )
         for index, key in enumerate(keys.T):
             yield tuple(int(value) for value in key), np.flatnonzero(inverse.ravel() == index)
 
@@ -96,12 +98,12 @@ class Family:
 
         def degree(values: Values) -> Any:
             problem = self.problem(structure, values)
-            seen.update(problem=problem, degree=relative_degree(problem.plant, problem.horizon, float))
+            seen.update(
+                problem=problem, degree=relative_degree(problem.plant, problem.horizon, float)
+            )
             return jnp.asarray(seen["degree"])
 
-        names = [*self.traced, *self.space.tunables]
-        nominal = {name: self.space.nominal[name] for name in names}
-        jax.eval_shape(degree, nominal)
+        jax.eval_shape(degree, {name: self.space.nominal[name] for name in self.traced})
         found = seen["degree"]
         if is_traced(found):
             fixed = dict(zip(self.static, structure))
@@ -113,9 +115,9 @@ class Family:
         return choose_window(problem.plant, problem.horizon, problem.shift, found, np.float64)
 
 
-def padded(values: Values, rows: Any, size: int) -> Values:
+def padded(values: Values, rows: np.ndarray, size: int) -> Values:
     """These rows, repeated to fill a batch."""
-    return {name: np.resize(column[rows], size) for name, column in values.items()}
+    return {name: column[np.resize(rows, size)] for name, column in values.items()}
 
 
 def _least_degree(degree: Callable[[Values], Any], values: Values) -> int:
@@ -124,7 +126,8 @@ def _least_degree(degree: Callable[[Values], Any], values: Values) -> int:
     count = len(next(iter(values.values())))
     size = min(count, _PROBE_BATCH)
     least = jax.jit(lambda batch: jax.lax.map(degree, batch).min())
-    return min(int(least(padded(values, slice(i, i + size), size))) for i in range(0, count, size))
+    batches = (np.arange(start, min(start + size, count)) for start in range(0, count, size))
+    return min(int(least(padded(values, rows, size))) for rows in batches)
 
 
 def _built(build: Build, values: dict[str, Any]) -> Problem:
@@ -145,7 +148,7 @@ def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], bool]:
 
     def attempt(static: list[str]) -> None:
         fixed = space.nominal | {name: whole[name] for name in static}
-        names = [name for name in (*space.swept, *space.tunables) if name not in static]
+        names = [name for name in space.varying if name not in static]
         traced = {name: space.nominal[name] for name in names}
         jax.eval_shape(lambda values: trials.append(_built(build, fixed | values).trials), traced)
 

@@ -20,10 +20,18 @@ MANIFEST = "manifest.json"
 PARTS = "parts"
 OUTPUTS = {
     "sweep": ("samples.parquet", "samples.csv", "regions.csv", "map.png", PARTS),
-    "run": ("trials.csv", "signals.csv", "summary.json", "errors.png", "signals.png", "spectra.png"),
+    "run": (
+        "trials.csv",
+        "signals.csv",
+        "summary.json",
+        "errors.png",
+        "signals.png",
+        "spectra.png",
+    ),
     "tune": ("tuned.json", "nearest.json", "history.csv", "tuning.png", "tuned_map.png"),
 }
 _REPORT = "report.html"
+_EVERYTHING = (*(name for names in OUTPUTS.values() for name in names), _REPORT)
 _LOCK = ".lock"
 
 
@@ -84,11 +92,12 @@ class Folder:
 
     def _admit(self, study: dict[str, Any], overwrite: bool) -> dict[str, Any]:
         advice = "choose another folder with -o, or pass --overwrite to replace them"
-        everything = (*(name for names in OUTPUTS.values() for name in names), _REPORT)
         if not (self.path / MANIFEST).exists():
-            strangers = [name for name in everything if (self.path / name).exists()]
+            strangers = [name for name in _EVERYTHING if (self.path / name).exists()]
             if strangers and not overwrite:
-                raise InputError(f"already holds {', '.join(strangers)}; {advice}", file=str(self.path))
+                raise InputError(
+                    f"already holds {', '.join(strangers)}; {advice}", file=str(self.path)
+                )
             _remove(self.path, (*OUTPUTS[self.command], _REPORT))
             return {}
         try:
@@ -96,9 +105,11 @@ class Folder:
         except InputError:
             if not overwrite:
                 raise
-            _remove(self.path, everything)
+            _remove(self.path, _EVERYTHING)
             return {}
-        clashing = [name for name in commands if self._clashes(name, commands[name]["study"], study)]
+        clashing = [
+            name for name in commands if self._clashes(name, commands[name]["study"], study)
+        ]
         if clashing and not overwrite:
             cause = f"holds the {clashing[0]} results of a different study, or of other settings"
             raise InputError(f"{cause}; {advice}", file=str(self.path))
@@ -117,10 +128,17 @@ class Folder:
 
 
 @contextmanager
-def open_folder(path: Path, command: str, study: dict[str, Any], overwrite: bool) -> Iterator[Folder]:
+def open_folder(
+    path: Path, command: str, study: dict[str, Any], overwrite: bool, inputs: tuple[Path, ...]
+) -> Iterator[Folder]:
     """The system drops the lock when its holder dies, so a killed run never blocks the next."""
     if path.exists() and not path.is_dir():
         raise InputError("is a file, but the results need a folder", "-o", str(path))
+    for file in inputs:
+        if file.resolve().parent == path.resolve() and file.name in _EVERYTHING:
+            raise InputError(
+                f"results here could replace {file.name}, which the study reads", "-o", str(path)
+            )
     path.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path / _LOCK, timeout=0)
     try:

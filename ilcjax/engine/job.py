@@ -37,7 +37,9 @@ class Job:
         device: str | None = None,
         threads: int | None = None,
     ) -> None:
-        single = require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
+        single = (
+            require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
+        )
         self.space, self.devices = space, devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.family = Family.of(build, space)

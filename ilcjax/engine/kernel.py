@@ -14,8 +14,10 @@ from ilcjax.engine.family import Family, Structure, padded
 from ilcjax.engine.sizing import Workload, workload
 from ilcjax.engine.space import Values
 from ilcjax.metrics import passes
+from ilcjax.metrics.notes import structural_notes
 from ilcjax.metrics.passes import PER_ROW, Pass
 from ilcjax.metrics.verdicts import Columns
+from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.trials import next_input, perform
 
 _REMEMBERED = 128
@@ -27,7 +29,12 @@ class Kernel:
     """The batch size follows from the problem and the device alone, never from the chunk."""
 
     def __init__(
-        self, family: Family, structure: Structure, wanted: tuple[str, ...], single: bool, device: Any
+        self,
+        family: Family,
+        structure: Structure,
+        wanted: tuple[str, ...],
+        single: bool,
+        device: Any,
     ) -> None:
         self.family, self.structure = family, structure
         self._lock = threading.Lock()
@@ -38,6 +45,8 @@ class Kernel:
             setup = family.setup(structure, values)
             self.plan = passes.plan_for(setup, wanted, single)
             self.load = workload(setup, self.plan)
+            self.domain, self.notes = setup.domain, structural_notes(setup)
+            self.is_descriptor = isinstance(setup.plant, LiftedDescriptor)
             self._shape = str(jax.tree.structure(setup))
             if setup.plant.linear and not hasattr(setup.rule, "function"):
                 return jax.tree.leaves(setup)
@@ -68,14 +77,20 @@ class Kernel:
         """A pass as a pure function, and the shapes of its argument."""
 
         def one(values: Values) -> Any:
-            return passes.run_pass(self.family.setup(self.structure, values), self.plan.wanted, which)
+            return passes.run_pass(
+                self.family.setup(self.structure, values), self.plan.wanted, which
+            )
 
         if which in PER_ROW:
             return one, self._arguments(())
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
 
     def _arguments(self, shape: tuple[int, ...]) -> Any:
-        return {name: jax.ShapeDtypeStruct(shape, jnp.float64) for name in self.family.traced}
+        nominal = self.family.space.nominal
+        return {
+            name: jax.ShapeDtypeStruct(shape + np.shape(nominal[name]), jnp.float64)
+            for name in self.family.traced
+        }
 
     def _code(self, which: Pass, device: Any) -> Any:
         key = (self._fingerprint, self.plan.wanted, which, self.batch, device)

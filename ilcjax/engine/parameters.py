@@ -65,12 +65,21 @@ class Tunable:
     nominal: Any
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Supplied:
+    """An array that is traced, but is no axis: whoever evaluates a row supplies it."""
+
+    nominal: np.ndarray
+
+
 def values(points: Any, nominal: float | None = None) -> Grid:
     """A grid axis of these values. The nominal one is by default the middle one."""
     array = as_array(points, "values", float)
     if array.ndim != 1 or not array.size:
         raise InputError("must be a flat list of at least one number", "values")
-    return Grid("values", tuple(array.tolist()), len(array), _nominal(nominal, array[len(array) // 2]))
+    return Grid(
+        "values", tuple(array.tolist()), len(array), _nominal(nominal, array[len(array) // 2])
+    )
 
 
 def linspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
@@ -123,7 +132,9 @@ def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
     structure = max((jax.tree.structure(tree) for tree in given), key=lambda s: s.num_nodes)
     try:
         leaves = [
-            [tree] * structure.num_leaves if isinstance(tree, np.ndarray) else structure.flatten_up_to(tree)
+            [tree] * structure.num_leaves
+            if isinstance(tree, np.ndarray)
+            else structure.flatten_up_to(tree)
             for tree in given
         ]
         lows, highs, starts = zip(*(np.broadcast_arrays(*triple) for triple in zip(*leaves)))
@@ -133,7 +144,9 @@ def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
         raise InputError("needs low < high", "tune")
     if nominal is None:
         starts = tuple((a + b) / 2 for a, b in zip(lows, highs))
-    return Tunable(*(structure.unflatten([np.array(x) for x in part]) for part in (lows, highs, starts)))
+    return Tunable(
+        *(structure.unflatten([np.array(x) for x in part]) for part in (lows, highs, starts))
+    )
 
 
 def _is_matrix(node: Any) -> bool:

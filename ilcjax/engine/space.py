@@ -9,7 +9,7 @@ import numpy as np
 
 from ilcjax import limits
 from ilcjax.arrays import as_count
-from ilcjax.engine.parameters import Grid, Random, Tunable, values
+from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, values
 from ilcjax.errors import InputError, located
 from ilcjax.metrics.columns import METRICS
 
@@ -58,13 +58,17 @@ class Space:
         return self._of_kind(Grid | Random)
 
     @property
+    def varying(self) -> dict[str, Any]:
+        return self._of_kind(Grid | Random | Supplied)
+
+    @property
     def size(self) -> int:
         return math.prod(grid.count for grid in self.grids.values()) * self.draws
 
     @property
     def nominal(self) -> dict[str, Any]:
         return {
-            name: p.nominal if isinstance(p, Grid | Random | Tunable) else p
+            name: p.nominal if isinstance(p, Grid | Random | Tunable | Supplied) else p
             for name, p in self.parameters.items()
         }
 
@@ -93,3 +97,18 @@ class Space:
 
     def with_parameters(self, **changed: Any) -> "Space":
         return dataclasses.replace(self, parameters=self.parameters | changed)
+
+    def description(self) -> dict[str, Any]:
+        """The axes as plain data, which a manifest or a DataFrame's attrs can hold."""
+        axes = {name: dataclasses.asdict(axis) for name, axis in self.swept.items()}
+        return {"axes": axes, "draws": self.draws, "seed": self.seed}
+
+    @classmethod
+    def described(cls, description: dict[str, Any]) -> "Space":
+        axes = {
+            name: Grid(**axis | {"points": tuple(axis["points"])})
+            if "points" in axis
+            else Random(**axis)
+            for name, axis in description["axes"].items()
+        }
+        return cls(axes, description["draws"], description["seed"])

@@ -24,7 +24,13 @@ def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Pro
         resumed(size)
     else:
         chunk_rows = folder.record.get("chunk_rows") or job.chunk_rows
-        folder.save(chunk_rows=chunk_rows, rows=size, shift=job.family.shift, finished=False)
+        folder.save(
+            chunk_rows=chunk_rows,
+            rows=size,
+            shift=job.family.shift,
+            space=job.space.description(),
+            finished=False,
+        )
         directory.mkdir(exist_ok=True)
         remove_leftovers(directory)
         done = {
@@ -35,7 +41,9 @@ def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Pro
         }
         resumed(sum(min(chunk_rows, size - start) for start in done))
         spans = spans_of(size, chunk_rows, done)
-        results = cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
+        results = (
+            cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
+        )
         for span, table in results:
             with atomically(_part(folder.path, span.start)) as file:
                 pq.write_table(tables.to_arrow(table), file, **_WRITING)

@@ -38,7 +38,9 @@ def text_rows(text: str, channels: int | None) -> list[Row]:
             lines.append((number, _TRAILING_COMMENT.sub("", line), False))
     content = [(number, line) for number, line, comment in lines if line.strip() and not comment]
     delimiter = declared or _delimiter(content, channels)
-    return [Row(number, _split(line, delimiter, number), comment) for number, line, comment in lines]
+    return [
+        Row(number, _split(line, delimiter, number), comment) for number, line, comment in lines
+    ]
 
 
 def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | None:
@@ -54,7 +56,9 @@ def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | No
             return delimiter
     if in_most(r"(?<!,)\t") and not in_most(r" \t|\t |\t\t"):
         return "\t"
-    if not any("," in line for line in lines) or (in_most(r"\d\s+[-+]?\d") and not in_most(r"[-:/]\d\d ")):
+    if not any("," in line for line in lines) or (
+        in_most(r"\d\s+[-+]?\d") and not in_most(r"[-:/]\d\d ")
+    ):
         return None
     if not in_most(rf"^(?:{_ONE_DECIMAL_COMMA.pattern})$"):
         return ","
@@ -122,7 +126,9 @@ def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
     }
     filled = [name for name, size in sizes.items() if 10 * size > max(sizes.values())]
     if len(filled) > 1:
-        raise InputError(f"has numbers on several sheets ({', '.join(filled)}); name one with `sheet`")
+        raise InputError(
+            f"has numbers on several sheets ({', '.join(filled)}); name one with `sheet`"
+        )
     return sheets[filled[0]] if filled else []
 
 

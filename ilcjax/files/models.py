@@ -29,10 +29,14 @@ def read_model(content: bytes, suffix: str) -> Model:
             if not np.isfinite(value).all():
                 raise InputError("contains NaN or infinity", name)
             # MATLAB users stack a time-varying matrix along the last axis.
-            matrices[name] = np.moveaxis(value, 2, 0) if value.ndim == 3 and suffix == ".mat" else value
+            matrices[name] = (
+                np.moveaxis(value, 2, 0) if value.ndim == 3 and suffix == ".mat" else value
+            )
     for name in ("InputDelay", "OutputDelay", "ioDelay"):
         if (delay := _find(scope, name)) is not None and delay.any():
-            raise InputError("is not read from files; remove it, and set `delay` in the study", name)
+            raise InputError(
+                "is not read from files; remove it, and set `delay` in the study", name
+            )
     time = _find(scope, "Ts")
     time = _find(scope, "dt") if time is None else time
     if time is None or not time.size or (time == -1).all():

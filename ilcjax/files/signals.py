@@ -75,7 +75,9 @@ class SignalFile:
                 clocks[j] = None
         for j, kind in clocks.items():
             if j in asked and not all(isinstance(entry, str) for entry in self.columns or ()):
-                raise InputError(f"columns count from 0, so {table.positions[j]} is the {kind} column")
+                raise InputError(
+                    f"columns count from 0, so {table.positions[j]} is the {kind} column"
+                )
             if j not in asked:
                 timing.check_clock(table, j, kind, self.dt)
         chosen = asked or [j for j in range(width) if j not in clocks]
@@ -85,7 +87,9 @@ class SignalFile:
             _checked(table, chosen)  # a stray cell is the likelier cause
             names = ", ".join(table.name(j) or str(table.positions[j]) for j in chosen[:12])
             cause = f"has {len(chosen)} signal columns ({names}), but needs {channels or 1}"
-            raise InputError(cause + ("; choose with `columns`" if len(chosen) > (channels or 1) else ""))
+            raise InputError(
+                cause + ("; choose with `columns`" if len(chosen) > (channels or 1) else "")
+            )
         first = table.values[:, chosen[0]]
         if not (asked or clocks or table.name(0)) and len(chosen) > 1 and len(first) > 2:
             for step in {1.0, self.dt or 1.0}:
@@ -116,7 +120,9 @@ def _column(table: Table, entry: str | int) -> int:
 def _by_usual_name(table: Table, names: tuple[str, ...]) -> list[int]:
     labels = [table.name(j).lower() for j in range(len(table.labels))]
     for name in names:
-        numbered = sorted((label for label in labels if label.rstrip("0123456789") == name), key=len)
+        numbered = sorted(
+            (label for label in labels if label.rstrip("0123456789") == name), key=len
+        )
         if numbered == [name] or (numbered and name not in numbered):
             return [labels.index(label) for label in sorted(numbered, key=lambda x: (len(x), x))]
     return []
@@ -132,7 +138,9 @@ def _upright(table: Table, lengths: tuple[int, ...]) -> Table:
         raise InputError(describe_gap(table, *np.argwhere(~np.isfinite(table.values))[0]))
     if gaps := np.flatnonzero(np.diff(table.positions) > 1).tolist():
         column = table.positions[gaps[0]] + 2
-        raise InputError(f"row {table.rows[0]}, column {column} holds no number: the signal has a gap")
+        raise InputError(
+            f"row {table.rows[0]}, column {column} holds no number: the signal has a gap"
+        )
     return Table.of_array(table.values.T)
 
 
@@ -174,8 +182,12 @@ def _from_variables(variables: Variables, asked: list[Any], usual: tuple[str, ..
         if len(arrays) == 1 and array.ndim == 2:
             return Table.of_array(array)
         if longest in array.shape or name in asked or name in usual:
-            upright = (array if len(array) == max(array.shape) else array.T).reshape(max(array.shape), -1)
-            labels = [name] if array.ndim == 1 else [f"{name}{i + 1}" for i in range(upright.shape[1])]
+            upright = (array if len(array) == max(array.shape) else array.T).reshape(
+                max(array.shape), -1
+            )
+            labels = (
+                [name] if array.ndim == 1 else [f"{name}{i + 1}" for i in range(upright.shape[1])]
+            )
             columns |= dict(zip(labels, upright.T))
     if picked := [name for name in columns if name in (asked or usual)]:
         columns = {k: v for k, v in columns.items() if len(v) == len(columns[picked[0]])}

@@ -10,7 +10,9 @@ from ilcjax.errors import InputError, shorten
 from ilcjax.files.cells import Row
 
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
-_MISSING = re.compile(r"|[-+]?(?:nan|inf|infinity)|n/?a|null|none|#[a-z/0!?#]+|-+|\?", re.IGNORECASE)
+_MISSING = re.compile(
+    r"|[-+]?(?:nan|inf|infinity)|n/?a|null|none|#[a-z/0!?#]+|-+|\?", re.IGNORECASE
+)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 
 

@@ -37,14 +37,19 @@ def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -
     values = table.values[:, column]
     if not np.isfinite(values).all():
         raise InputError(describe_gap(table, int(np.argmin(np.isfinite(values))), column))
-    units = [match[2] for label in table.labels[column] if (match := _UNIT.fullmatch(label.lower()))]
+    units = [
+        match[2] for label in table.labels[column] if (match := _UNIT.fullmatch(label.lower()))
+    ]
     values = values * (_SECONDS.get(units[0], 1.0) if units else 1.0)
     if len(values) < 2:
         return
     steps = np.diff(values)
     usual, mean = np.median(steps), steps.mean()
     uneven = (steps <= 0) | (np.abs(steps - mean) > 0.6 * mean)
-    if uneven.any() or np.abs(values - values[0] - mean * np.arange(len(values))).max() > 0.49 * mean:
+    if (
+        uneven.any()
+        or np.abs(values - values[0] - mean * np.arange(len(values))).max() > 0.49 * mean
+    ):
         at = int(np.argmax(np.abs(steps - usual)))
         raise InputError(
             f"row {table.rows[at + 1]}: the {kind or 'time'} column jumps from {values[at]:g} to "

@@ -87,14 +87,18 @@ def _from_hdf5(content: bytes) -> Variables:
     import scipy.sparse
 
     def unpacked(node: Any) -> Any:
-        kind = node.attrs.get("MATLAB_class", "struct" if isinstance(node, h5py.Group) else "double")
+        kind = node.attrs.get(
+            "MATLAB_class", "struct" if isinstance(node, h5py.Group) else "double"
+        )
         kind = kind.decode() if isinstance(kind, bytes) else kind
         if "MATLAB_sparse" in node.attrs:
             shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
             _require_small(8 * shape[0] * shape[1])
             if "data" not in node:
                 return np.zeros(shape)
-            matrix = scipy.sparse.csc_array((node["data"][()], node["ir"][()], node["jc"][()]), shape)
+            matrix = scipy.sparse.csc_array(
+                (node["data"][()], node["ir"][()], node["jc"][()]), shape
+            )
             matrix.check_format()
             return matrix.toarray()
         if kind == "struct" and isinstance(node, h5py.Group):
@@ -116,7 +120,9 @@ def _flattened(value: Any, name: str) -> Variables:
     if not isinstance(value, dict):
         return {name: value}
     prefix = f"{name}." if name else ""
-    return {k: v for key, entry in value.items() for k, v in _flattened(entry, prefix + key).items()}
+    return {
+        k: v for key, entry in value.items() for k, v in _flattened(entry, prefix + key).items()
+    }
 
 
 def _require_small(size: int) -> None:

@@ -71,7 +71,9 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    write_csv(path, list(columns), zip(*(np.asarray(column).tolist() for column in columns.values())))
+    write_csv(
+        path, list(columns), zip(*(np.asarray(column).tolist() for column in columns.values()))
+    )
 
 
 def channel_columns(name: str, signal: np.ndarray) -> dict[str, np.ndarray]:

@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import all_finite, as_array, as_setting, during, is_traced, pytree, schedule, static
+from ilcjax.arrays import (
+    all_finite,
+    as_array,
+    as_setting,
+    during,
+    is_traced,
+    pytree,
+    schedule,
+    static,
+)
 from ilcjax.errors import InputError
 from ilcjax.operators import Operator, identity
 from ilcjax.plants.base import Lifted
@@ -131,5 +140,7 @@ def limit_signals(limits: Any, key: str, horizon: int, channels: int, dtype: Any
         try:
             signals.append(jnp.broadcast_to(jnp.asarray(value, dtype), (horizon, channels)))
         except (TypeError, ValueError):
-            raise InputError(f"needs one number, or one for each of {channels} channels", key) from None
+            raise InputError(
+                f"needs one number, or one for each of {channels} channels", key
+            ) from None
     return tuple(signals)

@@ -261,7 +261,9 @@ def _below(matrix: Array, rows: int) -> Array:
 def _explosion(inverse: Operator) -> Any:
     """Zeros on the unit circle make the response grow like a power of n; those outside, faster."""
     horizon, _, channels = inverse.shape
-    impulse = jnp.zeros((horizon, channels), inverse.dtype).at[0].set(1 + np.arange(channels) ** 0.5)
+    impulse = (
+        jnp.zeros((horizon, channels), inverse.dtype).at[0].set(1 + np.arange(channels) ** 0.5)
+    )
     sizes = jnp.abs(jax.lax.stop_gradient(inverse).apply(impulse)).max(1)
     tame = sizes.max() <= max(_EXPLOSION, horizon**2) * sizes[:2].max()
     half = horizon // 2

@@ -22,6 +22,7 @@ class Plan(NamedTuple):
     wanted: tuple[str, ...]
     single: bool
     horizon: int
+    causal: bool
     may_form_matrix: bool
     needs_eigenvalues: bool
 
@@ -29,7 +30,7 @@ class Plan(NamedTuple):
 def plan_for(setup: Setup, wanted: tuple[str, ...], single: bool) -> Plan:
     M = setup.iteration_map()
     fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
-    return Plan(wanted, single, M.shape[0], fits, needs_eigenvalues(setup, M, wanted))
+    return Plan(wanted, single, M.shape[0], M.causal, fits, needs_eigenvalues(setup, M, wanted))
 
 
 def run_pass(setup: Setup, wanted: tuple[str, ...], which: Pass) -> Any:

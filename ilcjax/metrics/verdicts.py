@@ -1,5 +1,7 @@
 """From figures to verdicts. A row gets no verdict that its figures did not earn."""
 
+from typing import Any
+
 import numpy as np
 
 from ilcjax.metrics import columns
@@ -28,6 +30,14 @@ def doubtful(found: Columns, single: bool) -> np.ndarray:
     return doubt & (found["fault"] == 0)
 
 
+def classify(
+    rho: np.ndarray, converges: np.ndarray, monotonic: np.ndarray, diverges: Any = False
+) -> np.ndarray:
+    conditions = [monotonic, np.abs(rho - 1) <= _MARGINAL, converges, (rho > 1) | diverges]
+    regions = [MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT]
+    return np.select(conditions, regions, UNKNOWN).astype(np.int8)
+
+
 def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     """The wanted columns and `status`. Regions and statuses are codes, and a missing count is −1.
 
@@ -40,11 +50,7 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     sound = fault == Status.OK
     monotonic = sound & (margin > 0) & ~(rho >= 1)
     converges = sound & ((rho < 1) | monotonic | (proof > 0))
-    region = np.select(
-        [~sound, monotonic, np.abs(rho - 1) <= _MARGINAL, converges, (rho > 1) | (proof < 0)],
-        [UNKNOWN, MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT],
-        UNKNOWN,
-    ).astype(np.int8)
+    region = classify(np.where(sound, rho, np.nan), converges, monotonic, sound & (proof < 0))
     table = found | {"rho": rho, "converges": converges, "monotonic": monotonic, "region": region}
     if "error_limit" in wanted:
         table["error_limit"] = np.where(converges, found["error_limit"], np.nan)

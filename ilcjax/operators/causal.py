@@ -63,7 +63,9 @@ class Causal(Operator):
 
     def dense(self) -> Array:
         if self.constant:
-            return block_toeplitz(self.markov() if self.order else self.D[None], 0, require_dense(self))
+            return block_toeplitz(
+                self.markov() if self.order else self.D[None], 0, require_dense(self)
+            )
         return super().dense()
 
     def diagonal(self) -> Array:

@@ -26,6 +26,7 @@ class LiftedDescriptor(Lifted):
 
     dynamic: Any = None
     start: Any = None
+    x0: Any = None
 
     def judged(self, signal: Array) -> Array:
         return signal[:-1] + mm(signal[1:] - signal[:-1], self.dynamic)
@@ -78,10 +79,10 @@ class Descriptor(Plant):
         free = simulate(G.matrices, jnp.zeros((horizon, G.shape[2]), dtype), start)
         fault = (
             fault_if(~all_finite(E, A, B, x0), Status.INVALID)
-            .otherwise(fault_if(~solvable & ~_regular(E, A), Status.IRREGULAR_PENCIL))
+            .otherwise(fault_if(~solvable & ~is_regular(E, A), Status.IRREGULAR_PENCIL))
             .otherwise(fault_if(~solvable, Status.SINGULAR_A22))
         )
-        return LiftedDescriptor(G, free, fault, dynamic, start)
+        return LiftedDescriptor(G, free, fault, dynamic, start, x0)
 
 
 def descriptor(E: Any, A: Any, B: Any, x0: Any = None, *, dt: float | None = None) -> Descriptor:
@@ -121,7 +122,7 @@ def basis(projector: Array, size: int) -> Array:
     return jnp.concatenate(rows)
 
 
-def _regular(E: Array, A: Array) -> Array:
+def is_regular(E: Array, A: Array) -> Array:
     """A regular pencil is singular at few points, and these three are arbitrary."""
     E, A = jax.lax.stop_gradient((E, during(A, 0, 1).reshape(E.shape)))
     points = np.array([0.7310, -1.3717, 2.4191], E.dtype)[:, None, None]

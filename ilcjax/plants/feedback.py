@@ -145,7 +145,9 @@ def _close(plant: Realisation, controller: Realisation) -> Realisation:
     x0 = None
     if plant.x0 is not None or controller.x0 is not None:
         pairs = ((plant.x0, A), (controller.x0, Ac))
-        x0 = jnp.concatenate([jnp.zeros(a.shape[-1], a.dtype) if x is None else x for x, a in pairs])
+        x0 = jnp.concatenate(
+            [jnp.zeros(a.shape[-1], a.dtype) if x is None else x for x, a in pairs]
+        )
     improper |= all_finite(De) & ~all_finite(sensitivity)
     fault: Fault = plant.fault.otherwise(fault_if(improper, Status.IMPROPER))
     return Realisation(matrices, x0, plant.continuous, fault=fault)

@@ -36,14 +36,17 @@ class Nonlinear(Plant):
     def jacobians(self, u: Array) -> tuple[Array, ...]:
         points = (self.trajectory(u)[0], u, jnp.arange(len(u)))
         (A, B), (C, D) = (
-            jax.vmap(jax.jacfwd(function, (0, 1)))(*points) for function in (self._next, self._output)
+            jax.vmap(jax.jacfwd(function, (0, 1)))(*points)
+            for function in (self._next, self._output)
         )
         return A, B, C, D
 
     def degree(self, horizon: int, dtype: Any) -> Any:
         # At rest a Jacobian can vanish by accident, so the probe moves a little.
         wiggle = 1e-3 * jnp.cos(jnp.arange((horizon + 1) * self.inputs, dtype=dtype))
-        return relative_degree.of_matrices(*self.jacobians(wiggle.reshape(-1, self.inputs)), horizon)
+        return relative_degree.of_matrices(
+            *self.jacobians(wiggle.reshape(-1, self.inputs)), horizon
+        )
 
     def lift(self, window: Window) -> Lifted:
         return _linearised(self, window, jnp.zeros((window.horizon, self.inputs), window.dtype))

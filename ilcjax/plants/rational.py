@@ -153,7 +153,9 @@ def _convolve(first: Polynomial, second: Polynomial) -> Polynomial:
 def _add(first: Ratio, second: Ratio) -> Ratio:
     left = expanded(first.numerator + second.denominator)
     right = expanded(second.numerator + first.denominator)
-    left, right = (part + [0.0] * (max(len(left), len(right)) - len(part)) for part in (left, right))
+    left, right = (
+        part + [0.0] * (max(len(left), len(right)) - len(part)) for part in (left, right)
+    )
     total = _trimmed([a + b for a, b in zip(left, right)])
     return _checked(Ratio([total], first.denominator + second.denominator))
 

@@ -28,8 +28,12 @@ def read_parameters(section: Section) -> dict[str, Any]:
         if name in _RESERVED:
             raise InputError("is a reserved name; choose another", section.key(name))
         if isinstance(entry, list):
-            raise InputError("must be a number or a table, such as { values = [1, 2] }", section.key(name))
-        found[name] = _axis(section.child(name)) if isinstance(entry, dict) else section.constant(name)
+            raise InputError(
+                "must be a number or a table, such as { values = [1, 2] }", section.key(name)
+            )
+        found[name] = (
+            _axis(section.child(name)) if isinstance(entry, dict) else section.constant(name)
+        )
     return found
 
 

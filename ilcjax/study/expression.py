@@ -1,9 +1,9 @@
 """Arithmetic in strings. It is parsed by this grammar alone, and never reaches `eval`.
 
-    sum     = product (("+" | "-") product)*
-    product = signed (("*" | "/") signed)*
-    signed  = ("+" | "-")* atom (("**" | "^") signed)?
-    atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
+sum     = product (("+" | "-") product)*
+product = signed (("*" | "/") signed)*
+signed  = ("+" | "-")* atom (("**" | "^") signed)?
+atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
 """
 
 import operator
@@ -26,7 +26,9 @@ _TOKEN = re.compile(
 )
 _SIGNS = TYPOGRAPHY | str.maketrans({"×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2", "³": "^3"})
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_SAME_NAME = "sin cos tan sinh cosh tanh exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil"
+_SAME_NAME = (
+    "sin cos tan sinh cosh tanh exp expm1 log log1p log2 log10 sqrt cbrt abs sign floor ceil"
+)
 _INVERSES = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 # Each function's name in NumPy and its number of arguments; None is two or more.
 FUNCTIONS: dict[str, tuple[str, int | None]] = {
@@ -127,7 +129,9 @@ class Expression:
             arguments.append(self._chain("+-", depth))
         function, count = FUNCTIONS[name]
         if len(arguments) != (count or max(len(arguments), 2)):
-            raise self._fault(f"{name} takes {count or '2 or more'} arguments, not {len(arguments)}")
+            raise self._fault(
+                f"{name} takes {count or '2 or more'} arguments, not {len(arguments)}"
+            )
         return self._closed(("call", function, arguments))
 
     def _closed(self, tree: Any) -> Any:
@@ -136,7 +140,9 @@ class Expression:
         return tree
 
     def _unknown(self, kind: str, name: str, known: Any) -> InputError:
-        return InputError(f"{self._fault(f'unknown {kind} {shorten(name)}')}; {suggest(name, known)}")
+        return InputError(
+            f"{self._fault(f'unknown {kind} {shorten(name)}')}; {suggest(name, known)}"
+        )
 
 
 def _evaluate(tree: Any, values: Mapping[str, Any]) -> Any:
@@ -159,7 +165,9 @@ def _evaluate(tree: Any, values: Mapping[str, Any]) -> Any:
     _, name, trees = tree
     arguments = [_evaluate(argument, values) for argument in trees]
     if any(isinstance(argument, Rational) for argument in arguments):
-        raise InputError(f"must be rational in s or z, which {name}(…) is not; for a delay use `delay`")
+        raise InputError(
+            f"must be rational in s or z, which {name}(…) is not; for a delay use `delay`"
+        )
     function = getattr(jnp if is_traced(arguments) else np, name)
     if name in ("minimum", "maximum"):
         while len(arguments) > 2:
@@ -170,6 +178,11 @@ def _evaluate(tree: Any, values: Mapping[str, Any]) -> Any:
 def _power(base: Any, exponent: Any) -> Any:
     if isinstance(exponent, Rational):
         raise InputError("must be rational in s or z, which cannot be in an exponent")
-    if is_traced(base) and isinstance(exponent, np.floating) and exponent % 1 == 0 and abs(exponent) < 99:
+    if (
+        is_traced(base)
+        and isinstance(exponent, np.floating)
+        and exponent % 1 == 0
+        and abs(exponent) < 99
+    ):
         return base ** int(exponent)  # its derivative is finite for a negative base too
     return base**exponent

@@ -48,16 +48,22 @@ def q_filter(section: Section) -> Maker:
 
 def _construct(section: Section, forms: dict[str, _Form], shared: str) -> Maker:
     if "type" not in section:
-        section.allow({"type", shared, *(k for f in forms.values() for k in f.required + f.optional)})
+        section.allow(
+            {"type", shared, *(k for f in forms.values() for k in f.required + f.optional)}
+        )
     kind = section.choice("type", forms)
     form = forms[kind]
     keys = (*form.required, *form.optional, shared)
     section.allow(("type", *keys)).require(*form.required)
     system = rational(section) if kind == "transfer-function" else lambda _: {}
-    makers = {key: _setting(section, key) for key in keys if key in section and key not in RATIONAL_KEYS}
+    makers = {
+        key: _setting(section, key) for key in keys if key in section and key not in RATIONAL_KEYS
+    }
 
     def make(scope: Scope) -> Any:
-        return form.constructor(**system(scope), **{key: part(scope) for key, part in makers.items()})
+        return form.constructor(
+            **system(scope), **{key: part(scope) for key, part in makers.items()}
+        )
 
     return make
 

@@ -95,17 +95,24 @@ def _parse(text: str) -> dict[str, Any]:
         raise InputError(f"is not valid TOML: {error}{quoted}") from None
 
 
-def _read(table: dict[str, Any], text: str, path: Path, label: str, overrides: Mapping[str, Any]) -> Study:
+def _read(
+    table: dict[str, Any], text: str, path: Path, label: str, overrides: Mapping[str, Any]
+) -> Study:
     source = Source(path.parent, [])
     root = Section(table, "", source)
     version = as_count(root.constant("format", FORMAT), "format", 10**18, least=1)
     if version > FORMAT:
-        raise InputError(f"is {version}, but this ilcjax knows up to {FORMAT}; upgrade it", "format")
+        raise InputError(
+            f"is {version}, but this ilcjax knows up to {FORMAT}; upgrade it", "format"
+        )
     root.allow((*_SCALARS, *_TABLES, "analysis", "tune")).require("horizon", "plant", "law")
     given = axes.read_parameters(root.child("parameters"))
     horizon = _horizon(root.constant("horizon"))
     given = given if isinstance(horizon, int) else {"horizon": horizon} | given
-    source.names, source.dt = list(dict.fromkeys([*given, "horizon", "dt"])), as_sample_time(root.constant("dt"))
+    source.names, source.dt = (
+        list(dict.fromkeys([*given, "horizon", "dt"])),
+        as_sample_time(root.constant("dt")),
+    )
     fixed = axes.read_overrides(overrides, [*given, "horizon"])
     law, q_filter = root.child("law"), root.child("filter")
     build = _builder(root, law, q_filter, horizon)
@@ -121,7 +128,11 @@ def _read(table: dict[str, Any], text: str, path: Path, label: str, overrides: M
         parameters=space.parameters,
         draws=space.draws,
         seed=space.seed,
-        gains=tuple(name for name in dict.fromkeys(law.used + q_filter.used) if name in given and name != "horizon"),
+        gains=tuple(
+            name
+            for name in dict.fromkeys(law.used + q_filter.used)
+            if name in given and name != "horizon"
+        ),
         analysis={
             "metrics": analysis.typed("metrics", list),
             "precision": analysis.choice("precision", ("float64", "float32"), "float64"),
@@ -149,7 +160,9 @@ def _tuning(section: Section) -> dict[str, Any]:
     } | {name: section.constant(name) for name in ("starts", "steps") if name in section}
 
 
-def _builder(root: Section, law: Section, q_filter: Section, horizon: Any) -> Callable[..., Problem]:
+def _builder(
+    root: Section, law: Section, q_filter: Section, horizon: Any
+) -> Callable[..., Problem]:
     for name in ("plant", "model", "controller"):
         systems.settle_sample_time(root.child(name))
     plant = systems.system(root.child("plant"))

@@ -89,7 +89,9 @@ class Section:
         if name not in self.table:
             return default
         with located(self.key(name)):
-            return _nested(lambda leaf: leaf({}).item() if callable(leaf) else leaf, self._parsed(name, []))
+            return _nested(
+                lambda leaf: leaf({}).item() if callable(leaf) else leaf, self._parsed(name, [])
+            )
 
     def entries(self, name: str, extra: Iterable[str] = ()) -> Maker:
         """Nested lists, entry by entry, that cannot vary with time."""
@@ -138,7 +140,9 @@ class Section:
                 return expression
             if isinstance(leaf, bool) or not isinstance(leaf, int | float):
                 raise InputError(f"must hold numbers or expressions, not {shorten(leaf)}")
-            if leaf != leaf or (abs(leaf) > np.finfo(float).max.item() and (finite or type(leaf) is int)):
+            if leaf != leaf or (
+                abs(leaf) > np.finfo(float).max.item() and (finite or type(leaf) is int)
+            ):
                 raise InputError("contains NaN or infinity")
             return leaf
 
@@ -158,7 +162,12 @@ class Section:
                 values = [leaves[index](scope) for index in places]
             flat: list[Any] = base.ravel().tolist()
             if is_traced(values) and base.size > 16:
-                return jnp.asarray(flat).at[np.array(places)].set(jnp.array(values)).reshape(base.shape)
+                return (
+                    jnp.asarray(flat)
+                    .at[np.array(places)]
+                    .set(jnp.array(values))
+                    .reshape(base.shape)
+                )
             for index, value in zip(places, values):
                 flat[index] = value
             return (jnp if is_traced(values) else np).asarray(flat).reshape(base.shape)

@@ -55,12 +55,16 @@ def system(section: Section, extra: Iterable[str] = ()) -> Maker:
     if stored.sample_time is not None and continuous != (stored.sample_time == 0):
         cause = f"disagrees with the file, whose sample time Ts is {stored.sample_time:g}"
         raise InputError(cause, section.key("continuous"))
-    return lambda scope: state_space(**matrices(scope), dt=dt, continuous=continuous, delay=delay(scope))
+    return lambda scope: state_space(
+        **matrices(scope), dt=dt, continuous=continuous, delay=delay(scope)
+    )
 
 
 def settle_sample_time(section: Section) -> None:
     """Take dt from a model file, or check that the two agree."""
-    if section.table.get("type") == "impulse-response" or not (found := _stored(section).sample_time):
+    if section.table.get("type") == "impulse-response" or not (
+        found := _stored(section).sample_time
+    ):
         return
     dt = section.source.dt = section.source.dt or found
     if abs(dt - found) > 1e-6 * dt:
@@ -100,7 +104,9 @@ def _kind(section: Section, extra: Iterable[str]) -> str:
         section.allow({"type", *extra, *(key for keys in _KEYS.values() for key in keys)})
     hints = {"E": "descriptor", "g": "impulse-response", "tf": "transfer-function"}
     hints |= {"num": "transfer-function", "A": "state-space", "file": "state-space"}
-    kind = section.choice("type", _KEYS, next((hints[key] for key in hints if key in section), None))
+    kind = section.choice(
+        "type", _KEYS, next((hints[key] for key in hints if key in section), None)
+    )
     section.allow(("type", *_KEYS[kind], *extra))
     return kind
 

@@ -1,0 +1,120 @@
+"""Sweeping and tuning a user's function of parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ilcjax import limits
+from ilcjax.api.progress import progress_bar
+from ilcjax.engine import cluster, tables
+from ilcjax.engine.job import Job, spans_of
+from ilcjax.engine.space import Space
+from ilcjax.errors import InputError
+from ilcjax.problem import Problem
+from ilcjax.tuning.landscape import Landscape
+from ilcjax.tuning.outcome import Options, Tuning, find
+from ilcjax.tuning.search import STAGES
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def sweep(
+    build: Callable[..., Problem],
+    parameters: Mapping[str, Any],
+    *,
+    draws: int = 100,
+    seed: int = 0,
+    metrics: Iterable[str] | None = None,
+    precision: str = "float64",
+    device: str | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> "pd.DataFrame":
+    """Analyse `build(**values)` for every row: the grid's product, first axis slowest, × the draws.
+
+    Args:
+        build: Makes a Problem. It is traced once, so it must use `jax.numpy` on its arguments. A
+            grid of whole numbers that it cannot trace, such as a lead, is passed as plain ints.
+        parameters: For each argument a constant, a list of values, or an axis such as `linspace`
+            or `uniform`.
+        draws, seed: For the random axes. Every grid point gets the same draws.
+        metrics: The columns wanted. Nothing else is computed.
+        precision: With "float32" the values are less exact, and the verdicts are the same.
+        device: "cpu" or "gpu". By default, all of JAX's local devices.
+        client: A `dask.distributed.Client`, to run on its workers.
+        progress: Whether to show a progress bar.
+    """
+    space = Space.of(parameters, draws, seed)
+    what = "for a table in memory (`ilcjax sweep` streams to disk), the number of samples"
+    limits.require_within(space.size, limits.SAMPLES_IN_MEMORY, what, "parameters")
+    with (
+        Job(build, space, metrics, precision, device) as job,
+        progress_bar("Sweeping", space.size, progress) as bar,
+    ):
+        spans = spans_of(space.size, job.chunk_rows)
+        chunks = (
+            cluster.chunks(job, client, spans, bar.advance)
+            if client
+            else job.chunks(spans, bar.advance)
+        )
+        parts, statuses = {}, set()
+        for span, table in chunks:
+            parts[span.start] = tables.to_arrow(table)
+            statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
+        job.refuse_if_all_faulty(statuses)
+    frame = pa.concat_tables(parts[start] for start in sorted(parts)).to_pandas()
+    frame.attrs = {"shift": job.family.shift, "space": space.description()}
+    return frame
+
+
+def tune(
+    build: Callable[..., Problem],
+    parameters: Mapping[str, Any],
+    *,
+    objective: str = "final-error",
+    over: str = "worst",
+    monotonic: bool = True,
+    optimizer: Any = None,
+    starts: int = 4,
+    steps: int = 100,
+    draws: int = 100,
+    seed: int = 0,
+    device: str | None = None,
+    progress: bool = False,
+) -> Tuning:
+    """Choose the `tunable` parameters that minimise an objective over the sweep of the others.
+
+    Args:
+        build, parameters, draws, seed, device, progress: As for `sweep`.
+        objective: "final-error" or "norm2".
+        over: "worst" or "mean", over the sweep's rows.
+        monotonic: Require ‖M‖₂ < 1 on every row. If False, the gains must still converge.
+        optimizer: Any optax optimiser. It moves angles that span each value's bounds in π. The
+            default is L-BFGS with a line search.
+        starts: How many points of the coarse sweep to descend from.
+        steps: The most steps in each stage of the descent.
+    """
+    options = Options(objective, over, monotonic, starts, steps, optimizer).checked()
+    with landscape_of(build, Space.of(parameters, draws, seed), options, device) as landscape:
+        return search(landscape, options, progress)[0]
+
+
+def landscape_of(
+    build: Callable[..., Problem], space: Space, options: Options, device: str | None
+) -> Landscape:
+    if not space.tunables:
+        raise InputError(
+            "none is marked for tuning; give one as { tune = [low, high] }", "parameters"
+        )
+    limits.require_within(
+        space.size, limits.TUNING_SAMPLES, "for tuning, the number of samples", "parameters"
+    )
+    return Landscape(build, space, options.objective, options.monotonic, device)
+
+
+def search(landscape: Landscape, options: Options, progress: bool) -> tuple[Tuning, np.ndarray]:
+    with progress_bar("Tuning", STAGES, progress) as bar:
+        return find(landscape, options, bar.update)

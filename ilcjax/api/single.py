@@ -1,0 +1,98 @@
+"""One problem: its figures and its trials."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ilcjax.engine import devices, tables
+from ilcjax.errors import ConvergenceWarning, InputError
+from ilcjax.metrics import columns
+from ilcjax.metrics.history import History, record_history
+from ilcjax.metrics.notes import descriptor_notes, structural_notes
+from ilcjax.metrics.passes import measure_one
+from ilcjax.problem import Problem, Setup, choose_window, prepare, relative_degree
+from ilcjax.status import INPUT_FAULTS, Status, explain
+
+_recorded = jax.jit(record_history)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """What `run` found.
+
+    Attributes:
+        metrics: The figures by column name, and `status`.
+        history: The trials, or None if the problem has no reference.
+        shift, domain, dt: As used.
+        notes: Sentences on how to read the figures.
+    """
+
+    metrics: dict[str, Any]
+    history: History | None
+    shift: int
+    domain: str
+    dt: float | None
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._answer())
+
+    def _repr_html_(self) -> str:
+        from ilcjax.report import page, sections
+
+        pictures = sections.trial_pictures(self.history, self.dt) if self.history else {}
+        return page.fragment(
+            self._answer(), [page.Section("Trials", "", [*pictures.values()])] if pictures else []
+        )
+
+    def _answer(self) -> list[str]:
+        from ilcjax.report.wording import run_answer
+
+        return [*run_answer(self.metrics), f"Shift {self.shift}, {self.domain} map.", *self.notes]
+
+
+def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str, Any]:
+    """One problem's figures by column name, as in a row of a sweep."""
+    with devices.float64_on():
+        found = measured(lifted(problem), metrics)
+    _warn_of(found["status"])
+    return found
+
+
+def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
+    """Analyse one problem and simulate its trials."""
+    with devices.float64_on():
+        setup = lifted(problem)
+        found = measured(setup, metrics)
+        history = jax.device_get(_recorded(setup)) if setup.has_reference else None
+        notes = structural_notes(setup) + descriptor_notes(setup)
+    _warn_of(found["status"])
+    return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
+
+
+def lifted(problem: Problem) -> Setup:
+    """With no batch to protect, a fault in the input is raised and not carried as a status."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"needs a Problem, not {type(problem).__name__}")
+    degree = relative_degree(problem.plant, problem.horizon, np.float64)
+    setup = prepare(
+        problem, choose_window(problem.plant, problem.horizon, problem.shift, degree, np.float64)
+    )
+    if int(setup.fault.code) in INPUT_FAULTS:
+        key, cause = explain(int(setup.fault.code), int(setup.fault.detail))
+        raise InputError(cause, key)
+    return setup
+
+
+def measured(setup: Setup, metrics: Iterable[str] | None) -> dict[str, Any]:
+    return tables.to_python(measure_one(setup, columns.choose(metrics, setup.trials is not None)))
+
+
+def _warn_of(status: str) -> None:
+    for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
+        if status == code.name.lower().replace("_", "-"):
+            warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,120 @@
+"""The command line. It imports nothing heavy until a command runs."""
+
+import argparse
+import importlib
+import io
+import sys
+from typing import Any, NoReturn
+
+from ilcjax.errors import InputError
+from ilcjax.version import __version__
+
+BAD_INPUT, SYSTEM_FAILURE, INTERRUPTED = 2, 3, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    root = _Parser(
+        prog="ilcjax",
+        description="Which learning gains converge, and which is best?",
+        allow_abbrev=False,
+    )
+    root.add_argument("--version", action="version", version=f"ilcjax {__version__}")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, folder: bool = True) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("study", metavar="STUDY", help="a TOML file, or a bundled study's name")
+        sub.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="make a parameter constant",
+        )
+        sub.add_argument("--device", choices=("cpu", "gpu"), help="default: JAX's own choice")
+        if folder:
+            sub.add_argument("-o", "--output", metavar="DIR", help="default: named after the study")
+            sub.add_argument(
+                "--overwrite", action="store_true", help="replace results that are there"
+            )
+            sub.add_argument("--no-report", action="store_true", help="skip the plots and the page")
+        return sub
+
+    sweep = command("sweep", "map where learning converges, and where it does so monotonically")
+    sweep.add_argument("--csv", action="store_true", help="also write samples.csv")
+    cluster = sweep.add_mutually_exclusive_group()
+    cluster.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
+    command("run", "analyse and simulate one sample, at the nominal values")
+    command("tune", "find the best gains among the safe ones")
+    step = command("step", "compute the next input for a real machine", folder=False)
+    step.add_argument("--applied", required=True, metavar="FILE", help="the last trial's input")
+    step.add_argument("--measured", required=True, metavar="FILE", help="the last trial's output")
+    step.add_argument(
+        "-o", "--output", default="next.csv", metavar="FILE", help="default: next.csv"
+    )
+    extra = step.add_mutually_exclusive_group()
+    extra.add_argument(
+        "--probe", action="store_true", help="model-free law: write its extra experiment's input"
+    )
+    extra.add_argument("--probed", metavar="FILE", help="model-free law: that experiment's output")
+    example = commands.add_parser("example", help="list the bundled studies, or write one here")
+    example.add_argument("name", nargs="?", metavar="NAME")
+    return root
+
+
+def main(argv: list[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    arguments = parser().parse_args(argv)
+    try:
+        return int(
+            importlib.import_module(f"ilcjax.commands.{arguments.command}").execute(arguments)
+        )
+    except InputError as error:
+        return _fail(f"error: {error}", BAD_INPUT)
+    except KeyboardInterrupt:
+        return _fail(f"interrupted{_resuming(arguments)}", INTERRUPTED)
+    except OSError as error:
+        bad_path = isinstance(
+            error,
+            PermissionError
+            | FileNotFoundError
+            | NotADirectoryError
+            | IsADirectoryError
+            | FileExistsError,
+        )
+        cause = (
+            f"{error.filename}: {error.strerror}"
+            if error.filename and error.strerror
+            else str(error)
+        )
+        return _fail(
+            f"error: {cause}{'' if bad_path else _resuming(arguments)}",
+            BAD_INPUT if bad_path else SYSTEM_FAILURE,
+        )
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        return _fail(
+            "error: out of memory; shorten the horizon or ask for fewer metrics", SYSTEM_FAILURE
+        )
+
+
+def _resuming(arguments: argparse.Namespace) -> str:
+    return (
+        "; finished chunks are kept, and the same command resumes"
+        if arguments.command == "sweep"
+        else ""
+    )
+
+
+def _fail(message: str, status: int) -> int:
+    print("ilcjax: " + "".join(c if c.isprintable() else " " for c in message), file=sys.stderr)
+    return status

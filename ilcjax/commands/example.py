@@ -1,0 +1,22 @@
+"""ilcjax example"""
+
+from argparse import Namespace
+from pathlib import Path
+
+from ilcjax import examples
+from ilcjax.errors import InputError, require_choice
+
+
+def execute(arguments: Namespace) -> int:
+    studies = examples.bundled()
+    if arguments.name is None:
+        for name, path in studies.items():
+            print(f"{name:16}{examples.title(path)}")
+        return 0
+    source = studies[require_choice(arguments.name.removesuffix(".toml"), studies, "NAME")]
+    target, content = Path(source.name), source.read_bytes()
+    if target.exists() and target.read_bytes() != content:
+        raise InputError("already exists and differs; move it first", file=str(target))
+    target.write_bytes(content)
+    print(f"Wrote {target}. Edit it, then run: ilcjax sweep {target}")
+    return 0

@@ -1,0 +1,62 @@
+"""ilcjax run"""
+
+import warnings
+from argparse import Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ilcjax.api.single import run
+from ilcjax.commands import common
+from ilcjax.errors import ConvergenceWarning
+from ilcjax.files.writing import channel_columns, write_columns, write_json
+from ilcjax.metrics.history import History
+
+
+def execute(arguments: Namespace) -> int:
+    with common.opened_study(arguments) as study:
+        problem = common.nominal_problem(study)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the answer repeats it
+            result = run(problem, study.analysis["metrics"])
+        answer = result._answer()
+        if problem.trials is None:
+            answer.append("No update was simulated: set trials and a task.reference for that.")
+        with common.result_folder(arguments, study) as folder:
+            folder.save()
+            folder.clear()
+            extras = {"shift": result.shift, "domain": result.domain, "notes": result.notes}
+            write_json(folder.path / "summary.json", result.metrics | extras)
+            if result.history:
+                _write_tables(folder.path, result.history)
+            if not arguments.no_report:
+                from ilcjax.report import page, sections
+
+                pictures = (
+                    sections.trial_pictures(result.history, result.dt) if result.history else {}
+                )
+                for name, picture in pictures.items():
+                    common.write_picture(folder, name, picture.png)
+                parts = [page.Section("Trials", "", list(pictures.values()))] if pictures else []
+                parts.append(
+                    page.Section("Figures", header=("name", "value"), rows=result.metrics.items())
+                )
+                common.write_page(folder, study, answer, parts)
+            common.conclude(folder, answer)
+    return 0
+
+
+def _write_tables(path: Path, history: History) -> None:
+    norms = {name: getattr(history, name) for name in ("error_norm", "error_max", "input_norm")}
+    write_columns(path / "trials.csv", {"trial": np.arange(len(history.error_norm))} | norms)
+    signals = {
+        "u": history.u,
+        "y": history.y,
+        "reference": history.reference,
+        "error": history.errors[-1],
+    }
+    signals |= {} if history.states is None else {"x": history.states}
+    columns = {"n": np.arange(len(history.u))}
+    for name, signal in signals.items():
+        columns |= channel_columns(name, signal)
+    write_columns(path / "signals.csv", columns)

@@ -1,0 +1,74 @@
+"""ilcjax sweep"""
+
+from argparse import Namespace
+
+import numpy as np
+
+from ilcjax.api.progress import progress_bar
+from ilcjax.commands import common
+from ilcjax.engine import cluster, store
+from ilcjax.engine.folder import Folder
+from ilcjax.engine.job import Job
+from ilcjax.errors import InputError
+from ilcjax.files.writing import write_csv
+from ilcjax.metrics.notes import descriptor_notes
+from ilcjax.report import regions, wording
+from ilcjax.report.summary import Summary
+from ilcjax.study.loading import Study, space_of
+
+
+def execute(arguments: Namespace) -> int:
+    with (
+        common.opened_study(arguments) as study,
+        Job(study.build, space_of(study), device=arguments.device, **study.analysis) as job,
+        cluster.connect(arguments.scheduler, arguments.workers) as client,
+        common.result_folder(arguments, study) as folder,
+    ):
+        try:
+            with progress_bar("Sweeping", job.space.size) as bar:
+
+                def resumed(rows: int) -> None:
+                    if rows:
+                        print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
+                        bar.reach(rows)
+
+                store.fill(folder, job, client, bar.advance, resumed)
+            summary = Summary(job.space, study.gains, store.batches(folder.path))
+            job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
+        except InputError:
+            folder.abandon()
+            raise
+        folder.save(gains=study.gains)
+        write_csv(folder.path / "regions.csv", regions.header(summary), regions.rows(summary))
+        if arguments.csv:
+            store.export_csv(folder.path)
+        answer = wording.sweep_answer(summary, job)
+        answer[:1] = [f"{answer[0]} {_conventions(job)}"]
+        answer += _notes(job)
+        if not arguments.no_report:
+            _report(folder, study, job, summary, answer)
+        common.conclude(folder, answer)
+    return 0
+
+
+def _conventions(job: Job) -> str:
+    return (
+        f"Judged at shift {job.family.shift}, on the {next(iter(job.kernels.values())).domain} map."
+    )
+
+
+def _notes(job: Job) -> list[str]:
+    notes = [note for kernel in job.kernels.values() for note in kernel.notes]
+    if any(kernel.is_descriptor for kernel in job.kernels.values()):
+        notes += descriptor_notes(job.family.setup_at({}))
+    return list(dict.fromkeys(notes))
+
+
+def _report(folder: Folder, study: Study, job: Job, summary: Summary, answer: list[str]) -> None:
+    from ilcjax.report import maps, page, sections, style
+
+    drawing, _ = maps.map_figure(summary, study.title, maps.panels(summary))
+    common.write_picture(folder, "map.png", style.png(drawing))
+    parts = [sections.map_section(summary), sections.region_section(summary)]
+    parts += sections.example_sections(summary, job.family)
+    common.write_page(folder, study, answer, parts, page.hover_cells(summary))

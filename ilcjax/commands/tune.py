@@ -1,0 +1,73 @@
+"""ilcjax tune"""
+
+from argparse import Namespace
+
+import numpy as np
+
+from ilcjax.api.batch import landscape_of, search
+from ilcjax.commands import common
+from ilcjax.engine.folder import Folder
+from ilcjax.files.writing import write_columns, write_json
+from ilcjax.report import wording
+from ilcjax.study.loading import Study, space_of
+from ilcjax.tuning.landscape import TUNED, Landscape
+from ilcjax.tuning.outcome import Options, Tuning
+
+NO_FEASIBLE_GAIN = 1
+_RECORDED = ("feasible", "objective", "norm2", "rows", "failures", "fresh_rows", "fresh_failures")
+
+
+def execute(arguments: Namespace) -> int:
+    with common.opened_study(arguments) as study:
+        options = Options(**study.tuning).checked()
+        with (
+            landscape_of(study.build, space_of(study), options, arguments.device) as landscape,
+            common.result_folder(arguments, study) as folder,
+        ):
+            result, point = search(landscape, options, progress=True)
+            folder.save()
+            folder.clear()
+            # An unsafe gain never goes into the file that a script would load.
+            name = "tuned.json" if result.feasible else "nearest.json"
+            figures = {key: getattr(result, key) for key in _RECORDED}
+            write_json(folder.path / name, {"parameters": result.nearest} | figures)
+            write_columns(folder.path / "history.csv", result.history)
+            answer = wording.tuning_answer(result, options)
+            answer += dict.fromkeys(
+                note for kernel in landscape.job.kernels.values() for note in kernel.notes
+            )
+            if not arguments.no_report:
+                _report(folder, study, landscape, result, point, answer)
+            common.conclude(folder, answer)
+    return 0 if result.feasible else NO_FEASIBLE_GAIN
+
+
+def _report(
+    folder: Folder,
+    study: Study,
+    landscape: Landscape,
+    result: Tuning,
+    point: np.ndarray,
+    answer: list[str],
+) -> None:
+    from ilcjax.report import curves, maps, page, sections, style, tuning_map
+
+    label = "tuned" if result.feasible else "nearest (not safe)"
+    summary, mark, text = tuning_map.around(landscape, point)
+    mark = mark._replace(label=label)
+    drawing, _ = maps.map_figure(summary, study.title, maps.panels(summary), mark)
+    common.write_picture(folder, "tuned_map.png", style.png(drawing))
+    samples = [result.worst | {TUNED: values} for values in (landscape.box.nominal, point)]
+    (before, after), assumed, dt = sections.simulate_samples(landscape.job.family, samples)
+    colours = [style.LINE_COLOURS[name] for name in ("divergent", "monotonic")]
+    norms = {"before: the nominal values": before.error_norm, f"after: {label}": after.error_norm}
+    errors = page.Picture(style.png(curves.errors_figure(norms, colours)), "The error by trial")
+    common.write_picture(folder, "tuning.png", errors.png)
+    spectra = page.Picture(style.png(curves.spectra_figure(after, dt)), "Error spectra, after")
+    where = f"On the worst sample: {wording.assignments(result.worst)}. " if result.worst else ""
+    parts = [
+        sections.map_section(summary, mark, text),
+        sections.region_section(summary),
+        page.Section("Before and after", where + assumed, [errors, spectra]),
+    ]
+    common.write_page(folder, study, answer, parts, page.hover_cells(summary))

@@ -1,0 +1,283 @@
+"""The convergence-region map, for any number of axes."""
+
+import textwrap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ilcjax.engine.parameters import Random
+from ilcjax.metrics import columns
+from ilcjax.metrics.columns import MONOTONIC, REGIONS
+from ilcjax.report import style
+from ilcjax.report.raster import Axis
+from ilcjax.report.style import COLOURS, literal
+from ilcjax.report.summary import Summary
+
+_BOUNDARIES = {
+    "rho": (r"$\rho$", "black", "solid"),
+    "norm2": (r"$\Vert M\Vert_2$", "black", "dashed"),
+    "frequency_bound": ("z-domain bound", "#CC79A7", "dashdot"),
+    "lambda_bound": (r"$\lambda$ bound", "#009E73", "dotted"),
+}
+_PALETTE = ListedColormap(list(COLOURS.values()))
+_SLIVER = 0.15
+
+
+class Panel(NamedTuple):
+    """One set of axes: a slice of the third axis, a closer look, or the share that is monotonic."""
+
+    index: int = 0
+    zoom: tuple[float, float] | None = None
+    share: bool = False
+
+
+class Mark(NamedTuple):
+    label: str
+    values: Mapping[str, float]
+
+
+def is_scatter(summary: Summary) -> bool:
+    """Whether there is no grid to draw, or the gains are all drawn at random."""
+    return not summary.raster.axes or (bool(summary.gains) and summary.gain not in summary.gains)
+
+
+def panels(summary: Summary) -> list[Panel]:
+    if is_scatter(summary):
+        return [Panel()]
+    raster = summary.raster
+    found = [Panel(index) for index in range(raster.shape[0])]
+    if len(found) > 1 or "region" not in summary.known:
+        return found
+    x = raster.axes[0]
+    safe = np.flatnonzero(raster.counts[0, :, :, MONOTONIC].any(0))
+    if safe.size and safe[-1] - safe[0] < _SLIVER * x.size and x.size > 30:
+        margin = max((safe[-1] - safe[0]) // 2, 3)
+        found.append(
+            Panel(
+                zoom=tuple(x.edges[np.clip([safe[0] - margin, safe[-1] + margin + 1], 0, x.size)])
+            )
+        )
+    return [*found, Panel(share=True)] if raster.hidden else found
+
+
+def map_figure(
+    summary: Summary, title: str, chosen: list[Panel], mark: Mark | None = None
+) -> tuple[Figure, list[Any]]:
+    width = 2 if len(chosen) == 4 else min(len(chosen), 3)
+    height = -(-len(chosen) // width)
+    drawing = style.figure(6.4 if width == 1 else 4.4 * width, 0.9 + 3.7 * height)
+    axes = [drawing.add_subplot(height, width, index + 1) for index in range(len(chosen))]
+    handles = {
+        h.get_label(): h for ax, panel in zip(axes, chosen) for h in draw(ax, summary, panel, mark)
+    }
+    if handles:
+        drawing.legend(
+            handles=handles.values(),
+            loc="outside lower center",
+            ncols=min(len(handles), 2 + 2 * width),
+            frameon=False,
+            fontsize=9,
+        )
+    if title:
+        drawing.suptitle(
+            literal(textwrap.fill(textwrap.shorten(title, 200), 30 + 35 * width)), fontsize=11
+        )
+    return drawing, axes
+
+
+def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> list[Any]:
+    """Returns the legend's entries."""
+    raster = summary.raster
+    if is_scatter(summary):
+        return _scatter(ax, summary)
+    x, *others = raster.axes
+    if panel.share:
+        handles = _shares(ax, summary)
+    else:
+        handles = _plane(ax, summary, panel.index) if others else _curves(ax, summary)
+    _label(ax.xaxis, x, ax.set_xscale)
+    ax.set_xlim(panel.zoom or x.edges[[0, -1]])
+    if others:
+        _label(ax.yaxis, others[0], ax.set_yscale)
+    notes = ["a closer look"] if panel.zoom else []
+    if len(others) > 1:
+        name, low, high = others[1].name, others[1].low[panel.index], others[1].high[panel.index]
+        notes.append(
+            f"{name} = {low:.4g}" if low == high else f"worst over {name} = {low:.4g} to {high:.4g}"
+        )
+    if raster.hidden:
+        notes.append(
+            f"{'share' if panel.share else 'worst'} over {textwrap.shorten(', '.join(raster.hidden), 30)}"
+        )
+    ax.set_title(literal("; ".join(notes)), fontsize=9)
+    mark = mark or Mark("nominal", summary.space.nominal)
+    place = [axis.place(mark.values[axis.name]) for axis in raster.axes[:2]]
+    if len(others) < 2 and all(
+        a.edges[0] <= at <= a.edges[-1] for a, at in zip(raster.axes, place)
+    ):
+        look = {
+            "marker": "*",
+            "markersize": 12,
+            "color": "white",
+            "markeredgecolor": "black",
+            "linestyle": "",
+        }
+        where = (place[0], place[1]) if others else (place[0], 0.04)
+        transform = ax.transData if others else ax.get_xaxis_transform()
+        handles += ax.plot(*where, transform=transform, label=mark.label, zorder=5, **look)
+    return handles
+
+
+def _plane(ax: Any, summary: Summary, index: int) -> list[Any]:
+    raster = summary.raster
+    x, y = raster.axes[:2]
+    handles = []
+    if "region" in summary.known:
+        handles = _paint(ax, x.edges, y.edges, raster.regions[index])
+    elif raster.worst:
+        name, values = next(iter(raster.worst.items()))
+        finite = np.ma.masked_invalid(values[index])
+        wide = finite.count() and finite.min() > 0 and finite.max() > 100 * finite.min()
+        mesh = ax.pcolormesh(
+            x.edges,
+            y.edges,
+            finite,
+            cmap="cividis",
+            norm=LogNorm() if wide else None,
+            rasterized=True,
+        )
+        ax.figure.colorbar(mesh, ax=ax, label=name)
+    for name, (label, colour, dashes) in _BOUNDARIES.items():
+        if name not in raster.worst:
+            continue
+        # Just below 1, so that a figure of exactly 1 lies outside.
+        level = np.log(np.clip(np.nan_to_num(raster.worst[name][index], nan=10), 0.1, 10)) + 1e-12
+        if level.min() < 0 < level.max():
+            heights, rows = (
+                (np.repeat(y.edges, 2)[1:-1], np.repeat(level, 2, 0))
+                if y.categories
+                else (y.centres, level)
+            )
+            ax.contour(
+                x.centres, heights, rows, [0], colors=colour, linestyles=dashes, linewidths=1.4
+            )
+            handles.append(Line2D([], [], color=colour, linestyle=dashes, label=f"{label} = 1"))
+    return handles
+
+
+def _curves(ax: Any, summary: Summary) -> list[Any]:
+    raster = summary.raster
+    x = raster.axes[0]
+    handles = []
+    if "region" in summary.known:
+        handles = _paint(
+            ax, x.edges, [0, 1], raster.regions[0], transform=ax.get_xaxis_transform(), alpha=0.6
+        )
+    names = [name for name in _BOUNDARIES if name in raster.worst] or list(raster.worst)[:1]
+    shown = []
+    for name in names:
+        label, colour, dashes = _BOUNDARIES.get(name, (name, "black", "solid"))
+        shown.append(
+            np.where(np.isfinite(raster.worst[name][0, 0]), raster.worst[name][0, 0], np.nan)
+        )
+        handles += ax.plot(
+            x.centres,
+            shown[-1],
+            color=colour,
+            linestyle=dashes,
+            label=label,
+            marker="o" if x.size < 15 else "",
+        )
+    if names and names[0] in _BOUNDARIES:
+        ax.axhline(1, color="grey", linewidth=0.7)
+        low, high = np.nanmin(np.append(shown, 1)), np.nanmax(np.append(shown, 1))
+        ax.set_ylim(max(low - 0.1, 0), min(high + 0.1, 2.5))
+        ax.set_ylabel("growth of the error per trial (below 1 is good)")
+    else:
+        ax.set_ylabel("".join(names))
+        ax.set_ylim(*ax.dataLim.intervaly if names and np.ptp(ax.dataLim.intervaly) > 0 else (0, 1))
+    return handles
+
+
+def _shares(ax: Any, summary: Summary) -> list[Any]:
+    raster = summary.raster
+    x, shares = (
+        raster.axes[0],
+        100 * raster.counts[0] / np.maximum(raster.counts[0].sum(-1, keepdims=True), 1),
+    )
+    if len(raster.axes) > 1:
+        mesh = ax.pcolormesh(
+            x.edges,
+            raster.axes[1].edges,
+            shares[..., MONOTONIC],
+            cmap="Blues",
+            vmin=0,
+            vmax=100,
+            rasterized=True,
+        )
+        ax.figure.colorbar(mesh, ax=ax, label="monotonic (% of samples)")
+        return []
+    tops = shares[0].cumsum(1)
+    for region, colour in enumerate(COLOURS.values()):
+        ax.stairs(
+            tops[:, region],
+            x.edges,
+            baseline=tops[:, region] - shares[0, :, region],
+            fill=True,
+            color=colour,
+            linewidth=0,
+        )
+    ax.set(ylim=(0, 100), ylabel="% of samples")
+    return _patches(np.flatnonzero(shares[0].any(0)))
+
+
+def _scatter(ax: Any, summary: Summary) -> list[Any]:
+    """For a gain that is drawn at random."""
+    table, swept = summary.scattered, summary.space.swept
+    figures = [name for name in ("norm2", *columns.METRICS) if name in table]
+    names = [*dict.fromkeys([*summary.gains[:1], *swept, *figures, "status"])]
+    x, y = names[0], names[min(1, len(names) - 1)]
+    regions = table.get("region")
+    colours = "black" if regions is None else _PALETTE(regions)
+    ax.scatter(
+        table[x],
+        np.clip(table[y], -1e300, 1e300),
+        c=colours,
+        s=12,
+        edgecolors="#444444",
+        linewidths=0.2,
+    )
+    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+        axis = swept.get(name)
+        if name == "norm2" or (isinstance(axis, Random) and axis.kind == "loguniform"):
+            set_scale("log")
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if len(table[x]) < summary.rows:
+        ax.set_title(f"{len(table[x]):,} of {summary.rows:,} samples", fontsize=9)
+    return [] if regions is None else _patches(np.unique(regions))
+
+
+def _paint(ax: Any, x: Any, y: Any, regions: np.ndarray, **options: Any) -> list[Any]:
+    ax.pcolormesh(
+        x, y, regions, cmap=_PALETTE, vmin=-0.5, vmax=len(REGIONS) - 0.5, rasterized=True, **options
+    )
+    return _patches(np.unique(regions), options.get("alpha"))
+
+
+def _patches(regions: np.ndarray, alpha: float | None = None) -> list[Any]:
+    return [
+        Patch(color=COLOURS[REGIONS[code]], label=REGIONS[code], alpha=alpha) for code in regions
+    ]
+
+
+def _label(side: Any, axis: Axis, set_scale: Any) -> None:
+    side.set_label_text(literal(axis.name))
+    if axis.categories:
+        side.set_ticks(axis.centres, [f"{value:.4g}" for value in axis.low])
+    elif axis.logarithmic:
+        set_scale("log")

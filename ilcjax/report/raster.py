@@ -1,0 +1,123 @@
+"""A sweep reduced to the cells of a map. Each cell keeps the worst of its samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.engine.parameters import Grid
+from ilcjax.engine.space import Space
+from ilcjax.metrics import columns
+from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, REGIONS, UNKNOWN
+from ilcjax.metrics.verdicts import Columns
+
+_CELLS = {0: (), 1: (2000,), 2: (500, 250), 3: (200, 100, 6)}
+_SEVERITY = (MONOTONIC, ASYMPTOTIC, MARGINAL, UNKNOWN, DIVERGENT)
+_LABELLED_VALUES = 12
+
+
+class Axis(NamedTuple):
+    """Cells in rising order. A short list of values is drawn evenly, as `categories`."""
+
+    name: str
+    grid: Grid
+    size: int
+    rank: np.ndarray | None
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, name: str, grid: Grid, most: int) -> "Axis":
+        size = min(grid.count, most)
+        starts = -(-np.arange(size + 1) * grid.count // size)
+        ends = (starts[:-1], starts[1:] - 1)
+        if grid.kind == "values":
+            order = np.argsort(grid.points)
+            low, high = (grid.at(order[end]) for end in ends)
+            return cls(name, grid, size, np.argsort(order), low, high)
+        falling = grid.points[0] > grid.points[1]
+        low, high = (grid.at(grid.count - 1 - end if falling else end) for end in ends)
+        return cls(name, grid, size, None, low, high)
+
+    def cell(self, position: np.ndarray) -> np.ndarray:
+        if self.rank is not None:
+            position = self.rank[position]
+        elif self.grid.points[0] > self.grid.points[1]:
+            position = self.grid.count - 1 - position
+        return position * self.size // self.grid.count
+
+    @property
+    def categories(self) -> bool:
+        return self.grid.kind == "values" and self.size <= _LABELLED_VALUES
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.grid.kind == "geomspace" and self.low[0] > 0
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.arange(self.size, dtype=float) if self.categories else (self.low + self.high) / 2
+
+    @property
+    def edges(self) -> np.ndarray:
+        centres = np.log(self.centres) if self.logarithmic else self.centres
+        halves = (
+            np.diff(centres) / 2
+            if centres[-1] > centres[0]
+            else np.full(max(self.size - 1, 1), 0.5)
+        )
+        edges = np.concatenate(
+            [
+                [centres[0] - halves[0]],
+                (centres[:-1] + halves)[: self.size - 1],
+                [centres[-1] + halves[-1]],
+            ]
+        )
+        return np.exp(edges) if self.logarithmic else edges
+
+    def place(self, value: float) -> float:
+        return float(np.interp(value, self.low, self.centres)) if self.categories else value
+
+
+class Raster:
+    """Arrays have shape (panels, y, x). Axes past the third, and draws, fall into the same cell."""
+
+    def __init__(self, space: Space, names: list[str]) -> None:
+        grids = space.grids
+        names = [name for name in names if grids[name].count > 1] or names[:1]
+        # The longest of the other axes makes the best y, and a short one the best panels.
+        names = names[:1] + sorted(names[1:], key=lambda name: grids[name].count <= 6)
+        self.axes = [
+            Axis.of(n, grids[n], most) for n, most in zip(names, _CELLS[min(len(names), 3)])
+        ]
+        self.hidden = [*names[3:], *space.randoms]
+        sizes = [axis.size for axis in self.axes]
+        self.shape = tuple(reversed([*sizes, 1, 1, 1][:3]))
+        self.counts = np.zeros((*self.shape, len(REGIONS)), np.int64)
+        self.worst: Columns = {}
+
+    def add(self, positions: Columns, chunk: Columns) -> None:
+        cell = np.zeros(len(chunk["status"]), np.int64)
+        for axis in reversed(self.axes):
+            cell = cell * axis.size + axis.cell(positions[axis.name])
+        if "region" in chunk:
+            np.add.at(self.counts.reshape(-1), cell * len(REGIONS) + chunk["region"], 1)
+        for name in chunk:
+            if (
+                name in columns.METRICS
+                and name != "region"
+                and not ("region" in chunk and name in columns.FLAGS)
+            ):
+                # For these, less is worse.
+                sign = -1 if name in (*columns.FLAGS, "lambda_max") else 1
+                worst = self.worst.setdefault(name, np.full(self.shape, -sign * np.inf))
+                with np.errstate(invalid="ignore"):
+                    (np.maximum if sign > 0 else np.minimum).at(
+                        worst.reshape(-1), cell, chunk[name].astype(float)
+                    )
+
+    @property
+    def regions(self) -> np.ndarray:
+        found = np.full(self.shape, UNKNOWN, np.uint8)
+        for region in _SEVERITY:
+            found[self.counts[..., region] > 0] = region
+        return found

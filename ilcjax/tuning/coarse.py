@@ -1,0 +1,54 @@
+"""The coarse sweep that finds where to start."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ilcjax.tuning.box import Box
+
+_ZOOMS = 3
+
+
+def starting_points(
+    box: Box, order: Callable[[np.ndarray], np.ndarray], count: int, seed: int
+) -> np.ndarray:
+    """The best points that are not neighbours. `order` gives each point a key; lower is better."""
+    random = np.random.default_rng(seed)
+    size, leaves = len(box.nominal), box.leaf_of[-1] + 1
+    number = 32 * min(size + 1, 6)
+
+    def stratified(width: int) -> np.ndarray:
+        strata = random.permuted(np.tile(np.arange(number)[:, None], width), axis=0)
+        return (strata + random.random((number, width))) / number
+
+    def scattered() -> np.ndarray:
+        # A schedule of gains is far more likely to be safe when it is level than when it is ragged.
+        level = stratified(leaves)[:, box.leaf_of]
+        return np.where(np.arange(number)[:, None] % 2, level, stratified(size))
+
+    # The safe gains are often a sliver next to zero.
+    zero = np.clip(0, box.low, box.high)
+    small = zero + (box.from_unit(scattered()) - zero) * 10 ** (-4 * stratified(1))
+    points = np.concatenate(
+        [[box.nominal.clip(box.low, box.high)], box.from_unit(scattered()), small]
+    )
+    keys = order(points)
+    for zoom in range(_ZOOMS):
+        centres = np.resize(box.to_unit(_leaders(box, points, keys, count)), (number, size))
+        reach = (
+            np.minimum(0.15, np.abs(centres - box.to_unit(zero)).max(1, keepdims=True)) / 2**zoom
+        )
+        nearby = box.from_unit(np.clip(centres + reach * (2 * scattered() - 1), 0, 1))
+        points, keys = np.concatenate([points, nearby]), np.concatenate([keys, order(nearby)])
+    return _leaders(box, points, keys, 4 * count)
+
+
+def _leaders(box: Box, points: np.ndarray, keys: np.ndarray, count: int) -> np.ndarray:
+    angles = box.to_angles(points)
+    chosen: list[int] = []
+    for index in np.argsort(keys, kind="stable"):
+        if all(np.abs(angles[index] - angles[other]).max() > 0.03 for other in chosen):
+            chosen.append(index)
+            if len(chosen) == count:
+                break
+    return points[chosen]

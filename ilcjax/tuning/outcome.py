@@ -1,0 +1,133 @@
+"""Running a search, and checking what it found with the exact analysis."""
+
+import dataclasses
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ilcjax.arrays import as_count
+from ilcjax.engine import devices
+from ilcjax.engine.job import Job
+from ilcjax.errors import InputError, require_choice
+from ilcjax.status import INPUT_FAULTS, Status, explain
+from ilcjax.tuning.landscape import Landscape
+from ilcjax.tuning.search import Search
+
+_CANDIDATES_CHECKED = 5
+
+
+class Options(NamedTuple):
+    objective: str = "final-error"
+    over: str = "worst"
+    monotonic: bool = True
+    starts: int = 4
+    steps: int = 100
+    optimizer: Any = None
+
+    def checked(self) -> "Options":
+        require_choice(self.objective, ("final-error", "norm2"), "tune.objective")
+        require_choice(self.over, ("worst", "mean"), "tune.over")
+        starts = as_count(self.starts, "tune.starts", 1000, least=1)
+        return self._replace(
+            starts=starts, steps=as_count(self.steps, "tune.steps", 10**6, least=1)
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """What `tune` found.
+
+    Attributes:
+        feasible: Whether the gains are monotonic on every row, or converge if that is all that was
+            asked.
+        parameters: The tuned values by name. None if not feasible.
+        nearest: The same, or else the values that came nearest to being safe.
+        objective: Its value, at the worst row or as the mean.
+        norm2: The worst row's ‖M‖₂.
+        rows, failures: The number of the sweep's rows, and of those that are not safe.
+        fresh_rows, fresh_failures: The same for new random draws that the search never saw.
+        worst: The swept parameters at the row with the worst objective.
+        history: Columns with one entry per evaluation.
+    """
+
+    feasible: bool
+    parameters: dict[str, Any] | None
+    nearest: dict[str, Any]
+    objective: float
+    norm2: float
+    rows: int
+    failures: int
+    fresh_rows: int
+    fresh_failures: int
+    worst: dict[str, float]
+    history: dict[str, np.ndarray] = dataclasses.field(repr=False)
+
+
+def find(
+    landscape: Landscape, options: Options, progress: Callable[[float], None]
+) -> tuple[Tuning, np.ndarray]:
+    """The result, and its values as one vector."""
+    search = Search(landscape, options.over, options.optimizer, options.steps, progress)
+    with devices.float64_on(landscape.job.devices[0]), np.errstate(all="ignore"):
+        visits = search.run(options.starts)
+    space, rows = landscape.space, search.everything
+    job = (
+        landscape.job
+        if options.monotonic
+        else landscape.job_for((landscape.objective, "norm2", "converges"))
+    )
+
+    def unsafe(table: dict[str, np.ndarray]) -> int:
+        passed = table["norm2"] < 1 if options.monotonic else table["converges"]
+        return int((~passed | (table["status"] != Status.OK)).sum())
+
+    with nullcontext() if job is landscape.job else job:
+        point, table = _first_safe(landscape, job, [visit.point for visit in visits], unsafe)
+        fresh = dataclasses.replace(space, seed=(space.seed + 1) % 2**63)
+        fresh_failures = (
+            unsafe(landscape.table(point[None], rows, job, fresh)) if space.randoms else 0
+        )
+    if set(table["status"].ravel().tolist()) <= INPUT_FAULTS:
+        key, cause = explain(table["status"].flat[0], table["detail"].flat[0])
+        raise InputError(cause, key)
+    values = jax.tree.map(lambda x: x if x.ndim else x.item(), landscape.box.unpack(point))
+    objective = table[landscape.objective][0]
+    worst = int(np.argmax(objective))
+    result = Tuning(
+        feasible=not unsafe(table),
+        parameters=None if unsafe(table) else values,
+        nearest=values,
+        objective=float(objective.max() if options.over == "worst" else objective.mean()),
+        norm2=float(table["norm2"].max()),
+        rows=len(rows),
+        failures=unsafe(table),
+        fresh_rows=len(rows) if space.randoms else 0,
+        fresh_failures=fresh_failures,
+        worst={name: table[name][0, worst].item() for name in space.swept},
+        history=_history(search),
+    )
+    return result, point
+
+
+def _first_safe(landscape: Landscape, job: Job, points: list[np.ndarray], unsafe: Any) -> Any:
+    """The best point that passes the exact analysis, or else the best one."""
+    first = None
+    for point in points[:_CANDIDATES_CHECKED]:
+        table = landscape.table(point[None], np.arange(landscape.space.size), job)
+        if not unsafe(table):
+            return point, table
+        first = first or (point, table)
+    return first
+
+
+def _history(search: Search) -> dict[str, np.ndarray]:
+    stages, points, objectives, safeties = (np.array(part) for part in zip(*search.history))
+    with np.errstate(over="ignore"):
+        columns = {"step": np.arange(len(stages)), "stage": stages, "objective": np.exp(objectives)}
+        if search.landscape.safety:
+            columns[search.landscape.safety] = np.exp(safeties)
+    labels = [f"{label}_" if label in columns else label for label in search.box.labels]
+    return columns | dict(zip(labels, points.T))
