@@ -22,6 +22,7 @@ from ilcjax.arrays import (
 from ilcjax.errors import InputError, located, require_choice
 from ilcjax.filters import Filter
 from ilcjax.laws.base import Context, Law, Rule, finite, limit_signals, scalar
+from ilcjax.laws.custom import FunctionRule
 from ilcjax.operators import Operator
 from ilcjax.plants.base import NO_RESPONSE, Lifted, Plant, Window
 from ilcjax.plants.descriptor import LiftedDescriptor
@@ -125,6 +126,11 @@ class Setup:
     @property
     def symmetric(self) -> bool:
         return self.rule.symmetric and self.Q is None
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether a trial calls a user's function, and not only operators."""
+        return not self.plant.linear or self.redesign is not None or isinstance(self.rule, FunctionRule)
 
     def iteration_map(self, domain: str | None = None) -> Operator:
         if (domain or self.domain) == "error":

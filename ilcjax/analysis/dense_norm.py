@@ -1,11 +1,17 @@
 """‖M‖₂ from the lifted matrix, for high orders on short trials."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jax import Array
 
+from ilcjax.analysis.lanes import first_failure
 from ilcjax.arrays import mm
+
+_SECTIONS = 32
+_ROUNDS = 9
+_STRIP = 128
 
 
 def largest_singular_value(matrix: Array) -> Array:
@@ -14,11 +20,8 @@ def largest_singular_value(matrix: Array) -> Array:
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
     _, diagonal, off_diagonal, _ = jax.lax.linalg.tridiagonal(gram, lower=True)
-    last = len(gram) - 1
-    top = jax.scipy.linalg.eigh_tridiagonal(
-        diagonal, off_diagonal, eigvals_only=True, select="i", select_range=(last, last)
-    )
-    return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(jnp.maximum(top[0], 0)), jnp.inf)
+    top = _largest_eigenvalue(diagonal, off_diagonal)
+    return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
 
 
 def margin(matrix: Array, gamma: float) -> Array:
@@ -34,4 +37,32 @@ def _scaled_gram(matrix: Array) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
     scale = jnp.abs(matrix).max()
     unit = jnp.where(jnp.isfinite(scale) & (scale > 0), matrix / scale, 0)
-    return mm(unit, unit.T), scale
+    size = len(unit)
+    # LAPACK reads the lower triangle alone, so the strips above it are not multiplied out.
+    ends = [size * k // count for count in [min(max(size // _STRIP, 1), 6)] for k in range(count + 1)]
+    strips = [
+        jnp.pad(mm(unit[start:], unit[start:stop].T), [(start, 0), (0, 0)])
+        for start, stop in itertools.pairwise(ends)
+    ]
+    return jnp.concatenate(strips, 1), scale
+
+
+def _largest_eigenvalue(diagonal: Array, off_diagonal: Array) -> Array:
+    """Of a semidefinite tridiagonal matrix, by Sturm's test at many shifts at once."""
+    squares = jnp.pad(off_diagonal**2, (1, 0))
+    fractions = jnp.arange(1, _SECTIONS + 1, dtype=diagonal.dtype) / (_SECTIONS + 1)
+
+    def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, width = bracket
+        shifts = low + width * fractions
+
+        def eliminate(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+            return first_failure(pivot, shifts - row[0] - row[1] / pivot), None
+
+        pivots = jax.lax.scan(eliminate, jnp.ones_like(shifts), (diagonal, squares))[0]
+        width = width / (_SECTIONS + 1)
+        return low + width * (pivots <= 0).sum().astype(width.dtype), width
+
+    start = (diagonal.max(), 2 * jnp.abs(off_diagonal).max())
+    low, width = jax.lax.fori_loop(0, _ROUNDS, narrow, start)
+    return low + width / 2

@@ -116,7 +116,8 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
             padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode="edge")
             return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, lanes), -2, 0)
 
-        return jax.lax.map(lambda part: kernel(*part), [blocks(a) for a in arrays]).ravel()[:count]
+        result = jax.lax.map(lambda part: kernel(*part), [blocks(a) for a in arrays])
+        return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], count + padding)[..., :count]
 
     @jax.custom_batching.custom_vmap
     def batch(*arrays: Array) -> Array:
@@ -128,9 +129,11 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
             full = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
             return jnp.moveaxis(full, 0, -2).reshape(*full.shape[1:-1], size * full.shape[-1])
 
-        return batch(*map(merged, arrays, batched)).reshape(size, -1), True
+        result = batch(*map(merged, arrays, batched))
+        split = result.reshape(*result.shape[:-1], size, result.shape[-1] // size)
+        return jnp.moveaxis(split, -2, 0), True
 
-    return lambda *arrays: batch(*(array[..., None] for array in arrays))[0]
+    return lambda *arrays: batch(*(array[..., None] for array in arrays))[..., 0]
 
 
 def on_cpu() -> bool:

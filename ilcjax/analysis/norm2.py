@@ -19,7 +19,7 @@ from ilcjax.operators.convolution import impulse_response
 
 # The recursions that square their data are confirmed on the transposed map, to this much.
 _CONFIRMATION = {np.dtype("float64"): 5e-9, np.dtype("float32"): 1e-3}
-_WIDTH = {np.dtype("float64"): 1e-9, np.dtype("float32"): 4e-6}
+_WIDTH = {np.dtype("float64"): 2e-9, np.dtype("float32"): 4e-6}
 # A norm this near to 1 could be on either side of it, and counts as 1.
 _JUST_BELOW_ONE = {np.dtype("float64"): 1 - 1e-10, np.dtype("float32"): 1 - 1e-5}
 

@@ -48,7 +48,7 @@ class Kernel:
             self.domain, self.notes = setup.domain, structural_notes(setup)
             self.is_descriptor = isinstance(setup.plant, LiftedDescriptor)
             self._shape = str(jax.tree.structure(setup))
-            if setup.plant.linear and not hasattr(setup.rule, "function"):
+            if not setup.has_functions:
                 return jax.tree.leaves(setup)
             return jax.tree.leaves(setup), next_input(setup, perform(setup, setup.initial_input, 0))
 

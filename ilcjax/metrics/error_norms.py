@@ -1,17 +1,64 @@
-"""‖e‖₂ by trial."""
+"""‖e‖₂ by trial, for a batch."""
 
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.lanes import Matrix, across_lanes
 from ilcjax.arrays import signal_norm
+from ilcjax.laws.base import Rule
+from ilcjax.laws.two_dimensional import StateFeedbackRule
+from ilcjax.operators import Causal
 from ilcjax.problem import Setup
-from ilcjax.trials import run_trials
+from ilcjax.trials import require_trials, run_trials
+
+_LANES = 32
+_UNROLLED_SIZE = 7
 
 
 def error_norms(setup: Setup) -> Array:
-    def norms(setup: Setup) -> Array:
+    if (M := _exact_error_map(setup)) is not None:
+        first = setup.reference - setup.offset - setup.plant.output(setup.initial_input)
+        size = signal_norm(first)
+        kernel = partial(_iterate, require_trials(setup))
+        norms = across_lanes(kernel, _LANES)(first / jnp.where(size > 0, size, 1), *M.matrices)
+        return size * jnp.concatenate([jnp.ones(1, size.dtype), norms])
+
+    def simulated(setup: Setup) -> Array:
         return run_trials(setup, lambda trial: signal_norm(trial.e))[1]
 
-    if setup.redesign is not None or not setup.plant.linear or hasattr(setup.rule, "function"):
-        return norms(setup)  # users' functions may close over the batch
-    return in_blocks(norms, 32)(setup)
+    # Users' functions may close over the batch, which a block cannot be cut from.
+    return simulated(setup) if setup.has_functions else in_blocks(simulated, _LANES)(setup)
+
+
+def _exact_error_map(setup: Setup) -> Causal | None:
+    """M, where e⁺ = M·e holds exactly and M is one recursion: a pass per trial, and no input."""
+    plain = setup.Q is None and setup.noise is None and setup.input_limits is None
+    if not plain or setup.has_functions or type(setup.rule) not in (Rule, StateFeedbackRule):
+        return None
+    M = setup.iteration_map("error")
+    return M if isinstance(M, Causal) and M.order else None
+
+
+def _iterate(trials: int, error: Array, *system: Array) -> Array:
+    order, channels, lanes = system[1].shape[-3:]
+    unrolled = order + channels <= _UNROLLED_SIZE
+    matrices = [Matrix.of(matrix, unrolled) for matrix in system]
+    varying = [entry if raw.ndim == 4 else None for entry, raw in zip(matrices, system)]
+    rest = Matrix.of(jnp.zeros((order, 1, lanes), error.dtype), unrolled)
+
+    def step(x: Matrix, current: Any) -> tuple[Matrix, Matrix]:
+        e, now = current
+        A, B, C, D = (old if new is None else new for new, old in zip(now, matrices))
+        return A @ x + B @ e, C @ x + D @ e
+
+    def trial(e: Matrix, _: None) -> tuple[Matrix, Array]:
+        e = jax.lax.scan(step, rest, (e, varying))[1]
+        squares = [(part * part).reshape(-1, lanes).sum(0) for part in jax.tree.leaves(e)]
+        return e, jnp.sqrt(sum(squares[1:], squares[0]))
+
+    return jax.lax.scan(trial, Matrix.of(error[:, :, None], unrolled), length=trials)[1]

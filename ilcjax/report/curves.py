@@ -21,7 +21,7 @@ def draw_errors(ax: Any, norms: Mapping[str, np.ndarray], colours: Any = None) -
         colour = colours[index] if colours else style.COLOURS["monotonic"]
         ax.plot(_drawable(values), label=literal(label), color=colour, **look)
     _log_scale(ax)
-    ax.set(xlabel="trial", ylabel=r"$\Vert e\Vert_2$")
+    ax.set(xlabel="trial", ylabel="‖e‖₂")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.grid(alpha=0.3)
     if len(norms) > 1:
@@ -68,7 +68,7 @@ def spectra_figure(history: History, dt: float | None) -> Figure:
 
 
 def signals_figure(history: History) -> Figure:
-    drawing = style.figure(6.4, 5.6)
+    drawing = style.figure(6.4, 5.6, top=0.4)
     top, middle, bottom = drawing.subplots(3, sharex=True)
     steps = np.arange(len(history.u))
 
@@ -99,6 +99,5 @@ def _log_scale(ax: Any) -> None:
         floor = max(positive.min() / (1 if (values != 0).all() else 1e16), 1e-200)
         for line in ax.lines:
             line.set_ydata(np.maximum(line.get_ydata(), floor))
-        ax.set_yscale("log")
         ax.relim()
-        ax.autoscale_view()
+        style.log_scale(ax, "y")

@@ -19,10 +19,10 @@ from ilcjax.report.style import COLOURS, literal
 from ilcjax.report.summary import Summary
 
 _BOUNDARIES = {
-    "rho": (r"$\rho$", "black", "solid"),
-    "norm2": (r"$\Vert M\Vert_2$", "black", "dashed"),
+    "rho": ("ρ", "black", "solid"),
+    "norm2": ("‖M‖₂", "black", "dashed"),
     "frequency_bound": ("z-domain bound", "#CC79A7", "dashdot"),
-    "lambda_bound": (r"$\lambda$ bound", "#009E73", "dotted"),
+    "lambda_bound": ("λ bound", "#009E73", "dotted"),
 }
 _PALETTE = ListedColormap(list(COLOURS.values()))
 _SLIVER = 0.15
@@ -70,7 +70,8 @@ def map_figure(
 ) -> tuple[Figure, list[Any]]:
     width = 2 if len(chosen) == 4 else min(len(chosen), 3)
     height = -(-len(chosen) // width)
-    drawing = style.figure(6.4 if width == 1 else 4.4 * width, 0.9 + 3.7 * height)
+    top, bottom = 0.8 if title else 0.35, 1.15 if width == 1 else 0.95
+    drawing = style.figure(6.4 if width == 1 else 4.7 * width, top + bottom + 3.6 * height, top, bottom)
     axes = [drawing.add_subplot(height, width, index + 1) for index in range(len(chosen))]
     handles = {
         h.get_label(): h for ax, panel in zip(axes, chosen) for h in draw(ax, summary, panel, mark)
@@ -78,8 +79,8 @@ def map_figure(
     if handles:
         drawing.legend(
             handles=handles.values(),
-            loc="outside lower center",
-            ncols=min(len(handles), 2 + 2 * width),
+            loc="lower center",
+            ncols=min(len(handles), 4 * width),
             frameon=False,
             fontsize=9,
         )
@@ -100,10 +101,11 @@ def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> l
         handles = _shares(ax, summary)
     else:
         handles = _plane(ax, summary, panel.index) if others else _curves(ax, summary)
-    _label(ax.xaxis, x, ax.set_xscale)
-    ax.set_xlim(panel.zoom or x.edges[[0, -1]])
+    _label(ax, "x", x)
+    if panel.zoom:
+        ax.set_xlim(panel.zoom)
     if others:
-        _label(ax.yaxis, others[0], ax.set_yscale)
+        _label(ax, "y", others[0])
     notes = ["a closer look"] if panel.zoom else []
     if len(others) > 1:
         name, low, high = others[1].name, others[1].low[panel.index], others[1].high[panel.index]
@@ -252,10 +254,10 @@ def _scatter(ax: Any, summary: Summary) -> list[Any]:
         edgecolors="#444444",
         linewidths=0.2,
     )
-    for name, set_scale in ((x, ax.set_xscale), (y, ax.set_yscale)):
+    for name, side in ((x, "x"), (y, "y")):
         axis = swept.get(name)
         if name == "norm2" or (isinstance(axis, Random) and axis.kind == "loguniform"):
-            set_scale("log")
+            style.log_scale(ax, side)
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if len(table[x]) < summary.rows:
         ax.set_title(f"{len(table[x]):,} of {summary.rows:,} samples", fontsize=9)
@@ -275,9 +277,9 @@ def _patches(regions: np.ndarray, alpha: float | None = None) -> list[Any]:
     ]
 
 
-def _label(side: Any, axis: Axis, set_scale: Any) -> None:
-    side.set_label_text(literal(axis.name))
+def _label(ax: Any, side: str, axis: Axis) -> None:
+    ax.set(**{f"{side}label": literal(axis.name), f"{side}lim": axis.edges[[0, -1]]})
     if axis.categories:
-        side.set_ticks(axis.centres, [f"{value:.4g}" for value in axis.low])
+        getattr(ax, f"set_{side}ticks")(axis.centres, [f"{value:.4g}" for value in axis.low])
     elif axis.logarithmic:
-        set_scale("log")
+        style.log_scale(ax, side)

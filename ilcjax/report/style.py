@@ -4,7 +4,9 @@ import io
 import warnings
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ilcjax.metrics.columns import REGIONS
 
@@ -14,8 +16,23 @@ LINE_COLOURS = COLOURS | {"asymptotic": "#56B4E9", "marginal": "#CC79A7", "diver
 DPI = 150
 
 
-def figure(width: float = 6.4, height: float = 4.4) -> Figure:
-    return Figure(figsize=(width, height), dpi=DPI, layout="constrained")
+def figure(width: float, height: float, top: float = 0.15, bottom: float = 0.55) -> Figure:
+    """Sizes are in inches. Fixed margins draw in a third of the time of an automatic layout."""
+    drawing = Figure(figsize=(width, height), dpi=DPI)
+    margins = {"left": 0.9 / width, "right": 1 - 0.3 / width, "bottom": bottom / height}
+    drawing.subplots_adjust(**margins, top=1 - top / height, wspace=0.27, hspace=0.3)
+    return drawing
+
+
+def log_scale(ax: Any, side: str) -> None:
+    """Plain labels, as typesetting powers of ten takes longer than the rest of the plot."""
+    getattr(ax, f"set_{side}scale")("log")
+    axis = getattr(ax, f"{side}axis")
+    low, high = np.log10(np.maximum(axis.get_view_interval(), 1e-300))
+    steps = (1.0,) if high - low > 2.5 else (1.0, 2.0, 5.0)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=7) if high - low > 0.8 else MaxNLocator(6))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def axes_or_new(ax: Any) -> Any:

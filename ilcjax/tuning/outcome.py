@@ -93,7 +93,10 @@ def find(
     if set(table["status"].ravel().tolist()) <= INPUT_FAULTS:
         key, cause = explain(table["status"].flat[0], table["detail"].flat[0])
         raise InputError(cause, key)
-    values = jax.tree.map(lambda x: x if x.ndim else x.item(), landscape.box.unpack(point))
+    values = {
+        name: jax.tree.map(lambda x: x if x.ndim else x.item(), value)
+        for name, value in landscape.box.unpack(point).items()
+    }
     objective = table[landscape.objective][0]
     worst = int(np.argmax(objective))
     result = Tuning(
