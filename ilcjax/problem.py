@@ -1,8 +1,10 @@
 """One learning problem, and the operators and signals that it comes to."""
 
 import dataclasses
+from contextlib import nullcontext
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -27,7 +29,8 @@ from ilcjax.operators import Operator
 from ilcjax.plants.base import NO_RESPONSE, Lifted, Plant, Window
 from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.plants.foreign import as_plant
-from ilcjax.status import Fault, Status, fault_if
+from ilcjax.plants.state_space import as_sample_time
+from ilcjax.status import NO_FAULT, Fault, Status, fault_if
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,10 +77,10 @@ class Problem:
         def settle(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
-        settle("plant", as_plant(self.plant, self.dt))
-        settle("dt", self.plant.sample_time or self.dt)
+        settle("plant", _timed(self.plant, as_sample_time(self.dt), "plant"))
+        settle("dt", self.plant.sample_time)
         if self.model is not None:
-            settle("model", as_plant(self.model, self.dt, "model"))
+            settle("model", _timed(self.model, self.dt, "model"))
         if not isinstance(self.law, Law):
             raise InputError(
                 f"must come from ilcjax.laws, not be a {type(self.law).__name__}", "law"
@@ -130,7 +133,11 @@ class Setup:
     @property
     def has_functions(self) -> bool:
         """Whether a trial calls a user's function, and not only operators."""
-        return not self.plant.linear or self.redesign is not None or isinstance(self.rule, FunctionRule)
+        return (
+            not self.plant.linear
+            or self.redesign is not None
+            or isinstance(self.rule, FunctionRule)
+        )
 
     def iteration_map(self, domain: str | None = None) -> Operator:
         if (domain or self.domain) == "error":
@@ -140,15 +147,24 @@ class Setup:
 
 
 def relative_degree(plant: Plant, horizon: int, dtype: Any) -> Any:
-    """An int if the plant's constants decide it, else a traced value."""
+    """An int if it comes out of the plant's constants, else a traced value."""
     with located("plant"):
         degree = plant.degree(horizon, dtype)
     return degree if is_traced(degree) else int(degree)
 
 
-def choose_window(plant: Plant, horizon: int, shift: int | None, degree: Any, dtype: Any) -> Window:
-    if is_traced(degree):
-        degree = plant.least_degree if shift is None else max(shift, plant.least_degree)
+def own_window(plant: Plant, horizon: int, shift: int | None, dtype: Any) -> Window:
+    """The window of one plant, the same inside jit as outside.
+
+    If the plant's values are traced, its form and its constants must do. They give a lower bound
+    on the degree, with which the lifted matrix is still exact.
+    """
+    with jax.ensure_compile_time_eval() if not is_traced(plant) else nullcontext():
+        degree = relative_degree(plant, horizon, dtype)
+    return choose_window(horizon, shift, plant.least_degree if is_traced(degree) else degree, dtype)
+
+
+def choose_window(horizon: int, shift: int | None, degree: int, dtype: Any) -> Window:
     if degree >= NO_RESPONSE:
         raise InputError("its response is zero: no input reaches the output", "plant")
     shift = degree if shift is None else shift
@@ -158,13 +174,19 @@ def choose_window(plant: Plant, horizon: int, shift: int | None, degree: Any, dt
     return Window(horizon, shift, degree, np.dtype(dtype))
 
 
-def prepare(problem: Problem, window: Window | None = None) -> Setup:
+def prepare(problem: Problem, window: Window | None = None, dtype: Any = None) -> Setup:
     """Lift a problem. A sweep passes the window that all its samples share."""
-    dtype = float_type(problem.plant) if window is None else window.dtype
-    degree = relative_degree(problem.plant, problem.horizon, dtype)
-    window = window or choose_window(problem.plant, problem.horizon, problem.shift, degree, dtype)
+    described, fault = problem.plant, NO_FAULT
+    if window is None:
+        window = own_window(
+            described, problem.horizon, problem.shift, dtype or float_type(described)
+        )
+    else:
+        degree = relative_degree(described, problem.horizon, window.dtype)
+        fault = fault_if(degree < window.degree, Status.WRONG_SHIFT, degree)
+    dtype = window.dtype
     with located("plant"):
-        plant = _with_time(problem.plant, problem.dt).lift(window)
+        plant = described.lift(window)
     horizon, outputs, inputs = plant.G.shape
     u = as_signal(problem.initial_input, "task.initial_input", horizon, 0, inputs, dtype)
     plant = plant.about(u)
@@ -186,8 +208,8 @@ def prepare(problem: Problem, window: Window | None = None) -> Setup:
     if is_traced(problem.noise) or np.any(problem.noise):
         noise = as_signal(problem.noise, "task.noise", horizon, 0, outputs, dtype)
     fault = (
-        plant.fault.otherwise(fault_if(degree < window.degree, Status.WRONG_SHIFT, degree))
-        .otherwise(_model_fault(model.fault))
+        plant.fault.otherwise(fault)
+        .otherwise(model.fault)
         .otherwise(finite(Q, reference, disturbance, u, noise))
         .otherwise(rule.fault)
     )
@@ -218,9 +240,7 @@ def prepare(problem: Problem, window: Window | None = None) -> Setup:
 def lift(plant: Any, horizon: int, shift: int | None = None) -> Operator:
     """The operator G from u(0 … N−1) to y(shift … shift+N−1), from rest."""
     plant, horizon = as_plant(plant), as_count(horizon, "horizon", limits.HORIZON, least=1)
-    dtype = float_type(plant)
-    degree = relative_degree(plant, horizon, dtype)
-    return plant.lift(choose_window(plant, horizon, shift, degree, dtype)).G
+    return plant.lift(own_window(plant, horizon, shift, float_type(plant))).G
 
 
 def iteration_map(problem: Problem) -> Operator:
@@ -228,26 +248,32 @@ def iteration_map(problem: Problem) -> Operator:
     return prepare(problem).iteration_map()
 
 
-def _with_time(plant: Any, dt: float | None) -> Plant:
+def _timed(system: Any, dt: float | None, key: str) -> Plant:
+    plant: Any = as_plant(system, dt, key)
+    if dt and plant.sample_time and abs(plant.sample_time - dt) > 1e-6 * dt:
+        raise InputError(f"its sample time is {plant.sample_time:g}, but dt is {dt:g}", key)
     return plant if plant.sample_time else dataclasses.replace(plant, dt=dt)
 
 
 def _lift_model(problem: Problem, window: Window, plant: Lifted) -> Lifted:
     with located("model"):
         own = problem.model.degree(window.horizon, window.dtype)
-        degree = window.degree if is_traced(own) else min(int(own), window.degree)
-        model = _with_time(problem.model, problem.dt).lift(window._replace(degree=degree))
+        if not is_traced(own):
+            degree = min(int(own), window.degree)
+        else:
+            lower = problem.model.least_degree < problem.plant.least_degree
+            degree = problem.model.least_degree if lower else window.degree
+        model = problem.model.lift(window._replace(degree=degree))
         if model.G.shape != plant.G.shape:
             sizes = [
                 "{} outputs and {} inputs".format(*side.G.shape[1:]) for side in (model, plant)
             ]
             raise InputError(f"has {sizes[0]}, but the plant has {sizes[1]}")
-    return model
-
-
-def _model_fault(fault: Fault) -> Fault:
-    """A model's loop may be unstable where the machine's is not; the analysis then judges."""
-    return Fault(jnp.where(fault.code == Status.UNSTABLE_LOOP, 0, fault.code), fault.detail)
+    # A model's loop may be unstable where the machine's is not; the analysis then judges.
+    code, detail = model.fault
+    fault = Fault(jnp.where(code == Status.UNSTABLE_LOOP, 0, code), detail)
+    fault = fault.otherwise(fault_if(own < degree, Status.WRONG_SHIFT, own))
+    return dataclasses.replace(model, fault=fault)
 
 
 def as_signal(value: Any, key: str, horizon: int, shift: int, channels: int, dtype: Any) -> Array:

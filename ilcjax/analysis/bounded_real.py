@@ -18,14 +18,14 @@ from jax import Array
 
 from ilcjax.analysis.lanes import Matrix, first_failure
 
-_UNROLLED_CONSTANT = 5
+_UNROLLED_CONSTANT = 7
 _UNROLLED_VARYING = 4
 
 
 def chandrasekhar(system: Any, gamma: Array, horizon: int) -> Array:
     """For a constant map. Carries P's low-rank increment L·S⁻¹·Lᵀ, at a cost of N·n²."""
     order, channels = system[1].shape[:2]
-    unrolled = order + 2 * channels <= _UNROLLED_CONSTANT + 2
+    unrolled = order + 2 * channels <= _UNROLLED_CONSTANT
     A, B, C, D = _normalised(system, gamma, unrolled)
     At, Bt = A.T, B.T
     return _increments(lambda L: (At @ L, Bt @ L), C.T, D, horizon)
@@ -39,7 +39,8 @@ def schur(taps: Array, gamma: Array, horizon: int) -> Array:
     L = jnp.concatenate([jnp.swapaxes(scaled[1:], 1, 2).reshape(-1, outputs, lanes), padding])
 
     def advance(L: Matrix) -> tuple[Matrix, Matrix]:
-        return Matrix(jnp.concatenate([L.data[inputs:], padding])), Matrix(L.data[:inputs])
+        shifted = jax.lax.optimization_barrier(jnp.concatenate([L.data[inputs:], padding]))
+        return Matrix(shifted), Matrix(L.data[:inputs])
 
     return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon)
 
@@ -73,7 +74,7 @@ def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Arra
     With `gram`, the system is the lower triangle of MᵀM itself, which covers non-causal maps.
     """
     order, channels = system[1].shape[-3:-1]
-    unrolled = order + channels <= _UNROLLED_VARYING + 1
+    unrolled = order + channels <= _UNROLLED_VARYING
     matrices = [Matrix.of(matrix, unrolled) for matrix in system]
     varying = [lanes if raw.ndim == 4 else None for lanes, raw in zip(matrices, system)]
     # Sharing the scale between B and C keeps P in range for norms up to 1e300.

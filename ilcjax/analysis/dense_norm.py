@@ -1,7 +1,5 @@
 """‖M‖₂ from the lifted matrix, for high orders on short trials."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +9,6 @@ from ilcjax.arrays import mm
 
 _SECTIONS = 32
 _ROUNDS = 9
-_STRIP = 128
 
 
 def largest_singular_value(matrix: Array) -> Array:
@@ -37,14 +34,7 @@ def _scaled_gram(matrix: Array) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
     scale = jnp.abs(matrix).max()
     unit = jnp.where(jnp.isfinite(scale) & (scale > 0), matrix / scale, 0)
-    size = len(unit)
-    # LAPACK reads the lower triangle alone, so the strips above it are not multiplied out.
-    ends = [size * k // count for count in [min(max(size // _STRIP, 1), 6)] for k in range(count + 1)]
-    strips = [
-        jnp.pad(mm(unit[start:], unit[start:stop].T), [(start, 0), (0, 0)])
-        for start, stop in itertools.pairwise(ends)
-    ]
-    return jnp.concatenate(strips, 1), scale
+    return mm(unit, unit.T), scale
 
 
 def _largest_eigenvalue(diagonal: Array, off_diagonal: Array) -> Array:

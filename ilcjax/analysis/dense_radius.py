@@ -45,7 +45,7 @@ def trusted_radius(matrix: np.ndarray, twin: np.ndarray, horizon: int) -> Radius
         value, error = _largest_eigenvalue(scaled, noise)
         if error <= max(_ACCURACY, 1e3 * eps) * value:
             return _with_verdict(value, error)
-        return Radius(np.nan, _verdict_by_powers(scaled, np.linalg.norm(noise)))
+        return Radius(np.nan, _verdict_by_powers(scaled, noise))
 
 
 def _with_verdict(value: float, error: float) -> Radius:
@@ -74,8 +74,8 @@ def _largest_eigenvalue(matrix: np.ndarray, noise: np.ndarray) -> tuple[float, f
     """Its modulus, and a first-order bound on how far the spectral radius may be from it."""
     matrix = np.where(np.abs(matrix) > 1e-100 * np.abs(matrix).max(), matrix, 0)
     try:
-        values = scipy.linalg.eigvals(matrix, check_finite=False)
-    except scipy.linalg.LinAlgError:
+        values = np.linalg.eigvals(matrix)
+    except np.linalg.LinAlgError:
         return np.nan, np.inf
     values = values[values.imag >= 0]
     values = values[np.argsort(-np.abs(values))][:_CHECKED]
@@ -97,20 +97,20 @@ def _largest_eigenvalue(matrix: np.ndarray, noise: np.ndarray) -> tuple[float, f
     return radius, error
 
 
-def _verdict_by_powers(matrix: np.ndarray, error: float) -> int:
-    """‖Mᵏ‖ < 1 proves convergence and |trace Mᵏ| > n divergence. `error` bounds the round-off."""
+def _verdict_by_powers(matrix: np.ndarray, error: np.ndarray) -> int:
+    """‖Mᵏ‖ < 1 proves convergence and |trace Mᵏ| > n divergence. `error` bounds each entry's."""
     size = len(matrix)
     for _ in range(_SQUARINGS):
+        # Entries too small to matter would be slow to multiply, so they go into the bound.
+        matrix, error = np.where(np.abs(matrix) > 1e-100, matrix, 0), error + 1e-100
         sizes = np.abs(matrix)
-        frobenius = np.linalg.norm(matrix)
-        norm = min(frobenius, np.sqrt(sizes.sum(0).max() * sizes.sum(1).max()))
-        if norm + error < 1:
+        bound = sizes + error
+        if min(np.linalg.norm(bound, order) for order in (1, np.inf, "fro")) < 1:
             return 1
-        if abs(np.trace(matrix)) > size * (1 + error):
+        if abs(np.trace(matrix)) > size + np.trace(error):
             return -1
-        if not error < norm < 1e150:
+        if not error.max() < sizes.max() < 1e150:
             break
-        error = (2 * norm + error) * error + size * np.finfo(float).eps * norm * norm
-        matrix = np.where(sizes > 1e-100, matrix, 0)
+        error = sizes @ (error + size * np.finfo(float).eps * sizes) + error @ bound
         matrix = matrix @ matrix
     return 0

@@ -57,6 +57,8 @@ def frequency_bound(M: Operator) -> Array:
 
     start = (peaks, jnp.maximum(peaks - below, above - peaks))
     best = size(jax.lax.fori_loop(0, _ZOOMS, zoom, start)[0], M).max()
+    # A zero of the plant on the circle makes it 1, and rounding must not turn that into a pass.
+    best = jnp.where((best < 1) & (best > 1 - 1e3 * jnp.finfo(best.dtype).eps), 1, best)
     # A pole on the circle is harmless only if it cancels, and then nothing grows towards it.
     grows = size(angles + 1e-6) > 10 * size(angles + 1e-4)
     unstable = (jnp.abs(poles) > 1 + _ON_CIRCLE) | ((damping <= _ON_CIRCLE) & grows)

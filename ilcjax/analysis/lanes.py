@@ -56,7 +56,9 @@ class Matrix:
             columns = other.T.data
             return Matrix([[_dot(row, column) for column in columns] for row in self.data])
         inner = range(len(other.data))
-        return Matrix(_dot([self.data[:, k, None] for k in inner], other.data[:, None]))
+        product = _dot([self.data[:, k, None] for k in inner], other.data[:, None])
+        # Unless it is stored, XLA computes the product again inside each of its users.
+        return Matrix(jax.lax.optimization_barrier(product) if len(inner) > 1 else product)
 
     def from_identity(self) -> "Matrix":
         """I − self"""
@@ -66,11 +68,11 @@ class Matrix:
         return Matrix(jnp.eye(len(self.data), dtype=self.data.dtype)[..., None] - self.data)
 
     def symmetric(self) -> "Matrix":
-        """The same matrix with round-off's asymmetry, which an unstable A amplifies, removed."""
+        """A symmetric matrix whose lower triangle need not be computed, where that can be said."""
         if self.unrolled:
             size = range(len(self.data))
             return Matrix([[self.data[min(i, j)][max(i, j)] for j in size] for i in size])
-        return Matrix((self.data + self.T.data) / 2)
+        return self
 
     def inverted(self) -> tuple["Matrix", Array]:
         """A symmetric matrix's inverse, and a pivot that is positive if it is positive definite."""
@@ -117,7 +119,9 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
             return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, lanes), -2, 0)
 
         result = jax.lax.map(lambda part: kernel(*part), [blocks(a) for a in arrays])
-        return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], count + padding)[..., :count]
+        return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], count + padding)[
+            ..., :count
+        ]
 
     @jax.custom_batching.custom_vmap
     def batch(*arrays: Array) -> Array:

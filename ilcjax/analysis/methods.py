@@ -19,24 +19,24 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     p = max(outputs, inputs)
     size = horizon * p
     steps = horizon * tests
-    pivots = 0 if p == 1 else 3 * p**3
+    pivots = 0 if p == 1 else 10 * p**3
     found: dict[Method, float] = {}
     if size <= limits.DENSE_SIZE:
-        found["dense"] = (0.1 if tests > 1 else 0.05) * size**3 + 20 * size**2
+        found["dense"] = (0.22 * size + 55 if tests > 1 else 0.12 * size + 20) * size**2
     if p > _LARGEST_CHANNELS and found:
         return found
     if operator.causal and operator.constant:
         taps = len(getattr(operator, "taps", range(horizon)))
-        found["schur"] = steps * (5 + pivots + taps * (0.7 if p == 1 else 0.45) * p**3)
+        found["schur"] = steps * (5 + pivots + taps * 2.2 * p**3)
     if isinstance(operator, Causal) and operator.order <= _LARGEST_ORDER:
         n = operator.order
         if operator.constant:
-            found["chandrasekhar"] = steps * (1 + pivots + 0.22 * n * n * p + 0.5 * n * p * p)
+            found["chandrasekhar"] = steps * (1 + pivots + 0.44 * n * n * p + 1.5 * n * (p * p - 1))
         else:
-            found["riccati"] = steps * (2 + pivots + 0.6 * n**3 + n * n * p + n * p * p)
+            found["riccati"] = steps * (2 + pivots + 0.7 * n**3 + n * n * p + n * p * p)
     elif (orders := semiseparable.orders(operator)) and 0 < sum(orders) <= _LARGEST_ORDER:
         n = sum(orders)
-        found["gram"] = horizon * (tests + 12) * (5 + pivots + 0.6 * n**3 + 2 * n * n * p)
+        found["gram"] = horizon * (tests + 12) * (5 + pivots + 0.5 * n**3 + n * n * p)
     return found
 
 
@@ -49,5 +49,7 @@ def block_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should take at a time: enough for its vectors, few for its cache."""
     if method == "dense":
         return 1
-    small = getattr(operator, "order", 99) * operator.shape[2] <= 5 and method != "schur"
+    if method == "schur":
+        return 8
+    small = getattr(operator, "order", 99) * operator.shape[2] <= 3
     return 32 if small else 16

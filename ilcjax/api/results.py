@@ -44,7 +44,7 @@ class Results:
 
     def table(self, name: str) -> pd.DataFrame:
         """One of "regions", "trials", "signals" and "history"."""
-        return pd.read_csv(self._file(f"{name}.csv"), float_precision="round_trip")
+        return pd.read_csv(self._file(f"{name}.csv"))
 
     def figures(self, name: str) -> dict[str, Any]:
         """One of "summary", "tuned" and "nearest"."""

@@ -14,7 +14,7 @@ from ilcjax.metrics import columns
 from ilcjax.metrics.history import History, record_history
 from ilcjax.metrics.notes import descriptor_notes, structural_notes
 from ilcjax.metrics.passes import measure_one
-from ilcjax.problem import Problem, Setup, choose_window, prepare, relative_degree
+from ilcjax.problem import Problem, Setup, prepare
 from ilcjax.status import INPUT_FAULTS, Status, explain
 
 _recorded = jax.jit(record_history)
@@ -78,10 +78,7 @@ def lifted(problem: Problem) -> Setup:
     """With no batch to protect, a fault in the input is raised and not carried as a status."""
     if not isinstance(problem, Problem):
         raise InputError(f"needs a Problem, not {type(problem).__name__}")
-    degree = relative_degree(problem.plant, problem.horizon, np.float64)
-    setup = prepare(
-        problem, choose_window(problem.plant, problem.horizon, problem.shift, degree, np.float64)
-    )
+    setup = prepare(problem, dtype=np.float64)
     if int(setup.fault.code) in INPUT_FAULTS:
         key, cause = explain(int(setup.fault.code), int(setup.fault.detail))
         raise InputError(cause, key)

@@ -112,7 +112,7 @@ class Family:
             if found >= NO_RESPONSE:
                 self.problem(structure, {})  # with plain numbers, a NaN is refused by its key
         problem = seen["problem"]
-        return choose_window(problem.plant, problem.horizon, problem.shift, found, np.float64)
+        return choose_window(problem.horizon, problem.shift, found, np.float64)
 
 
 def padded(values: Values, rows: np.ndarray, size: int) -> Values:

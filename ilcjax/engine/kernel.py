@@ -97,8 +97,7 @@ class Kernel:
         with self._lock:
             if (code := _compiled.get(key)) is None:
                 function, arguments = self.function(which)
-                placed = jax.jit(function, out_shardings=jax.sharding.SingleDeviceSharding(device))
-                code = placed.lower(arguments).compile(devices.compiler_options(device))
+                code = jax.jit(function).lower(arguments).compile(devices.compiler_options(device))
                 with _registry_lock:
                     _compiled[key] = code
                     if len(_compiled) > _REMEMBERED:

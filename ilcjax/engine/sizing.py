@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from ilcjax.analysis import methods
 from ilcjax.engine import devices
@@ -56,5 +57,5 @@ def workload(setup: Setup, plan: Plan) -> Workload:
         floats += 4 * horizon * order + 2000 * order**2 * ("frequency_bound" in names)
         lapack = True
     if not (M.constant and M.causal):
-        floats += sum(leaf.size for leaf in jax.tree.leaves(M))
+        floats += sum(np.size(leaf) for leaf in jax.tree.leaves(M))
     return Workload(nanoseconds * 1e-9, 8 * floats, block, lapack)

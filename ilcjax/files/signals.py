@@ -67,11 +67,19 @@ class SignalFile:
         asked = [_column(table, entry) for entry in self.columns or ()]
         kinds = {j: timing.kind_by_name(table, j) for j in range(width if width > 1 else 0)}
         clocks = {j: kind for j, kind in kinds.items() if kind}
+        named = asked or _by_usual_name(table, self.usual_names)
         for j in range(min(width - 1, 2)):
-            spare = width - len(clocks) > (len(asked) or channels or 1)
-            is_first = j == len([k for k in clocks if k < j])
-            unnamed = j not in clocks and j not in asked and spare and is_first
-            if unnamed and timing.looks_like_clock(table.values[:, j]):
+            spare = width - len(clocks) > (len(named) or channels or 1)
+            # A time column may follow an index, but a second clock after it would be a ramp signal.
+            leads = j == 0 or (
+                0 in clocks and np.all(np.diff(table.values[:, 0]) == 1) and clocks[0] != "time"
+            )
+            candidate = spare and leads and j not in clocks and j not in named
+            if (
+                candidate
+                and not (named and table.name(j))
+                and timing.looks_like_clock(table.values[:, j])
+            ):
                 clocks[j] = None
         for j, kind in clocks.items():
             if j in asked and not all(isinstance(entry, str) for entry in self.columns or ()):
@@ -82,7 +90,7 @@ class SignalFile:
                 timing.check_clock(table, j, kind, self.dt)
         chosen = asked or [j for j in range(width) if j not in clocks]
         if not asked and len(chosen) != channels:
-            chosen = _by_usual_name(table, self.usual_names) or chosen
+            chosen = named or chosen
         if len(chosen) != (channels or len(chosen)) or not chosen:
             _checked(table, chosen)  # a stray cell is the likelier cause
             names = ", ".join(table.name(j) or str(table.positions[j]) for j in chosen[:12])

@@ -68,6 +68,11 @@ class Plant:
         """A lower bound on the relative degree that holds for any values of the data."""
         return 0
 
+    @property
+    def excess(self) -> int:
+        """The same before sampling, and negative for an improper system."""
+        return self.least_degree
+
     def degree(self, horizon: int, dtype: Any) -> Any:
         """The relative degree, or NO_RESPONSE. An int where constants decide it, else an array."""
         raise NotImplementedError

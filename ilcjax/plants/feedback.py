@@ -42,7 +42,14 @@ class Feedback(LinearPlant):
 
     @property
     def least_degree(self) -> int:
-        return min(self.plant.least_degree, 1) if self.inject == "input" else 0
+        path = [self.plant] if self.inject == "input" else [self.plant, self.controller]
+        sampled = [
+            not getattr(p, "continuous", False) or getattr(p, "delay", 0)
+            for p in (self.plant, self.controller)
+        ]
+        if not any(sampled):
+            return int(sum(part.excess for part in path) > 0)
+        return max(0, sum(min(part.least_degree, part.excess) for part in path))
 
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         return self._loop(span, dtype)[0]

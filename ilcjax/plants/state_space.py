@@ -34,7 +34,16 @@ class StateSpace(LinearPlant):
     @property
     def least_degree(self) -> int:
         direct = callable(self.D) or is_traced(self.D) or np.any(self.D)
-        return self.delay + (0 if direct else 1)
+        if (
+            direct
+            or self.continuous
+            or not all(isinstance(m, np.ndarray) for m in (self.B, self.C))
+        ):
+            return self.delay + (not direct)
+        single = max(self.B.ndim, self.C.ndim) < 3 and self.B.size == self.C.size == max(
+            self.B.shape, default=1
+        )
+        return self.delay + 1 + (single and not np.any(self.B.ravel() * self.C.ravel()))
 
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         A = square_matrix(self.A, "A", span, dtype)

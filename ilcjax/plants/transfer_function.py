@@ -25,8 +25,12 @@ class TransferFunction(LinearPlant):
     delay: int = static()
 
     @property
+    def excess(self) -> int:
+        return self.delay + min(entry.excess for row in self.entries for entry in row)
+
+    @property
     def least_degree(self) -> int:
-        excess = max(0, min(entry.excess for row in self.entries for entry in row))
+        excess = max(0, self.excess - self.delay)
         return self.delay + (min(excess, 1) if self.continuous else excess)
 
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:

@@ -71,7 +71,9 @@ def map_figure(
     width = 2 if len(chosen) == 4 else min(len(chosen), 3)
     height = -(-len(chosen) // width)
     top, bottom = 0.8 if title else 0.35, 1.15 if width == 1 else 0.95
-    drawing = style.figure(6.4 if width == 1 else 4.7 * width, top + bottom + 3.6 * height, top, bottom)
+    drawing = style.figure(
+        6.4 if width == 1 else 4.7 * width, top + bottom + 3.6 * height, top, bottom
+    )
     axes = [drawing.add_subplot(height, width, index + 1) for index in range(len(chosen))]
     handles = {
         h.get_label(): h for ax, panel in zip(axes, chosen) for h in draw(ax, summary, panel, mark)

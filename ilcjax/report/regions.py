@@ -48,7 +48,9 @@ def intervals(grid: Grid, passed: np.ndarray) -> list[Interval]:
 
 def header(summary: Summary) -> list[str]:
     per_verdict = [
-        f"{name}_{part}" for name in FAILS for part in ("from", "to", "cut_off", "intervals")
+        f"{name}_{part}"
+        for name in _verdicts(summary)
+        for part in ("from", "to", "cut_off", "intervals")
     ]
     return [*summary.others, "parameter", *per_verdict, *(f"share_{name}" for name in REGIONS)]
 
@@ -63,8 +65,8 @@ def rows(summary: Summary, lines: Any = None) -> Iterator[list[Any]]:
         ]
         row = [int(value) if value % 1 == 0 and abs(value) < 1e15 else value for value in values]
         row.append(summary.gain)
-        for name, bit in FAILS.items():
-            passed = summary.failures[line] & bit == 0
+        for name in _verdicts(summary):
+            passed = summary.failures[line] & FAILS[name] == 0
             found = (
                 intervals(grids[summary.gain], passed)
                 if summary.gain and name in summary.known
@@ -78,3 +80,7 @@ def rows(summary: Summary, lines: Any = None) -> Iterator[list[Any]]:
                 row += [None, None, None, None if found is None else "none"]
         counts = summary.line_counts[line]
         yield row + ((counts / counts.sum()).tolist() if counts.any() else [None] * len(REGIONS))
+
+
+def _verdicts(summary: Summary) -> list[str]:
+    return [name for name in FAILS if name in {"converges", "monotonic"} | summary.known]

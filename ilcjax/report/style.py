@@ -30,7 +30,9 @@ def log_scale(ax: Any, side: str) -> None:
     axis = getattr(ax, f"{side}axis")
     low, high = np.log10(np.maximum(axis.get_view_interval(), 1e-300))
     steps = (1.0,) if high - low > 2.5 else (1.0, 2.0, 5.0)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=7) if high - low > 0.8 else MaxNLocator(6))
+    axis.set_major_locator(
+        LogLocator(subs=steps, numticks=7) if high - low > 0.8 else MaxNLocator(6)
+    )
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(NullLocator())
 

@@ -14,7 +14,9 @@ from ilcjax.metrics.verdicts import Columns, classify
 from ilcjax.report.raster import Raster
 from ilcjax.status import STATUS_WORDS
 
-FAILS = {"converges": 1, "monotonic": 2}  # bits of `failures`
+# The bits of `failures`. The last two are the sufficient tests: their bound is below 1.
+FAILS = {"converges": 1, "monotonic": 2, "lambda_test": 4, "frequency_test": 8}
+_FIGURES = ("rho", "norm2", "lambda_bound", "frequency_bound")
 
 _SCATTERED = 4000
 _IN_MEMORY = 32 << 20
@@ -140,7 +142,7 @@ def with_verdicts(chunk: Columns) -> Columns:
     if "region" in chunk:
         implied["monotonic"] = chunk["region"] == MONOTONIC
         implied["converges"] = implied["monotonic"] | (chunk["region"] == ASYMPTOTIC)
-    for verdict, figure in (("converges", "rho"), ("monotonic", "norm2")):
+    for verdict, figure in zip(FAILS, _FIGURES):
         if figure in chunk:
             implied[verdict] = chunk[figure] < 1
     chunk = implied | chunk

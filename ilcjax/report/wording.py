@@ -20,6 +20,7 @@ MEANINGS = {
     "divergent": "does not converge",
     "unknown": "could not be shown to converge or to diverge",
 }
+_VERDICTS = {"lambda_test": "the λ bound is below 1", "frequency_test": "the z-domain test passes"}
 
 
 def assignments(values: Mapping[str, Any], digits: int = 4) -> str:
@@ -173,7 +174,9 @@ def _sentence(place: str, gain: str, spans: dict[str, list[Span]]) -> str:
         more = f" and {len(parts) - 3} more intervals" if len(parts) > 3 else ""
         return " and ".join(map(text, parts[:3])) + more if parts else f"no {gain} on the grid"
 
-    clauses = "; ".join(f"{name} for {listed(parts)}" for name, parts in spans.items())
+    clauses = "; ".join(
+        f"{_VERDICTS.get(name, name)} for {listed(parts)}" for name, parts in spans.items()
+    )
     return f"{place[0].upper()}{place[1:]}: {clauses}."
 
 

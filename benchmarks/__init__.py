@@ -1,0 +1,1 @@
+"""Speed against the fastest peers, on the same cores. Run `python -m benchmarks`."""

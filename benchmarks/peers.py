@@ -1,0 +1,178 @@
+"""What a user would write without ilcjax, as fast as we know how. No JAX is imported here."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.signal
+import scipy.sparse.linalg
+
+A12, A21, B2 = 0.02, -0.04, 0.02  # Li and Ruan's Example 2
+_LANCZOS_RESTARTS = 100
+
+
+@cache
+def modes(order: int, channels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A plant of damped rotations: its A at radius 1, and B and C with CB = I where possible."""
+    random = np.random.default_rng(order)
+    angles = np.linspace(0.2, 2.5, order // 2)
+    blocks = [[[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in angles] or [[[1.0]]]
+    B = random.normal(size=(order, channels))
+    return scipy.linalg.block_diag(*blocks), B, np.linalg.pinv(B)
+
+
+@cache
+def _unit_markov(order: int, channels: int, horizon: int) -> np.ndarray:
+    A, state, C = modes(order, channels)
+    terms = []
+    for _ in range(horizon):
+        terms.append(C @ state)
+        state = A @ state
+    return np.array(terms)
+
+
+def markov(order: int, channels: int, horizon: int, plant: float) -> np.ndarray:
+    """`plant` is a22 for Example 2, and otherwise the poles' radius."""
+    if (order, channels) == (2, 1):
+        impulse = scipy.signal.unit_impulse(horizon)
+        return scipy.signal.lfilter(*polynomials(2, plant), impulse)[:, None, None]
+    return _unit_markov(order, channels, horizon) * (plant ** np.arange(horizon))[:, None, None]
+
+
+def polynomials(order: int, plant: float) -> tuple[Any, Any]:
+    if order == 2:
+        return [B2, -B2], [1, -1 - plant, plant - A12 * A21]
+    A, B, C = modes(order, 1)
+    numerator, denominator = scipy.signal.ss2tf(plant * A, B, plant * C @ A, C @ B)
+    return numerator[0], denominator
+
+
+def toeplitz(terms: np.ndarray) -> np.ndarray:
+    horizon, outputs, inputs = terms.shape
+    padded = np.concatenate([terms[::-1], np.zeros_like(terms[1:])])
+    windows = np.lib.stride_tricks.sliding_window_view(padded, horizon, axis=0)[::-1]
+    return np.ascontiguousarray(windows.transpose(0, 1, 3, 2)).reshape(horizon * outputs, -1)
+
+
+def error_map(order: int, channels: int, horizon: int, gain: float, plant: float) -> np.ndarray:
+    terms = -gain * markov(order, channels, horizon, plant)
+    terms[0] += np.eye(channels)
+    return toeplitz(terms)
+
+
+def largest_singular_value(M: np.ndarray) -> float:
+    top = [len(M) - 1] * 2
+    options: dict[str, Any] = {"eigvals_only": True, "check_finite": False, "overwrite_a": True}
+    return float(np.sqrt(scipy.linalg.eigh((M.T @ M).T, subset_by_index=top, **options)[0]))
+
+
+def eigh(*case: Any) -> float:
+    return largest_singular_value(error_map(*case))
+
+
+def svd(*case: Any) -> float:
+    return float(np.linalg.svd(error_map(*case), compute_uv=False)[0])
+
+
+def cholesky(*case: Any) -> bool:
+    M = error_map(*case)
+    gap = scipy.linalg.blas.dsyrk(-1.0, M.T)
+    gap[np.diag_indices(len(M))] += 1
+    return bool(scipy.linalg.lapack.dpotrf(gap, overwrite_a=True, clean=False)[1] == 0)
+
+
+def lanczos(order: int, _: int, horizon: int, gain: float, plant: float) -> float:
+    """NaN if it does not converge."""
+    b, a = polynomials(order, plant)
+
+    def gram(v: np.ndarray) -> np.ndarray:
+        image = (v - gain * scipy.signal.lfilter(b, a, v))[::-1]
+        return (image - gain * scipy.signal.lfilter(b, a, image))[::-1]
+
+    operator = scipy.sparse.linalg.LinearOperator((horizon, horizon), gram, dtype=float)
+    options: dict[str, Any] = {"tol": 1e-8, "maxiter": _LANCZOS_RESTARTS, "v0": np.ones(horizon)}
+    try:
+        return float(
+            scipy.sparse.linalg.eigsh(operator, 1, return_eigenvectors=False, **options)[0] ** 0.5
+        )
+    except scipy.sparse.linalg.ArpackNoConvergence:
+        return np.nan
+
+
+def varying(horizon: int, gain: float, plant: float) -> float:
+    """Example 2 with a22 swinging by 2%."""
+    G, states = np.zeros((horizon, horizon)), np.zeros((2, horizon))
+    for n in range(horizon):
+        states[:, :n] = (
+            np.array([[1, A12], [A21, plant * (1 + 0.02 * np.sin(0.1 * n))]]) @ states[:, :n]
+        )
+        states[1, n] = B2
+        G[n] = states[1]
+    return largest_singular_value(np.eye(horizon) - gain * G)
+
+
+def filtered(horizon: int, with_rho: bool, gain: float, lead: int, cutoff: float) -> Any:
+    Q = _zero_phase(horizon, cutoff)
+    inner = np.eye(horizon)
+    inner[: horizon - lead] -= gain * _example_2(horizon)[lead:]
+    return _figures(Q @ inner, with_rho)
+
+
+def mirror(folder: str, with_rho: bool, change: float, weight: float) -> Any:
+    gram, mismatch = _mirror_products(folder)
+    unit = np.eye(len(gram))
+    factor = scipy.linalg.cho_factor(gram + (change + weight) * unit, check_finite=False)
+    return _figures(
+        scipy.linalg.cho_solve(factor, mismatch + change * unit, check_finite=False), with_rho
+    )
+
+
+def reference(horizon: int) -> np.ndarray:
+    return 1 - np.exp(-0.048 * np.arange(1, horizon + 1))
+
+
+def lfilter_trials(horizon: int, trials: int, gain: float, plant: float) -> float:
+    b, a = polynomials(2, plant)
+    u, r = np.zeros(horizon), reference(horizon)
+    norms = []
+    for _ in range(trials + 1):
+        e = r - scipy.signal.lfilter(b, a, u)
+        norms.append(np.sqrt(e @ e))
+        u += gain * e
+    return float(norms[-1])
+
+
+def _figures(M: np.ndarray, with_rho: bool) -> tuple[float, float]:
+    return largest_singular_value(M), np.abs(np.linalg.eigvals(M)).max() if with_rho else np.nan
+
+
+@cache
+def _example_2(horizon: int) -> np.ndarray:
+    return toeplitz(markov(2, 1, horizon, 0.94))
+
+
+@cache
+def _zero_phase(horizon: int, cutoff: float) -> np.ndarray:
+    response = scipy.signal.lfilter(
+        *scipy.signal.butter(2, 2 * cutoff), scipy.signal.unit_impulse(horizon)
+    )
+    # A tail of denormal numbers would slow the peer's products unfairly.
+    F = toeplitz(np.where(np.abs(response) > 1e-30, response, 0)[:, None, None])
+    return F.T @ F
+
+
+@cache
+def _mirror_products(folder: str) -> tuple[np.ndarray, np.ndarray]:
+    import scipy.io
+
+    def lifted(level: int) -> np.ndarray:
+        file = scipy.io.loadmat(f"{folder}/mirror_{level}mV.mat")
+        terms, state = [file["D"]], file["B"]
+        for _ in range(199):
+            terms.append(file["C"] @ state)
+            state = file["A"] @ state
+        return toeplitz(np.array(terms))
+
+    model, plant = lifted(100), lifted(300)
+    return model.T @ model, model.T @ (model - plant)

@@ -1,0 +1,139 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from oracle import close, example2, lifted, norm, random_system
+
+import ilcjax as ilc
+from ilcjax.operators import Causal, Convolution, identity
+
+
+def resonance(damping, step):
+    return scipy.linalg.expm(step * np.array([[0, 1], [-1, -2 * damping]]))
+
+
+def scaled(system, units):
+    A, B, C, D = system
+    return A * units[:, None] / units, B * units[:, None], C / units, D
+
+
+def as_batch(systems):
+    return [np.array([np.atleast_2d(system[i]) for system in systems], float) for i in range(4)]
+
+
+SECOND_ORDER = {
+    "unstable": random_system(1, 2, radius=1.3),
+    "integrating": ([[1, 0.01], [0, 1]], [[0], [0.01]], [[-1, -0.3]], 0.99),
+    "lightly damped": (resonance(1e-4, 0.3), [[0], [0.1]], [[1, 0]], 0.5),
+    "fast sampled": ([[1.9998, -0.99980001], [1, 0]], [[1], [0]], [[-1e-4, 0.9e-4]], 0.9999),
+    "badly scaled": scaled(random_system(2, 2), np.array([1e9, 1e-9])),
+    "unreachable": ([[3, 0], [1, 0.5]], [[0], [1]], [[1, 1]], 0.2),
+    "unobservable": ([[3, 1], [0, 0.5]], [[1], [1]], [[0, 1]], 0.2),
+    "repeated": ([[0.5, 0], [0, 0.5]], [[1], [1]], [[1, -1]], 0.7),
+    "tiny": ([[0.5, 0.1], [0, 0.5]], [[0], [1e-60]], [[1e-60, 0]], 1e-121),
+    "nilpotent": ([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0),
+}
+
+
+def test_hard_second_order_plants_agree_with_the_svd():
+    batch = as_batch(list(SECOND_ORDER.values()))
+    found = jax.jit(jax.vmap(lambda *m: ilc.norm2(Causal(*m, 600))))(*batch)
+    assert_allclose(found, [norm(lifted(*m, 600, 0)) for m in zip(*batch)], rtol=1e-8)
+
+
+def test_an_unstable_mode_that_the_input_cannot_reach():
+    A = np.array([[1.8869, 0, 0], [1.1507, 0.9989, 1], [0.0008, 0.1, 1]])
+    B, C = np.array([[0], [0.0097], [0.0093]]), np.array([[0, 0, 1.0]])
+    M = ilc.iteration_map(ilc.Problem(ilc.state_space(A, B, C), ilc.laws.d(1.0), 600))
+    assert_allclose(ilc.norm2(M), norm(np.eye(600) - lifted(A, B, C, None, 600, 1)), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("method", "order", "outputs", "inputs"),
+    [
+        ("chandrasekhar", 7, 1, 1),
+        ("chandrasekhar", 4, 3, 2),
+        ("schur", 3, 2, 2),
+        ("riccati", 5, 2, 2),
+        ("dense", 3, 1, 1),
+    ],
+)
+def test_each_method_on_random_systems(method, order, outputs, inputs):
+    radii = np.linspace(0.2, 1.15, 12)
+    systems = [random_system(seed, order, outputs, inputs, r) for seed, r in enumerate(radii)]
+    systems[0] = scaled(systems[0], np.logspace(-6, 6, order))
+    varying = (lambda A: A * jnp.ones((40, 1, 1))) if method == "riccati" else (lambda A: A)
+    found = jax.jit(jax.vmap(lambda A, *m: ilc.norm2(Causal(varying(A), *m, 40), method)))(
+        *as_batch(systems)
+    )
+    assert_allclose(found, [norm(lifted(*system, 40, 0)) for system in systems], rtol=1e-8)
+
+
+@jax.jit
+def norm_and_verdict(A, B, C, D):
+    M = Causal(A, B, C, D, 30)
+    return ilc.norm2(M), ilc.monotonic(M)
+
+
+@settings(max_examples=150)
+@given(st.integers(0, 10**6), st.floats(0.05, 1.5), st.sampled_from([0.3, 1 - 1e-7, 1 + 1e-7, 40]))
+def test_the_verdict_is_right_on_both_sides_of_one(seed, pole, target):
+    A, B, C, D = random_system(seed, 3, radius=pole)
+    factor = target / norm(lifted(A, B, C, D, 30, 0))
+    value, verdict = norm_and_verdict(A, B, factor * C, factor * D)
+    assert_allclose(value, target, rtol=1e-8)
+    assert verdict == (target < 1)
+
+
+def test_time_varying_maps():
+    A, B, C, D = random_system(3, 2)
+    waves = 1 + 0.4 * np.sin(np.arange(60))[:, None, None]
+    M = Causal(A * waves, B / waves, C * waves**2, D * waves, 60)
+    dense = lifted(*((lambda n, m=m: m[n]) for m in M.matrices), 60, 0)
+    assert_allclose(ilc.norm2(M, "riccati"), norm(dense), rtol=1e-8)
+    assert ilc.monotonic((0.999 / norm(dense)) * M, "riccati")
+    assert not ilc.monotonic((1.001 / norm(dense)) * M, "riccati")
+
+
+def test_a_non_causal_map_by_structure():
+    first, second = random_system(4, 2), random_system(5, 1)
+    taps = np.array([0.3, -1, 0.5]).reshape(3, 1, 1)
+    M = Causal(*first, 50).T @ (identity(1, 50) - Convolution(taps, 1, 50) @ Causal(*second, 50))
+    band = 0.3 * np.eye(50, k=1) - np.eye(50) + 0.5 * np.eye(50, k=-1)
+    dense = lifted(*first, 50, 0).T @ (np.eye(50) - band @ lifted(*second, 50, 0))
+    close(M.dense(), dense)
+    assert_allclose(ilc.norm2(M, "gram"), norm(dense), rtol=1e-8)
+
+
+def test_derivatives_match_finite_differences_under_jit_and_vmap():
+    def value(x):
+        return ilc.norm2(ilc.iteration_map(example2(ilc.laws.pd(x[0], x[1]), 60, a22=x[2])))
+
+    points = np.array([[3.0, 5.0, 0.94], [20.0, 1.0, 0.9]])
+    slopes = jax.jit(jax.vmap(jax.grad(value)))(points)
+
+    def dense(x):
+        G = lifted([[1, 0.02], [-0.04, x[2]]], [[0], [0.02]], [[0, 1]], None, 60, 1)
+        return norm(np.eye(60) - G @ ((x[0] + x[1]) * np.eye(60) - x[1] * np.eye(60, k=-1)))
+
+    expected = [[(dense(x + h) - dense(x - h)) / 2e-6 for h in 1e-6 * np.eye(3)] for x in points]
+    assert_allclose(slopes, expected, rtol=1e-5)
+
+
+def test_the_derivative_is_finite_at_repeated_singular_values():
+    A, B, C, _ = SECOND_ORDER["repeated"]
+    system = [np.array(m, float) for m in (A, B, C)]
+    slope = jax.jit(jax.grad(lambda d: ilc.norm2(Causal(*system, d * jnp.eye(1), 20))))(0.7)
+    assert_allclose(slope, 1, rtol=1e-6)
+
+
+def test_pure_functions_keep_float32():
+    plant = ilc.state_space(*(np.float32(m) for m in random_system(0, 2)[:3]))
+    problem = ilc.Problem(plant, ilc.laws.d(0.1), 20, reference=1, trials=2)
+    M = ilc.iteration_map(problem)
+    shapes = jax.eval_shape(lambda: (ilc.norm2(M), ilc.rho(M), ilc.simulate(problem)))
+    assert {leaf.dtype for leaf in jax.tree.leaves(shapes)} == {np.dtype("float32")}

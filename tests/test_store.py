@@ -1,0 +1,165 @@
+"""Result folders: resuming, refusing, and clusters."""
+
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from filelock import FileLock
+from oracle import STUDY
+
+import ilcjax as ilc
+from ilcjax.engine import cluster, store
+from ilcjax.engine.job import Job, spans_of
+from ilcjax.study.loading import space_of
+
+QUICK = STUDY.replace("trials = 5\n", "") + '[analysis]\nmetrics = ["rho", "monotonic"]\n'
+
+
+@pytest.fixture
+def sweep(command):
+    Path("s.toml").write_text(QUICK)
+    return lambda *flags: command("sweep", "s.toml", "--no-report", *flags)
+
+
+def same(folder, other):
+    tables = (ilc.open_results(path).samples() for path in (folder, other))
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    ("failure", "status"),
+    [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left on device"), 3)],
+)
+def test_resuming_after_an_interrupt_or_a_full_disk(sweep, monkeypatch, failure, status):
+    write, calls = store.pq.write_table, []
+
+    def failing(table, file, **options):
+        calls.append(1)
+        if len(calls) == 3:
+            file.write(b"half a file")
+            raise failure
+        write(table, file, **options)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Job, "chunk_rows", 10)
+        patched.setattr(store.pq, "write_table", failing)
+        code, _, errors = sweep()
+    assert code == status and "the same command resumes" in errors
+    assert not ilc.open_results("s").finished and len(ilc.open_results("s").samples()) == 20
+    assert "Resuming: 20 of 54" in sweep()[1]
+    sweep("-o", "whole")
+    same("s", "whole")
+    assert {path.name for path in Path("s").glob("[!.]*")} == {
+        "manifest.json",
+        "regions.csv",
+        "samples.parquet",
+    }
+
+
+def test_resuming_after_kill_9(sweep):
+    Path("s.toml").write_text(
+        QUICK.replace("120, 18", "120, 1500").replace("0.98, 3", "0.98, 1500")
+    )
+    process = subprocess.Popen([sys.executable, "-m", "ilcjax", "sweep", "s.toml", "--no-report"])
+    while len(store.parts(Path("s"))) < 2 and process.poll() is None:
+        time.sleep(0.005)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert "Resuming" in sweep()[1]
+    sweep("-o", "whole")
+    same("s", "whole")
+
+
+def test_finished_results_are_never_mixed_or_silently_replaced(sweep, command):
+    sweep()
+    before = Path("s/samples.parquet").read_bytes()
+    status, _, errors = sweep("--set", "a22=0.9")
+    assert status == 2 and "--overwrite" in errors
+    Path("s.toml").write_text(QUICK.replace("horizon = 40", "horizon = 41"))
+    assert sweep()[0] == command("run", "s.toml")[0] == 2
+    assert Path("s/samples.parquet").read_bytes() == before
+    Path("s.toml").write_text("# only a comment\n" + QUICK)
+    assert "Resuming: 54 of 54" in sweep()[1]
+    assert sweep("--set", "a22=0.9", "--overwrite")[0] == 0
+    assert len(ilc.open_results("s").samples()) == 18
+
+
+def test_a_changed_data_file_is_another_study(sweep):
+    Path("s.toml").write_text(QUICK.replace('"1 - exp(-0.048*n)"', '{ file = "r.csv" }'))
+    Path("r.csv").write_text("1\n" * 40)
+    assert sweep()[0] == 0
+    assert len(ilc.open_results("s").manifest["sweep"]["study"]["files"]["r.csv"]) == 64
+    Path("r.csv").write_text("2\n" * 40)
+    assert sweep()[0] == 2
+
+
+def test_a_second_writer_a_strangers_files_and_a_newer_format_are_refused(sweep):
+    Path("s").mkdir()
+    with FileLock("s/.lock"):
+        assert "another ilcjax process" in sweep()[2]
+    Path("s/regions.csv").write_text("mine")
+    assert "already holds regions.csv" in sweep()[2]
+    Path("s/manifest.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(ilc.InputError, match="format: is 2"):
+        ilc.open_results("s")
+
+
+def test_a_folder_of_format_1_opens_whole():
+    results = ilc.open_results(Path(__file__).parent / "stored" / "format-1")
+    assert list(results.samples().region) == ["monotonic", "asymptotic", "divergent"]
+    assert (
+        results.table("regions").converges_to[0] == 50 == ilc.region_table(results).converges_to[0]
+    )
+    assert (
+        results.figures("summary")["region"] == "asymptotic" and len(results.table("trials")) == 3
+    )
+
+
+def test_draws_are_those_of_format_1():
+    """A resumed sweep mixes stored rows with new ones, so the generator must never change."""
+    assert ilc.uniform(0, 1).at(np.arange(2), 7, "a").tolist() == [
+        0.51118956430557,
+        0.265914120064093,
+    ]
+
+
+def test_local_workers_give_the_same_table(sweep):
+    assert sweep("--workers", "1")[0] == sweep("-o", "here")[0] == 0
+    same("s", "here")
+
+
+def test_a_worker_killed_in_mid_sweep_changes_nothing(sweep):
+    study = ilc.load_study("s.toml")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as workers,
+        Client(workers) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+        with Job(study.build, space_of(study), **study.analysis) as job:
+            found = {}
+            for span, table in cluster.chunks(job, client, spans_of(54, 3), lambda _: None):
+                found |= dict(zip(span, table["rho"]))
+                if len(found) == 6:
+                    os.kill(victim, signal.SIGKILL)
+        assert victim not in client.run(os.getpid, on_error="ignore").values()
+        assert sweep("--scheduler", workers.scheduler_address)[0] == 0
+        remote = ilc.sweep(study.build, study.parameters, client=client, **study.analysis)
+    local = ilc.sweep(study.build, study.parameters, **study.analysis)
+    assert [found[row] for row in range(54)] == list(local.rho)
+    pd.testing.assert_frame_equal(remote, local, check_exact=True)
+    pd.testing.assert_frame_equal(ilc.open_results("s").samples(), local, check_exact=True)
