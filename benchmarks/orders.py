@@ -35,7 +35,7 @@ def rows() -> Iterator[list[str]]:
 
 
 def _row(channels: int, horizon: int) -> list[str]:
-    """A lifted matrix too large to time is stood in for by a smaller one, so the ratio is a floor."""
+    """A smaller matrix stands in for one too large to time, so that ratio is a floor."""
     timed_horizon = min(horizon, _LARGEST_DENSE // channels)
     floor = "" if timed_horizon == horizon else "> "
     ratios, compiles, found, expected = [], [], [], []

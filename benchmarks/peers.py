@@ -49,7 +49,7 @@ def polynomials(order: int, plant: float) -> tuple[Any, Any]:
 
 
 def toeplitz(terms: np.ndarray) -> np.ndarray:
-    horizon, outputs, inputs = terms.shape
+    horizon, outputs, _ = terms.shape
     padded = np.concatenate([terms[::-1], np.zeros_like(terms[1:])])
     windows = np.lib.stride_tricks.sliding_window_view(padded, horizon, axis=0)[::-1]
     return np.ascontiguousarray(windows.transpose(0, 1, 3, 2)).reshape(horizon * outputs, -1)

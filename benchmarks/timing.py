@@ -37,7 +37,7 @@ def clock(function: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def sweep(build: Any, parameters: dict[str, Any], metrics: Any, repeats: int = _REPEATS) -> Timed:
-    """The whole public call, at its best after the first. What the first takes more is compiling."""
+    """The whole public call at its best. What the first call takes more is compiling."""
     import ilcjax as ilc
 
     runs = [

@@ -21,15 +21,15 @@ class NeedsConstant(InputError):
     """A setting that decides array shapes was given a traced value."""
 
 
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    """Make a class a frozen dataclass and a JAX pytree."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
-
-
 def static(**options: Any) -> Any:
     """A field of a pytree that is known at trace time."""
     return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a JAX pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
 def is_traced(*values: Any) -> bool:

@@ -49,7 +49,7 @@ class Butterworth(Filter):
         dampings = np.sin(np.pi * (np.arange(self.order // 2) + 0.5) / self.order)
         prototypes = [([[0, 1], [-1, -2 * zeta]], [[0], [1]], [[1, 0]]) for zeta in dampings]
         prototypes += [([[-1]], [[1]], [[1]])] * (self.order % 2)
-        sections = [_bilinear(*(np.array(m, dtype) for m in p), warped) for p in prototypes]
+        sections = [_bilinear(prototype, warped) for prototype in prototypes]
         system = on_each_channel(Realisation(reduce(series, sections)), channels)
         return as_operator(system, horizon)
 
@@ -94,8 +94,9 @@ def fir(taps: Any, *, zero_phase: bool = False) -> Filter:
     return _Taps(bool(zero_phase), taps)
 
 
-def _bilinear(A: Any, B: Any, C: Any, warped: Any) -> Any:
+def _bilinear(prototype: Any, warped: Any) -> Any:
     """In the analogue prototype's own states, which stay well scaled at any cutoff."""
+    A, B, C = (np.array(matrix, warped.dtype) for matrix in prototype)
     unit = np.eye(len(A), dtype=A.dtype)
     resolvent = inverse(unit - warped * A)
     through = warped * mm(resolvent, B)

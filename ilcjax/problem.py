@@ -196,7 +196,7 @@ def prepare(problem: Problem, window: Window | None = None, dtype: Any = None) -
         bounds = problem.law.input_limits
         bounds = bounds and limit_signals(bounds, "input_limits", horizon, inputs, dtype)
     with located("filter"):
-        Q = problem.filter and problem.filter.operator(horizon, inputs, dtype, problem.dt)
+        Q = problem.filter.operator(horizon, inputs, dtype, problem.dt) if problem.filter else None
     reference, disturbance = (
         as_signal(0.0 if value is None else value, key, horizon, window.shift, outputs, dtype)
         for key, value in (

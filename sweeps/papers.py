@@ -1,4 +1,4 @@
-"""Redraws the three papers' figures and writes their region tables, into sweeps/out or a folder given."""
+"""Redraws the papers' figures and writes their region tables, in sweeps/out or a given folder."""
 
 import dataclasses
 import sys

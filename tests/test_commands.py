@@ -122,5 +122,6 @@ def test_asking_for_a_missing_gpu(command):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, ilcjax.cli; ilcjax.cli.parser().format_help(); print({'jax', 'numpy'} & set(sys.modules))"
+    code = "import sys, ilcjax.cli; ilcjax.cli.parser().format_help()"
+    code += "; print({'jax', 'numpy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

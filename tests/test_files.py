@@ -25,8 +25,8 @@ FORMS = {
     "time without a header": PLAIN[4:],
     "index from pandas": ",0\n0,0.5\n1,-1.25\n2,0.002\n3,1500\n",
     "index and time": "n,time,y\n1,0,0.5\n2,0.1,-1.25\n3,0.2,0.002\n4,0.3,1500\n",
-    "title and units": "Run 7, 21 °C\nRate,10\n\ntime,y\nms,µm\n0,0.5\n100,-1.25\n200,0.002\n300,1500\n",
-    "comments": "# by hand\n% t y\n0 0.5 # first\n\n0.1   -1.25\n// note\n0.2 0.002\n0.3 1500\n\n\n",
+    "title and units": "21 °C\nRate,10\n\ntime,y\nms,µm\n0,0.5\n100,-1.25\n200,0.002\n300,1500\n",
+    "comments": "# log\n% t y\n0 0.5 # first\n\n0.1   -1.25\n// note\n0.2 0.002\n0.3 1500\n\n",
     "one row": "0.5,-1.25,0.002,1500,\n",
     "one labelled row": "y;0,5;-1,25;0,002;1500\n",
     "tabs": PLAIN.replace(",", "\t"),
@@ -187,9 +187,10 @@ def test_a_matlab_object_is_told_how_to_export_and_nothing_is_unpickled(tmp_path
 
 def test_a_model_files_sample_time_is_the_default_and_must_agree(tmp_path):
     np.savez(tmp_path / "m.npz", A=A2, B=B2, Ts=0.02)
-    text = 'horizon = 9\n[plant]\ntype = "state-space"\nfile = "m.npz"\nC = [0, 1]\n[law]\ntype = "d"\ngain = 1\n'
+    text = 'horizon = 9\n[plant]\ntype = "state-space"\nfile = "m.npz"\nC = [0, 1]\n'
+    text += '[law]\ntype = "d"\ngain = 1\n'
     (tmp_path / "s.toml").write_text(text)
     assert ilc.load_study(tmp_path / "s.toml").problem().dt == 0.02
     (tmp_path / "s.toml").write_text("dt = 0.05\n" + text)
-    with pytest.raises(ilc.InputError, match="Ts is 0.02, but dt is 0.05"):
+    with pytest.raises(ilc.InputError, match=r"Ts is 0\.02, but dt is 0\.05"):
         ilc.load_study(tmp_path / "s.toml")

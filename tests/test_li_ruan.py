@@ -27,7 +27,7 @@ def test_example_2_regions_and_errors():
     assert_allclose(
         [table.rho[1], table.error_peak[1], table.peak_trial[1]], [0.6, 1.724292e12, 25], rtol=1e-6
     )
-    assert [name[:3] for name in table.region] == ["mon", "asy", "mon", "asy", "mar", "mon", "asy", "mar", "div"]
+    assert " ".join(name[:3] for name in table.region) == "mon asy mon asy mar mon asy mar div"
     assert list(table.converges) == [0 < gain < 100 for gain in gains]
 
 

@@ -58,8 +58,8 @@ def test_the_answer_holds_on_all_draws_and_says_when_the_grid_cuts_it_off():
     summary = summarise(Space.of({"gain": GAIN, "b": ilc.uniform(0.8, 1.25)}, draws=50))
     answer = " ".join(wording.sweep_answer(summary))
     assert (
-        "converges for 0.25 ≤ gain ≤ 1.5 (cut off by the grid's low end); monotonic for 0.75 ≤ gain ≤ 1."
-        in answer
+        "converges for 0.25 ≤ gain ≤ 1.5 (cut off by the grid's low end); "
+        "monotonic for 0.75 ≤ gain ≤ 1." in answer
     )
     assert "monotonic throughout: gain = 1 " in answer
 

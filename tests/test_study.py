@@ -100,7 +100,8 @@ def test_study_files_as_windows_saves_them(tmp_path, encoding):
             {},
         ),
         (
-            'type = "gradient"\ngain = 2\ninput_limits = [-inf, "a22"]\n[model]\nparameters = { a22 = 0.5 }\n'
+            'type = "gradient"\ngain = 2\ninput_limits = [-inf, "a22"]\n'
+            "[model]\nparameters = { a22 = 0.5 }\n"
             '[filter]\ntype = "fir"\ntaps = [0.25, 0.5, 0.25]',
             laws.gradient(2, input_limits=(-np.inf, 0.94)),
             {"model": example2(laws.d(1), a22=0.5).plant, "filter": filters.fir([0.25, 0.5, 0.25])},

@@ -164,8 +164,10 @@ def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):
     script = f"""
 import test_sweep, ilcjax
 from ilcjax.engine import kernel
-ilcjax.sweep(test_sweep.build, test_sweep.AXES, draws=4000, metrics=["monotonic", "rho"]).to_parquet({str(tmp_path / "t")!r})
-print(len({{device for code in kernel._compiled.values() for device in code.output_shardings["rho"].device_set}}))
+table = ilcjax.sweep(test_sweep.build, test_sweep.AXES, draws=4000, metrics=["monotonic", "rho"])
+table.to_parquet({str(tmp_path / "t")!r})
+shardings = [code.output_shardings["rho"] for code in kernel._compiled.values()]
+print(len({{device for sharding in shardings for device in sharding.device_set}}))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}
     done = subprocess.run(

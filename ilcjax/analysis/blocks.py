@@ -25,7 +25,7 @@ def in_blocks(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]
 
         def one(varying: list[Any]) -> Any:
             merged = [old if new is None else new for new, old in zip(varying, leaves)]
-            return function(structure.unflatten(merged))
+            return function(jax.tree.unflatten(structure, merged))
 
         varying = [leaf if flag else None for leaf, flag in zip(leaves, flags)]
         result = jax.lax.map(one, varying, batch_size=None if size == 1 else min(size, count))

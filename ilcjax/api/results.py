@@ -51,7 +51,8 @@ class Results:
         return dict(json.loads(self._file(f"{name}.json").read_text("utf-8")))
 
     def __repr__(self) -> str:
-        return f"Results of {', '.join(self.manifest)} in {self.path}{'' if self.finished else ' (unfinished)'}"
+        state = "" if self.finished else " (unfinished)"
+        return f"Results of {', '.join(self.manifest)} in {self.path}{state}"
 
     def _repr_html_(self) -> str:
         answer = [line for record in self.manifest.values() for line in record.get("answer", ())]
@@ -75,7 +76,7 @@ def open_results(path: str | Path) -> Results:
 
 
 def region_table(samples: pd.DataFrame | Results, gain: str | None = None) -> pd.DataFrame:
-    """The intervals of `gain` that converge and that are monotonic, for each value of the other axes.
+    """The intervals of `gain` that converge and that are monotonic, by value of the other axes.
 
     `gain` is by default the first axis, or the law's first swept gain for a result folder.
     """

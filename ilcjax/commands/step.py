@@ -40,7 +40,7 @@ def execute(arguments: Namespace) -> int:
             if arguments.probe and u.shape[1] == 1:
                 raise _ProbeWanted(u)
             if "probed" not in files or u.shape[1] > 1:
-                cause = "with several channels this law needs an extra experiment for each pair; use Python"
+                cause = "needs an extra experiment for each pair of channels; step it from Python"
                 raise InputError(cause, "law.type")
             return files.pop("probed")
 

@@ -1,6 +1,7 @@
 """ilcjax sweep"""
 
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
@@ -22,33 +23,38 @@ def execute(arguments: Namespace) -> int:
         common.opened_study(arguments) as study,
         Job(study.build, space_of(study), device=arguments.device, **study.analysis) as job,
         cluster.connect(arguments.scheduler, arguments.workers) as client,
-        common.result_folder(arguments, study) as folder,
     ):
-        try:
-            with progress_bar("Sweeping", job.space.size) as bar:
-
-                def resumed(rows: int) -> None:
-                    if rows:
-                        print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
-                        bar.reach(rows)
-
-                store.fill(folder, job, client, bar.advance, resumed)
-            summary = Summary(job.space, study.gains, store.batches(folder.path))
-            job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
-        except InputError:
-            folder.abandon()
-            raise
-        folder.save(gains=study.gains)
-        write_csv(folder.path / "regions.csv", regions.header(summary), regions.rows(summary))
-        if arguments.csv:
-            store.export_csv(folder.path)
-        answer = wording.sweep_answer(summary, job)
-        answer[:1] = [f"{answer[0]} {_conventions(job)}"]
-        answer += _notes(job)
-        if not arguments.no_report:
-            _report(folder, study, job, summary, answer)
-        common.conclude(folder, answer)
+        if arguments.overwrite:  # a study that cannot run must not cost the results that are there
+            job.evaluate(job.space.values(np.arange(1)), 1)
+        with common.result_folder(arguments, study) as folder:
+            summary = _compute(folder, study, job, client)
+            write_csv(folder.path / "regions.csv", regions.header(summary), regions.rows(summary))
+            if arguments.csv:
+                store.export_csv(folder.path)
+            count, *findings = wording.sweep_answer(summary, job)
+            answer = [f"{count} {_conventions(job)}", *findings, *_notes(job)]
+            if not arguments.no_report:
+                _report(folder, study, job, summary, answer)
+            common.conclude(folder, answer)
     return 0
+
+
+def _compute(folder: Folder, study: Study, job: Job, client: Any) -> Summary:
+    def resumed(rows: int) -> None:
+        if rows:
+            print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
+            bar.reach(rows)
+
+    folder.record["gains"] = study.gains
+    try:
+        with progress_bar("Sweeping", job.space.size) as bar:
+            store.fill(folder, job, client, bar.advance, resumed)
+        summary = Summary(job.space, study.gains, store.batches(folder.path))
+        job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
+    except InputError:
+        folder.abandon()
+        raise
+    return summary
 
 
 def _conventions(job: Job) -> str:

@@ -6,6 +6,7 @@ import logging
 import pickle
 import threading
 from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -58,7 +59,7 @@ def chunks(
 ) -> Iterator[tuple[range, Columns]]:
     """Chunks in any order. The scheduler gives a lost worker's chunks to the others."""
     import cloudpickle
-    from distributed import as_completed
+    from distributed import KilledWorker, as_completed
 
     # A task, unlike scattered data, can be made again when the worker that held it dies.
     recipe = client.submit(bytes, cloudpickle.dumps(job.recipe))
@@ -71,7 +72,10 @@ def chunks(
 
     top_up()
     for future in running:
-        span, table = future.result()
+        try:
+            span, table = future.result()
+        except (KilledWorker, CancelledError, ImportError) as error:
+            raise OSError(f"the cluster could not finish a chunk: {error}") from None
         top_up()
         progress(len(span))
         yield span, table

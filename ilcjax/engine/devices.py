@@ -19,7 +19,7 @@ def local_devices(platform: str | None) -> list[Any]:
     try:
         return jax.local_devices(backend=platform)
     except RuntimeError:
-        cause = f"JAX finds no {platform.upper()} here. A GPU needs its driver and the cuda12 or cuda13 extra"
+        cause = f"JAX finds no {platform.upper()} here; a GPU needs its driver and a cuda extra"
         raise InputError(cause, "device") from None
 
 

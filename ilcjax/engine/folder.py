@@ -71,6 +71,8 @@ class Folder:
         self.replaced = bool(old and old["finished"] and not resumes)
         fresh = {"study": study, "versions": versions(), "finished": False}
         self.record: dict[str, Any] = old if resumes and old else fresh
+        if self.record["versions"] != fresh["versions"] and not self.record["finished"]:
+            self.record["resumed_with"] = fresh["versions"]
         self._commands[command] = self.record
 
     def save(self, **fields: Any) -> None:
@@ -139,6 +141,7 @@ def open_folder(
             raise InputError(
                 f"results here could replace {file.name}, which the study reads", "-o", str(path)
             )
+    existed = path.exists()
     path.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path / _LOCK, timeout=0)
     try:
@@ -150,6 +153,8 @@ def open_folder(
         yield Folder(path, command, study, overwrite)
     finally:
         lock.release()
+        if [entry.name for entry in path.iterdir()] == [_LOCK] and not existed:
+            shutil.rmtree(path, ignore_errors=True)
 
 
 def _remove(path: Path, names: tuple[str, ...]) -> None:

@@ -129,7 +129,8 @@ def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
         return jax.tree.map(lambda x: as_array(x, "tune", float), tree, is_leaf=_is_matrix)
 
     given = [arrays(tree) for tree in (low, high, low if nominal is None else nominal)]
-    structure = max((jax.tree.structure(tree) for tree in given), key=lambda s: s.num_nodes)
+    structures: list[Any] = [jax.tree.structure(tree) for tree in given]
+    structure = max(structures, key=lambda candidate: candidate.num_nodes)
     try:
         leaves = [
             [tree] * structure.num_leaves

@@ -49,8 +49,8 @@ def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Pro
                 pq.write_table(tables.to_arrow(table), file, **_WRITING)
         _join(folder.path, spans_of(size, chunk_rows))
     folder.save(finished=True)
-    for file in parts(folder.path):
-        file.unlink()
+    for part in parts(folder.path):
+        part.unlink()
     if directory.exists() and not any(directory.iterdir()):
         directory.rmdir()
 

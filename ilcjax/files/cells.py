@@ -84,8 +84,8 @@ def _has_decimal_commas(data: list[tuple[int, str]], header: str, channels: int 
         return channels == 1
     number, line = next(row for row in data if "," in row[1])
     raise InputError(
-        f"row {number} is ambiguous: '{line[:40]}' could be one number with a decimal comma, or two "
-        "columns; add a header, or save it with decimal points"
+        f"row {number} is ambiguous: '{line[:40]}' could be one number with a decimal comma, or "
+        "two columns; add a header, or save it with decimal points"
     )
 
 

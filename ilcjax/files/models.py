@@ -11,7 +11,7 @@ _MATRICES = ("A", "B", "C", "D", "E", "x0")
 
 
 class Model(NamedTuple):
-    """`sample_time` is 0 for a continuous model, as in MATLAB, and None if the file does not say."""
+    """`sample_time` is 0 for a continuous model, as in MATLAB, and None if it is not given."""
 
     matrices: dict[str, np.ndarray]
     sample_time: float | None

@@ -66,7 +66,7 @@ class SignalFile:
         width = table.values.shape[1]
         asked = [_column(table, entry) for entry in self.columns or ()]
         kinds = {j: timing.kind_by_name(table, j) for j in range(width if width > 1 else 0)}
-        clocks = {j: kind for j, kind in kinds.items() if kind}
+        clocks: dict[int, str | None] = {j: kind for j, kind in kinds.items() if kind}
         named = asked or _by_usual_name(table, self.usual_names)
         for j in range(min(width - 1, 2)):
             spare = width - len(clocks) > (len(named) or channels or 1)
@@ -183,7 +183,7 @@ def _from_variables(variables: Variables, asked: list[Any], usual: tuple[str, ..
         has_object = any(value is OBJECT for value in variables.values())
         raise InputError(EXPORT_ADVICE if has_object else "holds no signal")
     longest = max(max(array.shape) for array in arrays.values())
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         if array.ndim > 2:
             raise InputError(f"has shape {array.shape}, but a signal has rows and columns", name)

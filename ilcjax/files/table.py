@@ -137,7 +137,8 @@ def _labels(above: list[Row], columns: list[int]) -> list[list[str]]:
 
 def describe_gap(table: Table, row: int, column: int) -> str:
     text = table.cell_text.get((row, column), str(table.values[row, column]).replace("nan", "NaN"))
-    where = f"row {table.rows[row]}, column {shorten(table.name(column) or table.positions[column] + 1)}"
+    name = shorten(table.name(column) or table.positions[column] + 1)
+    where = f"row {table.rows[row]}, column {name}"
     if not text:
         return f"{where} is empty: the signal has a gap"
     if _MISSING.fullmatch(text):

@@ -53,7 +53,8 @@ def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -
         at = int(np.argmax(np.abs(steps - usual)))
         raise InputError(
             f"row {table.rows[at + 1]}: the {kind or 'time'} column jumps from {values[at]:g} to "
-            f"{values[at + 1]:g}, where its usual step is {usual:g}: a row is missing or out of order"
+            f"{values[at + 1]:g}, where its usual step is {usual:g}: "
+            "a row is missing or out of order"
         )
 
     def agrees(step: float) -> bool:

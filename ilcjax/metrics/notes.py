@@ -42,8 +42,8 @@ def descriptor_notes(setup: Setup) -> list[str]:
         )
         if np.abs(given - forced).max() > _CONSISTENT * np.abs([given, forced]).max():
             notes.append(
-                f"x0 is inconsistent with the algebraic equations: under the initial input they force "
-                f"x(0) = {np.array2string(forced, precision=4, separator=', ')}, which is used instead."
+                "x0 is inconsistent with the algebraic equations: under the initial input they "
+                f"force x(0) = {np.array2string(forced, precision=4)}, which is used instead."
             )
     if setup.has_reference:
         target = np.asarray(setup.reference - setup.offset)

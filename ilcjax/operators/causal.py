@@ -108,7 +108,10 @@ class Causal(Operator):
 
         An unstable hidden mode would otherwise overflow and poison every recursion.
         """
-        return Causal(*_prune(self.A, self.B, self.C), self.D, self.horizon) if self.order else self
+        if not self.order:
+            return self
+        A, B, C = _prune(self.A, self.B, self.C)
+        return replace(self, A=A, B=B, C=C)
 
 
 def gain(matrix: Array, horizon: int) -> Causal:
@@ -117,7 +120,7 @@ def gain(matrix: Array, horizon: int) -> Causal:
     return Causal(*stateless(matrix), horizon)
 
 
-def stateless(D: Array) -> tuple[Array, Array, Array, Array]:
+def stateless(D: Any) -> tuple[Array, Array, Array, Array]:
     outputs, inputs = D.shape[-2:]
     empty = partial(jnp.zeros, dtype=D.dtype)
     return empty((0, 0)), empty((0, inputs)), empty((outputs, 0)), D

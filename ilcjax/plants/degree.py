@@ -25,14 +25,19 @@ def of_markov(sizes: Any, suspect: Any = False) -> Any:
     pad = [(1, 0), (0, 0)]
     before = xp.pad(running[:-1], pad)
     doubted = xp.pad(xp.cumprod((sizes == 0) | suspect, axis=0)[:-1], pad) > 0
-    starts = (sizes > 0) & (before <= xp.where(doubted, eps**0.5, _ROUND_OFF * eps) * sizes)
+    starts = (
+        (sizes > 0)
+        & (before < np.inf)
+        & (before <= xp.where(doubted, eps**0.5, _ROUND_OFF * eps) * sizes)
+    )
     last = xp.where(starts, xp.arange(len(sizes))[:, None], -1).max(0)
     degree = xp.where(last < 0, NO_RESPONSE, last).min()
     return degree if xp is jnp else int(degree)
 
 
-def of_matrices(A: Any, B: Any, C: Any, D: Any, horizon: int) -> Any:
+def of_matrices(matrices: Any, horizon: int) -> Any:
     """In NumPy for constant data, so that a plant built outside a trace has a plain int."""
+    A, B, C, D = matrices
     if not is_traced(B, C, D) and B.ndim == C.ndim == D.ndim == 2 and not np.any(D):
         first = np.abs(C @ B).max(1)
         if np.any(first > 1e-6 * np.abs(C).max(1, initial=0) * np.abs(B).max(initial=0)):

@@ -44,9 +44,7 @@ class Nonlinear(Plant):
     def degree(self, horizon: int, dtype: Any) -> Any:
         # At rest a Jacobian can vanish by accident, so the probe moves a little.
         wiggle = 1e-3 * jnp.cos(jnp.arange((horizon + 1) * self.inputs, dtype=dtype))
-        return relative_degree.of_matrices(
-            *self.jacobians(wiggle.reshape(-1, self.inputs)), horizon
-        )
+        return relative_degree.of_matrices(self.jacobians(wiggle.reshape(-1, self.inputs)), horizon)
 
     def lift(self, window: Window) -> Lifted:
         return _linearised(self, window, jnp.zeros((window.horizon, self.inputs), window.dtype))

@@ -55,7 +55,7 @@ class LinearPlant(Plant):
 
     def degree(self, horizon: int, dtype: Any) -> Any:
         system = self.discrete(horizon + 1, dtype)
-        return system.delay + relative_degree.of_matrices(*system.matrices, horizon)
+        return system.delay + relative_degree.of_matrices(system.matrices, horizon)
 
     def lift(self, window: Window) -> Lifted:
         return lift_realisation(self.discrete(window.span, window.dtype), window)
@@ -110,7 +110,8 @@ def on_each_channel(system: Realisation, channels: int) -> Realisation:
 
 def as_operator(system: Realisation, horizon: int) -> Operator:
     """The lifted matrix of a discrete system from rest; an improper one looks ahead."""
-    operator: Operator = Causal(*(jnp.asarray(m) for m in system.matrices), horizon)
+    A, B, C, D = map(jnp.asarray, system.matrices)
+    operator = Causal(A, B, C, D, horizon)
     if system.polynomial:
         taps = jnp.stack(system.polynomial[::-1])
         return operator + operators.toeplitz(taps, len(taps), horizon)

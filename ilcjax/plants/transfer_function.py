@@ -37,7 +37,8 @@ class TransferFunction(LinearPlant):
         # Measuring time in samples keeps a continuous section's coefficients in range.
         unit = (dt or 1.0) if self.continuous else 1.0
         outputs, inputs = len(self.entries), len(self.entries[0])
-        systems, polynomial = [], {}
+        systems = []
+        polynomial: dict[int, Any] = {}
         for i, j in np.ndindex(outputs, inputs):
             proper, powers = _split(self.entries[i][j])
             system = _realise(proper, unit, dtype)

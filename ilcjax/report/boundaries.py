@@ -1,7 +1,7 @@
 """The ends of the safe intervals at the nominal plant, found more finely than the grid."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,17 +67,18 @@ def nominal_spans(summary: Summary, job: Job) -> tuple[dict[str, float], dict[st
         for inside, outside in ((part.low, part.below), (part.high, part.above))
         if outside is not None
     ]
-    refined = {}
+    refined: dict[Any, float] = {}
     if ends and gain not in job.family.static and len(ends) * _SECTIONS * _ROUNDS <= budget:
         brackets = np.array([end[1:] for end in ends])
         for _ in range(_ROUNDS):
-            probes = np.linspace(*brackets.T, _SECTIONS + 2, axis=1)
+            probes = np.linspace(brackets[:, 0], brackets[:, 1], _SECTIONS + 2, axis=1)
             verdicts = passing(probes[:, 1:-1].ravel())
             for index, (name, *_) in enumerate(ends):
                 first = np.argmin(np.append(verdicts[name].reshape(len(ends), -1)[index], False))
                 brackets[index] = probes[index, first : first + 2]
         refined = {
-            end: _shortest(*bracket, abs(end[2] - end[1])) for end, bracket in zip(ends, brackets)
+            end: _boundary(bracket.mean(), abs(end[2] - end[1]))
+            for end, bracket in zip(ends, brackets)
         }
 
     def span(name: str, part: Interval) -> Span:
@@ -100,7 +101,6 @@ def nearest_position(grid: Grid) -> int:
     return round(min(max(share, 0), 1) * (grid.count - 1))
 
 
-def _shortest(inside: float, outside: float, step: float) -> float:
-    """The boundary, as zero where it cannot be told from it."""
-    middle = (inside + outside) / 2
+def _boundary(middle: float, step: float) -> float:
+    """Zero, where it cannot be told from zero."""
     return 0.0 if abs(middle) < 1e-4 * step else middle

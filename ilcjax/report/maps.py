@@ -18,7 +18,7 @@ from ilcjax.report.raster import Axis
 from ilcjax.report.style import COLOURS, literal
 from ilcjax.report.summary import Summary
 
-_BOUNDARIES = {
+_BOUNDARIES: dict[str, tuple[str, str, Any]] = {
     "rho": ("ρ", "black", "solid"),
     "norm2": ("‖M‖₂", "black", "dashed"),
     "frequency_bound": ("z-domain bound", "#CC79A7", "dashdot"),
@@ -31,7 +31,7 @@ _SLIVER = 0.15
 class Panel(NamedTuple):
     """One set of axes: a slice of the third axis, a closer look, or the share that is monotonic."""
 
-    index: int = 0
+    facet: int = 0
     zoom: tuple[float, float] | None = None
     share: bool = False
 
@@ -102,7 +102,7 @@ def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> l
     if panel.share:
         handles = _shares(ax, summary)
     else:
-        handles = _plane(ax, summary, panel.index) if others else _curves(ax, summary)
+        handles = _plane(ax, summary, panel.facet) if others else _curves(ax, summary)
     _label(ax, "x", x)
     if panel.zoom:
         ax.set_xlim(panel.zoom)
@@ -110,14 +110,13 @@ def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> l
         _label(ax, "y", others[0])
     notes = ["a closer look"] if panel.zoom else []
     if len(others) > 1:
-        name, low, high = others[1].name, others[1].low[panel.index], others[1].high[panel.index]
+        name, low, high = others[1].name, others[1].low[panel.facet], others[1].high[panel.facet]
         notes.append(
             f"{name} = {low:.4g}" if low == high else f"worst over {name} = {low:.4g} to {high:.4g}"
         )
     if raster.hidden:
-        notes.append(
-            f"{'share' if panel.share else 'worst'} over {textwrap.shorten(', '.join(raster.hidden), 30)}"
-        )
+        hidden = textwrap.shorten(", ".join(raster.hidden), 30)
+        notes.append(f"{'share' if panel.share else 'worst'} over {hidden}")
     ax.set_title(literal("; ".join(notes)), fontsize=9)
     mark = mark or Mark("nominal", summary.space.nominal)
     place = [axis.place(mark.values[axis.name]) for axis in raster.axes[:2]]

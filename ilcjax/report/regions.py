@@ -17,7 +17,7 @@ class Interval(NamedTuple):
     high: float
     below: float | None
     above: float | None
-    count: int
+    points: int
 
     @property
     def cut_off(self) -> str:
@@ -73,7 +73,7 @@ def rows(summary: Summary, lines: Any = None) -> Iterator[list[Any]]:
                 else None
             )
             if found:
-                longest = max(found, key=lambda interval: interval.count)
+                longest = max(found, key=lambda interval: interval.points)
                 listed = " ".join(f"[{part.low:.10g} to {part.high:.10g}]" for part in found)
                 row += [longest.low, longest.high, longest.cut_off, listed]
             else:

@@ -25,7 +25,7 @@ def map_section(summary: Summary, mark: maps.Mark | None = None, text: str = "")
     for panel in maps.panels(summary):
         drawing, (ax,) = maps.map_figure(summary, "", [panel], mark)
         image = style.png(drawing)
-        hover = None if maps.is_scatter(summary) else page.hover_layout(summary, ax, panel.index)
+        hover = None if maps.is_scatter(summary) else page.hover_layout(summary, ax, panel.facet)
         pictures.append(Picture(image, ax.get_title().capitalize() or "The whole sweep", hover))
     present = [name for name, count in zip(REGIONS, summary.region_counts) if count]
     key = " ".join(f"{name.capitalize()}: {wording.MEANINGS[name]}." for name in present)
@@ -41,7 +41,7 @@ def region_section(summary: Summary) -> Section:
         for i, name in enumerate(header)
         if i < len(summary.others) or not name.endswith(("_from", "_to"))
     ]
-    text = "Grid values that pass on all draws. A cut-off interval reaches the grid's end, and may go on."
+    text = "Grid values that pass on all draws. A cut-off interval may go on past the grid."
     text += (
         f" These are {len(lines)} of the {count:,} rows of regions.csv."
         if len(lines) < count

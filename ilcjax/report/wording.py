@@ -25,7 +25,11 @@ _VERDICTS = {"lambda_test": "the λ bound is below 1", "frequency_test": "the z-
 
 def assignments(values: Mapping[str, Any], digits: int = 4) -> str:
     def text(value: Any) -> str:
-        return f"{value:.{digits}g}" if np.isscalar(value) and value % 1 else _whole_or_array(value)
+        if isinstance(value, bool):
+            return str(value).lower()
+        if isinstance(value, int | float):
+            return f"{value:.{digits if value % 1 else max(digits, 6)}g}"
+        return " ".join(np.array2string(np.asarray(value), precision=4, threshold=8).split())
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
 
@@ -50,7 +54,8 @@ def sweep_answer(summary: Summary, job: Job | None = None) -> list[str]:
     if best := summary.best():
         score = {"norm2": "‖M‖₂", "error_final": "final error"}[str(summary.score)]
         lines.append(
-            f"Best on the grid, monotonic throughout: {assignments(best[0])} (worst {score} {best[1]:.4g})."
+            f"Best on the grid, monotonic throughout: {assignments(best[0])} "
+            f"(worst {score} {best[1]:.4g})."
         )
     if summary.transient and summary.transient[0] > 1:
         growth, row = summary.transient
@@ -61,7 +66,8 @@ def sweep_answer(summary: Summary, job: Job | None = None) -> list[str]:
             )
         else:
             lines.append(
-                f"Worst transient that converges: one trial can multiply the error by {growth:.3g} at {where}."
+                f"Worst transient that converges: one trial can multiply the error "
+                f"by {growth:.3g} at {where}."
             )
     for code, count in enumerate(summary.status_counts.tolist()):
         if count and code != Status.OK:
@@ -102,7 +108,8 @@ def tuning_answer(result: Tuning, options: Options) -> list[str]:
     values = assignments(result.nearest, 6)
     if not result.feasible:
         return [
-            f"No feasible gain: none within the bounds was found to be {safe} on all {result.rows:,} samples.",
+            f"No feasible gain: none within the bounds was found to be {safe} "
+            f"on all {result.rows:,} samples.",
             f"The nearest, which is not safe, is {values}: it fails on {result.failures:,}, "
             f"and the worst ‖M‖₂ is {result.norm2:.6g}.",
         ]
@@ -118,7 +125,8 @@ def tuning_answer(result: Tuning, options: Options) -> list[str]:
             " Raise [sampling] draws, or widen the uncertainty, for a margin." if warning else ""
         )
         lines.append(
-            f"{warning}{result.fresh_failures:,} of {result.fresh_rows:,} samples from fresh draws fail.{advice}"
+            f"{warning}{result.fresh_failures:,} of {result.fresh_rows:,} samples "
+            f"from fresh draws fail.{advice}"
         )
     if result.norm2 >= 1:
         lines.append("Warning: it is not monotonic, so the error may grow before it falls.")
@@ -165,7 +173,7 @@ def _interval_lines(summary: Summary, job: Job | None) -> list[str]:
 def _sentence(place: str, gain: str, spans: dict[str, list[Span]]) -> str:
     def text(span: Span) -> str:
         below, above = ("<" if is_open else "≤" for is_open in (span.open_low, span.open_high))
-        side = {"both": "both ends", "low": "low end", "high": "high end"}.get(span.cut_off)
+        side = {"both": "two ends", "low": "low end", "high": "high end"}.get(span.cut_off)
         digits = next((d for d in range(4, 12) if f"{span.low:.{d}g}" != f"{span.high:.{d}g}"), 4)
         note = f" (cut off by the grid's {side})" if side else ""
         return f"{span.low:.{digits}g} {below} {gain} {above} {span.high:.{digits}g}{note}"
@@ -183,11 +191,3 @@ def _sentence(place: str, gain: str, spans: dict[str, list[Span]]) -> str:
 def _percent(count: int, total: int) -> str:
     share = 100 * count / total
     return "under 0.1%" if share < 0.1 else "over 99.9%" if 99.9 < share < 100 else f"{share:.3g}%"
-
-
-def _whole_or_array(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if np.isscalar(value):
-        return f"{value:.6g}"
-    return " ".join(np.array2string(np.asarray(value), precision=4, threshold=8).split())

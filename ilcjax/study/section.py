@@ -1,4 +1,4 @@
-"""One table of a study file: checking its keys, and reading each as the kind of thing it must be."""
+"""One table of a study file: checking its keys, and reading each as what it must be."""
 
 import dataclasses
 import hashlib

@@ -45,7 +45,7 @@ class Box:
             vector[start:end].reshape(shape)
             for start, end, shape in zip([0, *ends], ends, self._shapes)
         ]
-        return dict(zip(self._names, self._structure.unflatten(leaves)))
+        return dict(zip(self._names, jax.tree.unflatten(self._structure, leaves)))
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         scaled = self._origin + unit * self._span
