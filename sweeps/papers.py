@@ -17,6 +17,7 @@ HERE = Path(__file__).parent
 REGION_TABLES = {
     "li-ruan-gain-plant": "li-ruan-2",
     "li-ruan-gain-horizon": HERE / "gain-horizon.toml",
+    "li-ruan-z-domain": HERE / "z-domain.toml",
     "tian-gain1-gain2": "tian",
     "tian-gain-lambda": HERE / "gain-lambda.toml",
     "li-ho-chow-gain": "li-ho-chow-1",

@@ -41,7 +41,7 @@ def draw_spectra(ax: Any, history: History, dt: float | None) -> None:
         label = f"trial {last if index == count - 1 else index}"
         ax.plot(
             frequencies,
-            _drawable(size),
+            _drawable(np.maximum(size, 1e-16 * size.max())),
             label=label,
             color=colormaps["viridis"](shade / _SPECTRA),
             linewidth=1.2,

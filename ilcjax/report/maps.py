@@ -88,7 +88,7 @@ def map_figure(
         )
     if title:
         drawing.suptitle(
-            literal(textwrap.fill(textwrap.shorten(title, 200), 30 + 35 * width)), fontsize=11
+            literal(textwrap.fill(textwrap.shorten(title, 200), 15 + 45 * width)), fontsize=11
         )
     return drawing, axes
 

@@ -14,7 +14,7 @@ from ilcjax.status import STATUS_WORDS, Status, explain
 from ilcjax.tuning.outcome import Options, Tuning
 
 MEANINGS = {
-    "monotonic": "converges, and no trial is worse than the one before",
+    "monotonic": "converges, and every trial is nearer to the limit than the one before",
     "asymptotic": "converges, but the error may grow first",
     "marginal": "on the edge: rho is 1 to nine digits, so part of the error may never shrink",
     "divergent": "does not converge",

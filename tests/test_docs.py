@@ -1,0 +1,59 @@
+"""The manual's examples run, and what it names exists."""
+
+import re
+from pathlib import Path
+
+import jax
+import pytest
+
+import ilcjax as ilc
+from ilcjax.metrics.columns import METRICS
+from ilcjax.status import STATUS_WORDS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+
+def text(name):
+    return PAGES[name].read_text("utf-8")
+
+
+def blocks(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
+def test_python_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    with jax.enable_x64(False):  # as in a user's own process
+        exec("\n".join(blocks(name, "python")), scope)
+    assert scope["ilc"] is ilc
+
+
+@pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "toml")])
+def test_study_examples(name, tmp_path):
+    for study in blocks(name, "toml"):
+        (tmp_path / "s.toml").write_text(study, "utf-8")
+        problem = ilc.load_study(tmp_path / "s.toml").problem()
+        assert jax.eval_shape(lambda p=problem: ilc.iteration_map(p)).shape[0] == problem.horizon
+
+
+def test_links_lead_somewhere():
+    for name, path in PAGES.items():
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", text(name)):
+            assert (path.parent / target).exists(), (name, target)
+
+
+def test_every_public_name_column_and_status_is_documented():
+    spaces = (ilc, ilc.laws, ilc.filters, ilc.dft, ilc.roesser, ilc.operators)
+    for name in (name for space in spaces for name in space.__all__):
+        assert re.search(rf"[`.]{name}\b", text("api.md")), name
+    for name in (*METRICS, *STATUS_WORDS):
+        assert f"`{name}`" in text("concepts.md"), name
+
+
+def test_the_papers_page_names_real_tests():
+    sources = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/*.py"))
+    named = re.findall(r"`(test_\w+)`", text("papers.md"))
+    assert named and [name for name in named if f"def {name}(" not in sources] == []
