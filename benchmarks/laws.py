@@ -4,11 +4,22 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ilcjax as ilc
 from benchmarks import peers, problems, timing
 from benchmarks.timing import difference, duration, ratio
 
-HEADER = ("Work", "Columns", "ilcjax", "Compile", "Dense", "Ratio", "Difference")
+HEADER = (
+    "Work",
+    "Columns",
+    "ilcjax",
+    "Compile",
+    "Dense",
+    "Ratio",
+    "Difference in `norm2`",
+    "`rho`",
+)
 _DATA = Path(__file__).parents[2] / "shared" / "data"
 
 
@@ -36,7 +47,7 @@ def rows() -> Iterator[list[str]]:
             name, filtered, axes, peers.filtered, horizon, with_rho, 160 if horizon == 200 else 16
         )
     if not _DATA.is_dir():
-        yield ["The mirror is skipped: its models are not beside the checkout", *[""] * 6]
+        yield ["The mirror is skipped: its models are not beside the checkout", *[""] * 7]
         return
     plant, model = (ilc.read_plant(_DATA / f"mirror_{level}mV.mat") for level in (300, 100))
 
@@ -68,11 +79,15 @@ def _row(
     dense = timing.peer(
         peer, [(setting, with_rho, *row) for row in sample[list(axes)].itertuples(index=False)]
     )
-    found = sample[["norm2", "rho"] if with_rho else ["norm2"]].to_numpy()
+    radii = ""
+    if with_rho:
+        apart = (np.abs(sample.rho / dense.answers[:, 1] - 1) > 1e-6).sum()
+        radii = f"of {len(sample)}: {apart} differ, {sample.rho.isna().sum()} withheld"
     return [
         name,
         "default, with `rho`" if with_rho else "`norm2`, `monotonic`",
         *map(duration, (ours.seconds, ours.compile_seconds, dense.seconds)),
         ratio(dense.seconds, ours.seconds),
-        difference(found, dense.answers[:, : found.shape[1]]),
+        difference(sample.norm2, dense.answers[:, 0]),
+        radii,
     ]

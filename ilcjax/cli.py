@@ -4,6 +4,7 @@ import argparse
 import importlib
 import io
 import sys
+import warnings
 from typing import Any, NoReturn
 
 from ilcjax.errors import InputError
@@ -73,6 +74,7 @@ def main(argv: list[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     arguments = parser().parse_args(argv)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}.\n"
     try:
         return int(
             importlib.import_module(f"ilcjax.commands.{arguments.command}").execute(arguments)

@@ -34,6 +34,7 @@ FORMS = {
     "decimal commas alone": "0,5\n-1,25\n0,002\n1500\n",
     "decimal commas and spaces": "0,0 0,5\n0,1 -1,25\n0,2 0,002\n0,3 1500,0\n",
     "quoted": '"t","y"\n"0","0,5"\n"0,1","-1,25"\n"0,2","0,002"\n"0,3","1500"\n',
+    "spaced thousands": "t;y\n0;0,5\n0,1;-1,25\n0,2;0,002\n0,3;1\xa0500\n",
     "fortran": " 5.0D-01\n-1.25d+00\n 2.0D-03\n+1.5D3\n",
     "unicode minus": PLAIN.replace("-", "−"),
     "old mac": PLAIN.replace("\n", "\r"),
@@ -77,12 +78,19 @@ def test_encodings(encoding):
         ("0,5\n1,5\n2,7\n3,1\n", "row 1 is ambiguous.*two columns"),
         ("y\n0,5\n1.5\n2,5\n3,5\n", "row 2|row 3"),
         ("a,b\n5,2\n1,4\n7,1\n2,2\n", "has 2 signal columns .a, b.*`columns`"),
+        ("t,y\n0,\n0.1,\n0.2,\n0.3,\n", "only its time column"),
+        ("y\n1.5 V\n2\n3\n4\n", "3 rows, but needs 4.*from row 3"),
         ("", "holds no numbers"),
     ],
 )
 def test_gaps_and_ambiguities_name_the_cause_and_the_row(text, message):
     with pytest.raises(ilc.InputError, match=message):
         read(text)
+
+
+def test_a_blank_line_that_could_be_a_gap_is_skipped_with_a_warning():
+    with pytest.warns(UserWarning, match="row 3 is blank and may be a gap"):
+        assert read("5\n2\n\n4\n1\n", (4, 5)).ravel().tolist() == [5, 2, 4, 1]
 
 
 def test_choosing_columns():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from oracle import close, example2, lifted, norm, random_system
 
 import ilcjax as ilc
-from ilcjax.operators import Causal, Convolution, identity
+from ilcjax.operators import Causal, Convolution, Dense, identity
 
 
 def resonance(damping, step):
@@ -137,3 +137,10 @@ def test_pure_functions_keep_float32():
     M = ilc.iteration_map(problem)
     shapes = jax.eval_shape(lambda: (ilc.norm2(M), ilc.rho(M), ilc.simulate(problem)))
     assert {leaf.dtype for leaf in jax.tree.leaves(shapes)} == {np.dtype("float32")}
+
+
+def test_large_dense_maps_with_the_top_value_apart_clustered_or_repeated():
+    apart = np.random.default_rng(0).uniform(size=(320, 320))
+    matrices = np.array([apart, lifted(*random_system(1, 2), 320, 0), np.eye(320), 0 * apart])
+    found = jax.jit(jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, 320))))(matrices)
+    assert_allclose(found, [norm(matrix) for matrix in matrices], rtol=1e-8)

@@ -39,8 +39,7 @@ def schur(taps: Array, gamma: Array, horizon: int) -> Array:
     L = jnp.concatenate([jnp.swapaxes(scaled[1:], 1, 2).reshape(-1, outputs, lanes), padding])
 
     def advance(L: Matrix) -> tuple[Matrix, Matrix]:
-        shifted = jax.lax.optimization_barrier(jnp.concatenate([L.data[inputs:], padding]))
-        return Matrix(shifted), Matrix(L.data[:inputs])
+        return Matrix(jnp.concatenate([L.data[inputs:], padding])), Matrix(L.data[:inputs])
 
     return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon)
 
@@ -90,6 +89,7 @@ def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Arra
         else:
             direct, K, propagated = D.T @ D, A.T @ PB + C.T @ D, propagated + C.T @ C
         R_inverse, pivot = (direct + B.T @ PB).from_identity().inverted()
+        R_inverse = R_inverse.stored()
         return (first_failure(margin, pivot), (propagated + K @ R_inverse @ K.T).symmetric()), None
 
     P = Matrix.of(jnp.zeros((order, order, len(gamma)), gamma.dtype), unrolled)
@@ -116,7 +116,8 @@ def doubling(system: Any, gamma: Array, horizon: int) -> Array:
         margin, (F1, G1, H1) = carry
         F2, G2, H2 = jax.tree.map(lambda a, b: jnp.where(doubles, a, b), (F1, G1, H1), single)
         V, pivot = _inverse_with_real_spectrum((G1 @ H2).from_identity())
-        VF = V @ F1
+        V = V.stored()
+        VF = (V @ F1).stored()
         G = G2 + F2 @ (V @ G1).symmetric() @ F2.T
         H = H1 + F1.T @ (H2 @ VF)
         return (first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())), None

@@ -1,14 +1,21 @@
 """‖M‖₂ from the lifted matrix, for high orders on short trials."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ilcjax.analysis.lanes import first_failure
+from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.lanes import first_failure, on_cpu
 from ilcjax.arrays import mm
 
 _SECTIONS = 32
 _ROUNDS = 9
+_LANCZOS_STEPS = 48
+_SMALLEST_FOR_LANCZOS = 300
+_CERTIFIED = 2e-9
 
 
 def largest_singular_value(matrix: Array) -> Array:
@@ -16,17 +23,17 @@ def largest_singular_value(matrix: Array) -> Array:
     gram, scale = _scaled_gram(matrix)
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
-    _, diagonal, off_diagonal, _ = jax.lax.linalg.tridiagonal(gram, lower=True)
-    top = _largest_eigenvalue(diagonal, off_diagonal)
+    if len(gram) >= _SMALLEST_FOR_LANCZOS and gram.dtype == np.float64 and on_cpu():
+        top = in_blocks(_by_lanczos, 1)(gram)
+    else:
+        top = _by_reduction(gram)
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
 
 
 def margin(matrix: Array, gamma: float) -> Array:
     """Positive if ‖M‖₂ < γ, negative if not, NaN if M is not finite."""
     gram, scale = _scaled_gram(matrix)
-    bound = jnp.minimum(gamma / scale, matrix.size + 1) ** 2
-    shifted = bound * jnp.eye(len(gram), dtype=gram.dtype) - gram
-    passed = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)[-1, -1] > 0
+    passed = _lies_below(gram, jnp.minimum(gamma / scale, matrix.size + 1) ** 2)
     return jnp.where(jnp.isfinite(scale), jnp.where(passed, 1, -1), jnp.nan).astype(matrix.dtype)
 
 
@@ -37,8 +44,38 @@ def _scaled_gram(matrix: Array) -> tuple[Array, Array]:
     return mm(unit, unit.T), scale
 
 
-def _largest_eigenvalue(diagonal: Array, off_diagonal: Array) -> Array:
-    """Of a semidefinite tridiagonal matrix, by Sturm's test at many shifts at once."""
+def _lies_below(gram: Array, bound: Array) -> Array:
+    shifted = bound * jnp.eye(len(gram), dtype=gram.dtype) - gram
+    # The transpose of a symmetric matrix is already in LAPACK's order.
+    return jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1] > 0
+
+
+def _by_reduction(gram: Array) -> Array:
+    _, diagonal, off_diagonal, _ = jax.lax.linalg.tridiagonal(gram.T, lower=True)
+    return _top_of_tridiagonal(diagonal, off_diagonal)
+
+
+def _by_lanczos(gram: Array) -> Array:
+    """Lanczos bounds it from below and Cholesky from above. In a cluster they do not meet."""
+
+    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        previous, vector, beta = carry
+        image = jnp.dot(gram, vector) - beta * previous
+        alpha = jnp.dot(image, vector)
+        image = image - alpha * vector
+        beta = jnp.linalg.norm(image)
+        return (vector, image / beta, beta), (alpha, beta)
+
+    start = np.random.default_rng(0).normal(size=len(gram))
+    first = (jnp.zeros(len(gram)), jnp.asarray(start / np.linalg.norm(start)), jnp.zeros(()))
+    alphas, betas = jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
+    top = _top_of_tridiagonal(alphas, betas[:-1])
+    certified = _lies_below(gram, top * (1 + _CERTIFIED))
+    return jax.lax.cond(certified, lambda: top, lambda: _by_reduction(gram))
+
+
+def _top_of_tridiagonal(diagonal: Array, off_diagonal: Array) -> Array:
+    """The largest eigenvalue, by Sturm's test at many shifts at once."""
     squares = jnp.pad(off_diagonal**2, (1, 0))
     fractions = jnp.arange(1, _SECTIONS + 1, dtype=diagonal.dtype) / (_SECTIONS + 1)
 

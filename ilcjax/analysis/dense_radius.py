@@ -1,8 +1,8 @@
 """The spectral radius of a non-causal map, on the host, and only where it can be trusted.
 
-A nearly triangular matrix has eigenvalues that round-off moves a long way. Scaling sample n by rⁿ
-leaves them in place and often makes them well-conditioned. Where it does not, a power of the
-matrix may still prove the verdict.
+A nearly triangular matrix has eigenvalues that round-off moves a long way. So the matrix is
+balanced, and an eigenvalue counts only with a small bound on its error. Where there is none, a
+power of the matrix may still prove the verdict.
 """
 
 import warnings
@@ -11,9 +11,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from ilcjax.analysis import balancing
+
+_EPS = float(np.finfo(float).eps)
 _ACCURACY = 1e-8
 _CHECKED = 3
-_SQUARINGS = 40
+_RANK_SHARE = 10
+_SEPARATION = 1e-6
+_SMALLEST_FOR_POWERS = 100
+_SEPARATING_SQUARINGS = 16
+_PROVING_SQUARINGS = 40
+# Smaller entries cannot matter, and their denormal products are slow.
+_NEGLIGIBLE = 1e-140
 
 
 class Radius(NamedTuple):
@@ -23,29 +32,49 @@ class Radius(NamedTuple):
     verdict: int
 
 
-def trusted_radius(matrix: np.ndarray, twin: np.ndarray, horizon: int) -> Radius:
+class _Inexact(NamedTuple):
+    """A matrix, and a bound on the error of each entry."""
+
+    matrix: np.ndarray
+    noise: np.ndarray
+
+    def scaled(self, rate: float, horizon: int) -> "_Inexact":
+        return _Inexact(*(balancing.scaled(part, rate, horizon) for part in self))
+
+    def uncertainty(self, right: np.ndarray, left: np.ndarray, residual: float = 0.0) -> float:
+        """To first order, how far off the eigenvalue with these unit eigenvectors may be."""
+        backward = residual + 10 * _EPS * np.linalg.norm(self.matrix)
+        return float((backward + np.abs(left) @ self.noise @ np.abs(right)) / abs(left @ right))
+
+
+def trusted_radius(
+    matrix: np.ndarray, twin: np.ndarray, horizon: int, prove: bool = True
+) -> Radius:
     """`twin` is the same matrix formed in another order, which shows the error in its entries."""
-    if not (np.isfinite(matrix).all() and np.isfinite(twin).all()):
-        return Radius(np.nan, 0)
-    if not matrix.any():
-        return Radius(0.0, 1)
     eps = float(np.finfo(matrix.dtype).eps)
-    noise = np.abs(matrix - twin).astype(float) + eps * np.abs(matrix)
-    channels = len(matrix) // horizon
-    steps = np.arange(len(matrix)) // channels
-    lags = steps[:, None] - steps[None, :] + horizon - 1
+    accuracy = max(_ACCURACY, 1e3 * eps)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        blocks = matrix.reshape(horizon, channels, horizon, channels)
-        if not matrix[lags < horizon - 1].any() or not matrix[lags > horizon - 1].any():
-            diagonal = blocks[np.arange(horizon), :, np.arange(horizon)]
+        known = _Inexact(matrix.astype(float), np.abs(matrix - twin) + eps * np.abs(matrix))
+        largest = balancing.largest_by_lag(np.abs(matrix) + known.noise, horizon)
+        if not np.isfinite(largest).all():
+            return Radius(np.nan, 0)
+        if not (largest[: horizon - 1].any() and largest[horizon:].any()):
+            steps, channels = np.arange(horizon), len(matrix) // horizon
+            diagonal = matrix.reshape(horizon, channels, horizon, channels)[steps, :, steps]
             return _with_verdict(np.abs(np.linalg.eigvals(diagonal)).max(), 8 * eps)
-        weights = _balancing_weights(np.abs(matrix) + noise, lags, horizon)[lags]
-        scaled, noise = matrix * weights, noise * weights
-        value, error = _largest_eigenvalue(scaled, noise)
-        if error <= max(_ACCURACY, 1e3 * eps) * value:
-            return _with_verdict(value, error)
-        return Radius(np.nan, _verdict_by_powers(scaled, noise))
+        known = known.scaled(balancing.best_rate(largest), horizon)
+        try:
+            if len(matrix) >= _SMALLEST_FOR_POWERS:
+                value, error = _by_squaring(known, horizon)
+                if error <= accuracy * value:
+                    return _with_verdict(value, error)
+            value, error = _by_eigensolver(known)
+            if error <= accuracy * value:
+                return _with_verdict(value, error)
+        except np.linalg.LinAlgError:
+            pass
+        return Radius(np.nan, _verdict_by_powers(*known) if prove else 0)
 
 
 def _with_verdict(value: float, error: float) -> Radius:
@@ -54,55 +83,91 @@ def _with_verdict(value: float, error: float) -> Radius:
     return Radius(1.0, 0) if error < 1e-9 else Radius(np.nan, 0)
 
 
-def _balancing_weights(sizes: np.ndarray, lags: np.ndarray, horizon: int) -> np.ndarray:
-    """r^lag, for the r that gives the least Frobenius norm. That norm is convex in log r."""
-    largest = np.zeros(2 * horizon - 1)
-    np.maximum.at(largest, lags.ravel(), sizes.ravel())
-    relative = np.nan_to_num(sizes / largest[lags])
-    log_energy = np.log(np.bincount(lags.ravel(), relative.ravel() ** 2)) + 2 * np.log(largest)
-    offsets = np.arange(1 - horizon, horizon)
-    low, high = -20.0, 20.0
-    for _ in range(40):
-        middle = (low + high) / 2
-        terms = log_energy + 2 * middle * offsets
-        rising = np.exp(terms - terms.max()) @ offsets > 0
-        low, high = (low, middle) if rising else (middle, high)
-    return np.where(largest > 0, np.exp(np.minimum(middle * offsets, 709)), 0)
+def _by_squaring(known: _Inexact, horizon: int) -> tuple[float, float]:
+    """The radius and its error, from a power so high that only a few eigenvalues are left in it.
+
+    It costs a few matrix products, and the power shows the best balance for those eigenvalues.
+    """
+    rank = len(known.matrix) // _RANK_SHARE
+    probes = np.random.default_rng(0).normal(size=(len(known.matrix), rank + 4))
+    power, log_scale, rate = _flushed(known.matrix), 0.0, 0.0
+    for count in range(2, _SEPARATING_SQUARINGS + 1, 2):
+        power = _flushed(power @ power)
+        power = power @ power
+        change = balancing.best_rate(balancing.largest_by_lag(power, horizon))
+        if abs(change) * horizon > 3:
+            power, rate = balancing.scaled(power, change, horizon), rate + change
+        size = np.linalg.norm(power)
+        power, log_scale = _flushed(power / size), 4 * log_scale + np.log(size)
+        # What the first probes missed shows in the last, and bounds all the other eigenvalues.
+        image = power @ probes
+        missed = np.abs(np.linalg.qr(image, "r")[rank:, rank:]).sum()
+        if missed < _SEPARATION:
+            known = known.scaled(rate, horizon) if rate else known
+            value, error = _leading_eigenvalue(known, power, image)
+            log_leading = 2**count * np.log(value) - log_scale
+            agrees = np.log(missed / _SEPARATION**0.5) < log_leading < 1e-3
+            return value, error if agrees else np.inf
+    return np.nan, np.inf
 
 
-def _largest_eigenvalue(matrix: np.ndarray, noise: np.ndarray) -> tuple[float, float]:
-    """Its modulus, and a first-order bound on how far the spectral radius may be from it."""
-    matrix = np.where(np.abs(matrix) > 1e-100 * np.abs(matrix).max(), matrix, 0)
-    try:
-        values = np.linalg.eigvals(matrix)
-    except np.linalg.LinAlgError:
-        return np.nan, np.inf
-    values = values[values.imag >= 0]
-    values = values[np.argsort(-np.abs(values))][:_CHECKED]
-    radius, error = abs(values[0]), 0.0
-    backward = 10 * np.finfo(float).eps * np.linalg.norm(matrix)
+def _leading_eigenvalue(
+    known: _Inexact, power: np.ndarray, start: np.ndarray
+) -> tuple[float, float]:
+    def eigenpairs(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        subspace = start
+        for _ in range(2):
+            subspace = np.linalg.qr(power @ subspace)[0]
+        values, vectors = np.linalg.eig(subspace.T @ (power @ subspace))
+        return values, (subspace @ vectors).T
+
+    (values, rights), (mirrored, lefts) = eigenpairs(power), eigenpairs(power.T)
+    found = []
+    sizes = np.abs(values)
+    leading = np.flatnonzero((sizes > 0.99 * sizes.max()) & (values.imag >= 0))
+    for index in leading[np.argsort(-sizes[leading])][:_CHECKED]:
+        right, left = rights[index], lefts[np.abs(mirrored - values[index]).argmin()]
+        image = known.matrix @ right.real + 1j * (known.matrix @ right.imag)
+        value = (left @ image) / (left @ right)
+        found.append(
+            (abs(value), known.uncertainty(right, left, np.linalg.norm(image - value * right)))
+        )
+    return _outermost(found)
+
+
+def _by_eigensolver(known: _Inexact) -> tuple[float, float]:
+    matrix = _flushed(known.matrix)
+    values = np.linalg.eigvals(matrix)
+    values = values[(values.imag >= 0) & (np.abs(values) >= 0.98 * np.abs(values).max())]
     start = np.random.default_rng(0).normal(size=len(matrix))
-    for value in values:
-        if abs(value) < 0.98 * radius:
-            break
+    found = []
+    for value in values[np.argsort(-np.abs(values))][:_CHECKED]:
         shift = (value if value.imag else value.real) * (1 + 1e-13)
         factors = scipy.linalg.lu_factor(matrix - shift * np.eye(len(matrix)), check_finite=False)
         right = left = start
         for _ in range(2):
             right = scipy.linalg.lu_solve(factors, right, check_finite=False)
-            left = scipy.linalg.lu_solve(factors, left, trans=2, check_finite=False)
+            left = scipy.linalg.lu_solve(factors, left, trans=1, check_finite=False)
             right, left = right / np.linalg.norm(right), left / np.linalg.norm(left)
-        moved = (backward + np.abs(left) @ noise @ np.abs(right)) / abs(np.vdot(left, right))
-        error = max(error, abs(value) + moved - radius) if np.isfinite(moved) else np.inf
-    return radius, error
+        found.append((abs(value), known.uncertainty(right, left)))
+    return _outermost(found)
+
+
+def _outermost(found: list[tuple[float, float]]) -> tuple[float, float]:
+    """The largest modulus, and how far out any of them may truly lie past it."""
+    moduli, errors = np.array(found or [(np.nan, np.inf)]).T
+    return moduli.max(), (moduli - moduli.max() + errors).max()
+
+
+def _flushed(matrix: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(matrix) < _NEGLIGIBLE, 0, matrix)
 
 
 def _verdict_by_powers(matrix: np.ndarray, error: np.ndarray) -> int:
     """‖Mᵏ‖ < 1 proves convergence and |trace Mᵏ| > n divergence. `error` bounds each entry's."""
     size = len(matrix)
-    for _ in range(_SQUARINGS):
-        # Entries too small to matter would be slow to multiply, so they go into the bound.
-        matrix, error = np.where(np.abs(matrix) > 1e-100, matrix, 0), error + 1e-100
+    for _ in range(_PROVING_SQUARINGS):
+        matrix, error = _flushed(matrix), error + _NEGLIGIBLE
         sizes = np.abs(matrix)
         bound = sizes + error
         if min(np.linalg.norm(bound, order) for order in (1, np.inf, "fro")) < 1:
@@ -111,6 +176,6 @@ def _verdict_by_powers(matrix: np.ndarray, error: np.ndarray) -> int:
             return -1
         if not error.max() < sizes.max() < 1e150:
             break
-        error = sizes @ (error + size * np.finfo(float).eps * sizes) + error @ bound
+        error = sizes @ (error + size * _EPS * sizes) + error @ bound
         matrix = matrix @ matrix
     return 0

@@ -56,9 +56,12 @@ class Matrix:
             columns = other.T.data
             return Matrix([[_dot(row, column) for column in columns] for row in self.data])
         inner = range(len(other.data))
-        product = _dot([self.data[:, k, None] for k in inner], other.data[:, None])
-        # Unless it is stored, XLA computes the product again inside each of its users.
-        return Matrix(jax.lax.optimization_barrier(product) if len(inner) > 1 else product)
+        product = Matrix(_dot([self.data[:, k, None] for k in inner], other.data[:, None]))
+        return product.stored() if len(inner) > 1 else product
+
+    def stored(self) -> "Matrix":
+        """Unless told to store it, XLA computes a matrix again inside each of its users."""
+        return jax.lax.optimization_barrier(self)
 
     def from_identity(self) -> "Matrix":
         """I − self"""

@@ -25,7 +25,7 @@ def rho(M: Operator) -> Array:
         from ilcjax.analysis.dense_radius import trusted_radius  # SciPy is slow to import
 
         matrix, twin = map(np.asarray, matrices)
-        return np.asarray(trusted_radius(matrix, twin, horizon).value, matrix.dtype)
+        return np.asarray(trusted_radius(matrix, twin, horizon, prove=False).value, matrix.dtype)
 
     result = jax.ShapeDtypeStruct((), M.dtype)
     pair = dense_pair(jax.lax.stop_gradient(M))

@@ -59,7 +59,7 @@ def execute(arguments: Namespace) -> int:
             except _ProbeWanted as wanted:
                 u = wanted.args[0]
     for warning in raised:
-        if warning.category is ConvergenceWarning:
+        if issubclass(warning.category, UserWarning):
             print(f"Warning: {warning.message}.", file=sys.stderr)
     output.parent.mkdir(parents=True, exist_ok=True)
     write_columns(output, channel_columns("u", u))

@@ -9,7 +9,7 @@ import jax
 
 from ilcjax.errors import InputError, require_choice
 
-_CPU_WORKING_MEMORY = 128 << 20
+_CPU_WORKING_MEMORY = 192 << 20
 
 
 def local_devices(platform: str | None) -> list[Any]:

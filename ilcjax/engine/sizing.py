@@ -44,10 +44,12 @@ def workload(setup: Setup, plan: Plan) -> Workload:
         method = methods.choose(M, tests)
         nanoseconds += methods.costs(M, tests).get(method, 0)
         block, lapack = methods.block_size(M, method), lapack or method == "dense"
+        # A few samples at once share whatever is formed from a fixed model.
+        block = 8 if method == "dense" else block
         per_step = {"chandrasekhar": 0, "schur": 4, "riccati": 4 * order**2, "gram": 24 * order**2}
         floats += 4 * size**2 if method == "dense" else horizon * per_step[method]
     if plan.needs_eigenvalues:
-        nanoseconds, block = nanoseconds + size**3 + 800 * size**2, 1
+        nanoseconds, block = nanoseconds + size**3 + 400 * size**2, min(block, 8)
     if names & set(columns.ERRORS):
         nanoseconds += ((setup.trials or 0) + 1) * horizon * order**2 / 2
         floats += 8 * size + (setup.trials or 0)

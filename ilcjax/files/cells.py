@@ -13,6 +13,7 @@ _COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|#+$)|%|//
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(?:#(?=\s)|%(?=\s\w)|//).*")
 _STARTS_AS_NUMBER = re.compile(r"[\"']?[-+]?[.,]?\d")
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+(?:[eEdD][-+]?\d+)?|[eEdD][-+]?\d+)?")
+_SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,30}[)\]])?')
 
 
@@ -101,7 +102,8 @@ def _split(line: str, delimiter: str | None, number: int) -> list[str]:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except (csv.Error, ValueError) as error:
             raise InputError(f"row {number} cannot be split into cells: {error}") from None
-    return [cell.strip().strip("\"'").strip() for cell in cells]
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    return [cell.replace(" ", "") if _SPACED_THOUSANDS.fullmatch(cell) else cell for cell in cells]
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:

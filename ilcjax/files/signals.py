@@ -1,6 +1,7 @@
 """The one reader of signals and impulse responses."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +40,7 @@ class SignalFile:
             with located(file=self.path), np.errstate(all="ignore"):
                 table = _upright(self._table(channels), lengths)
                 signal = _checked(table, self._choose(table, channels))
-                _check_length(table, lengths)
+                _check_length(table, lengths, self.path)
             self._read[lengths, channels] = signal
         return self._read[lengths, channels]
 
@@ -65,6 +66,13 @@ class SignalFile:
     def _choose(self, table: Table, channels: int | None) -> list[int]:
         width = table.values.shape[1]
         asked = [_column(table, entry) for entry in self.columns or ()]
+        if (
+            width == 1
+            and not asked
+            and timing.kind_by_name(table, 0)
+            and timing.looks_like_clock(table.values[:, 0])
+        ):
+            raise InputError(f"has only its time column, {shorten(table.name(0))}, and no signal")
         kinds = {j: timing.kind_by_name(table, j) for j in range(width if width > 1 else 0)}
         clocks: dict[int, str | None] = {j: kind for j, kind in kinds.items() if kind}
         named = asked or _by_usual_name(table, self.usual_names)
@@ -159,17 +167,22 @@ def _checked(table: Table, columns: list[int]) -> np.ndarray:
     return signal
 
 
-def _check_length(table: Table, lengths: tuple[int, ...]) -> None:
+def _check_length(table: Table, lengths: tuple[int, ...], path: str) -> None:
     count, blanks = len(table.rows), table.blank_rows
-    has_clock = table.values.shape[1] > 1 and timing.looks_like_clock(table.values[:, 0])
-    if blanks and count + len(blanks) in lengths and not (has_clock and count in lengths):
-        raise InputError(
-            f"row {blanks[0]} is blank and may be a gap: the file has {count} samples, and would "
-            f"fit with {count + len(blanks)}; fill or delete the blank rows"
-        )
+    if blanks and count + len(blanks) in lengths:
+        doubt = f"row {blanks[0]} is blank and may be a gap"
+        if count not in lengths:
+            raise InputError(f"{doubt}: the file has only {count} samples")
+        if table.values.shape[1] == 1 or not timing.looks_like_clock(table.values[:, 0]):
+            warnings.warn(
+                f"{path}: {doubt}; it was skipped, which leaves {count} samples", stacklevel=2
+            )
     if lengths and count not in lengths:
         from_zero = f", or {max(lengths)} from n = 0" if len(set(lengths)) > 1 else ""
-        raise InputError(f"has the wrong length: {count} rows, but needs {min(lengths)}{from_zero}")
+        raise InputError(
+            f"has the wrong length: {count} rows, but needs {min(lengths)}{from_zero} "
+            f"(its numbers run from row {table.rows[0]} to row {table.rows[-1]})"
+        )
 
 
 def _from_variables(variables: Variables, asked: list[Any], usual: tuple[str, ...]) -> Table:

@@ -27,8 +27,9 @@ from ilcjax.laws.base import (
     unit,
 )
 from ilcjax.operators import Causal, Convolution, Operator
+from ilcjax.operators.base import Formed
 from ilcjax.operators.convolution import causal_inverse
-from ilcjax.operators.least_squares import LeastSquares, least_squares
+from ilcjax.operators.least_squares import HessianInverse, LeastSquares, least_squares
 from ilcjax.status import Status, fault_if
 
 # An inverse whose response grows this much over the trial is of no use on a machine.
@@ -178,6 +179,13 @@ class OptimalRule(Rule):
     def input_map(self, G: Operator) -> Operator:
         horizon, outputs, inputs = G.shape
         q, r, s = self.weights
+        if self.solver.cholesky is not None:
+            pull = operators.gain(r if self.exact else s, horizon)
+            if self.exact:
+                return HessianInverse(self.solver) @ pull
+            coupling = self.solver.model.T @ (operators.gain(q, horizon) @ G)
+            shared = Formed(coupling.dense(), horizon, coupling)
+            return unit(G, inputs) - HessianInverse(self.solver) @ (shared + pull)
         if self.exact:
             return self.solver @ operators.gain(_below(r, outputs), horizon)
         measured = operators.gain(_above(q, inputs), horizon) @ G

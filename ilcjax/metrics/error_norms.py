@@ -56,9 +56,11 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
         A, B, C, D = (old if new is None else new for new, old in zip(now, matrices))
         return A @ x + B @ e, C @ x + D @ e
 
+    def add_squares(total: Array, e: Matrix) -> tuple[Array, None]:
+        return sum((row[0] * row[0] for row in e.data), total), None
+
     def trial(e: Matrix, _: None) -> tuple[Matrix, Array]:
         e = jax.lax.scan(step, rest, (e, varying))[1]
-        squares = [(part * part).reshape(-1, lanes).sum(0) for part in jax.tree.leaves(e)]
-        return e, jnp.sqrt(sum(squares[1:], squares[0]))
+        return e, jnp.sqrt(jax.lax.scan(add_squares, jnp.zeros(lanes, error.dtype), e)[0])
 
     return jax.lax.scan(trial, Matrix.of(error[:, :, None], unrolled), length=trials)[1]

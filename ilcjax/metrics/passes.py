@@ -66,7 +66,9 @@ def _radii(plan: Plan, found: Columns, call: Callable[[Pass, Any], Any]) -> Colu
     open_rows = (found["fault"] == 0) & ("rho" in plan.wanted or ~(found["margin"] > 0))
     for row in np.flatnonzero(open_rows):
         matrix, twin = call("matrix", row)
-        rho[row], proof[row] = trusted_radius(matrix, twin, plan.horizon)
+        rho[row], proof[row] = trusted_radius(
+            matrix, twin, plan.horizon, not found["margin"][row] > 0
+        )
     return {"rho": rho, "proof": proof}
 
 

@@ -141,6 +141,23 @@ class Dense(Operator):
 
 
 @pytree
+class Formed(Dense):
+    """An operator with its lifted matrix, formed where a whole batch can share it."""
+
+    source: Operator
+
+    @property
+    def constant(self) -> bool:
+        return self.source.constant
+
+    def response(self, z: Array) -> Array:
+        return self.source.response(z)
+
+    def scaled(self, factor: Any) -> Operator:
+        return Formed(factor * self.matrix, self.horizon, self.source.scaled(factor))
+
+
+@pytree
 class Adjoint(Operator):
     inner: Operator
 

@@ -62,10 +62,13 @@ class Causal(Operator):
         return simulate(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
 
     def dense(self) -> Array:
+        if not self.order:
+            horizon, outputs, inputs = require_dense(self), *self.shape[1:]
+            blocks = self.D.reshape(-1, outputs, 1, inputs)
+            on_diagonal = jnp.eye(horizon, dtype=bool)[:, None, :, None]
+            return jnp.where(on_diagonal, blocks, 0).reshape(horizon * outputs, -1)
         if self.constant:
-            return block_toeplitz(
-                self.markov() if self.order else self.D[None], 0, require_dense(self)
-            )
+            return block_toeplitz(self.markov(), 0, require_dense(self))
         return super().dense()
 
     def diagonal(self) -> Array:

@@ -1,5 +1,6 @@
 """The regularised least-squares solve behind every optimal law."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +19,7 @@ _RICCATI_TAPS = 32
 _CHOLESKY_SIZE = 3000
 # A whole lifted matrix goes through a model of this order sooner by Cholesky than by recursion.
 _DENSE_ORDER = 12
+_SUBSTITUTION_BLOCK = 80
 
 
 @pytree
@@ -51,13 +53,13 @@ class LeastSquares(Operator):
             return self.recursive.apply(signal)
         outputs = self.model.shape[1]
         gradient = self.model.apply_transpose(signal[:, :outputs]) + signal[:, outputs:]
-        return self.factor * self._solve(gradient)
+        return self.factor * self.solve(gradient)
 
     def apply_transpose(self, signal: Array) -> Array:
         if self._recursion_suits(signal):
             assert self.recursive is not None
             return self.recursive.apply_transpose(signal)
-        solved = self.factor * self._solve(signal)
+        solved = self.factor * self.solve(signal)
         return jnp.concatenate([self.model.apply(solved), solved], axis=1)
 
     def response(self, z: Array) -> Array:
@@ -67,7 +69,7 @@ class LeastSquares(Operator):
         unit = jnp.eye(G.shape[-1], dtype=G.dtype)
         return self.factor * jnp.linalg.solve(H, block([[adjoint, unit]]))
 
-    def scaled(self, factor: Any) -> Operator:
+    def scaled(self, factor: Any) -> "LeastSquares":
         recursive = None if self.recursive is None else self.recursive.scaled(factor)
         return replace(self, recursive=recursive, factor=factor * self.factor)
 
@@ -75,16 +77,44 @@ class LeastSquares(Operator):
         whole_matrix = signal.ndim == 3 and signal.shape[-1] >= len(signal)
         return self.recursive is not None and not (whole_matrix and self.cholesky is not None)
 
-    def _solve(self, signal: Array) -> Array:
+    def solve(self, signal: Array) -> Array:
         if self.cholesky is not None:
             flat = signal.reshape(len(self.cholesky), -1)
-            return jax.scipy.linalg.cho_solve((self.cholesky, True), flat).reshape(signal.shape)
+            halfway = _substitute(self.cholesky, flat, transposed=False)
+            return _substitute(self.cholesky, halfway, transposed=True).reshape(signal.shape)
         hessian = _hessian(self.model, self.output_weight, self.input_weight)
         precision = jnp.finfo(signal.dtype).eps
         solved = jax.scipy.sparse.linalg.cg(hessian.apply, signal, tol=100 * precision)[0]
         residual = jnp.linalg.norm((hessian.apply(solved) - signal).ravel())
         converged = residual <= precision**0.5 * jnp.linalg.norm(signal.ravel())
         return jnp.where(converged, solved, jnp.nan)
+
+
+@pytree
+class HessianInverse(Operator):
+    """H⁻¹ alone, from a solver's Cholesky factor."""
+
+    solver: LeastSquares
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        horizon, inputs, _ = self.solver.shape
+        return horizon, inputs, inputs
+
+    @property
+    def constant(self) -> bool:
+        return self.solver.constant
+
+    def apply(self, signal: Array) -> Array:
+        return self.solver.factor * self.solver.solve(signal)
+
+    apply_transpose = apply
+
+    def response(self, z: Array) -> Array:
+        return self.solver.response(z)[..., -self.shape[2] :]
+
+    def scaled(self, factor: Any) -> Operator:
+        return HessianInverse(self.solver.scaled(factor))
 
 
 def least_squares(model: Operator, output_weight: Array, input_weight: Array) -> LeastSquares:
@@ -104,10 +134,27 @@ def least_squares(model: Operator, output_weight: Array, input_weight: Array) ->
         recursive = forward @ factor.closed_loop(system, C, D).T
     if horizon * inputs <= _CHOLESKY_SIZE and (system is None or system.order >= _DENSE_ORDER):
         H = _hessian(model, output_weight, input_weight).dense()
-        cholesky = jax.lax.linalg.cholesky(H, symmetrize_input=False)
+        cholesky = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
     return LeastSquares(model, output_weight, input_weight, recursive, cholesky)
 
 
 def _hessian(model: Operator, output_weight: Array, input_weight: Array) -> Operator:
     horizon = model.shape[0]
     return Product(model.T, gain(output_weight, horizon) @ model) + gain(input_weight, horizon)
+
+
+def _substitute(lower: Array, right: Array, transposed: bool) -> Array:
+    """A triangular solve. For many columns it goes by blocks, as BLAS multiplies twice as fast."""
+    size, columns = right.shape
+    count = 1 if columns < size else min(-(-size // _SUBSTITUTION_BLOCK), 6)
+    ends = [size * index // count for index in range(count + 1)]
+    matrix, spans = lower.T if transposed else lower, list(itertools.pairwise(ends))
+    solved = right[:0]
+    for start, stop in reversed(spans) if transposed else spans:
+        known = matrix[start:stop, stop:] if transposed else matrix[start:stop, :start]
+        rest = right[start:stop] - mm(known, solved) if len(solved) else right[start:stop]
+        part = jax.scipy.linalg.solve_triangular(
+            matrix[start:stop, start:stop], rest, lower=not transposed
+        )
+        solved = jnp.concatenate([part, solved] if transposed else [solved, part])
+    return solved
