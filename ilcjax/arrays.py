@@ -1,4 +1,4 @@
-"""Turning users' numbers into arrays, and arithmetic on small matrices."""
+"""Turning users' numbers into arrays, and classes into pytrees."""
 
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
@@ -12,9 +12,6 @@ from ilcjax.errors import InputError, shorten
 from ilcjax.limits import require_within
 
 T = TypeVar("T")
-
-# Up to this inner size, sums of products fuse into their neighbours and beat a matmul call.
-_FUSED_PRODUCT_SIZE = 6
 
 
 class NeedsConstant(InputError):
@@ -113,92 +110,3 @@ def during(matrix: Array, start: int, length: int) -> Array:
 def all_finite(*values: Any) -> Array:
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]
     return jnp.stack(checks).all() if checks else jnp.array(True)
-
-
-def mm(first: Any, *others: Any) -> Array:
-    """A product of (stacks of) matrices, never in a GPU's reduced precision."""
-    result = first
-    for right in others:
-        inner = result.shape[-1]
-        if 0 < inner <= _FUSED_PRODUCT_SIZE:
-            terms = [result[..., :, k : k + 1] * right[..., k : k + 1, :] for k in range(inner)]
-            result = sum(terms[1:], terms[0])
-        else:
-            result = jnp.matmul(result, right, precision="highest")
-    return result
-
-
-def mt(matrix: Any) -> Array:
-    return jnp.swapaxes(matrix, -1, -2)
-
-
-def inverse(matrix: Any) -> Array:
-    """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
-    size = matrix.shape[-1]
-    if size <= 1:
-        return 1 / matrix
-    if size == 2:
-        a, b, c, d = (matrix[..., i : i + 1, j : j + 1] for i in (0, 1) for j in (0, 1))
-        return block([[d, -b], [-c, a]]) / (a * d - b * c)
-    return jnp.linalg.inv(matrix)
-
-
-def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The Moore–Penrose inverse of each matrix, and whether it has full rank."""
-    if 1 in matrix.shape[-2:]:
-        scale = jnp.abs(matrix).max((-2, -1), keepdims=True)
-        unit = matrix / scale
-        return mt(unit) / (unit**2).sum((-2, -1), keepdims=True) / scale, scale[..., 0, 0] > 0
-    values = jnp.linalg.svdvals(jax.lax.stop_gradient(matrix))
-    tolerance = 10 * max(matrix.shape[-2:]) * float(jnp.finfo(matrix.dtype).eps)
-    return jnp.linalg.pinv(matrix, rtol=tolerance), values[..., -1] > tolerance * values[..., 0]
-
-
-def eigenvalues(matrix: Array) -> Array:
-    """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
-    size = matrix.shape[-1]
-    if size <= 1:
-        return matrix.reshape(*matrix.shape[:-2], size) + 0j
-    if size == 2:
-        a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
-        root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
-        return jnp.stack([(a + d) / 2 + root, (a + d) / 2 - root], -1)
-    return jnp.linalg.eigvals(matrix)
-
-
-def signal_norm(signal: Array) -> Array:
-    """The 2-norm of all entries, without overflow, and with a finite gradient at zero."""
-    scale = jax.lax.stop_gradient(jnp.abs(signal).max())
-    squares = ((signal / jnp.where(scale > 0, scale, 1)) ** 2).sum()
-    return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
-
-
-def block(rows: list[list[Any]]) -> Array:
-    """A block matrix whose blocks may or may not have a time axis. None is a zero block."""
-    present = [entry for row in rows for entry in row if entry is not None]
-    time = np.broadcast_shapes(*(entry.shape[:-2] for entry in present))
-    dtype = jnp.result_type(*present)
-    heights = [next(e.shape[-2] for e in row if e is not None) for row in rows]
-    widths = [next(e.shape[-1] for e in column if e is not None) for column in zip(*rows)]
-
-    def filled(entry: Any, height: int, width: int) -> Array:
-        shape = (*time, height, width)
-        return jnp.zeros(shape, dtype) if entry is None else jnp.broadcast_to(entry, shape)
-
-    return jnp.concatenate(
-        [
-            jnp.concatenate([filled(e, height, width) for e, width in zip(row, widths)], axis=-1)
-            for row, height in zip(rows, heights)
-        ],
-        axis=-2,
-    )
-
-
-def time_scan(step: Any, carry: Any, matrices: Any, horizon: int, reverse: bool = False) -> Any:
-    """`lax.scan` over time of `step(carry, *matrices)`; two-dimensional matrices are constant."""
-    varying = [matrix if matrix.ndim == 3 else None for matrix in matrices]
-
-    def body(state: Any, current: Any) -> Any:
-        return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
-
-    return jax.lax.scan(body, carry, varying, length=horizon, reverse=reverse)

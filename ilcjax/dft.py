@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import mm
 from ilcjax.errors import InputError
+from ilcjax.matrices import mm
 from ilcjax.operators import Operator
 
 __all__ = ["approximate", "exact", "gap", "relation", "remainder", "spectrum"]

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ilcjax import limits, operators
-from ilcjax.arrays import as_array, as_count, inverse, is_traced, mm, pytree, require_sign, static
+from ilcjax.arrays import as_array, as_count, is_traced, pytree, require_sign, static
 from ilcjax.errors import InputError
 from ilcjax.laws.base import scalar
 from ilcjax.laws.proportional import as_system, lifted_filter
+from ilcjax.matrices import inverse, mm
 from ilcjax.operators import Operator
 from ilcjax.operators.causal import series
 from ilcjax.plants.realisation import LinearPlant, Realisation, as_operator, on_each_channel

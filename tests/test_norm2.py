@@ -144,3 +144,22 @@ def test_large_dense_maps_with_the_top_value_apart_clustered_or_repeated():
     matrices = np.array([apart, lifted(*random_system(1, 2), 320, 0), np.eye(320), 0 * apart])
     found = jax.jit(jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, 320))))(matrices)
     assert_allclose(found, [norm(matrix) for matrix in matrices], rtol=1e-8)
+
+
+def test_ill_conditioned_time_varying_realisations_are_redone():
+    """A fast-sampled companion form costs the Riccati recursion half its digits."""
+
+    def system(step):
+        c = 2 * 0.9995 * (1 - step**2 / 2)
+        return (
+            [[c + 1, -c - 0.9995**2, 0.9995**2], [1, 0, 0], [0, 1, 0]],
+            [[1], [0], [0]],
+            [[1e-3, -1.9e-3, 1e-3]],
+        )
+
+    def build(step):
+        return ilc.Problem(ilc.state_space(*system(step)), ilc.laws.d(lambda n: 1 + 0 * n), 250)
+
+    table = ilc.sweep(build, {"step": ilc.geomspace(1e-3, 0.3, 24)}, metrics=["norm2"])
+    expected = [norm(np.eye(250) - lifted(*system(step), None, 250, 1)) for step in table.step]
+    assert_allclose(table.norm2, expected, rtol=1e-8)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from oracle import example2, example2_matrix, norm
+from oracle import example2, example2_matrix, norm, random_system
 
 import ilcjax as ilc
 from ilcjax import filters, laws
@@ -160,13 +160,29 @@ def test_each_kernel_lowers_for_cuda_without_a_host_callback(name):
     assert jax.export.export(jax.jit(batched), platforms=["cuda"])(arguments).platforms == ("cuda",)
 
 
+def test_only_a_users_batched_lapack_call_makes_batches_take_turns():
+    """Side by side, such calls deadlock jaxlib's thread pool."""
+    A, B, C, D = random_system(0, 5, 3, 3)
+
+    def ours(k):
+        loop = ilc.feedback(ilc.state_space(k * A, B, C, D), ilc.transfer_function(0.01))
+        return ilc.Problem(loop, laws.markov_inverse(0.5), 5)
+
+    def theirs(k):
+        return ilc.Problem(ilc.state_space(jax.numpy.linalg.inv(k * A), B, C), laws.d(0.5), 5)
+
+    for function, expected in ((ours, False), (theirs, True)):
+        job = Job(function, Space.of({"k": [0.5, 0.7]}), ["rho"])
+        assert job.kernels[()]._code("double", job.devices[0]).takes_turns == expected
+
+
 def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):
     script = f"""
 import test_sweep, ilcjax
 from ilcjax.engine import kernel
 table = ilcjax.sweep(test_sweep.build, test_sweep.AXES, draws=4000, metrics=["monotonic", "rho"])
 table.to_parquet({str(tmp_path / "t")!r})
-shardings = [code.output_shardings["rho"] for code in kernel._compiled.values()]
+shardings = [code.executable.output_shardings["rho"] for code in kernel._compiled.values()]
 print(len({{device for sharding in shardings for device in sharding.device_set}}))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}

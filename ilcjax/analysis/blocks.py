@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ilcjax.analysis.lanes import on_cpu
+from ilcjax.matrices import on_cpu
 
 
 def in_blocks(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.blocks import in_blocks
-from ilcjax.analysis.lanes import first_failure, on_cpu
-from ilcjax.arrays import mm
+from ilcjax.analysis.lanes import first_failure
+from ilcjax.matrices import mm, on_cpu
 
 _SECTIONS = 32
 _ROUNDS = 9
@@ -31,10 +31,10 @@ def largest_singular_value(matrix: Array) -> Array:
 
 
 def margin(matrix: Array, gamma: float) -> Array:
-    """Positive if ‖M‖₂ < γ, negative if not, NaN if M is not finite."""
+    """Positive if ‖M‖₂ < γ, negative if not, as when M overflows."""
     gram, scale = _scaled_gram(matrix)
     passed = _lies_below(gram, jnp.minimum(gamma / scale, matrix.size + 1) ** 2)
-    return jnp.where(jnp.isfinite(scale), jnp.where(passed, 1, -1), jnp.nan).astype(matrix.dtype)
+    return jnp.where(jnp.isfinite(scale) & passed, 1, -1).astype(matrix.dtype)
 
 
 def _scaled_gram(matrix: Array) -> tuple[Array, Array]:

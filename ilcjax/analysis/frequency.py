@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis.weighted import matrix_norm
-from ilcjax.arrays import eigenvalues
 from ilcjax.errors import InputError
+from ilcjax.matrices import eigenvalues
 from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.base import parts
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.arrays import pytree
+from ilcjax.matrices import on_cpu
 
 
 @pytree
@@ -141,10 +142,3 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
         return jnp.moveaxis(split, -2, 0), True
 
     return lambda *arrays: batch(*(array[..., None] for array in arrays))[..., 0]
-
-
-def on_cpu() -> bool:
-    """Whether the computation being traced is meant for a CPU."""
-    device = jax.config.jax_default_device
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    return bool(platform == "cpu")

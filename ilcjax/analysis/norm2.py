@@ -14,6 +14,7 @@ from ilcjax.analysis.lanes import across_lanes
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.singular_vector import top_right_vector
 from ilcjax.errors import require_choice
+from ilcjax.matrices import singular_values
 from ilcjax.operators import Causal, Convolution, Operator, semiseparable
 from ilcjax.operators.convolution import impulse_response
 
@@ -94,8 +95,8 @@ def _bisect(method: Method, horizon: int, *arrays: Array) -> Array:
     system, mirror = arrays[:4], arrays[4:]
     dtype = system[0].dtype
     test, width = _test(method, horizon), _WIDTH[dtype]
-    low, high = _BRACKETS[method](system, horizon)
-    start = (low * (1 - width), high * (1 + width))
+    least, most = _BRACKETS[method](system, horizon)
+    start = (least * (1 - width), most * (1 + width))
     # Probing at 1 first keeps the value on the side that `monotonic` finds.
     guesses: list[Any] = [_JUST_BELOW_ONE[dtype]]
     if method == "chandrasekhar" and system[1].shape[0] <= 2 and system[3].shape[:2] == (1, 1):
@@ -108,7 +109,10 @@ def _bisect(method: Method, horizon: int, *arrays: Array) -> Array:
         return jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
     slack = _CONFIRMATION[dtype] * jnp.array([-1, 1], dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
-    return jnp.where(((below <= 0) & (above > 0)) | (value == 0), value, jnp.nan)
+    # Round-off can pass those two tests by chance, but not make two Frobenius norms agree too.
+    twin = _BRACKETS[method](mirror, horizon)[1]
+    agrees = jnp.abs(twin - most) <= _CONFIRMATION[dtype] / 25 * most
+    return jnp.where(((below <= 0) & (above > 0) & agrees) | (value == 0), value, jnp.nan)
 
 
 _BRACKETS: dict[Method, Callable[[Any, int], brackets.Bracket]] = {
@@ -145,4 +149,4 @@ def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:
 def _gain_norm(M: Causal) -> Array:
     if M.shape[1:] == (1, 1):
         return jnp.abs(M.D).max()
-    return jnp.linalg.norm(M.D, 2, axis=(-2, -1)).max()
+    return singular_values(M.D).max()

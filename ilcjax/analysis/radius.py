@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import eigenvalues
+from ilcjax.matrices import eigenvalues
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.methods import Method
-from ilcjax.arrays import mm, mt
+from ilcjax.matrices import mm, mt
 from ilcjax.operators import Causal, Operator, semiseparable
 from ilcjax.operators.riccati import factorise, factorise_weighted
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import limits
-from ilcjax.arrays import mm, time_scan
 from ilcjax.errors import InputError, require_choice
+from ilcjax.matrices import mm, singular_values, time_scan
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.convolution import impulse_response
 
@@ -73,7 +73,11 @@ def matrix_norm(matrices: Array, norm: str) -> Array:
         return jnp.zeros(matrices.shape[:-2], matrices.dtype)
     if order == 2 and 1 in matrices.shape[-2:]:
         return jnp.sqrt((matrices**2).sum((-2, -1)))
-    sizes = jnp.linalg.norm(matrices, order, axis=(-2, -1))
+    sizes = (
+        singular_values(matrices)[..., 0]
+        if order == 2
+        else jnp.linalg.norm(matrices, order, axis=(-2, -1))
+    )
     return jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
 
 

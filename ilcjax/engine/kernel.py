@@ -65,13 +65,12 @@ class Kernel:
         def call(which: Pass, rows: Any) -> Any:
             code = self._code(which, device)
             if which in PER_ROW:
-                return jax.device_get(code({name: column[rows] for name, column in traced.items()}))
+                return code({name: column[rows] for name, column in traced.items()})
             rows = np.arange(count) if rows is None else rows
             result = code(padded(traced, rows, self.batch))
-            return {name: np.asarray(column)[: len(rows)] for name, column in result.items()}
+            return {name: column[: len(rows)] for name, column in result.items()}
 
-        with devices.float64_on(device):
-            return passes.measure(self.plan, call)
+        return passes.measure(self.plan, call)
 
     def function(self, which: Pass) -> tuple[Any, Any]:
         """A pass as a pure function, and the shapes of its argument."""
@@ -97,7 +96,7 @@ class Kernel:
         with self._lock:
             if (code := _compiled.get(key)) is None:
                 function, arguments = self.function(which)
-                code = jax.jit(function).lower(arguments).compile(devices.compiler_options(device))
+                code = devices.Compiled(function, device, arguments)
                 with _registry_lock:
                     _compiled[key] = code
                     if len(_compiled) > _REMEMBERED:

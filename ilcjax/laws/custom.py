@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import mm, pytree
+from ilcjax.arrays import pytree
 from ilcjax.errors import InputError
 from ilcjax.laws.base import Context, Law, Rule, Trial, as_limits, finite
+from ilcjax.matrices import mm
 from ilcjax.operators import Dense, Operator
 from ilcjax.operators.base import require_dense
 

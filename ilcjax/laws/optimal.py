@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, block, is_traced, pytree, require_sign, static
+from ilcjax.arrays import as_setting, is_traced, pytree, require_sign, static
 from ilcjax.errors import InputError
 from ilcjax.laws import constrained
 from ilcjax.laws.base import (
@@ -26,6 +26,7 @@ from ilcjax.laws.base import (
     scalar,
     unit,
 )
+from ilcjax.matrices import block
 from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.base import Formed
 from ilcjax.operators.convolution import causal_inverse

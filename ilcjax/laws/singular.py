@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, mm, pseudo_inverse, pytree
+from ilcjax.arrays import as_setting, pytree
 from ilcjax.errors import InputError
 from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
 from ilcjax.laws.two_dimensional import rank_fault
+from ilcjax.matrices import mm, pseudo_inverse
 from ilcjax.plants.descriptor import LiftedDescriptor, basis
 from ilcjax.status import Status, fault_if
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, mm, pseudo_inverse, pytree
+from ilcjax.arrays import as_setting, pytree
 from ilcjax.errors import InputError
 from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
+from ilcjax.matrices import mm, pseudo_inverse
 from ilcjax.operators import Causal, Operator
 from ilcjax.status import Fault, Status, fault_if
 

@@ -9,9 +9,9 @@ from jax import Array
 
 from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.lanes import Matrix, across_lanes
-from ilcjax.arrays import signal_norm
 from ilcjax.laws.base import Rule
 from ilcjax.laws.two_dimensional import StateFeedbackRule
+from ilcjax.matrices import signal_norm
 from ilcjax.operators import Causal
 from ilcjax.problem import Setup
 from ilcjax.trials import require_trials, run_trials

@@ -13,8 +13,8 @@ from ilcjax.analysis.fixed_point import fixed_point
 from ilcjax.analysis.frequency import frequency_bound
 from ilcjax.analysis.norm2 import contraction_margin, norm2
 from ilcjax.analysis.radius import block_radius
-from ilcjax.arrays import block, signal_norm
 from ilcjax.errors import InputError, located
+from ilcjax.matrices import block, signal_norm
 from ilcjax.metrics import columns
 from ilcjax.metrics.error_norms import error_norms
 from ilcjax.operators import Causal, Operator

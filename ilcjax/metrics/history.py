@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import signal_norm
 from ilcjax.laws.base import Trial
+from ilcjax.matrices import signal_norm
 from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.problem import Setup
 from ilcjax.trials import perform, run_trials

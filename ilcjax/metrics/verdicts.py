@@ -56,11 +56,13 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
         table["error_limit"] = np.where(converges, found["error_limit"], np.nan)
 
     overflowed = np.zeros(len(fault), bool)
-    for name in {"norm2", "norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
+    if "norm2" in found:
+        overflowed |= np.isinf(found["norm2"])
+    for name in {"norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
         overflowed |= ~np.isfinite(found[name])
-    if "margin" in found:
-        overflowed |= np.isnan(margin)
     unsure = (region == UNKNOWN) & bool({"rho", "converges", "region"} & set(wanted))
+    if "margin" in found:
+        unsure |= np.isnan(margin)
     if "error_limit" in wanted:
         unsure |= converges & ~np.isfinite(table["error_limit"])
     status = np.select(

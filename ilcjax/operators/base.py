@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import limits
-from ilcjax.arrays import mm, mt, pytree, static
+from ilcjax.arrays import pytree, static
 from ilcjax.errors import InputError
+from ilcjax.matrices import mm, mt
 
 
 class Operator:

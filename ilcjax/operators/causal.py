@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import block, inverse, mm, mt, pytree, static, time_scan
+from ilcjax.arrays import pytree, static
+from ilcjax.matrices import block, inverse, mm, mt, time_scan
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 
 # Up to this many states plus channels a step is unrolled into scalars, which vmap turns into
@@ -79,8 +80,7 @@ class Causal(Operator):
         if not self.order:
             return jnp.broadcast_to(D, (len(z), *self.shape[1:]))
         pencil = z[:, None, None] * jnp.eye(self.order, dtype=z.dtype)[None] - A
-        states = mm(inverse(pencil), B) if self.order <= 2 else jnp.linalg.solve(pencil, B)
-        return mm(C, states) + D
+        return mm(C, mm(inverse(pencil), B)) + D
 
     def scaled(self, factor: Any) -> "Causal":
         return replace(self, C=factor * self.C, D=factor * self.D)

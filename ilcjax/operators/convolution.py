@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import inverse, mm, mt, pytree, static
+from ilcjax.arrays import pytree, static
+from ilcjax.matrices import inverse, mm, mt
 from ilcjax.operators.base import Operator, block_toeplitz, multiply_lifted, require_dense
 from ilcjax.operators.causal import Causal, gain
 

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,7 +10,8 @@ import jax.scipy.linalg
 import jax.scipy.sparse.linalg
 from jax import Array
 
-from ilcjax.arrays import block, mm, mt, pytree
+from ilcjax.arrays import pytree
+from ilcjax.matrices import block, mm, mt, one_at_a_time
 from ilcjax.operators.base import Operator, Product
 from ilcjax.operators.causal import Causal, gain
 from ilcjax.operators.convolution import Convolution
@@ -67,7 +69,7 @@ class LeastSquares(Operator):
         adjoint = jnp.conj(mt(G))
         H = mm(adjoint, self.output_weight[None], G) + self.input_weight[None]
         unit = jnp.eye(G.shape[-1], dtype=G.dtype)
-        return self.factor * jnp.linalg.solve(H, block([[adjoint, unit]]))
+        return self.factor * one_at_a_time(jnp.linalg.solve, H, block([[adjoint, unit]]))
 
     def scaled(self, factor: Any) -> "LeastSquares":
         recursive = None if self.recursive is None else self.recursive.scaled(factor)
@@ -134,7 +136,7 @@ def least_squares(model: Operator, output_weight: Array, input_weight: Array) ->
         recursive = forward @ factor.closed_loop(system, C, D).T
     if horizon * inputs <= _CHOLESKY_SIZE and (system is None or system.order >= _DENSE_ORDER):
         H = _hessian(model, output_weight, input_weight).dense()
-        cholesky = jax.lax.linalg.cholesky(H.T, symmetrize_input=False)
+        cholesky = one_at_a_time(partial(jax.lax.linalg.cholesky, symmetrize_input=False), H.T)
     return LeastSquares(model, output_weight, input_weight, recursive, cholesky)
 
 
@@ -153,8 +155,7 @@ def _substitute(lower: Array, right: Array, transposed: bool) -> Array:
     for start, stop in reversed(spans) if transposed else spans:
         known = matrix[start:stop, stop:] if transposed else matrix[start:stop, :start]
         rest = right[start:stop] - mm(known, solved) if len(solved) else right[start:stop]
-        part = jax.scipy.linalg.solve_triangular(
-            matrix[start:stop, start:stop], rest, lower=not transposed
-        )
+        solve = partial(jax.scipy.linalg.solve_triangular, lower=not transposed)
+        part = one_at_a_time(solve, matrix[start:stop, start:stop], rest)
         solved = jnp.concatenate([part, solved] if transposed else [solved, part])
     return solved

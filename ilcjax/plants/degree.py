@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax.arrays import during, is_traced, mm
+from ilcjax.arrays import during, is_traced
+from ilcjax.matrices import mm
 from ilcjax.plants.base import NO_RESPONSE
 
 _VARYING_LAGS = 16

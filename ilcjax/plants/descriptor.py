@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import all_finite, as_array, as_setting, during, mm, mt, pytree, static
+from ilcjax.arrays import all_finite, as_array, as_setting, during, pytree, static
 from ilcjax.errors import InputError
+from ilcjax.matrices import inverse, mm, mt, singular_values
 from ilcjax.operators import Causal
 from ilcjax.operators.causal import simulate
 from ilcjax.plants.base import Lifted, Plant, Window
@@ -104,10 +105,10 @@ def decompose(E: Array, A: Array, B: Array) -> Decomposition:
     scale = jnp.where(scale > _tolerance(E) * _size(A), scale, _size(A))
     # E maps the dynamic states, and A22 the others, onto complementary subspaces.
     joined = mt(E_inverse) / _size(E_inverse) + mm(algebraic, A, unit - dynamic) / scale
-    solve = -mm(unit - dynamic, jnp.linalg.inv(joined), algebraic) / scale
+    solve = -mm(unit - dynamic, inverse(joined), algebraic) / scale
     C, D = mm(solve, A, dynamic), mm(solve, B)
     matrices = (mm(E_inverse, A, dynamic + C), mm(E_inverse, B + mm(A, D)), C, D)
-    smallest = jnp.linalg.svdvals(jax.lax.stop_gradient(joined))[..., -1]
+    smallest = singular_values(jax.lax.stop_gradient(joined))[..., -1]
     return Decomposition(matrices, dynamic, (smallest > _tolerance(E)).all())
 
 
@@ -127,7 +128,7 @@ def is_regular(E: Array, A: Array) -> Array:
     E, A = jax.lax.stop_gradient((E, during(A, 0, 1).reshape(E.shape)))
     points = np.array([0.7310, -1.3717, 2.4191], E.dtype)[:, None, None]
     pencils = points * (E / _size(E))[None] - (A / _size(A))[None]
-    return (jnp.linalg.svdvals(pencils)[:, -1] > _tolerance(E)).any()
+    return (singular_values(pencils)[:, -1] > _tolerance(E)).any()
 
 
 def _tolerance(E: Array) -> float:

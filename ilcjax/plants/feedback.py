@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import limits
-from ilcjax.arrays import all_finite, block, eigenvalues, inverse, mm, pytree, static
+from ilcjax.arrays import all_finite, pytree, static
 from ilcjax.errors import InputError, located, require_choice
+from ilcjax.matrices import block, eigenvalues, inverse, mm
 from ilcjax.operators.causal import series, simulate
 from ilcjax.plants.base import Lifted, Window
 from ilcjax.plants.foreign import as_plant

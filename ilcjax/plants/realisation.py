@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import all_finite, during, mm
+from ilcjax.arrays import all_finite, during
 from ilcjax.errors import InputError
+from ilcjax.matrices import mm
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.causal import simulate
 from ilcjax.plants import degree as relative_degree

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import block, mm
+from ilcjax.matrices import block, mm
 
 _HALVINGS = 24
 _TAYLOR_TERMS = 8

@@ -16,13 +16,13 @@ from jax import Array
 from ilcjax.analysis import methods
 from ilcjax.analysis.radius import block_radius
 from ilcjax.analysis.singular_vector import top_right_vector
-from ilcjax.arrays import signal_norm
 from ilcjax.engine import devices
 from ilcjax.engine.family import Build, Structure, padded
 from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space, Values
 from ilcjax.errors import InputError
+from ilcjax.matrices import signal_norm
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.problem import Problem, Setup
 from ilcjax.status import Status
@@ -141,9 +141,8 @@ class Landscape:
         traced = {name: values[name] for name in self.job.family.traced}
 
         def work(code: Any, pairs: np.ndarray) -> np.ndarray:
-            with devices.float64_on(self.job.devices[0]):
-                slopes = code(*(padded(part, pairs, _GRADIENT_BATCH) for part in (traced, extra)))
-            return np.nan_to_num(np.asarray(slopes)[: len(pairs)], posinf=0, neginf=0)
+            slopes = code(*(padded(part, pairs, _GRADIENT_BATCH) for part in (traced, extra)))
+            return np.nan_to_num(slopes[: len(pairs)], posinf=0, neginf=0)
 
         tasks = [
             (pairs, self._pool.submit(work, self._derivatives[structure].result(), pairs))
@@ -174,12 +173,7 @@ class Landscape:
         nominal = self.space.nominal
         values = {name: np.repeat([nominal[name]], _GRADIENT_BATCH, 0) for name in family.traced}
         extra = dict.fromkeys(("norm", *Heights._fields), np.zeros(_GRADIENT_BATCH))
-        with devices.float64_on(device):
-            return (
-                jax.jit(jax.vmap(slope))
-                .lower(values, extra)
-                .compile(devices.compiler_options(device))
-            )
+        return devices.Compiled(jax.vmap(slope), device, values, extra)
 
 
 def _final_error(setup: Setup, _: Array) -> Array:

@@ -1,0 +1,130 @@
+"""Arithmetic on small matrices, and on stacks of them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# Up to this inner size, sums of products fuse into their neighbours and beat a matmul call.
+_FUSED_PRODUCT_SIZE = 6
+
+
+def on_cpu() -> bool:
+    """Whether the computation being traced is meant for a CPU."""
+    device = jax.config.jax_default_device
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return bool(platform == "cpu")
+
+
+def one_at_a_time(function: Callable[..., Array], *matrices: Array) -> Array:
+    """A LAPACK function of stacks of matrices, as a loop on a CPU, also under vmap.
+
+    jaxlib splits a batched call over its thread pool and waits there, so as many such calls at
+    once as there are cores wait for ever.
+    """
+    if not on_cpu():
+        return function(*matrices)
+    looped: Any = jax.custom_batching.sequential_vmap(function)
+    for _ in matrices[0].shape[:-2]:
+        looped = jax.vmap(looped)
+    differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
+    differentiable.defjvp(partial(jax.jvp, function))
+    return differentiable(*matrices)
+
+
+def singular_values(matrix: Array) -> Array:
+    return one_at_a_time(jnp.linalg.svdvals, matrix)
+
+
+def mm(first: Any, *others: Any) -> Array:
+    """A product of (stacks of) matrices, never in a GPU's reduced precision."""
+    result = first
+    for right in others:
+        inner = result.shape[-1]
+        if 0 < inner <= _FUSED_PRODUCT_SIZE:
+            terms = [result[..., :, k : k + 1] * right[..., k : k + 1, :] for k in range(inner)]
+            result = sum(terms[1:], terms[0])
+        else:
+            result = jnp.matmul(result, right, precision="highest")
+    return result
+
+
+def mt(matrix: Any) -> Array:
+    return jnp.swapaxes(matrix, -1, -2)
+
+
+def inverse(matrix: Any) -> Array:
+    """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
+    size = matrix.shape[-1]
+    if size <= 1:
+        return 1 / matrix
+    if size == 2:
+        a, b, c, d = (matrix[..., i : i + 1, j : j + 1] for i in (0, 1) for j in (0, 1))
+        return block([[d, -b], [-c, a]]) / (a * d - b * c)
+    return one_at_a_time(jnp.linalg.inv, matrix)
+
+
+def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The Moore–Penrose inverse of each matrix, and whether it has full rank."""
+    if 1 in matrix.shape[-2:]:
+        scale = jnp.abs(matrix).max((-2, -1), keepdims=True)
+        unit = matrix / scale
+        return mt(unit) / (unit**2).sum((-2, -1), keepdims=True) / scale, scale[..., 0, 0] > 0
+    values = singular_values(jax.lax.stop_gradient(matrix))
+    tolerance = 10 * max(matrix.shape[-2:]) * float(jnp.finfo(matrix.dtype).eps)
+    result = one_at_a_time(partial(jnp.linalg.pinv, rtol=tolerance), matrix)
+    return result, values[..., -1] > tolerance * values[..., 0]
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
+    size = matrix.shape[-1]
+    if size <= 1:
+        return matrix.reshape(*matrix.shape[:-2], size) + 0j
+    if size == 2:
+        a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
+        root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
+        return jnp.stack([(a + d) / 2 + root, (a + d) / 2 - root], -1)
+    return one_at_a_time(jnp.linalg.eigvals, matrix)
+
+
+def signal_norm(signal: Array) -> Array:
+    """The 2-norm of all entries, without overflow, and with a finite gradient at zero."""
+    scale = jax.lax.stop_gradient(jnp.abs(signal).max())
+    squares = ((signal / jnp.where(scale > 0, scale, 1)) ** 2).sum()
+    return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
+
+
+def block(rows: list[list[Any]]) -> Array:
+    """A block matrix whose blocks may or may not have a time axis. None is a zero block."""
+    present = [entry for row in rows for entry in row if entry is not None]
+    time = np.broadcast_shapes(*(entry.shape[:-2] for entry in present))
+    dtype = jnp.result_type(*present)
+    heights = [next(e.shape[-2] for e in row if e is not None) for row in rows]
+    widths = [next(e.shape[-1] for e in column if e is not None) for column in zip(*rows)]
+
+    def filled(entry: Any, height: int, width: int) -> Array:
+        shape = (*time, height, width)
+        return jnp.zeros(shape, dtype) if entry is None else jnp.broadcast_to(entry, shape)
+
+    return jnp.concatenate(
+        [
+            jnp.concatenate([filled(e, height, width) for e, width in zip(row, widths)], axis=-1)
+            for row, height in zip(rows, heights)
+        ],
+        axis=-2,
+    )
+
+
+def time_scan(step: Any, carry: Any, matrices: Any, horizon: int, reverse: bool = False) -> Any:
+    """`lax.scan` over time of `step(carry, *matrices)`; two-dimensional matrices are constant."""
+    varying = [matrix if matrix.ndim == 3 else None for matrix in matrices]
+
+    def body(state: Any, current: Any) -> Any:
+        return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
+
+    return jax.lax.scan(body, carry, varying, length=horizon, reverse=reverse)
