@@ -25,9 +25,9 @@ _DATA = Path(__file__).parents[2] / "shared" / "data"
 
 def rows() -> Iterator[list[str]]:
     for horizon, with_rho, gains in (
-        (200, False, 96),
+        (200, False, 256),
         (1000, False, 16),
-        (200, True, 8),
+        (200, True, 16),
         (1000, True, 1),
     ):
 
@@ -56,7 +56,7 @@ def rows() -> Iterator[list[str]]:
             plant, ilc.laws.norm_optimal(change, input_weight=weight), 200, model=model
         )
 
-    for with_rho, side in ((False, 8), (True, 4)):
+    for with_rho, side in ((False, 12), (True, 4)):
         axes = {"change": ilc.geomspace(1, 100, side), "weight": ilc.geomspace(0.01, 1, side)}
         yield _row(
             "the mirror's weights, N = 200",
@@ -65,7 +65,7 @@ def rows() -> Iterator[list[str]]:
             peers.mirror,
             str(_DATA),
             with_rho,
-            side**2,
+            min(side**2, 40),
         )
 
 

@@ -128,3 +128,11 @@ def time_scan(step: Any, carry: Any, matrices: Any, horizon: int, reverse: bool 
         return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
 
     return jax.lax.scan(body, carry, varying, length=horizon, reverse=reverse)
+
+
+def above_zeros(matrix: Array, rows: int) -> Array:
+    return block([[matrix], [jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)]])
+
+
+def below_zeros(matrix: Array, rows: int) -> Array:
+    return block([[jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)], [matrix]])

@@ -105,7 +105,7 @@ class Job:
         self, values: Values, count: int, progress: Progress | None = None
     ) -> Callable[[], Columns]:
         def work(kernel: Kernel, rows: np.ndarray) -> Columns:
-            part = {name: column[rows] for name, column in values.items()}
+            part = {name: column[_as_slice(rows)] for name, column in values.items()}
             result = kernel.measure(part, len(rows), self._local.device)
             if progress:
                 progress(len(rows))
@@ -124,7 +124,7 @@ class Job:
             table: Columns = {}
             for rows, task in tasks:
                 for name, column in task.result().items():
-                    table.setdefault(name, np.empty(count, column.dtype))[rows] = column
+                    table.setdefault(name, np.empty(count, column.dtype))[_as_slice(rows)] = column
             whole = {name: values[name].astype(np.int64) for name in self.family.static}
             return values | whole | table
 
@@ -140,6 +140,11 @@ class Job:
         first = self.evaluate(values, 1)
         key, cause = explain(first["status"][0], first["detail"][0])
         raise InputError(cause, key)
+
+
+def _as_slice(rows: np.ndarray) -> Any:
+    """Rising row numbers as a slice where they have no gaps, which copies much faster."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
 def spans_of(size: int, chunk_rows: int, skip: Any = ()) -> Iterator[range]:

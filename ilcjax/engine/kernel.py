@@ -43,8 +43,9 @@ class Kernel:
 
         def describe(values: Values) -> Any:
             setup = family.setup(structure, values)
-            self.plan = passes.plan_for(setup, wanted, single)
-            self.load = workload(setup, self.plan)
+            M = setup.iteration_map()
+            self.plan = passes.plan_for(setup, M, wanted, single)
+            self.load = workload(setup, M, self.plan)
             self.domain, self.notes = setup.domain, structural_notes(setup)
             self.is_descriptor = isinstance(setup.plant, LiftedDescriptor)
             self._shape = str(jax.tree.structure(setup))

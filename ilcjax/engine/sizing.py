@@ -9,12 +9,12 @@ from ilcjax.analysis import methods
 from ilcjax.engine import devices
 from ilcjax.metrics import columns
 from ilcjax.metrics.passes import Plan
-from ilcjax.operators import Causal
+from ilcjax.operators import Causal, Operator
 from ilcjax.operators.base import parts
 from ilcjax.problem import Setup
 
 _BATCH_SECONDS = {True: 0.03, False: 30.0}  # of one CPU core's work, by whether the device is one
-_LARGEST_BATCH = {True: 4096, False: 262_144}
+_LARGEST_BATCH = {True: 16_384, False: 262_144}
 
 
 class Workload(NamedTuple):
@@ -33,8 +33,8 @@ class Workload(NamedTuple):
         return 1 << (max(int(size), 1).bit_length() - 1)
 
 
-def workload(setup: Setup, plan: Plan) -> Workload:
-    M, names = setup.iteration_map(), set(plan.wanted)
+def workload(setup: Setup, M: Operator, plan: Plan) -> Workload:
+    names = set(plan.wanted)
     horizon, channels, _ = M.shape
     size = horizon * channels
     order = sum(part.order for part in parts(M) if isinstance(part, Causal)) + channels
@@ -45,9 +45,9 @@ def workload(setup: Setup, plan: Plan) -> Workload:
         nanoseconds += methods.costs(M, tests).get(method, 0)
         block, lapack = methods.block_size(M, method), lapack or method == "dense"
         # A few samples at once share whatever is formed from a fixed model.
-        block = 8 if method == "dense" else block
+        block = 16 if method == "dense" else block
         per_step = {"chandrasekhar": 0, "schur": 4, "riccati": 4 * order**2, "gram": 24 * order**2}
-        floats += 4 * size**2 if method == "dense" else horizon * per_step[method]
+        floats += size**2 if method == "dense" else horizon * per_step[method]
     if plan.needs_eigenvalues:
         nanoseconds, block = nanoseconds + size**3 + 400 * size**2, min(block, 8)
     if names & set(columns.ERRORS):
@@ -59,5 +59,5 @@ def workload(setup: Setup, plan: Plan) -> Workload:
         floats += 4 * horizon * order + 2000 * order**2 * ("frequency_bound" in names)
         lapack = True
     if not (M.constant and M.causal):
-        floats += sum(np.size(leaf) for leaf in jax.tree.leaves(M))
+        floats += min(sum(np.size(leaf) for leaf in jax.tree.leaves(M)), 2 * size**2)
     return Workload(nanoseconds * 1e-9, 8 * floats, block, lapack)

@@ -5,8 +5,9 @@ array with a leading time axis, or a function of n, the index of the input being
 """
 
 from ilcjax.laws.custom import custom, linear
-from ilcjax.laws.optimal import gradient, inverse, model_free, norm_optimal
+from ilcjax.laws.optimal import gradient, inverse, model_free
 from ilcjax.laws.proportional import d, pd, transfer_function
+from ilcjax.laws.quadratic import norm_optimal
 from ilcjax.laws.singular import singular_pd
 from ilcjax.laws.two_dimensional import deadbeat, markov_inverse, two_d
 

@@ -30,6 +30,7 @@ class Context(NamedTuple):
     model: Lifted
     plant: Lifted
     dt: float | None
+    fixed_model: bool = False  # the same for every sample of a batch
 
     @property
     def exact(self) -> bool:
@@ -144,3 +145,7 @@ def limit_signals(limits: Any, key: str, horizon: int, channels: int, dtype: Any
                 f"needs one number, or one for each of {channels} channels", key
             ) from None
     return tuple(signals)
+
+
+def is_scalar(setting: Any) -> bool:
+    return not callable(setting) and setting.ndim == 0

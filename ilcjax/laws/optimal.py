@@ -1,4 +1,4 @@
-"""Laws from optimisation: gradient, regularised inverse and norm-optimal.
+"""Laws from optimisation: gradient, model-free and regularised inverse.
 
 For a state-space model each update takes time and memory linear in the horizon.
 """
@@ -13,7 +13,6 @@ from jax import Array
 from ilcjax import operators
 from ilcjax.arrays import as_setting, is_traced, pytree, require_sign, static
 from ilcjax.errors import InputError
-from ilcjax.laws import constrained
 from ilcjax.laws.base import (
     Context,
     Law,
@@ -22,15 +21,14 @@ from ilcjax.laws.base import (
     as_limits,
     finite,
     gain_matrix,
-    limit_signals,
+    is_scalar,
     scalar,
     unit,
 )
-from ilcjax.matrices import block
+from ilcjax.matrices import above_zeros
 from ilcjax.operators import Causal, Convolution, Operator
-from ilcjax.operators.base import Formed
 from ilcjax.operators.convolution import causal_inverse
-from ilcjax.operators.least_squares import HessianInverse, LeastSquares, least_squares
+from ilcjax.operators.least_squares import least_squares
 from ilcjax.status import Status, fault_if
 
 # An inverse whose response grows this much over the trial is of no use on a machine.
@@ -43,7 +41,7 @@ class Gradient(Law):
 
     def init(self, context: Context) -> Rule:
         L = _times(self.gain, context.model.G.T)
-        return Rule(L, finite(L), context.exact and _is_scalar(self.gain))
+        return Rule(L, finite(L), context.exact and is_scalar(self.gain))
 
 
 def gradient(gain: Any, *, input_limits: Any = None) -> Law:
@@ -122,7 +120,7 @@ class Inverse(Law):
     def init(self, context: Context) -> Rule:
         G = context.model.G
         horizon, outputs, inputs = G.shape
-        exact = context.exact and _is_scalar(self.gain)
+        exact = context.exact and is_scalar(self.gain)
         weight = jnp.asarray(self.regularization, G.dtype)
         if self.plain and outputs == inputs and G.causal and isinstance(G, Causal | Convolution):
             inverse = causal_inverse(G)
@@ -136,7 +134,7 @@ class Inverse(Law):
             raise InputError("must be positive with more inputs than outputs", "regularization")
         eye = jnp.eye(outputs, dtype=G.dtype)
         solver = least_squares(G, eye, weight * jnp.eye(inputs, dtype=G.dtype))
-        inverse = solver @ operators.gain(_above(eye, inputs), horizon)
+        inverse = solver @ operators.gain(above_zeros(eye, inputs), horizon)
         fault = fault_if(~(weight >= 0), Status.INVALID).otherwise(finite(self.gain, weight))
         if self.plain or is_traced(self.regularization):
             code = _explosion(inverse).code
@@ -155,116 +153,11 @@ def inverse(gain: Any = 1.0, regularization: Any = 0.0, *, input_limits: Any = N
     return Inverse(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"), weight, plain)
 
 
-@pytree
-class OptimalRule(Rule):
-    solver: Any = None
-    weights: Any = None  # on the error, the change and the input
-    bounds: Any = None
-    weighs_input: bool = static(default=False)
-    exact: bool = static(default=False)
-
-    @property
-    def leaks(self) -> bool:
-        return self.weighs_input
-
-    def update(self, trial: Trial) -> Array:
-        solver: LeastSquares = self.solver
-        q, _, s = (operators.gain(weight, len(trial.u)) for weight in self.weights)
-        pull = (q.apply(trial.e), -s.apply(trial.u))
-        if self.bounds is None:
-            return trial.u + solver.apply(jnp.concatenate(pull, 1))
-        now = jnp.concatenate([trial.y, trial.u], 1)
-        room = tuple(bound - now for bound in self.bounds)
-        return trial.u + constrained.minimise(solver, jnp.concatenate(pull, 1), *room)
-
-    def input_map(self, G: Operator) -> Operator:
-        horizon, outputs, inputs = G.shape
-        q, r, s = self.weights
-        if self.solver.cholesky is not None:
-            pull = operators.gain(r if self.exact else s, horizon)
-            if self.exact:
-                return HessianInverse(self.solver) @ pull
-            coupling = self.solver.model.T @ (operators.gain(q, horizon) @ G)
-            shared = Formed(coupling.dense(), horizon, coupling)
-            return unit(G, inputs) - HessianInverse(self.solver) @ (shared + pull)
-        if self.exact:
-            return self.solver @ operators.gain(_below(r, outputs), horizon)
-        measured = operators.gain(_above(q, inputs), horizon) @ G
-        stacked = measured + operators.gain(_below(s, outputs), horizon)
-        return unit(G, inputs) - self.solver @ stacked
-
-
-@pytree
-class NormOptimal(Law):
-    output_limits: Any
-    error_weight: Any
-    change_weight: Any
-    input_weight: Any
-    weighs_input: bool = static()
-
-    def init(self, context: Context) -> Rule:
-        G = context.model.G
-        horizon, outputs, inputs = G.shape
-        settings = (self.error_weight, self.change_weight, self.input_weight)
-        q, r, s = (
-            gain_matrix(setting, f"{name}_weight", size, size, G)
-            for setting, name, size in zip(
-                settings, ("error", "change", "input"), (outputs, inputs, inputs)
-            )
-        )
-        solver = least_squares(G, q, r + s)
-        negative = jnp.stack([(jnp.diagonal(w, axis1=-2, axis2=-1) < 0).any() for w in (q, r, s)])
-        fault = fault_if(negative.any(), Status.INVALID).otherwise(finite(q, r, s))
-        bounds = None
-        if self.input_limits is not None or self.output_limits is not None:
-            on_y = limit_signals(self.output_limits, "output_limits", horizon, outputs, G.dtype)
-            on_u = limit_signals(self.input_limits, "input_limits", horizon, inputs, G.dtype)
-            bounds = tuple(jnp.concatenate(pair, 1) for pair in zip(on_y, on_u))
-        L = solver @ operators.gain(_above(q, inputs), horizon)
-        symmetric = context.exact and all(map(_is_scalar, settings))
-        extras = (solver, (q, r, s), bounds, self.weighs_input, context.exact)
-        return OptimalRule(L, fault, symmetric, *extras)
-
-
-def norm_optimal(
-    change_weight: Any,
-    *,
-    error_weight: Any = 1.0,
-    input_weight: Any = 0.0,
-    input_limits: Any = None,
-    output_limits: Any = None,
-) -> Law:
-    """Minimise error_weight‖e⁺‖² + change_weight‖u⁺ − u‖² + input_weight‖u⁺‖² on the model.
-
-    A weight is a scalar or a symmetric matrix, constant or not. With limits, the constrained
-    problem is solved; the output's limits hold for the model's prediction.
-    """
-    weights = {"error": error_weight, "change": change_weight, "input": input_weight}
-    for name, value in weights.items():
-        require_sign(value, f"{name}_weight")
-    settings = [as_setting(value, f"{name}_weight") for name, value in weights.items()]
-    leaks = callable(input_weight) or is_traced(input_weight) or bool(np.any(settings[2]))
-    limits = as_limits(input_limits, "input_limits"), as_limits(output_limits, "output_limits")
-    return NormOptimal(*limits, *settings, leaks)  # type: ignore[call-arg]
-
-
-def _is_scalar(setting: Any) -> bool:
-    return not callable(setting) and setting.ndim == 0
-
-
 def _times(gain: Any, operator: Operator) -> Operator:
-    if _is_scalar(gain):
+    if is_scalar(gain):
         return jnp.asarray(gain, operator.dtype) * operator
     horizon, inputs, _ = operator.shape
     return operators.gain(gain_matrix(gain, "gain", inputs, inputs, operator), horizon) @ operator
-
-
-def _above(matrix: Array, rows: int) -> Array:
-    return block([[matrix], [jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)]])
-
-
-def _below(matrix: Array, rows: int) -> Array:
-    return block([[jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)], [matrix]])
 
 
 def _explosion(inverse: Operator) -> Any:

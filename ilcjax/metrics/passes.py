@@ -12,6 +12,7 @@ from ilcjax.analysis.radius import dense_pair
 from ilcjax.metrics import verdicts
 from ilcjax.metrics.figures import figures, needs_eigenvalues
 from ilcjax.metrics.verdicts import Columns
+from ilcjax.operators import Operator
 from ilcjax.problem import Setup
 
 Pass = Literal["single", "double", "dense", "matrix"]
@@ -27,8 +28,7 @@ class Plan(NamedTuple):
     needs_eigenvalues: bool
 
 
-def plan_for(setup: Setup, wanted: tuple[str, ...], single: bool) -> Plan:
-    M = setup.iteration_map()
+def plan_for(setup: Setup, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
     fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
     return Plan(wanted, single, M.shape[0], M.causal, fits, needs_eigenvalues(setup, M, wanted))
 
@@ -84,4 +84,5 @@ def measure_one(setup: Setup, wanted: tuple[str, ...]) -> Columns:
         result = jax.device_get(_compiled_pass(setup, wanted, which))
         return result if which in PER_ROW else jax.tree.map(lambda x: x[None], result)
 
-    return measure(plan_for(setup, wanted, single=False), call)
+    M = jax.eval_shape(Setup.iteration_map, setup)
+    return measure(plan_for(setup, M, wanted, single=False), call)

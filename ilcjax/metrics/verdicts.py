@@ -35,7 +35,7 @@ def classify(
 ) -> np.ndarray:
     conditions = [monotonic, np.abs(rho - 1) <= _MARGINAL, converges, (rho > 1) | diverges]
     regions = [MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT]
-    return np.select(conditions, regions, UNKNOWN).astype(np.int8)
+    return np.select(conditions, [np.int8(region) for region in regions], np.int8(UNKNOWN))
 
 
 def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:

@@ -54,6 +54,10 @@ class Operator:
         columns = jnp.eye(size, dtype=self.dtype).reshape(horizon, inputs, size)
         return self.apply(columns).reshape(horizon * outputs, size)
 
+    def dense_for_norm(self) -> Array:
+        """A matrix with the same singular values."""
+        return self.dense()
+
     def diagonal(self) -> Array:
         """A causal operator's diagonal blocks: one, or one per time step."""
         raise NotImplementedError
@@ -139,23 +143,6 @@ class Dense(Operator):
 
     def scaled(self, factor: Any) -> Operator:
         return Dense(factor * self.matrix, self.horizon)
-
-
-@pytree
-class Formed(Dense):
-    """An operator with its lifted matrix, formed where a whole batch can share it."""
-
-    source: Operator
-
-    @property
-    def constant(self) -> bool:
-        return self.source.constant
-
-    def response(self, z: Array) -> Array:
-        return self.source.response(z)
-
-    def scaled(self, factor: Any) -> Operator:
-        return Formed(factor * self.matrix, self.horizon, self.source.scaled(factor))
 
 
 @pytree
