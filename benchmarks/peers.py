@@ -64,7 +64,10 @@ def error_map(order: int, channels: int, horizon: int, gain: float, plant: float
 def largest_singular_value(M: np.ndarray) -> float:
     top = [len(M) - 1] * 2
     options: dict[str, Any] = {"eigvals_only": True, "check_finite": False, "overwrite_a": True}
-    return float(np.sqrt(scipy.linalg.eigh((M.T @ M).T, subset_by_index=top, **options)[0]))
+    try:
+        return float(scipy.linalg.eigh((M.T @ M).T, subset_by_index=top, **options)[0] ** 0.5)
+    except (np.linalg.LinAlgError, IndexError):  # LAPACK can lose its way in a tight cluster
+        return float(np.linalg.eigvalsh(M.T @ M)[-1] ** 0.5)
 
 
 def eigh(*case: Any) -> float:
