@@ -65,9 +65,11 @@ def _report(
     common.write_picture(folder, "tuning.png", errors.png)
     spectra = page.Picture(style.png(curves.spectra_figure(after, dt)), "Error spectra, after")
     where = f"On the worst sample: {wording.assignments(result.worst)}. " if result.worst else ""
+    partial = summary.space.draws < result.rows
+    covered = "the map's samples only, so others may fail" if partial else "all samples"
     parts = [
         sections.map_section(summary, mark, text),
-        sections.region_section(summary),
+        sections.region_section(summary, covered),
         page.Section("Before and after", where + assumed, [errors, spectra]),
     ]
     common.write_page(folder, study, answer, parts, page.hover_cells(summary))

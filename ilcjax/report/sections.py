@@ -32,7 +32,7 @@ def map_section(summary: Summary, mark: maps.Mark | None = None, text: str = "")
     return Section("Map", f"{text} {key} A cell shows the worst of its samples.".strip(), pictures)
 
 
-def region_section(summary: Summary) -> Section:
+def region_section(summary: Summary, covered: str = "all draws") -> Section:
     count = len(summary.failures)
     lines = np.unique(np.linspace(0, count - 1, min(count, _TABLE_ROWS)).astype(int)).tolist()
     header = regions.header(summary)
@@ -41,7 +41,7 @@ def region_section(summary: Summary) -> Section:
         for i, name in enumerate(header)
         if i < len(summary.others) or not name.endswith(("_from", "_to"))
     ]
-    text = "Grid values that pass on all draws. A cut-off interval may go on past the grid."
+    text = f"Grid values that pass on {covered}. A cut-off interval may go on past the grid."
     text += (
         f" These are {len(lines)} of the {count:,} rows of regions.csv."
         if len(lines) < count
