@@ -15,7 +15,7 @@ from ilcjax.metrics.history import History, record_history
 from ilcjax.metrics.notes import descriptor_notes, structural_notes
 from ilcjax.metrics.passes import measure_one
 from ilcjax.problem import Problem, Setup, prepare
-from ilcjax.status import INPUT_FAULTS, Status, explain
+from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 
 _recorded = jax.jit(record_history)
 
@@ -91,5 +91,5 @@ def measured(setup: Setup, metrics: Iterable[str] | None) -> dict[str, Any]:
 
 def _warn_of(status: str) -> None:
     for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
-        if status == code.name.lower().replace("_", "-"):
+        if status == STATUS_WORDS[code]:
             warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

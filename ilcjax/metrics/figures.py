@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
 from ilcjax.analysis import induced, methods, weighted
 from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.fixed_point import fixed_point
@@ -25,9 +24,8 @@ _CONVERGENCE = {"rho", "converges", "region", "error_limit"}
 
 
 def needs_eigenvalues(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> bool:
-    """Whether the spectral radius is left to the host."""
-    fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
-    return bool(_CONVERGENCE & set(wanted)) and not (M.causal or setup.symmetric) and fits
+    """Whether the spectral radius is left to the host, if the lifted matrix fits there."""
+    return bool(_CONVERGENCE & set(wanted)) and not (M.causal or setup.symmetric)
 
 
 def figures(

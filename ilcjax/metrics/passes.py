@@ -30,7 +30,8 @@ class Plan(NamedTuple):
 
 def plan_for(setup: Setup, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
     fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
-    return Plan(wanted, single, M.shape[0], M.causal, fits, needs_eigenvalues(setup, M, wanted))
+    on_host = fits and needs_eigenvalues(setup, M, wanted)
+    return Plan(wanted, single, M.shape[0], M.causal, fits, on_host)
 
 
 def run_pass(setup: Setup, wanted: tuple[str, ...], which: Pass) -> Any:
