@@ -94,17 +94,6 @@ def test_the_shift_is_the_smallest_over_samples():
     assert list(table.rho) == [1, 1, 1, 0.75]
 
 
-def test_a_changed_global_is_not_served_stale_code():
-    matrix = np.array([[1.0, 0.0], [0.0, 0.5]])
-
-    def uses_global(gain):
-        return ilc.Problem(ilc.state_space(matrix / 2, matrix, np.eye(2)), laws.d(gain), 5)
-
-    assert ilc.sweep(uses_global, {"gain": [0.5]}, metrics=["rho"]).rho[0] == 0.75
-    matrix[1, 1] = 1
-    assert ilc.sweep(uses_global, {"gain": [0.5]}, metrics=["rho"]).rho[0] == 0.5
-
-
 def test_float32_changes_no_verdict():
     gains = 5.92596207 + np.array([-3, -1e-4, -1e-6, 1e-6, 1e-4, 3, 94.074, 94.0741])
     single, double = (

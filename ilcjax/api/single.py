@@ -5,19 +5,16 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
 
 from ilcjax.engine import devices, tables
 from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.metrics import columns
-from ilcjax.metrics.history import History, record_history
+from ilcjax.metrics.history import History, history_of
 from ilcjax.metrics.notes import descriptor_notes, structural_notes
 from ilcjax.metrics.passes import measure_one
 from ilcjax.problem import Problem, Setup, prepare
 from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
-
-_recorded = jax.jit(record_history)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +65,7 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     with devices.float64_on():
         setup = lifted(problem)
         found = measured(setup, metrics)
-        history = jax.device_get(_recorded(setup)) if setup.has_reference else None
+        history = history_of(setup) if setup.has_reference else None
         notes = structural_notes(setup) + descriptor_notes(setup)
     _warn_of(found["status"])
     return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)

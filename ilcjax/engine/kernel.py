@@ -1,6 +1,5 @@
 """The compiled code for one structure, on batches of a fixed size."""
 
-import hashlib
 import threading
 from collections import OrderedDict
 from typing import Any
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ilcjax import fingerprints
 from ilcjax.engine import devices
 from ilcjax.engine.family import Family, Structure, padded
 from ilcjax.engine.sizing import Workload, workload
@@ -18,7 +18,7 @@ from ilcjax.metrics.notes import structural_notes
 from ilcjax.metrics.passes import PER_ROW, Pass
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.plants.descriptor import LiftedDescriptor
-from ilcjax.trials import next_input, perform
+from ilcjax.problem import Setup
 
 _REMEMBERED = 128
 _compiled: OrderedDict[Any, Any] = OrderedDict()
@@ -41,22 +41,17 @@ class Kernel:
         self.load: Workload
         self.plan: passes.Plan
 
-        def describe(values: Values) -> Any:
+        def describe(values: Values) -> Setup:
             setup = family.setup(structure, values)
             M = setup.iteration_map()
             self.plan = passes.plan_for(setup, M, wanted, single)
             self.load = workload(setup, M, self.plan)
             self.domain, self.notes = setup.domain, structural_notes(setup)
             self.is_descriptor = isinstance(setup.plant, LiftedDescriptor)
-            self._shape = str(jax.tree.structure(setup))
-            if not setup.has_functions:
-                return jax.tree.leaves(setup)
-            return jax.tree.leaves(setup), next_input(setup, perform(setup, setup.initial_input, 0))
+            return setup
 
-        # Code is recognised by what it computes. A function's identity would miss a changed global.
         with devices.float64_on(device):
-            text = jax.jit(describe, keep_unused=True).lower(self._arguments(())).as_text()
-        self._fingerprint = hashlib.sha256(f"{text}{self._shape}{family.traced}".encode()).digest()
+            self._fingerprint = fingerprints.of_setup(describe, self._arguments(())), family.traced
         self.batch = self.load.batch(device)
 
     def measure(self, values: Values, count: int, device: Any) -> Columns:

@@ -1,11 +1,14 @@
 """What is kept of one problem's trials."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax import fingerprints
 from ilcjax.laws.base import Trial
 from ilcjax.matrices import signal_norm
 from ilcjax.plants.descriptor import LiftedDescriptor
@@ -48,3 +51,13 @@ def record_history(setup: Setup) -> History:
         errors = jnp.stack([perform(setup, setup.initial_input, 0).e, last.e])
     states = setup.plant.states(last.y) if isinstance(setup.plant, LiftedDescriptor) else None
     return History(sizes[0], sizes[1], sizes[2], u, last.y, setup.reference, errors, states)
+
+
+def history_of(setup: Setup) -> History:
+    """For a setup of plain numbers, in NumPy arrays."""
+    return jax.device_get(_compiled_history(setup, fingerprints.of_users_code(setup)))
+
+
+@partial(jax.jit, static_argnames="users_code")
+def _compiled_history(setup: Setup, users_code: bytes) -> History:
+    return record_history(setup)

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from ilcjax import limits
+from ilcjax import fingerprints, limits
 from ilcjax.analysis.radius import dense_pair
 from ilcjax.metrics import verdicts
 from ilcjax.metrics.figures import figures, needs_eigenvalues
@@ -73,16 +73,17 @@ def _radii(plan: Plan, found: Columns, call: Callable[[Pass, Any], Any]) -> Colu
     return {"rho": rho, "proof": proof}
 
 
-@partial(jax.jit, static_argnames=("wanted", "which"))
-def _compiled_pass(setup: Setup, wanted: tuple[str, ...], which: Pass) -> Any:
+@partial(jax.jit, static_argnames=("wanted", "which", "users_code"))
+def _compiled_pass(setup: Setup, wanted: tuple[str, ...], which: Pass, users_code: bytes) -> Any:
     return run_pass(setup, wanted, which)
 
 
 def measure_one(setup: Setup, wanted: tuple[str, ...]) -> Columns:
     """One sample, as a batch of one row."""
+    users_code = fingerprints.of_users_code(setup)
 
     def call(which: Pass, rows: Any) -> Any:
-        result = jax.device_get(_compiled_pass(setup, wanted, which))
+        result = jax.device_get(_compiled_pass(setup, wanted, which, users_code))
         return result if which in PER_ROW else jax.tree.map(lambda x: x[None], result)
 
     M = jax.eval_shape(Setup.iteration_map, setup)

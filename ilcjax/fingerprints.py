@@ -1,0 +1,75 @@
+"""Recognising code by what it computes, so that compiled code is reused only where it is right.
+
+A function's identity would miss a changed global, and JAX's own caches go by identity.
+"""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from ilcjax.problem import Setup
+from ilcjax.trials import next_input, perform
+
+_CALLBACK = re.compile(r"python_\w+_callback")
+
+
+def of_setup(make: Callable[..., Setup], *arguments: Any) -> bytes:
+    """Equal for two functions only if their setups are equal, and behave alike, at any argument."""
+    digest = hashlib.sha256()
+
+    def content(*arguments: Any) -> Any:
+        setup = make(*arguments)
+        digest.update(str(jax.tree.structure(setup)).encode())
+        return jax.tree.leaves(setup), _behaviour(setup) if _calls_users_code(setup) else None
+
+    traced = jax.jit(content, keep_unused=True).trace(*arguments)
+    text = traced.lower().as_text()
+    if _CALLBACK.search(text):
+        return os.urandom(digest.digest_size)  # nothing tells one callback from another
+    digest.update(text.encode())
+    # The text leaves out large constants, which JAX passes as hidden arguments.
+    for constant in _constants(traced.jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.digest()
+
+
+def of_users_code(setup: Setup) -> bytes:
+    """What a jitted function of a setup must take as a static argument."""
+    return of_setup(lambda same: same, setup) if _calls_users_code(setup) else b""
+
+
+def _calls_users_code(setup: Setup) -> bool:
+    return setup.has_functions or _has_users_class(jax.tree.structure(setup))
+
+
+def _has_users_class(tree: Any) -> bool:
+    node = tree.node_data()
+    foreign = node and node[0].__module__.partition(".")[0] not in ("ilcjax", "builtins")
+    return bool(foreign) or any(map(_has_users_class, tree.children()))
+
+
+def _behaviour(setup: Setup) -> Any:
+    M = setup.iteration_map()
+    image = M.apply(jnp.ones(M.shape[::2], M.dtype))
+    return next_input(setup, perform(setup, setup.initial_input, 0)), M.apply_transpose(image)
+
+
+def _constants(part: Any) -> Iterator[Any]:
+    if isinstance(part, Literal):
+        yield part.val
+    elif isinstance(part, tuple | list):
+        for entry in part:
+            yield from _constants(entry)
+    elif isinstance(part, Jaxpr | ClosedJaxpr):
+        yield from getattr(part, "consts", ())
+        for equation in part.eqns:
+            yield from _constants([*equation.invars, *equation.params.values()])
+        yield from _constants(part.outvars)
