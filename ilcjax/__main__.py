@@ -1,4 +1,4 @@
-from ilcjax.cli import main
+from ilcjax.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(program())

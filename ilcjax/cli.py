@@ -1,12 +1,16 @@
 """The command line. It imports nothing heavy until a command runs."""
 
 import argparse
+import gc
 import importlib
 import io
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
+from ilcjax import host
 from ilcjax.errors import InputError
 from ilcjax.version import __version__
 
@@ -69,16 +73,37 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def main(argv: list[str] | None = None) -> int:
+def program() -> int:
+    """The command as a process of its own, which it may tune for a quick start and end."""
+    try:
+        return main(starting=_starting)
+    finally:
+        gc.freeze()  # the last collection would only delay the exit
+
+
+@contextmanager
+def _starting(arguments: argparse.Namespace) -> Iterator[None]:
+    from ilcjax.report import painters
+
+    with nullcontext() if getattr(arguments, "no_report", True) else painters.started():
+        with host.importing():
+            _command(arguments)
+        yield
+
+
+def _command(arguments: argparse.Namespace) -> Any:
+    return importlib.import_module(f"ilcjax.commands.{arguments.command}")
+
+
+def main(argv: list[str] | None = None, starting: Any = nullcontext) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     arguments = parser().parse_args(argv)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}.\n"
     try:
-        return int(
-            importlib.import_module(f"ilcjax.commands.{arguments.command}").execute(arguments)
-        )
+        with starting(arguments):
+            return int(_command(arguments).execute(arguments))
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
     except KeyboardInterrupt:

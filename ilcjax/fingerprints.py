@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ilcjax.problem import Setup
 from ilcjax.trials import next_input, perform
@@ -63,12 +62,13 @@ def _behaviour(setup: Setup) -> Any:
 
 
 def _constants(part: Any) -> Iterator[Any]:
-    if isinstance(part, Literal):
+    """Of a jaxpr and those inside it. Their classes differ between releases of JAX."""
+    if hasattr(part, "val"):
         yield part.val
     elif isinstance(part, tuple | list):
         for entry in part:
             yield from _constants(entry)
-    elif isinstance(part, Jaxpr | ClosedJaxpr):
+    elif hasattr(part, "eqns"):
         yield from getattr(part, "consts", ())
         for equation in part.eqns:
             yield from _constants([*equation.invars, *equation.params.values()])

@@ -33,7 +33,7 @@ def summarise(space, chunk=7, **options):
 
 
 def frame_of(space):
-    frame = tables.to_arrow(columns_of(space)).to_pandas()
+    frame = tables.spelled_out(tables.to_arrow(columns_of(space))).to_pandas()
     frame.attrs["space"] = space.description()
     return frame
 
@@ -77,8 +77,8 @@ def test_the_answer_holds_on_all_draws_and_says_when_the_grid_cuts_it_off():
     ids=["one axis", "draws", "no regions", "four axes", "only draws", "one sample"],
 )
 def test_every_shape_of_sweep_has_a_labelled_map(axes, wanted, count):
-    summary = summarise(Space.of(axes), wanted=wanted)
-    drawing, panels = maps.map_figure(summary, r"cost in $\frac$", maps.panels(summary))
+    chart = summarise(Space.of(axes), wanted=wanted).chart()
+    drawing, panels = maps.map_figure(chart, r"cost in $\frac$", chart.panels)
     assert len(panels) == count and all(
         ax.get_xlabel() == "gain" and ax.get_ylabel() for ax in panels
     )
@@ -95,11 +95,17 @@ def test_plots_draw_on_the_users_axes():
     }
 
 
+def test_a_table_with_the_users_own_columns_still_has_regions():
+    frame = frame_of(Space.of({"gain": GAIN, "b": ilc.linspace(0.5, 2, 9)}))
+    assert ilc.region_table(frame.assign(note="mine")).equals(ilc.region_table(frame))
+
+
 def test_the_page_for_a_million_samples_is_under_5_mb():
     summary = summarise(
         Space.of({"gain": ilc.linspace(0, 9, 1000), "b": ilc.linspace(1, 2, 1000)}), 65_536
     )
-    parts = [sections.map_section(summary), sections.region_section(summary)]
+    panels = sections.map_pictures(summary.chart(), "")[1]
+    parts = [sections.map_section(summary, panels), sections.region_section(summary)]
     record = {"study": {"text": "", "set": {}, "files": {}}, "versions": {}}
     html = page.render("", wording.sweep_answer(summary), parts, record, page.hover_cells(summary))
     assert "1,000,000 samples" in html and len(html.encode()) < 3e6

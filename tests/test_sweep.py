@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 from oracle import example2, example2_matrix, norm, random_system
 
 import ilcjax as ilc
-from ilcjax import filters, laws
-from ilcjax.engine import job as jobs
+from ilcjax import filters, host, laws
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space
 
@@ -48,7 +47,7 @@ def test_every_default_column_against_dense_matrices():
 def test_the_table_does_not_depend_on_chunks_or_threads(monkeypatch):
     first = ilc.sweep(build, AXES, draws=200, seed=4)
     monkeypatch.setattr(Job, "chunk_rows", 77)
-    monkeypatch.setattr(jobs.devices, "cores", lambda: 1)
+    monkeypatch.setattr(host, "cores", lambda: 1)
     pd.testing.assert_frame_equal(
         ilc.sweep(build, AXES, draws=200, seed=4), first, check_exact=True
     )
@@ -162,16 +161,16 @@ def test_only_a_users_batched_lapack_call_makes_batches_take_turns():
 
     for function, expected in ((ours, False), (theirs, True)):
         job = Job(function, Space.of({"k": [0.5, 0.7]}), ["rho"])
-        assert job.kernels[()]._code("double", job.devices[0]).takes_turns == expected
+        assert job.kernels[()]._code("double", job.devices[0]).code.takes_turns == expected
 
 
 def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):
     script = f"""
 import test_sweep, ilcjax
-from ilcjax.engine import kernel
+from ilcjax.engine import compiled
 table = ilcjax.sweep(test_sweep.build, test_sweep.AXES, draws=4000, metrics=["monotonic", "rho"])
 table.to_parquet({str(tmp_path / "t")!r})
-shardings = [code.executable.output_shardings["rho"] for code in kernel._compiled.values()]
+shardings = [c.code.executable.output_shardings["rho"] for c in compiled._remembered.values()]
 print(len({{device for sharding in shardings for device in sharding.device_set}}))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}

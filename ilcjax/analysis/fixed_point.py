@@ -1,7 +1,7 @@
 """Where a converging iteration ends."""
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.sparse.linalg
 from jax import Array
 
 from ilcjax.operators import Causal, Operator, identity

@@ -65,7 +65,9 @@ def sweep(
             parts[span.start] = tables.to_arrow(table)
             statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
         job.refuse_if_all_faulty(statuses)
-    frame = pa.concat_tables(parts[start] for start in sorted(parts)).to_pandas()
+    frame = tables.spelled_out(
+        pa.concat_tables(parts[start] for start in sorted(parts))
+    ).to_pandas()
     frame.attrs = {"shift": job.family.shift, "space": space.description()}
     return frame
 

@@ -1,5 +1,6 @@
 """A progress bar with the time left, on standard error."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +27,7 @@ class Bar:
 @contextmanager
 def progress_bar(label: str, total: float, shown: bool = True) -> Iterator[Bar]:
     """It shows on a terminal or in a notebook, and leaves a log file clean."""
-    if not shown:
+    if not (shown and (sys.stderr.isatty() or "IPython" in sys.modules)):
         yield Bar()
         return
     from rich.console import Console

@@ -13,6 +13,7 @@ from ilcjax.api.single import Run
 from ilcjax.engine import folder, store, tables
 from ilcjax.engine.space import Space
 from ilcjax.errors import InputError, suggest
+from ilcjax.metrics.columns import METRICS
 from ilcjax.report import curves, maps, page, regions, style
 from ilcjax.report.summary import Summary
 
@@ -56,9 +57,7 @@ class Results:
 
     def _repr_html_(self) -> str:
         answer = [line for record in self.manifest.values() for line in record.get("answer", ())]
-        pictures = [
-            page.Picture(file.read_bytes(), file.stem) for file in sorted(self.path.glob("*.png"))
-        ]
+        pictures = [page.Picture.from_file(file) for file in sorted(self.path.glob("*.png"))]
         return page.fragment(
             answer or [repr(self)], [page.Section("Plots", "", pictures)] if pictures else []
         )
@@ -88,11 +87,11 @@ def plot_map(
     samples: pd.DataFrame | Results, gain: str | None = None, *, ax: Any = None, panel: int = 0
 ) -> Any:
     """Draw the regions, with `gain` across. With three axes, `panel` picks a slice of the third."""
-    summary, ax = _summary(samples, gain), style.axes_or_new(ax)
-    available = maps.panels(summary)
+    chart, ax = _summary(samples, gain).chart(), style.axes_or_new(ax)
+    available = chart.panels
     if not 0 <= panel < len(available):
         raise InputError(f"must be from 0 to {len(available) - 1}", "panel")
-    if handles := maps.draw(ax, summary, available[panel]):
+    if handles := maps.draw(ax, chart, available[panel]):
         ax.legend(handles=handles, fontsize=8)
     return ax
 
@@ -106,8 +105,8 @@ def plot_errors(run: Run, *, ax: Any = None) -> Any:
 
 def plot_spectra(run: Run, *, ax: Any = None) -> Any:
     """Draw the size of the error's DFT for a few of the trials."""
-    ax = style.axes_or_new(ax)
-    curves.draw_spectra(ax, _history(run), run.dt)
+    history, ax = _history(run), style.axes_or_new(ax)
+    curves.draw_spectra(ax, history.errors, len(history.error_norm) - 1, run.dt)
     return ax
 
 
@@ -139,7 +138,8 @@ def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
         for name, column in space.values(np.arange(space.size)).items():
             if not np.array_equal(samples[name], column):
                 raise InputError("needs the table's rows in the order that `sweep` gave them")
-        chunks = [tables.from_arrow(pa.Table.from_pandas(samples, preserve_index=False))]
+        ours = [name for name in samples if name in (*space.swept, *METRICS, "status")]
+        chunks = [tables.from_arrow(pa.Table.from_pandas(samples[ours], preserve_index=False))]
     if gain is not None and gain not in space.swept:
         raise InputError(f"'{gain}' is not swept; {suggest(gain, space.swept)}", "gain")
     return Summary(space, [gain] if gain else gains, chunks)

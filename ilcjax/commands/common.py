@@ -4,22 +4,17 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import jax
-import platformdirs
-
-from ilcjax.engine import devices
+from ilcjax.engine import code_cache, devices
 from ilcjax.engine.family import Family
 from ilcjax.engine.folder import Folder, open_folder
 from ilcjax.errors import InputError, shorten
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.problem import Problem
 from ilcjax.study.loading import Study, load_study, naming, space_of
-
-_CACHE_BYTES = 1 << 30
 
 
 @contextmanager
@@ -31,8 +26,8 @@ def opened_study(arguments: Namespace) -> Iterator[Study]:
             raise InputError(f"needs name=value, not {shorten(setting)}", "--set")
         overrides[name.strip()] = value
     study = load_study(arguments.study, **overrides)
-    _cache_compilations()
-    with devices.float64_on(devices.local_devices(arguments.device)[0]), naming(study):
+    device = devices.local_devices(arguments.device)[0]
+    with code_cache.in_users_folder(), devices.float64_on(device), naming(study):
         yield study
 
 
@@ -77,24 +72,3 @@ def conclude(folder: Folder, answer: Iterable[str]) -> None:
     print(f"Results are in {folder.path}{os.sep}{replaced}")
     for line in lines:
         print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
-
-
-def _cache_compilations() -> None:
-    """In the user's own cache folder: whoever can write to it can run code as the user."""
-    if jax.config.jax_compilation_cache_dir:
-        return
-    with suppress(OSError):
-        folder = platformdirs.user_cache_path("ilcjax", appauthor=False)
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        files = sorted(
-            ((file.stat(), file) for file in folder.glob("*-cache")),
-            key=lambda pair: -pair[0].st_mtime,
-        )
-        total = 0
-        for status, file in files:
-            total += status.st_size
-            if total > _CACHE_BYTES:
-                file.unlink()
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -58,9 +58,7 @@ def _compute(folder: Folder, study: Study, job: Job, client: Any) -> Summary:
 
 
 def _conventions(job: Job) -> str:
-    return (
-        f"Judged at shift {job.family.shift}, on the {next(iter(job.kernels.values())).domain} map."
-    )
+    return f"Judged at shift {job.family.shift}, on the {job.first_kernel.domain} map."
 
 
 def _notes(job: Job) -> list[str]:
@@ -71,10 +69,10 @@ def _notes(job: Job) -> list[str]:
 
 
 def _report(folder: Folder, study: Study, job: Job, summary: Summary, answer: list[str]) -> None:
-    from ilcjax.report import maps, page, sections, style
+    from ilcjax.report import page, sections
 
-    drawing, _ = maps.map_figure(summary, study.title, maps.panels(summary))
-    common.write_picture(folder, "map.png", style.png(drawing))
-    parts = [sections.map_section(summary), sections.region_section(summary)]
-    parts += sections.example_sections(summary, job.family)
+    whole_map, panels = sections.map_pictures(summary.chart(), study.title)
+    parts = [sections.map_section(summary, panels), sections.region_section(summary)]
+    parts += sections.example_sections(summary, job)
+    common.write_picture(folder, "map.png", whole_map.png)
     common.write_page(folder, study, answer, parts, page.hover_cells(summary))

@@ -50,26 +50,26 @@ def _report(
     point: np.ndarray,
     answer: list[str],
 ) -> None:
-    from ilcjax.report import curves, maps, page, sections, style, tuning_map
+    from ilcjax.report import page, sections, tuning_map
 
-    label = "tuned" if result.feasible else "nearest (not safe)"
+    job, label = landscape.job, "tuned" if result.feasible else "nearest (not safe)"
     summary, mark, text = tuning_map.around(landscape, point)
     mark = mark._replace(label=label)
-    drawing, _ = maps.map_figure(summary, study.title, maps.panels(summary), mark)
-    common.write_picture(folder, "tuned_map.png", style.png(drawing))
-    samples = [result.worst | {TUNED: values} for values in (landscape.box.nominal, point)]
-    (before, after), assumed, dt = sections.simulate_samples(landscape.job.family, samples)
-    colours = [style.LINE_COLOURS[name] for name in ("divergent", "monotonic")]
-    norms = {"before: the nominal values": before.error_norm, f"after: {label}": after.error_norm}
-    errors = page.Picture(style.png(curves.errors_figure(norms, colours)), "The error by trial")
-    common.write_picture(folder, "tuning.png", errors.png)
-    spectra = page.Picture(style.png(curves.spectra_figure(after, dt)), "Error spectra, after")
+    whole_map, panels = sections.map_pictures(summary.chart(mark), study.title)
+    before, after = (
+        job.history(result.worst | {TUNED: at}) for at in (landscape.box.nominal, point)
+    )
+    histories = {"before: the nominal values": before, f"after: {label}": after}
+    errors = sections.errors_picture(histories, ("divergent", "monotonic"))
+    spectra = sections.spectra_picture(after, job.first_kernel.dt, "Error spectra, after")
     where = f"On the worst sample: {wording.assignments(result.worst)}. " if result.worst else ""
     partial = summary.space.draws < result.rows
     covered = "the map's samples only, so others may fail" if partial else "all samples"
     parts = [
-        sections.map_section(summary, mark, text),
+        sections.map_section(summary, panels, text),
         sections.region_section(summary, covered),
-        page.Section("Before and after", where + assumed, [errors, spectra]),
+        page.Section("Before and after", where + sections.assumption(job), [errors, spectra]),
     ]
+    common.write_picture(folder, "tuned_map.png", whole_map.png)
+    common.write_picture(folder, "tuning.png", errors.png)
     common.write_page(folder, study, answer, parts, page.hover_cells(summary))

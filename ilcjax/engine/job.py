@@ -10,12 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
+from ilcjax import host
 from ilcjax.engine import devices
 from ilcjax.engine.family import Build, Family
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Space, Values
 from ilcjax.errors import InputError, require_choice
 from ilcjax.metrics import columns
+from ilcjax.metrics.history import History
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.status import INPUT_FAULTS, explain
 
@@ -53,7 +55,7 @@ class Job:
         # for each accelerator keeps it fed.
         on_cpu = self.devices[0].platform == "cpu"
         count = len(self.devices)
-        self.threads = threads or (max(devices.cores(), count) if on_cpu else 2 * count)
+        self.threads = threads or (max(host.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
 
     def __enter__(self) -> Self:
@@ -75,6 +77,11 @@ class Job:
         self._stack.close()
 
     @property
+    def first_kernel(self) -> Kernel:
+        """For what all structures share, such as the domain and the sample time."""
+        return next(iter(self.kernels.values()))
+
+    @property
     def seconds_per_row(self) -> float:
         return max(kernel.load.seconds for kernel in self.kernels.values())
 
@@ -87,6 +94,10 @@ class Job:
     def evaluate(self, values: Values, count: int) -> Columns:
         """The columns at any values of the swept parameters."""
         return self._start(values, count)()
+
+    def history(self, values: dict[str, Any]) -> History:
+        structure = tuple(int(values[name]) for name in self.family.static)
+        return self.kernels[structure].history(values, self.devices[0])
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""

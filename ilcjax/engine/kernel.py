@@ -1,7 +1,6 @@
 """The compiled code for one structure, on batches of a fixed size."""
 
 import threading
-from collections import OrderedDict
 from typing import Any
 
 import jax
@@ -9,20 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ilcjax import fingerprints
-from ilcjax.engine import devices
+from ilcjax.engine import compiled, devices
 from ilcjax.engine.family import Family, Structure, padded
 from ilcjax.engine.sizing import Workload, workload
 from ilcjax.engine.space import Values
 from ilcjax.metrics import passes
+from ilcjax.metrics.history import History, illustrate
 from ilcjax.metrics.notes import structural_notes
 from ilcjax.metrics.passes import PER_ROW, Pass
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.problem import Setup
-
-_REMEMBERED = 128
-_compiled: OrderedDict[Any, Any] = OrderedDict()
-_registry_lock = threading.Lock()
 
 
 class Kernel:
@@ -47,6 +43,7 @@ class Kernel:
             self.plan = passes.plan_for(setup, M, wanted, single)
             self.load = workload(setup, M, self.plan)
             self.domain, self.notes = setup.domain, structural_notes(setup)
+            self.dt, self.has_reference = setup.dt, setup.has_reference
             self.is_descriptor = isinstance(setup.plant, LiftedDescriptor)
             return setup
 
@@ -68,6 +65,18 @@ class Kernel:
 
         return passes.measure(self.plan, call)
 
+    def history(self, values: dict[str, Any], device: Any) -> History:
+        """One sample's trials, to illustrate it."""
+
+        def trials(values: Values) -> Any:
+            return illustrate(self.family.setup(self.structure, values))._asdict()
+
+        key = (self._fingerprint, "history")
+        code = compiled.remembered(key, device, trials, self._arguments(()))
+        return History(
+            **code({name: np.asarray(values[name], float) for name in self.family.traced})
+        )
+
     def function(self, which: Pass) -> tuple[Any, Any]:
         """A pass as a pure function, and the shapes of its argument."""
 
@@ -87,14 +96,7 @@ class Kernel:
             for name in self.family.traced
         }
 
-    def _code(self, which: Pass, device: Any) -> Any:
-        key = (self._fingerprint, self.plan.wanted, which, self.batch, device)
+    def _code(self, which: Pass, device: Any) -> compiled.Compiled:
+        key = (self._fingerprint, self.plan.wanted, which, self.batch)
         with self._lock:
-            if (code := _compiled.get(key)) is None:
-                function, arguments = self.function(which)
-                code = devices.Compiled(function, device, arguments)
-                with _registry_lock:
-                    _compiled[key] = code
-                    if len(_compiled) > _REMEMBERED:
-                        _compiled.popitem(last=False)
-            return code
+            return compiled.remembered(key, device, *self.function(which))

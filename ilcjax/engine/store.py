@@ -14,7 +14,12 @@ from ilcjax.files.writing import atomically, remove_leftovers
 from ilcjax.metrics.verdicts import Columns
 
 SAMPLES = "samples.parquet"
-_WRITING: dict[str, Any] = {"use_dictionary": ["region", "status"], "compression": "snappy"}
+# Without Arrow's schema in the file, a dictionary of words is read back as plain strings.
+_WRITING: dict[str, Any] = {
+    "use_dictionary": list(tables.WORDS),
+    "compression": "snappy",
+    "store_schema": False,
+}
 
 
 def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Progress) -> None:
@@ -61,7 +66,7 @@ def parts(path: Path) -> list[Path]:
 
 def row_groups(path: Path) -> Iterator[pa.Table]:
     """The finished table, a chunk at a time."""
-    with pq.ParquetFile(path / SAMPLES) as file:
+    with _open(path / SAMPLES) as file:
         for index in range(file.num_row_groups):
             yield file.read_row_group(index, use_threads=False)
 
@@ -78,11 +83,17 @@ def export_csv(path: Path) -> None:
     with atomically(path / "samples.csv") as file:
         file.write((",".join(schema.names) + "\n").encode())
         for table in row_groups(path):
-            pyarrow.csv.write_csv(table, file, options)
+            pyarrow.csv.write_csv(tables.spelled_out(table), file, options)
 
 
 def _part(path: Path, start: int) -> Path:
     return path / PARTS / f"part-{start:012d}.parquet"
+
+
+def _open(file: Path) -> pq.ParquetFile:
+    metadata = pq.read_metadata(file)
+    words = [name for name in metadata.schema.names if name in tables.WORDS]
+    return pq.ParquetFile(file, metadata=metadata, read_dictionary=words)
 
 
 def _row_count(file: Path) -> int | None:
@@ -93,8 +104,9 @@ def _row_count(file: Path) -> int | None:
 
 
 def _join(path: Path, spans: Iterator[range]) -> None:
-    schema = pq.read_schema(_part(path, 0))
+    with _open(_part(path, 0)) as first:
+        schema = first.schema_arrow
     with atomically(path / SAMPLES) as file, pq.ParquetWriter(file, schema, **_WRITING) as writer:
         for span in spans:
-            with pq.ParquetFile(_part(path, span.start)) as part:
+            with _open(_part(path, span.start)) as part:
                 writer.write_table(part.read(use_threads=False))

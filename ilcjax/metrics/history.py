@@ -16,6 +16,7 @@ from ilcjax.problem import Setup
 from ilcjax.trials import perform, run_trials
 
 _KEPT_NUMBERS = 20_000_000
+_ILLUSTRATED_TRIALS, _ILLUSTRATED_NUMBERS = 30, 5_000_000
 
 
 class History(NamedTuple):
@@ -51,6 +52,14 @@ def record_history(setup: Setup) -> History:
         errors = jnp.stack([perform(setup, setup.initial_input, 0).e, last.e])
     states = setup.plant.states(last.y) if isinstance(setup.plant, LiftedDescriptor) else None
     return History(sizes[0], sizes[1], sizes[2], u, last.y, setup.reference, errors, states)
+
+
+def illustrate(setup: Setup) -> History:
+    """Trials for a picture: not too many, and after a unit step if there is no reference."""
+    most = max(_ILLUSTRATED_NUMBERS // setup.reference.size, 3)
+    trials = min(setup.trials or _ILLUSTRATED_TRIALS, most)
+    reference = setup.reference if setup.has_reference else setup.reference + 1
+    return record_history(dataclasses.replace(setup, trials=trials, reference=reference))
 
 
 def history_of(setup: Setup) -> History:

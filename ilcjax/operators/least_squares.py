@@ -5,9 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-import jax.scipy.sparse.linalg
 from jax import Array
 
 from ilcjax.arrays import pytree

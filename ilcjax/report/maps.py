@@ -1,8 +1,7 @@
 """The convergence-region map, for any number of axes."""
 
 import textwrap
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import ListedColormap, LogNorm
@@ -10,13 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ilcjax.engine.parameters import Random
-from ilcjax.metrics import columns
 from ilcjax.metrics.columns import MONOTONIC, REGIONS
 from ilcjax.report import style
+from ilcjax.report.chart import Chart, Panel, Scatter
 from ilcjax.report.raster import Axis
 from ilcjax.report.style import COLOURS, literal
-from ilcjax.report.summary import Summary
 
 _BOUNDARIES: dict[str, tuple[str, str, Any]] = {
     "rho": ("ρ", "black", "solid"),
@@ -25,49 +22,9 @@ _BOUNDARIES: dict[str, tuple[str, str, Any]] = {
     "lambda_bound": ("λ bound", "#009E73", "dotted"),
 }
 _PALETTE = ListedColormap(list(COLOURS.values()))
-_SLIVER = 0.15
 
 
-class Panel(NamedTuple):
-    """One set of axes: a slice of the third axis, a closer look, or the share that is monotonic."""
-
-    facet: int = 0
-    zoom: tuple[float, float] | None = None
-    share: bool = False
-
-
-class Mark(NamedTuple):
-    label: str
-    values: Mapping[str, float]
-
-
-def is_scatter(summary: Summary) -> bool:
-    """Whether there is no grid to draw, or the gains are all drawn at random."""
-    return not summary.raster.axes or (bool(summary.gains) and summary.gain not in summary.gains)
-
-
-def panels(summary: Summary) -> list[Panel]:
-    if is_scatter(summary):
-        return [Panel()]
-    raster = summary.raster
-    found = [Panel(index) for index in range(raster.shape[0])]
-    if len(found) > 1 or "region" not in summary.known:
-        return found
-    x = raster.axes[0]
-    safe = np.flatnonzero(raster.counts[0, :, :, MONOTONIC].any(0))
-    if safe.size and safe[-1] - safe[0] < _SLIVER * x.size and x.size > 30:
-        margin = max((safe[-1] - safe[0]) // 2, 3)
-        found.append(
-            Panel(
-                zoom=tuple(x.edges[np.clip([safe[0] - margin, safe[-1] + margin + 1], 0, x.size)])
-            )
-        )
-    return [*found, Panel(share=True)] if raster.hidden else found
-
-
-def map_figure(
-    summary: Summary, title: str, chosen: list[Panel], mark: Mark | None = None
-) -> tuple[Figure, list[Any]]:
+def map_figure(chart: Chart, title: str, chosen: list[Panel]) -> tuple[Figure, list[Any]]:
     width = 2 if len(chosen) == 4 else min(len(chosen), 3)
     height = -(-len(chosen) // width)
     top, bottom = 0.8 if title else 0.35, 1.15 if width == 1 else 0.95
@@ -75,9 +32,7 @@ def map_figure(
         6.4 if width == 1 else 4.7 * width, top + bottom + 3.6 * height, top, bottom
     )
     axes = [drawing.add_subplot(height, width, index + 1) for index in range(len(chosen))]
-    handles = {
-        h.get_label(): h for ax, panel in zip(axes, chosen) for h in draw(ax, summary, panel, mark)
-    }
+    handles = {h.get_label(): h for ax, panel in zip(axes, chosen) for h in draw(ax, chart, panel)}
     if handles:
         drawing.legend(
             handles=handles.values(),
@@ -93,16 +48,16 @@ def map_figure(
     return drawing, axes
 
 
-def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> list[Any]:
+def draw(ax: Any, chart: Chart, panel: Panel) -> list[Any]:
     """Returns the legend's entries."""
-    raster = summary.raster
-    if is_scatter(summary):
-        return _scatter(ax, summary)
+    raster = chart.raster
+    if chart.scatter:
+        return _scatter(ax, chart.scatter)
     x, *others = raster.axes
     if panel.share:
-        handles = _shares(ax, summary)
+        handles = _shares(ax, chart)
     else:
-        handles = _plane(ax, summary, panel.facet) if others else _curves(ax, summary)
+        handles = _plane(ax, chart, panel.facet) if others else _curves(ax, chart)
     _label(ax, "x", x)
     if panel.zoom:
         ax.set_xlim(panel.zoom)
@@ -118,7 +73,7 @@ def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> l
         hidden = textwrap.shorten(", ".join(raster.hidden), 30)
         notes.append(f"{'share' if panel.share else 'worst'} over {hidden}")
     ax.set_title(literal("; ".join(notes)), fontsize=9)
-    mark = mark or Mark("nominal", summary.space.nominal)
+    mark = chart.mark
     place = [axis.place(mark.values[axis.name]) for axis in raster.axes[:2]]
     if len(others) < 2 and all(
         a.edges[0] <= at <= a.edges[-1] for a, at in zip(raster.axes, place)
@@ -136,11 +91,11 @@ def draw(ax: Any, summary: Summary, panel: Panel, mark: Mark | None = None) -> l
     return handles
 
 
-def _plane(ax: Any, summary: Summary, index: int) -> list[Any]:
-    raster = summary.raster
+def _plane(ax: Any, chart: Chart, index: int) -> list[Any]:
+    raster = chart.raster
     x, y = raster.axes[:2]
     handles = []
-    if "region" in summary.known:
+    if chart.has_regions:
         handles = _paint(ax, x.edges, y.edges, raster.regions[index])
     elif raster.worst:
         name, values = next(iter(raster.worst.items()))
@@ -173,11 +128,11 @@ def _plane(ax: Any, summary: Summary, index: int) -> list[Any]:
     return handles
 
 
-def _curves(ax: Any, summary: Summary) -> list[Any]:
-    raster = summary.raster
+def _curves(ax: Any, chart: Chart) -> list[Any]:
+    raster = chart.raster
     x = raster.axes[0]
     handles = []
-    if "region" in summary.known:
+    if chart.has_regions:
         handles = _paint(
             ax, x.edges, [0, 1], raster.regions[0], transform=ax.get_xaxis_transform(), alpha=0.6
         )
@@ -207,8 +162,8 @@ def _curves(ax: Any, summary: Summary) -> list[Any]:
     return handles
 
 
-def _shares(ax: Any, summary: Summary) -> list[Any]:
-    raster = summary.raster
+def _shares(ax: Any, chart: Chart) -> list[Any]:
+    raster = chart.raster
     x, shares = (
         raster.axes[0],
         100 * raster.counts[0] / np.maximum(raster.counts[0].sum(-1, keepdims=True), 1),
@@ -239,29 +194,18 @@ def _shares(ax: Any, summary: Summary) -> list[Any]:
     return _patches(np.flatnonzero(shares[0].any(0)))
 
 
-def _scatter(ax: Any, summary: Summary) -> list[Any]:
-    """For a gain that is drawn at random."""
-    table, swept = summary.scattered, summary.space.swept
-    figures = [name for name in ("norm2", *columns.METRICS) if name in table]
-    names = [*dict.fromkeys([*summary.gains[:1], *swept, *figures, "status"])]
-    x, y = names[0], names[min(1, len(names) - 1)]
+def _scatter(ax: Any, scatter: Scatter) -> list[Any]:
+    x, y, logarithmic, table, rows = scatter
     regions = table.get("region")
     colours = "black" if regions is None else _PALETTE(regions)
-    ax.scatter(
-        table[x],
-        np.clip(table[y], -1e300, 1e300),
-        c=colours,
-        s=12,
-        edgecolors="#444444",
-        linewidths=0.2,
-    )
+    heights = np.clip(table[y], -1e300, 1e300)
+    ax.scatter(table[x], heights, c=colours, s=12, edgecolors="#444444", linewidths=0.2)
     for name, side in ((x, "x"), (y, "y")):
-        axis = swept.get(name)
-        if name == "norm2" or (isinstance(axis, Random) and axis.kind == "loguniform"):
+        if name in logarithmic:
             style.log_scale(ax, side)
     ax.set(xlabel=literal(x), ylabel=literal(y))
-    if len(table[x]) < summary.rows:
-        ax.set_title(f"{len(table[x]):,} of {summary.rows:,} samples", fontsize=9)
+    if len(table[x]) < rows:
+        ax.set_title(f"{len(table[x]):,} of {rows:,} samples", fontsize=9)
     return [] if regions is None else _patches(np.unique(regions))
 
 

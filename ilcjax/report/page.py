@@ -2,7 +2,7 @@
 
 import base64
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import jinja2
 import numpy as np
 
 from ilcjax.metrics.columns import REGIONS
+from ilcjax.report.painters import Painting
 from ilcjax.report.summary import Summary
 
 _HOVER_FIGURES = 3
@@ -20,9 +21,26 @@ _TEMPLATES = jinja2.Environment(
 
 @dataclasses.dataclass
 class Picture:
-    png: bytes
-    caption: str
-    hover: dict[str, Any] | None = None
+    """`painting` waits for it to be drawn."""
+
+    painting: Callable[[], Painting]
+    label: str = ""
+
+    @classmethod
+    def from_file(cls, file: Path) -> "Picture":
+        return cls(lambda: Painting(file.read_bytes()), file.stem)
+
+    @property
+    def png(self) -> bytes:
+        return self.painting().png
+
+    @property
+    def caption(self) -> str:
+        return self.label or self.painting().caption
+
+    @property
+    def hover(self) -> dict[str, Any] | None:
+        return self.painting().hover
 
     @property
     def source(self) -> str:
@@ -76,18 +94,6 @@ def hover_cells(summary: Summary) -> dict[str, Any]:
         "regions": packed(raster.regions, "u1") if "region" in summary.known else None,
         "figures": [[name, packed(raster.worst[name], "<f4")] for name in names],
     }
-
-
-def hover_layout(summary: Summary, ax: Any, panel: int) -> dict[str, Any]:
-    """Where the cells' edges lie in a drawn figure, as shares of its width and height."""
-    to_figure = ax.figure.transFigure.inverted()
-    box = ax.get_position()
-    edges = []
-    for side, axis in enumerate(summary.raster.axes[:2]):
-        points = np.tile([ax.get_xlim()[1], ax.get_ylim()[1]], (axis.size + 1, 1))
-        points[:, side] = axis.edges
-        edges.append(to_figure.transform(ax.transData.transform(points))[:, side].round(5).tolist())
-    return {"panel": panel, "box": [box.x0, box.x1, box.y0, box.y1], "edges": edges}
 
 
 def _cell(value: Any) -> str:

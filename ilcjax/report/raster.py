@@ -1,14 +1,16 @@
 """A sweep reduced to the cells of a map. Each cell keeps the worst of its samples."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ilcjax.engine.parameters import Grid
-from ilcjax.engine.space import Space
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, REGIONS, UNKNOWN
-from ilcjax.metrics.verdicts import Columns
+
+if TYPE_CHECKING:
+    from ilcjax.engine.parameters import Grid
+    from ilcjax.engine.space import Space
+    from ilcjax.metrics.verdicts import Columns
 
 _CELLS = {0: (), 1: (2000,), 2: (500, 250), 3: (200, 100, 6)}
 _SEVERITY = (MONOTONIC, ASYMPTOTIC, MARGINAL, UNKNOWN, DIVERGENT)
@@ -19,39 +21,41 @@ class Axis(NamedTuple):
     """Cells in rising order. A short list of values is drawn evenly, as `categories`."""
 
     name: str
-    grid: Grid
+    kind: str
+    points: int
+    falling: bool
     size: int
     rank: np.ndarray | None
     low: np.ndarray
     high: np.ndarray
 
     @classmethod
-    def of(cls, name: str, grid: Grid, most: int) -> "Axis":
+    def of(cls, name: str, grid: "Grid", most: int) -> "Axis":
         size = min(grid.count, most)
         starts = -(-np.arange(size + 1) * grid.count // size)
         ends = (starts[:-1], starts[1:] - 1)
         if grid.kind == "values":
             order = np.argsort(grid.points)
             low, high = (grid.at(order[end]) for end in ends)
-            return cls(name, grid, size, np.argsort(order), low, high)
+            return cls(name, grid.kind, grid.count, False, size, np.argsort(order), low, high)
         falling = grid.points[0] > grid.points[1]
         low, high = (grid.at(grid.count - 1 - end if falling else end) for end in ends)
-        return cls(name, grid, size, None, low, high)
+        return cls(name, grid.kind, grid.count, falling, size, None, low, high)
 
     def cell(self, position: np.ndarray) -> np.ndarray:
         if self.rank is not None:
             position = self.rank[position]
-        elif self.grid.points[0] > self.grid.points[1]:
-            position = self.grid.count - 1 - position
-        return position * self.size // self.grid.count
+        elif self.falling:
+            position = self.points - 1 - position
+        return position * self.size // self.points
 
     @property
     def categories(self) -> bool:
-        return self.grid.kind == "values" and self.size <= _LABELLED_VALUES
+        return self.kind == "values" and self.size <= _LABELLED_VALUES
 
     @property
     def logarithmic(self) -> bool:
-        return self.grid.kind == "geomspace" and self.low[0] > 0
+        return self.kind == "geomspace" and self.low[0] > 0
 
     @property
     def centres(self) -> np.ndarray:
@@ -81,7 +85,7 @@ class Axis(NamedTuple):
 class Raster:
     """Arrays have shape (panels, y, x). Axes past the third, and draws, fall into the same cell."""
 
-    def __init__(self, space: Space, names: list[str]) -> None:
+    def __init__(self, space: "Space", names: list[str]) -> None:
         grids = space.grids
         names = [name for name in names if grids[name].count > 1] or names[:1]
         # The longest of the other axes makes the best y, and a short one the best panels.
@@ -95,7 +99,7 @@ class Raster:
         self.counts = np.zeros((*self.shape, len(REGIONS)), np.int64)
         self.worst: Columns = {}
 
-    def add(self, positions: Columns, chunk: Columns) -> None:
+    def add(self, positions: "Columns", chunk: "Columns") -> None:
         cell = np.zeros(len(chunk["status"]), np.int64)
         for axis in reversed(self.axes):
             cell = cell * axis.size + axis.cell(positions[axis.name])

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from ilcjax.engine.parameters import Random
 from ilcjax.engine.space import Space
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, MONOTONIC, REGIONS
 from ilcjax.metrics.verdicts import Columns, classify
+from ilcjax.report.chart import Chart, Mark, Scatter
 from ilcjax.report.raster import Raster
 from ilcjax.status import STATUS_WORDS
 
@@ -80,6 +82,24 @@ class Summary:
                 row = rows[np.argmin(sum(np.abs(rank - len(rows) / 2) for rank in ranks))]
                 found[region] = {name: table[name][row].item() for name in self.space.swept}
         return found
+
+    def chart(self, mark: Mark | None = None) -> Chart:
+        gridded = self.raster.axes and (not self.gains or self.gain in self.gains)
+        mark = mark or Mark("nominal", self.space.nominal)
+        return Chart(
+            self.raster, "region" in self.known, mark, None if gridded else self._scatter()
+        )
+
+    def _scatter(self) -> Scatter:
+        table, swept = self.scattered, self.space.swept
+        figures = [name for name in ("norm2", *columns.METRICS) if name in table]
+        names = [*dict.fromkeys([*self.gains[:1], *swept, *figures, "status"])]
+        logarithmic = {
+            name
+            for name, axis in swept.items()
+            if isinstance(axis, Random) and axis.kind == "loguniform"
+        }
+        return Scatter(names[0], names[:2][-1], logarithmic | {"norm2"}, table, self.rows)
 
     def _add(self, chunk: Columns) -> None:
         count = len(chunk["status"])

@@ -4,7 +4,7 @@ import numpy as np
 
 from ilcjax.engine import parameters
 from ilcjax.engine.space import Space
-from ilcjax.report.maps import Mark
+from ilcjax.report.chart import Mark
 from ilcjax.report.summary import Summary
 from ilcjax.tuning.landscape import Landscape
 

@@ -16,7 +16,7 @@ from jax import Array
 from ilcjax.analysis import methods
 from ilcjax.analysis.radius import block_radius
 from ilcjax.analysis.singular_vector import top_right_vector
-from ilcjax.engine import devices
+from ilcjax.engine.compiled import compile_for
 from ilcjax.engine.family import Build, Structure, padded
 from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
@@ -173,7 +173,7 @@ class Landscape:
         nominal = self.space.nominal
         values = {name: np.repeat([nominal[name]], _GRADIENT_BATCH, 0) for name in family.traced}
         extra = dict.fromkeys(("norm", *Heights._fields), np.zeros(_GRADIENT_BATCH))
-        return devices.Compiled(jax.vmap(slope), device, values, extra)
+        return compile_for(device, jax.vmap(slope), values, extra)
 
 
 def _final_error(setup: Setup, _: Array) -> Array:
