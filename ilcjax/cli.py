@@ -4,6 +4,7 @@ import argparse
 import gc
 import importlib
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from ilcjax import host
 from ilcjax.errors import InputError
 from ilcjax.version import __version__
 
-BAD_INPUT, SYSTEM_FAILURE, INTERRUPTED = 2, 3, 130
+BAD_INPUT, SYSTEM_FAILURE, INTERRUPTED, CLOSED_OUTPUT = 2, 3, 130, 141
 
 
 class _Parser(argparse.ArgumentParser):
@@ -109,6 +110,9 @@ def main(argv: list[str] | None = None, starting: Any = nullcontext) -> int:
     except KeyboardInterrupt:
         return _fail(f"interrupted{_resuming(arguments)}", INTERRUPTED)
     except OSError as error:
+        if isinstance(error, BrokenPipeError) and not error.filename:  # as in `ilcjax … | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return CLOSED_OUTPUT
         bad_path = isinstance(
             error,
             PermissionError

@@ -6,7 +6,7 @@ A function's identity would miss a changed global, and JAX's own caches go by id
 import hashlib
 import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -40,9 +40,12 @@ def of_setup(make: Callable[..., Setup], *arguments: Any) -> bytes:
     return digest.digest()
 
 
-def of_users_code(setup: Setup) -> bytes:
-    """What a jitted function of a setup must take as a static argument."""
-    return of_setup(lambda same: same, setup) if _calls_users_code(setup) else b""
+def of_form(setup: Setup) -> Hashable:
+    """Equal for setups that differ only in their numbers."""
+    if _calls_users_code(setup):
+        return of_setup(lambda same: same, setup)
+    leaves, tree = jax.tree.flatten(setup)
+    return str(tree), repr([jax.typeof(leaf) for leaf in leaves])
 
 
 def _calls_users_code(setup: Setup) -> bool:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax.engine import devices, tables
+from ilcjax.engine import devices, one_sample, tables
 from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.metrics import columns
-from ilcjax.metrics.history import History, history_of
+from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import descriptor_notes, structural_notes
-from ilcjax.metrics.passes import measure_one
 from ilcjax.problem import Problem, Setup, prepare
 from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 
@@ -65,7 +64,7 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     with devices.float64_on():
         setup = lifted(problem)
         found = measured(setup, metrics)
-        history = history_of(setup) if setup.has_reference else None
+        history = one_sample.history(setup) if setup.has_reference else None
         notes = structural_notes(setup) + descriptor_notes(setup)
     _warn_of(found["status"])
     return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
@@ -83,7 +82,9 @@ def lifted(problem: Problem) -> Setup:
 
 
 def measured(setup: Setup, metrics: Iterable[str] | None) -> dict[str, Any]:
-    return tables.to_python(measure_one(setup, columns.choose(metrics, setup.trials is not None)))
+    return tables.to_python(
+        one_sample.measure(setup, columns.choose(metrics, setup.trials is not None))
+    )
 
 
 def _warn_of(status: str) -> None:

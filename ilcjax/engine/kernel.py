@@ -68,14 +68,12 @@ class Kernel:
     def history(self, values: dict[str, Any], device: Any) -> History:
         """One sample's trials, to illustrate it."""
 
-        def trials(values: Values) -> Any:
-            return illustrate(self.family.setup(self.structure, values))._asdict()
+        def trials(values: Values) -> History:
+            return illustrate(self.family.setup(self.structure, values))
 
         key = (self._fingerprint, "history")
         code = compiled.remembered(key, device, trials, self._arguments(()))
-        return History(
-            **code({name: np.asarray(values[name], float) for name in self.family.traced})
-        )
+        return code({name: np.asarray(values[name], float) for name in self.family.traced})
 
     def function(self, which: Pass) -> tuple[Any, Any]:
         """A pass as a pure function, and the shapes of its argument."""

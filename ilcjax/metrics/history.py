@@ -1,14 +1,11 @@
 """What is kept of one problem's trials."""
 
 import dataclasses
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import fingerprints
 from ilcjax.laws.base import Trial
 from ilcjax.matrices import signal_norm
 from ilcjax.plants.descriptor import LiftedDescriptor
@@ -60,13 +57,3 @@ def illustrate(setup: Setup) -> History:
     trials = min(setup.trials or _ILLUSTRATED_TRIALS, most)
     reference = setup.reference if setup.has_reference else setup.reference + 1
     return record_history(dataclasses.replace(setup, trials=trials, reference=reference))
-
-
-def history_of(setup: Setup) -> History:
-    """For a setup of plain numbers, in NumPy arrays."""
-    return jax.device_get(_compiled_history(setup, fingerprints.of_users_code(setup)))
-
-
-@partial(jax.jit, static_argnames="users_code")
-def _compiled_history(setup: Setup, users_code: bytes) -> History:
-    return record_history(setup)

@@ -1,13 +1,11 @@
 """The passes that a batch goes through: a fast one for all rows, then careful ones for a few."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
 
-from ilcjax import fingerprints, limits
+from ilcjax import limits
 from ilcjax.analysis.radius import dense_pair
 from ilcjax.metrics import verdicts
 from ilcjax.metrics.figures import figures, needs_eigenvalues
@@ -71,20 +69,3 @@ def _radii(plan: Plan, found: Columns, call: Callable[[Pass, Any], Any]) -> Colu
             matrix, twin, plan.horizon, not found["margin"][row] > 0
         )
     return {"rho": rho, "proof": proof}
-
-
-@partial(jax.jit, static_argnames=("wanted", "which", "users_code"))
-def _compiled_pass(setup: Setup, wanted: tuple[str, ...], which: Pass, users_code: bytes) -> Any:
-    return run_pass(setup, wanted, which)
-
-
-def measure_one(setup: Setup, wanted: tuple[str, ...]) -> Columns:
-    """One sample, as a batch of one row."""
-    users_code = fingerprints.of_users_code(setup)
-
-    def call(which: Pass, rows: Any) -> Any:
-        result = jax.device_get(_compiled_pass(setup, wanted, which, users_code))
-        return result if which in PER_ROW else jax.tree.map(lambda x: x[None], result)
-
-    M = jax.eval_shape(Setup.iteration_map, setup)
-    return measure(plan_for(setup, M, wanted, single=False), call)
