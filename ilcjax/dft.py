@@ -12,6 +12,7 @@ from jax import Array
 from ilcjax.errors import InputError
 from ilcjax.matrices import mm
 from ilcjax.operators import Operator
+from ilcjax.operators.convolution import is_toeplitz
 
 __all__ = ["approximate", "exact", "gap", "relation", "remainder", "spectrum"]
 
@@ -53,7 +54,7 @@ def remainder(G: Operator, u: Any, z: Any) -> Array:
 
     It is minus the part of the full convolution that falls after the trial, at each point z.
     """
-    if not (G.constant and G.causal):
+    if not is_toeplitz(G):
         raise InputError("the z-transform needs a constant, causal plant")
     horizon, size = G.shape[0], 2 * G.shape[0]
     spectra = (jnp.fft.rfft(x, size, 0) for x in (_first_column(G), _signal(G, u)[..., None]))

@@ -45,6 +45,15 @@ def test_hard_second_order_plants_agree_with_the_svd():
     assert_allclose(found, [norm(lifted(*m, 600, 0)) for m in zip(*batch)], rtol=1e-8)
 
 
+def test_the_dense_way_survives_a_hidden_mode_that_overflows():
+    system = ([[1e9, 1], [0, 0.5]], [[1.0], [1]], [[0.0, 1]], [[0.2]])
+    M = Causal(*map(jnp.array, system), 50)
+    expected = norm(lifted([[0.5]], [[1]], [[1]], [[0.2]], 50, 0))
+    assert_allclose(ilc.norm2(M, "dense"), expected, rtol=1e-8)
+    for factor, verdict in ((1 - 1e-7, True), (1 + 1e-7, False)):
+        assert ilc.monotonic(factor / expected * M, "dense") == verdict
+
+
 def test_an_unstable_mode_that_the_input_cannot_reach():
     A = np.array([[1.8869, 0, 0], [1.1507, 0.9989, 1], [0.0008, 0.1, 1]])
     B, C = np.array([[0], [0.0097], [0.0093]]), np.array([[0, 0, 1.0]])
@@ -60,6 +69,7 @@ def test_an_unstable_mode_that_the_input_cannot_reach():
         ("schur", 3, 2, 2),
         ("riccati", 5, 2, 2),
         ("dense", 3, 1, 1),
+        ("dense", 20, 3, 2),
     ],
 )
 def test_each_method_on_random_systems(method, order, outputs, inputs):

@@ -10,6 +10,8 @@ from jax import Array
 from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.lanes import first_failure
 from ilcjax.matrices import mm, on_cpu
+from ilcjax.operators.base import Operator, require_dense
+from ilcjax.operators.convolution import impulse_response, is_toeplitz
 
 _SECTIONS = 32
 _ROUNDS = 9
@@ -18,30 +20,50 @@ _SMALLEST_FOR_LANCZOS = 300
 _CERTIFIED = 2e-9
 
 
-def largest_singular_value(matrix: Array) -> Array:
+def largest_singular_value(M: Operator) -> Array:
     """Only the top eigenvalue of the Gram matrix is found: a third of the cost of an SVD."""
-    gram, scale = _scaled_gram(matrix)
+    gram, scale = _scaled_gram(M)
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
-    if len(gram) >= _SMALLEST_FOR_LANCZOS and gram.dtype == np.float64 and on_cpu():
+    # A Toeplitz matrix's largest singular values cluster, which stalls Lanczos.
+    suits_lanczos = len(gram) >= _SMALLEST_FOR_LANCZOS and not is_toeplitz(M)
+    if suits_lanczos and gram.dtype == np.float64 and on_cpu():
         top = in_blocks(_by_lanczos, 1)(gram)
     else:
         top = _by_reduction(gram)
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
 
 
-def margin(matrix: Array, gamma: float) -> Array:
+def margin(M: Operator, gamma: float) -> Array:
     """Positive if ‖M‖₂ < γ, negative if not, as when M overflows."""
-    gram, scale = _scaled_gram(matrix)
-    passed = _lies_below(gram, jnp.minimum(gamma / scale, matrix.size + 1) ** 2)
-    return jnp.where(jnp.isfinite(scale) & passed, 1, -1).astype(matrix.dtype)
+    gram, scale = _scaled_gram(M)
+    horizon, outputs, inputs = M.shape
+    above_any = float(horizon**2 * outputs * inputs + 1)
+    passed = _lies_below(gram, jnp.minimum(gamma / scale, above_any) ** 2)
+    return jnp.where(jnp.isfinite(scale) & passed, 1, -1).astype(gram.dtype)
 
 
-def _scaled_gram(matrix: Array) -> tuple[Array, Array]:
+def _scaled_gram(M: Operator) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
-    scale = jnp.abs(matrix).max()
-    unit = jnp.where(jnp.isfinite(scale) & (scale > 0), matrix / scale, 0)
-    return mm(unit, unit.T), scale
+    require_dense(M)
+    entries = impulse_response(M.pruned()) if is_toeplitz(M) else M.dense_for_norm()
+    scale = jnp.abs(entries).max()
+    unit = jnp.where(jnp.isfinite(scale) & (scale > 0), entries / scale, 0)
+    return _toeplitz_gram(unit) if is_toeplitz(M) else mm(unit, unit.T), scale
+
+
+def _toeplitz_gram(taps: Array) -> Array:
+    """M·Mᵀ in N² steps and without M: block (i, j) is block (i−1, j−1) plus tapᵢ·tapⱼᵀ."""
+    horizon, outputs, _ = taps.shape
+    size = horizon * outputs
+    first_row = taps.reshape(size, -1).T
+
+    def next_row(above: Array, tap: Array) -> tuple[Array, Array]:
+        row = jnp.pad(above[:, :-outputs], [(0, 0), (outputs, 0)]) + mm(tap, first_row)
+        return row, row
+
+    rows = jax.lax.scan(next_row, jnp.zeros((outputs, size), taps.dtype), taps)[1]
+    return rows.reshape(size, size)
 
 
 def _lies_below(gram: Array, bound: Array) -> Array:

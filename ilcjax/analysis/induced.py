@@ -11,7 +11,7 @@ from ilcjax.analysis.norm2 import norm2
 from ilcjax.arrays import as_count
 from ilcjax.operators import Convolution, Dense, Operator
 from ilcjax.operators.base import require_dense
-from ilcjax.operators.convolution import impulse_response
+from ilcjax.operators.convolution import impulse_response, is_toeplitz
 
 
 def norm1(M: Operator) -> Array:
@@ -44,18 +44,18 @@ def power_norms(M: Operator, count: int) -> Array:
 
 def _absolute(M: Operator) -> Array:
     """A matrix with the same largest row and column sums."""
-    if M.causal and M.constant:
+    if is_toeplitz(M):
         return jnp.abs(impulse_response(M.pruned())).sum(0)
     return jnp.abs(M.dense())
 
 
 def _identity(M: Operator) -> Array:
     horizon, channels, _ = M.shape
-    width = channels if M.causal and M.constant else require_dense(M) * channels
+    width = channels if is_toeplitz(M) else require_dense(M) * channels
     return jnp.eye(horizon * channels, width, dtype=M.dtype).reshape(horizon, channels, width)
 
 
 def _from_columns(M: Operator, columns: Array) -> Operator:
-    if M.causal and M.constant:
+    if is_toeplitz(M):
         return Convolution(columns, 0, len(columns))
     return Dense(columns.reshape(-1, columns.shape[-1]), len(columns))

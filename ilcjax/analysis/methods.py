@@ -4,6 +4,7 @@ from typing import Literal
 
 from ilcjax import limits
 from ilcjax.operators import Causal, Operator, semiseparable
+from ilcjax.operators.convolution import is_toeplitz
 
 Method = Literal["chandrasekhar", "schur", "riccati", "gram", "dense"]
 
@@ -22,10 +23,10 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     pivots = 0 if p == 1 else 10 * p**3
     found: dict[Method, float] = {}
     if size <= limits.DENSE_SIZE:
-        found["dense"] = (0.22 * size + 55 if tests > 1 else 0.12 * size + 20) * size**2
+        found["dense"] = _dense_cost(size, tests, is_toeplitz(operator))
     if p > _LARGEST_CHANNELS and found:
         return found
-    if operator.causal and operator.constant:
+    if is_toeplitz(operator):
         taps = len(getattr(operator, "taps", range(horizon)))
         found["schur"] = steps * (5 + pivots + taps * 2.2 * p**3)
     if isinstance(operator, Causal) and operator.order <= _LARGEST_ORDER:
@@ -38,6 +39,15 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
         n = sum(orders)
         found["gram"] = horizon * (tests + 12) * (5 + pivots + 0.5 * n**3 + n * n * p)
     return found
+
+
+def _dense_cost(size: int, tests: int, toeplitz: bool) -> float:
+    """A Toeplitz matrix's Gram matrix is nearly free."""
+    if toeplitz:
+        return (
+            (0.09 * size + 32) * size**2 + 6e4 if tests > 1 else (0.018 * size + 9) * size**2 + 3e4
+        )
+    return (0.22 * size + 55 if tests > 1 else 0.12 * size + 20) * size**2
 
 
 def choose(operator: Operator, tests: int = BISECTION_STEPS) -> Method:

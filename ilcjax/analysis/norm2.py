@@ -50,7 +50,7 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     if isinstance(M, Causal) and not M.order:
         return gamma - _gain_norm(M)
     if method == "dense":
-        return dense_norm.margin(M.dense_for_norm(), gamma)
+        return dense_norm.margin(M, gamma)
     test = _test(method, M.shape[0])
 
     def kernel(*arrays: Array) -> Array:
@@ -84,7 +84,7 @@ def _norm(M: Operator, method: Method) -> Array:
     if isinstance(M, Causal) and not M.order:
         value = _gain_norm(M)
     elif method == "dense":
-        value = dense_norm.largest_singular_value(M.dense_for_norm())
+        value = dense_norm.largest_singular_value(M)
     else:
         kernel = partial(_bisect, method, M.shape[0])
         value = across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method))

@@ -11,6 +11,7 @@ from ilcjax.metrics import columns
 from ilcjax.metrics.passes import Plan
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.base import parts
+from ilcjax.operators.convolution import is_toeplitz
 from ilcjax.problem import Setup
 
 _BATCH_SECONDS = {True: 0.03, False: 30.0}  # of one CPU core's work, by whether the device is one
@@ -55,9 +56,9 @@ def workload(setup: Setup, M: Operator, plan: Plan) -> Workload:
         floats += 8 * size + (setup.trials or 0)
         block = max(block, 1 if lapack else 32)
     if names - set(columns.VERDICTS + columns.ERRORS):
-        nanoseconds += 20 * horizon * order**2 if M.constant and M.causal else 20 * size**2
+        nanoseconds += 20 * horizon * order**2 if is_toeplitz(M) else 20 * size**2
         floats += 4 * horizon * order + 2000 * order**2 * ("frequency_bound" in names)
         lapack = True
-    if not (M.constant and M.causal):
+    if not is_toeplitz(M):
         floats += min(sum(np.size(leaf) for leaf in jax.tree.leaves(M)), 2 * size**2)
     return Workload(nanoseconds * 1e-9, 8 * floats, block, lapack)

@@ -17,6 +17,7 @@ from ilcjax.matrices import block, signal_norm
 from ilcjax.metrics import columns
 from ilcjax.metrics.error_norms import error_norms
 from ilcjax.operators import Causal, Operator
+from ilcjax.operators.convolution import is_toeplitz
 from ilcjax.problem import Setup
 from ilcjax.status import Status, fault_if
 
@@ -61,7 +62,7 @@ def figures(
             fault = fault.otherwise(fault_if(infeasible, Status.INFEASIBLE_LIMITS))
     if others := tuple(names - set(columns.VERDICTS + columns.ERRORS)):
         with located("analysis.metrics"):
-            small = M.causal and M.constant and not names & {*columns.POWERS, "frequency_bound"}
+            small = is_toeplitz(M) and not names & {*columns.POWERS, "frequency_bound"}
             found |= in_blocks(lambda s: _further(s, others), 32 if small else 1)(setup)
     if names & {"lambda_bound", "lambda_norm"}:
         fault = fault.otherwise(fault_if(~((setup.lam > 0) & (setup.lam < 1)), Status.INVALID))

@@ -119,6 +119,11 @@ class Convolution(Operator):
         return Causal(A, B, C, taps[0], self.horizon)
 
 
+def is_toeplitz(operator: Operator) -> bool:
+    """Whether the impulse response makes the whole lifted matrix."""
+    return operator.causal and operator.constant
+
+
 def impulse_response(operator: Operator) -> Array:
     """The first block column of a constant causal operator, shape (N, outputs, inputs)."""
     if isinstance(operator, Causal):
