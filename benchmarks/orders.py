@@ -6,7 +6,7 @@ import ilcjax as ilc
 from benchmarks import peers, problems, timing
 from benchmarks.timing import difference, duration, ratio
 
-_ORDERS = (1, 4, 8, 16, 32)
+_ORDERS = (1, 4, 8, 16, 24, 32)
 _LARGEST_DENSE = 2100
 HEADER = (
     "Channels, N",
@@ -19,9 +19,9 @@ HEADER = (
 
 def rows() -> Iterator[list[str]]:
     for channels in (1, 3):
-        for horizon in (50, 200, 5000):
+        for horizon in (50, 100, 200, 1000, 5000):
             yield _row(channels, horizon)
-    problem = problems.d_law(2, 1, 1_000_000)(5.6, 0.94)
+    problem = problems.d_law(2, 1, 1_000_000)(8.0, 0.94)
     first, again = (timing.clock(lambda: ilc.analyse(problem, ["norm2"])) for _ in range(2))
     summary = f"order 2 takes {duration(again[0])} (target 1 s)"
     yield [
@@ -30,7 +30,7 @@ def rows() -> Iterator[list[str]]:
         summary,
         *[""] * (len(_ORDERS) - 1),
         duration(first[0] - again[0]),
-        "",
+        difference([again[1]["norm2"]], [peers.banded(2, 1, 1_000_000, 8.0, 0.94)]),
     ]
 
 
@@ -58,13 +58,15 @@ def _row(channels: int, horizon: int) -> list[str]:
             )
         ratios.append(floor + ratio(dense.seconds, ours.seconds))
         compiles.append(ours.compile_seconds)
+        if floor:
+            sample = timing.spread(ours.answers.query("plant < 0.75"), timing.CORES)
+            cases = [(order, channels, horizon, r.gain, r.plant) for r in sample.itertuples()]
         found += list(sample.norm2)
-        expected += list(dense.answers)
-    agreement = "" if floor else difference(found, expected)
+        expected += list(timing.peer(peers.banded, cases).answers if floor else dense.answers)
     return [
         f"{channels}, {horizon}",
         floor + duration(dense.seconds),
         *ratios,
         duration(max(compiles)),
-        agreement,
+        difference(found, expected),
     ]

@@ -36,8 +36,14 @@ def markov(order: int, channels: int, horizon: int, plant: float) -> np.ndarray:
     """`plant` is a22 for Example 2, and otherwise the poles' radius."""
     if (order, channels) == (2, 1):
         impulse = scipy.signal.unit_impulse(horizon)
-        return scipy.signal.lfilter(*polynomials(2, plant), impulse)[:, None, None]
-    return _unit_markov(order, channels, horizon) * (plant ** np.arange(horizon))[:, None, None]
+        return _without_tail(scipy.signal.lfilter(*polynomials(2, plant), impulse))[:, None, None]
+    decay = _without_tail(plant ** np.arange(horizon))
+    return _unit_markov(order, channels, horizon) * decay[:, None, None]
+
+
+def _without_tail(response: np.ndarray) -> np.ndarray:
+    """Denormal numbers would slow the peer's products unfairly."""
+    return np.where(np.abs(response) > 1e-30, response, 0)
 
 
 def polynomials(order: int, plant: float) -> tuple[Any, Any]:
@@ -103,6 +109,37 @@ def lanczos(order: int, _: int, horizon: int, gain: float, plant: float) -> floa
         return np.nan
 
 
+def banded(order: int, channels: int, horizon: int, gain: float, plant: float) -> float:
+    """For trials too long for a matrix: a bisection on the Cholesky factorisation of a band.
+
+    With M = A⁻¹B it tests γ²AAᵀ − BBᵀ. A is I, unless the response is too slow to cut short.
+    """
+    if (order, channels) == (2, 1):
+        b, a = (np.array(terms)[:, None, None] for terms in polynomials(2, plant))
+        numerator, denominator = a - gain * np.pad(b, [(0, 1), (0, 0), (0, 0)]), a
+    else:
+        numerator = -gain * markov(order, channels, int(np.log(1e-14) / np.log(plant)), plant)
+        denominator = np.zeros_like(numerator)
+        denominator[0] = np.eye(channels)
+        numerator += denominator
+    top, bottom = (_gram_band(terms, horizon) for terms in (numerator, denominator))
+    low, high = 1e-3, 1e3
+    while high > low * (1 + 1e-10):
+        middle = (low * high) ** 0.5
+        fails = scipy.linalg.lapack.dpbtrf(middle**2 * bottom - top, lower=1)[1]
+        low, high = (middle, high) if fails else (low, middle)
+    return low
+
+
+def _gram_band(terms: np.ndarray, horizon: int) -> np.ndarray:
+    """The lower band of T·Tᵀ for the lifted T of these terms. It repeats once they have ended."""
+    count, channels, _ = terms.shape
+    T = toeplitz(np.concatenate([terms, np.zeros_like(terms)]))
+    gram, width = T @ T.T, count * channels
+    start = np.array([np.diagonal(gram, -lag)[:width] for lag in range(width)])
+    return np.hstack([start, np.tile(start[:, -channels:], horizon - count)])
+
+
 def varying(horizon: int, gain: float, plant: float) -> float:
     """Example 2 with a22 swinging by 2%."""
     G, states = np.zeros((horizon, horizon)), np.zeros((2, horizon))
@@ -160,8 +197,7 @@ def _zero_phase(horizon: int, cutoff: float) -> np.ndarray:
     response = scipy.signal.lfilter(
         *scipy.signal.butter(2, 2 * cutoff), scipy.signal.unit_impulse(horizon)
     )
-    # A tail of denormal numbers would slow the peer's products unfairly.
-    F = toeplitz(np.where(np.abs(response) > 1e-30, response, 0)[:, None, None])
+    F = toeplitz(_without_tail(response)[:, None, None])
     return F.T @ F
 
 

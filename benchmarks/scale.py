@@ -1,17 +1,19 @@
 """The whole command, from start-up to the written table."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import ilcjax as ilc
 from benchmarks import peers, timing
 from benchmarks.timing import difference, duration, ratio
 
-HEADER = ("Work", "Time", "Peak memory", "Against dense", "Target")
+HEADER = ("Work", "Time", "Peak memory", "Against dense", "Target", "Difference")
+_CHECKED, _RUNS = 400, 5
 _STUDY = """
 horizon = 200
 [parameters]
@@ -36,59 +38,66 @@ _LAUNCHER = (
 
 def rows() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        yield from _large(Path(name))
+        yield from _small(Path(name))
 
-        def python(*arguments: str) -> tuple[float, str]:
-            command = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
-            environment = os.environ | {"XDG_CACHE_HOME": str(folder / "cache")}
-            seconds, peak = subprocess.check_output(command, cwd=folder, env=environment).split()
-            return float(
-                seconds
-            ), f"{int(peak) / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB"
 
-        def sweep(gains: int, plants: int, *flags: str) -> tuple[float, str]:
-            (folder / "study.toml").write_text(_STUDY.format(gains=gains, plants=plants))
-            return python("-m", "ilcjax", "sweep", "study.toml", "--overwrite", *flags)
+def _large(folder: Path) -> Iterator[list[str]]:
+    workers = ("--workers", str(timing.CORES))
+    dense = None
+    for work, plants, flags, target in (
+        ("10⁶ samples, first run", 1000, (), "60×"),
+        ("10⁶ samples, compiled code cached", 1000, (), "60×, aim 150×"),
+        ("10⁷ samples", 10_000, (), "1 GB, and 1.2 × that of 10⁶"),
+        ("10⁶ samples, `--workers`", 1000, workers, ""),
+        ("4·10⁶ samples, `--workers`", 4000, workers, ""),
+    ):
+        (folder / "study.toml").write_text(_STUDY.format(gains=1000, plants=plants))
+        seconds, peak = _sweep(folder, "study.toml", "--no-report", *flags)
+        timed, agreement = _dense(folder)
+        if dense is None:
+            dense = timed
+            yield [f"Dense, 10⁶ samples, from {_CHECKED}", duration(dense * 1e6), "", "", "", ""]
+        against = ratio(dense * 1000 * plants, seconds)
+        yield [work, duration(seconds), peak, against, target, agreement]
+    seconds, peak = _python(folder, str(Path(__file__).with_name("large_tuning.py")))
+    work = "Tuning 1,000 plants × 100 trials × N = 1000"
+    yield [work, duration(seconds), peak, "", "2 GB", ""]
 
-        cold, warm = (sweep(1000, 1000, "--no-report") for _ in range(2))
-        sample = timing.spread(ilc.open_results(folder / "study").samples(), 400)
-        dense = timing.peer(
-            peers.eigh, [(2, 1, 200, row.gain, row.plant) for row in sample.itertuples()]
-        )
-        agreement = difference(sample.norm2, dense.answers)
 
-        def against(work: str, samples: float, result: tuple[float, str], target: str) -> list[str]:
-            return [
-                work,
-                duration(result[0]),
-                result[1],
-                ratio(dense.seconds * samples, result[0]),
-                target,
-            ]
+def _small(folder: Path) -> Iterator[list[str]]:
+    def typical(run: Callable[..., tuple[float, str]], *arguments: str) -> list[str]:
+        run(folder, *arguments)
+        seconds, peak = sorted(run(folder, *arguments) for _ in range(_RUNS))[_RUNS // 2]
+        return [duration(seconds), peak, ""]
 
-        yield [
-            f"Dense, 10⁶ samples, from 400 (difference {agreement})",
-            duration(dense.seconds * 1e6),
-            "",
-            "",
-            "",
-        ]
-        yield against("10⁶ samples, first run", 1e6, cold, "60×")
-        yield against("10⁶ samples, compiled code cached", 1e6, warm, "60×, aim 150×")
-        yield against(
-            "10⁷ samples", 1e7, sweep(1000, 10_000, "--no-report"), "1 GB, and 1.2 × that of 10⁶"
-        )
-        workers = ("--no-report", "--workers", str(timing.CORES))
-        yield against("10⁶ samples, `--workers`", 1e6, sweep(1000, 1000, *workers), "")
-        yield against("4·10⁶ samples, `--workers`", 4e6, sweep(1000, 4000, *workers), "")
-        sweep(32, 32)
-        for work, run, target in (
-            ("`ilcjax --help`", lambda: python("-m", "ilcjax", "--help"), "0.3 s"),
-            ("A small study again, `--no-report`", lambda: sweep(32, 32, "--no-report"), "3 s"),
-            ("A small study again, with its report", lambda: sweep(32, 32), "3 s"),
-            ('`python -c "import jax"`, for scale', lambda: python("-c", "import jax"), ""),
-        ):
-            seconds, peak = min(run() for _ in range(2))
-            yield [work, duration(seconds), peak, "", target]
-        seconds, peak = python(str(Path(__file__).with_name("large_tuning.py")))
-        yield ["Tuning 1,000 plants × 100 trials × N = 1000", duration(seconds), peak, "", "2 GB"]
+    yield ["`ilcjax --help`", *typical(_python, "-m", "ilcjax", "--help"), "0.3 s", ""]
+    yield ['`python -c "import jax"`, for scale', *typical(_python, "-c", "import jax"), "", ""]
+    (folder / "study.toml").write_text(_STUDY.format(gains=32, plants=32))
+    for work, arguments, target in (
+        ("A small study again, with its report", ["study.toml"], "3 s"),
+        ("A small study again, `--no-report`", ["study.toml", "--no-report"], "3 s"),
+        ("`li-ruan-2` again, with its report", ["li-ruan-2"], ""),
+        ("`li-ruan-2` again, `--no-report`", ["li-ruan-2", "--no-report"], ""),
+    ):
+        yield [work, *typical(_sweep, *arguments), target, _dense(folder)[1]]
+
+
+def _python(folder: Path, *arguments: str) -> tuple[float, str]:
+    command = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder / "cache")}
+    seconds, peak = subprocess.check_output(command, cwd=folder, env=environment).split()
+    return float(seconds), f"{int(peak) / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB"
+
+
+def _sweep(folder: Path, *arguments: str) -> tuple[float, str]:
+    """Every sample is computed afresh."""
+    shutil.rmtree(folder / "results", ignore_errors=True)
+    return _python(folder, "-m", "ilcjax", "sweep", *arguments, "-o", "results")
+
+
+def _dense(folder: Path) -> tuple[float, str]:
+    """The dense time a sample on some of the last sweep's rows, and how far the answers differ."""
+    sample = timing.spread(ilc.open_results(folder / "results").samples(), _CHECKED)
+    dense = timing.peer(peers.eigh, [(2, 1, 200, *row) for row in sample.iloc[:, :2].to_numpy()])
+    return dense.seconds, difference(sample.norm2, dense.answers)
