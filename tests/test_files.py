@@ -193,6 +193,13 @@ def test_a_matlab_object_is_told_how_to_export_and_nothing_is_unpickled(tmp_path
         ilc.read_signal(tmp_path / "p.npy")
 
 
+@pytest.mark.parametrize("name", ["m.mat", "M.MAT"])
+def test_matlab_stacks_a_time_varying_matrix_along_its_last_axis(tmp_path, name):
+    A = np.arange(8.0).reshape(2, 2, 2)
+    scipy.io.savemat(tmp_path / name, {"A": A, "B": B2, "C": C2}, appendmat=False)
+    assert np.array_equal(ilc.read_plant(tmp_path / name).A[1], A[:, :, 1])
+
+
 def test_a_model_files_sample_time_is_the_default_and_must_agree(tmp_path):
     np.savez(tmp_path / "m.npz", A=A2, B=B2, Ts=0.02)
     text = 'horizon = 9\n[plant]\ntype = "state-space"\nfile = "m.npz"\nC = [0, 1]\n'

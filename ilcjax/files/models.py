@@ -18,7 +18,8 @@ class Model(NamedTuple):
 
 
 def read_model(content: bytes, suffix: str) -> Model:
-    variables = read_variables(content, suffix.lower())
+    suffix = suffix.lower()
+    variables = read_variables(content, suffix)
     if variables is None:
         raise InputError("is not a .mat, .npz or .json model file")
     scope = _scope(variables)
