@@ -29,7 +29,7 @@ from ilcjax.operators import Operator
 from ilcjax.plants.base import NO_RESPONSE, Lifted, Plant, Window
 from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.plants.foreign import as_plant
-from ilcjax.plants.state_space import as_sample_time
+from ilcjax.plants.state_space import as_sample_time, require_same_sample_time
 from ilcjax.status import NO_FAULT, Fault, Status, fault_if
 
 
@@ -250,8 +250,7 @@ def iteration_map(problem: Problem) -> Operator:
 
 def _timed(system: Any, dt: float | None, key: str) -> Plant:
     plant: Any = as_plant(system, dt, key)
-    if dt and plant.sample_time and abs(plant.sample_time - dt) > 1e-6 * dt:
-        raise InputError(f"its sample time is {plant.sample_time:g}, but dt is {dt:g}", key)
+    require_same_sample_time(plant.sample_time, dt, key)
     return plant if plant.sample_time else dataclasses.replace(plant, dt=dt)
 
 

@@ -10,7 +10,7 @@ from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile
 from ilcjax.plants.base import Plant
 from ilcjax.plants.descriptor import descriptor
-from ilcjax.plants.state_space import state_space
+from ilcjax.plants.state_space import require_same_sample_time, state_space
 
 
 def read_signal(
@@ -35,8 +35,7 @@ def read_plant(path: str | Path, *, dt: float | None = None) -> Plant:
     """A state-space or descriptor plant from .mat, .npz or .json. `dt` samples a continuous one."""
     with located(file=str(path)):
         matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
-        if sample_time and dt and abs(dt - sample_time) > 1e-6 * dt:
-            raise InputError(f"its sample time Ts is {sample_time:g}, but dt is {dt:g}")
+        require_same_sample_time(sample_time, dt)
         E = matrices.pop("E", None)
         singular = E is not None and not np.array_equal(E, np.eye(len(np.atleast_2d(E))))
         for name in "AB" if singular else "ABC":

@@ -34,6 +34,7 @@ class Kernel:
     ) -> None:
         self.family, self.structure = family, structure
         self._lock = threading.Lock()
+        self._codes: dict[tuple[Pass, Any], compiled.Compiled] = {}
         self.load: Workload
         self.plan: passes.Plan
 
@@ -95,6 +96,8 @@ class Kernel:
         }
 
     def _code(self, which: Pass, device: Any) -> compiled.Compiled:
-        key = (self._fingerprint, self.plan.wanted, which, self.batch)
         with self._lock:
-            return compiled.remembered(key, device, *self.function(which))
+            if (which, device) not in self._codes:
+                key = (self._fingerprint, self.plan.wanted, which, self.batch)
+                self._codes[which, device] = compiled.remembered(key, device, *self.function(which))
+            return self._codes[which, device]

@@ -109,16 +109,17 @@ class NormOptimal(Law):
             bounds = tuple(jnp.concatenate(pair, 1) for pair in zip(on_y, on_u))
         L = solver @ operators.gain(above_zeros(q, inputs), horizon)
         scalars = all(map(is_scalar, settings))
-        symmetric = context.exact and scalars
-        extras = (
-            solver,
-            (q, r, s),
-            bounds,
-            self.weighs_input,
-            context.exact,
-            scalars and context.fixed_model,
+        return OptimalRule(
+            L,
+            fault,
+            symmetric=context.exact and scalars,
+            solver=solver,
+            weights=(q, r, s),
+            bounds=bounds,
+            weighs_input=self.weighs_input,
+            exact=context.exact,
+            one_basis=scalars and context.fixed_model,
         )
-        return OptimalRule(L, fault, symmetric, *extras)
 
 
 def norm_optimal(

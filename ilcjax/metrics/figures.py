@@ -1,5 +1,6 @@
 """One sample's figures, as a pure function that a sweep maps over a batch."""
 
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -90,13 +91,14 @@ def _error_columns(norms: Array, tolerance: Array) -> dict[str, Array]:
 
 def _further(setup: Setup, names: tuple[str, ...]) -> dict[str, Array]:
     M, lam, norm = setup.iteration_map(), setup.lam, setup.norm
+    input_map = cache(partial(setup.iteration_map, "input"))
     recipes = {
         "norm1": lambda: induced.norm1(M),
         "norm_inf": lambda: induced.norm_inf(M),
         "frequency_bound": lambda: frequency_bound(M),
-        "lambda_bound": lambda: weighted.lambda_bound(setup.iteration_map("input"), lam, norm),
-        "lambda_max": lambda: weighted.lambda_max(setup.iteration_map("input"), norm),
-        "lambda_norm": lambda: weighted.lambda_norm(setup.iteration_map("input"), lam, norm),
+        "lambda_bound": lambda: weighted.lambda_bound(input_map(), lam, norm),
+        "lambda_max": lambda: weighted.lambda_max(input_map(), norm),
+        "lambda_norm": lambda: weighted.lambda_norm(input_map(), lam, norm),
         "error_limit": lambda: _error_limit(setup),
         "roesser_rho": lambda: block_radius(_roesser(setup).D),
         "roesser_norm": lambda: weighted.matrix_norm(

@@ -92,6 +92,12 @@ def as_sample_time(dt: Any) -> float | None:
     return float(value.item())
 
 
+def require_same_sample_time(own: float | None, dt: float | None, key: str = "") -> None:
+    """To six digits, as a file may hold either in single precision."""
+    if own and dt and abs(own - dt) > 1e-6 * dt:
+        raise InputError(f"its sample time Ts is {own:g}, but dt is {dt:g}", key)
+
+
 def matrix(
     setting: Any, key: str, rows: int | None, columns: int | None, span: int, dtype: Any
 ) -> Any:

@@ -14,7 +14,7 @@ from ilcjax.metrics.columns import ASYMPTOTIC, MONOTONIC, REGIONS
 from ilcjax.metrics.verdicts import Columns, classify
 from ilcjax.report.chart import Chart, Mark, Scatter
 from ilcjax.report.raster import Raster
-from ilcjax.status import STATUS_WORDS
+from ilcjax.status import STATUS_WORDS, Status
 
 # The bits of `failures`. The last two are the sufficient tests: their bound is below 1.
 FAILS = {"converges": 1, "monotonic": 2, "lambda_test": 4, "frequency_test": 8}
@@ -75,8 +75,9 @@ class Summary:
     def examples(self) -> dict[int, dict[str, float]]:
         """For each region, a sample from its middle."""
         table, found = self.scattered, {}
+        simulable = np.isin(table["status"], (Status.OK, Status.OVERFLOW))
         for region in np.unique(table["region"]).tolist() if "region" in table else ():
-            rows = np.flatnonzero((table["region"] == region) & (table["status"] <= 2))
+            rows = np.flatnonzero((table["region"] == region) & simulable)
             if rows.size and region != columns.UNKNOWN:
                 ranks = [np.argsort(np.argsort(table[name][rows])) for name in self.space.swept]
                 row = rows[np.argmin(sum(np.abs(rank - len(rows) / 2) for rank in ranks))]

@@ -9,7 +9,7 @@ from ilcjax.errors import InputError, located
 from ilcjax.files.models import Model, read_model
 from ilcjax.plants.descriptor import descriptor
 from ilcjax.plants.impulse_response import impulse_response
-from ilcjax.plants.state_space import state_space
+from ilcjax.plants.state_space import require_same_sample_time, state_space
 from ilcjax.plants.transfer_function import transfer_function
 from ilcjax.study.expression import NAME
 from ilcjax.study.section import Maker, Scope, Section
@@ -62,13 +62,10 @@ def system(section: Section, extra: Iterable[str] = ()) -> Maker:
 
 def settle_sample_time(section: Section) -> None:
     """Take dt from a model file, or check that the two agree."""
-    if section.table.get("type") == "impulse-response" or not (
-        found := _stored(section).sample_time
-    ):
-        return
-    dt = section.source.dt = section.source.dt or found
-    if abs(dt - found) > 1e-6 * dt:
-        raise InputError(f"its sample time Ts is {found:g}, but dt is {dt:g}", section.key("file"))
+    if section.table.get("type") != "impulse-response":
+        found, source = _stored(section).sample_time, section.source
+        require_same_sample_time(found, source.dt, section.key("file"))
+        source.dt = source.dt or found or None
 
 
 def rational(section: Section) -> Maker:
