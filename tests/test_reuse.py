@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 import ilcjax as ilc
 from ilcjax import fingerprints, laws
 from ilcjax.arrays import pytree
+from ilcjax.engine.job import Job
 from ilcjax.problem import prepare
+from ilcjax.study.loading import space_of
 
 LAG = ilc.state_space([[0.5]], [1], [1])
 RAMP = np.linspace(1, 2, 300)
@@ -93,3 +95,55 @@ def test_run_follows_a_global_that_a_users_function_reads():
         found = ilc.run(problem, ["error_final"])
         expected = 2 * abs(1 - gain[0])
         assert_allclose([found.metrics["error_final"], found.history.error_norm[-1]], expected)
+
+
+WHOLE_STUDY = """
+horizon = 150
+trials = 3
+dt = 0.1
+shift = 1
+sampling = { seed = 0 }
+parameters = { a = { uniform = [0.4, 0.5] }, b = { values = [0.1, 0.2] }, c = 2 }
+plant = { A = [["a"]], B = [1], C = ["c"], x0 = [0.5], delay = 0 }
+model = { num = [2], den = [1, -0.45] }
+law = { type = "gradient", gain = "b", input_limits = [-9, 9] }
+filter = { type = "butterworth", order = 1, cutoff = 2, zero_phase = true }
+task = { reference = { file = "r.csv" }, noise = 0.01, tolerance = 0.1, disturbance = "t" }
+analysis = { domain = "input", norm = "inf", lambda = 0.5 }
+"""
+EDITS = {
+    "trials = 3": "trials = 4",
+    "dt = 0.1": "dt = 0.11",
+    "shift = 1": "shift = 2",
+    "seed = 0": "seed = 1",
+    "c = 2": "c = 2.0000000000000004",
+    '[["a"]], B = [1]': '[["b"]], B = [1]',
+    "[0.5], delay": "[0.6], delay",
+    "delay = 0": "delay = 1",
+    "-0.45": "-0.46",
+    '"gradient"': '"model-free"',
+    "[-9, 9]": "[-9, 8]",
+    "cutoff = 2": "cutoff = 3",
+    "= true": "= false",
+    "r.csv": "other.csv",
+    "0.01": "0.02",
+    "tolerance = 0.1": "tolerance = 0.2",
+    '"t"': '"n"',
+    '"input"': '"error"',
+    '"inf"': '"1"',
+    "lambda = 0.5": "lambda = 0.4",
+}
+
+
+def test_every_edit_of_a_study_but_its_ranges_gives_another_kernel(tmp_path):
+    np.savetxt(tmp_path / "r.csv", RAMP[:150])
+    np.savetxt(tmp_path / "other.csv", np.where(np.arange(150) == 70, 0, RAMP[:150]))
+
+    def fingerprint(old="", new=""):
+        assert old in WHOLE_STUDY
+        (tmp_path / "s.toml").write_text(WHOLE_STUDY.replace(old, new))
+        study = ilc.load_study(tmp_path / "s.toml")
+        return Job(study.build, space_of(study)).first_kernel._fingerprint
+
+    assert fingerprint() == fingerprint("0.4, 0.5", "0.3, 0.6")
+    assert len({fingerprint(), *(fingerprint(*edit) for edit in EDITS.items())}) == len(EDITS) + 1
