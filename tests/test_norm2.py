@@ -149,11 +149,21 @@ def test_pure_functions_keep_float32():
     assert {leaf.dtype for leaf in jax.tree.leaves(shapes)} == {np.dtype("float32")}
 
 
-def test_large_dense_maps_with_the_top_value_apart_clustered_or_repeated():
-    apart = np.random.default_rng(0).uniform(size=(320, 320))
-    matrices = np.array([apart, lifted(*random_system(1, 2), 320, 0), np.eye(320), 0 * apart])
-    found = jax.jit(jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, 320))))(matrices)
-    assert_allclose(found, [norm(matrix) for matrix in matrices], rtol=1e-8)
+@pytest.mark.parametrize("size", [90, 320])
+def test_dense_maps_with_the_top_value_apart_clustered_or_repeated(size):
+    random = np.random.default_rng(0)
+    apart = random.uniform(size=(size, size))
+    matrices = [apart, lifted(*random_system(1, 2), size, 0), np.eye(size), 0 * apart]
+    rotation = np.linalg.qr(apart)[0]
+    matrices += [
+        rotation * np.r_[1 + gap, 1, random.uniform(0.5, 0.99, size - 2)] for gap in (3e-8, 1e-6)
+    ]
+    # The top vector is hidden from Lanczos's start, so only the certificate can find it out.
+    start = np.random.default_rng(0).normal(size=size)
+    hidden = np.linalg.qr(np.c_[start, apart[0]])[0][:, 1]
+    matrices += [np.eye(size) + 1e-3 * np.outer(hidden, hidden), np.outer(apart[0], apart[1])]
+    found = jax.jit(jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, size))))(np.array(matrices))
+    assert_allclose(found, [norm(matrix) for matrix in matrices], rtol=2e-9)
 
 
 def test_ill_conditioned_time_varying_realisations_are_redone():

@@ -1,6 +1,7 @@
 """‖M‖₂ from the lifted matrix, for high orders on short trials."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,12 @@ from ilcjax.operators.convolution import impulse_response, is_toeplitz
 
 _SECTIONS = 32
 _ROUNDS = 9
-_LANCZOS_STEPS = 48
-_SMALLEST_FOR_LANCZOS = 300
+_STRIDE = 24  # Lanczos steps between looks at the estimate
+_SETTLED_FOR = 6
 _CERTIFIED = 2e-9
+_SMALLEST_FOR_LANCZOS = 32
+# Below this size the matrix stays in cache, and Lanczos is worth running until it converges.
+_CACHED_SIZE = 300
 
 
 def largest_singular_value(M: Operator) -> Array:
@@ -25,10 +29,8 @@ def largest_singular_value(M: Operator) -> Array:
     gram, scale = _scaled_gram(M)
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
-    # A Toeplitz matrix's largest singular values cluster, which stalls Lanczos.
-    suits_lanczos = len(gram) >= _SMALLEST_FOR_LANCZOS and not is_toeplitz(M)
-    if suits_lanczos and gram.dtype == np.float64 and on_cpu():
-        top = in_blocks(_by_lanczos, 1)(gram)
+    if (strides := _most_strides(M)) and gram.dtype == np.float64 and on_cpu():
+        top = in_blocks(partial(_by_lanczos, strides), 1)(gram)
     else:
         top = _by_reduction(gram)
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
@@ -74,44 +76,78 @@ def _lies_below(gram: Array, bound: Array) -> Array:
 
 def _by_reduction(gram: Array) -> Array:
     _, diagonal, off_diagonal, _ = jax.lax.linalg.tridiagonal(gram.T, lower=True)
-    return _top_of_tridiagonal(diagonal, off_diagonal)
+    return _top_of_tridiagonal(diagonal, jnp.pad(off_diagonal, (1, 0)), len(gram))
 
 
-def _by_lanczos(gram: Array) -> Array:
-    """Lanczos bounds it from below and Cholesky from above. In a cluster they do not meet."""
+def _most_strides(M: Operator) -> int:
+    size = M.shape[0] * M.shape[1]
+    if size < _CACHED_SIZE:
+        return 2 * size // _STRIDE + 1 if size >= _SMALLEST_FOR_LANCZOS else 0
+    # A Toeplitz matrix's largest singular values cluster, so a few steps would not do.
+    return 0 if is_toeplitz(M) else 3
 
-    def step(carry: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        previous, vector, beta = carry
-        image = jnp.dot(gram, vector) - beta * previous
+
+class _Lanczos(NamedTuple):
+    steps: Array
+    previous: Array
+    vector: Array
+    diagonal: Array
+    below: Array  # entry k joins steps k − 1 and k
+
+
+def _by_lanczos(strides: int, gram: Array) -> Array:
+    """Lanczos bounds it from below and Cholesky from above. In a cluster they may not meet.
+
+    LAPACK's reduction is slower, and more so on threads, which queue for OpenBLAS's buffers.
+    """
+
+    def step(_: int, state: _Lanczos) -> _Lanczos:
+        k, previous, vector, diagonal, below = state
+        image = jnp.dot(gram, vector) - below[k] * previous
         alpha = jnp.dot(image, vector)
         image = image - alpha * vector
         beta = jnp.linalg.norm(image)
-        return (vector, image / beta, beta), (alpha, beta)
+        following = image / jnp.where(beta > 0, beta, 1)
+        return _Lanczos(
+            k + 1, vector, following, diagonal.at[k].set(alpha), below.at[k + 1].set(beta)
+        )
 
-    start = np.random.default_rng(0).normal(size=len(gram))
-    first = (jnp.zeros(len(gram)), jnp.asarray(start / np.linalg.norm(start)), jnp.zeros(()))
-    alphas, betas = jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
-    top = _top_of_tridiagonal(alphas, betas[:-1])
-    certified = _lies_below(gram, top * (1 + _CERTIFIED))
+    def stride(carry: tuple[_Lanczos, Array, Array]) -> tuple[_Lanczos, Array, Array]:
+        state = jax.lax.fori_loop(0, _STRIDE, step, carry[0])
+        top = _top_of_tridiagonal(state.diagonal, state.below, state.steps)
+        nearly = top * (1 - _CERTIFIED / 4)
+        settled = ~_lie_above(nearly, state.diagonal, state.below, state.steps - _SETTLED_FOR)
+        certify = partial(_lies_below, gram, top * (1 + _CERTIFIED))
+        return state, top, jax.lax.cond(settled, certify, lambda: jnp.array(False))
+
+    size, most = len(gram), strides * _STRIDE
+    start = np.random.default_rng(0).normal(size=size)
+    vectors = jnp.zeros(size), jnp.asarray(start / np.linalg.norm(start))
+    first = _Lanczos(jnp.array(0), *vectors, jnp.zeros(most), jnp.zeros(most + 1))
+    _, top, certified = jax.lax.while_loop(
+        lambda carry: ~carry[2] & (carry[0].steps < most),
+        stride,
+        (first, jnp.zeros(()), jnp.array(False)),
+    )
     return jax.lax.cond(certified, lambda: top, lambda: _by_reduction(gram))
 
 
-def _top_of_tridiagonal(diagonal: Array, off_diagonal: Array) -> Array:
-    """The largest eigenvalue, by Sturm's test at many shifts at once."""
-    squares = jnp.pad(off_diagonal**2, (1, 0))
+def _top_of_tridiagonal(diagonal: Array, below: Array, size: Any) -> Array:
+    """The largest eigenvalue of the leading block, by Sturm's test at many shifts at once."""
     fractions = jnp.arange(1, _SECTIONS + 1, dtype=diagonal.dtype) / (_SECTIONS + 1)
 
     def narrow(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, width = bracket
-        shifts = low + width * fractions
-
-        def eliminate(pivot: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
-            return first_failure(pivot, shifts - row[0] - row[1] / pivot), None
-
-        pivots = jax.lax.scan(eliminate, jnp.ones_like(shifts), (diagonal, squares))[0]
+        too_low = ~_lie_above(low + width * fractions, diagonal, below, size)
         width = width / (_SECTIONS + 1)
-        return low + width * (pivots <= 0).sum().astype(width.dtype), width
+        return low + width * too_low.sum().astype(width.dtype), width
 
-    start = (diagonal.max(), 2 * jnp.abs(off_diagonal).max())
-    low, width = jax.lax.fori_loop(0, _ROUNDS, narrow, start)
+    low, width = jax.lax.fori_loop(0, _ROUNDS, narrow, (diagonal.max(), 2 * jnp.abs(below).max()))
     return low + width / 2
+
+
+def _lie_above(shifts: Array, diagonal: Array, below: Array, size: Any) -> Array:
+    def eliminate(k: int, pivot: Array) -> Array:
+        return first_failure(pivot, shifts - diagonal[k] - below[k] ** 2 / pivot)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.ones_like(shifts)) > 0

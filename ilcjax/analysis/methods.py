@@ -15,7 +15,7 @@ _LARGEST_ORDER = 64
 
 
 def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, float]:
-    """Nanoseconds a sample on one core, for each method that applies."""
+    """Nanoseconds a sample on one core of a busy machine, for each method that applies."""
     horizon, outputs, inputs = operator.shape
     p = max(outputs, inputs)
     size = horizon * p
@@ -28,7 +28,7 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
         return found
     if is_toeplitz(operator):
         taps = len(getattr(operator, "taps", range(horizon)))
-        found["schur"] = steps * (5 + pivots + taps * 2.2 * p**3)
+        found["schur"] = steps * (5 + pivots + taps * 2.7 * p**3)
     if isinstance(operator, Causal) and operator.order <= _LARGEST_ORDER:
         n = operator.order
         if operator.constant:
@@ -43,10 +43,10 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
 
 def _dense_cost(size: int, tests: int, toeplitz: bool) -> float:
     """A Toeplitz matrix's Gram matrix is nearly free."""
+    if toeplitz and tests > 1:
+        return (0.04 * size + 57) * size**2 + 1e5
     if toeplitz:
-        return (
-            (0.09 * size + 32) * size**2 + 6e4 if tests > 1 else (0.018 * size + 9) * size**2 + 3e4
-        )
+        return (0.018 * size + 9) * size**2 + 3e4
     return (0.22 * size + 55 if tests > 1 else 0.12 * size + 20) * size**2
 
 
