@@ -14,6 +14,7 @@ from ilcjax.engine.folder import Folder, open_folder
 from ilcjax.errors import InputError, shorten
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.problem import Problem
+from ilcjax.report import page
 from ilcjax.study.loading import Study, load_study, naming, space_of
 
 
@@ -56,8 +57,6 @@ def write_picture(folder: Folder, name: str, png: bytes) -> None:
 def write_page(
     folder: Folder, study: Study, answer: list[str], sections: list[Any], cells: Any = None
 ) -> None:
-    from ilcjax.report import page
-
     write_text(
         folder.path / "report.html",
         page.render(study.title, answer, sections, folder.record, cells),

@@ -11,6 +11,7 @@ from ilcjax.commands import common
 from ilcjax.errors import ConvergenceWarning
 from ilcjax.files.writing import channel_columns, write_columns, write_json
 from ilcjax.metrics.history import History
+from ilcjax.report import page, sections
 
 
 def execute(arguments: Namespace) -> int:
@@ -30,8 +31,6 @@ def execute(arguments: Namespace) -> int:
             if result.history:
                 _write_tables(folder.path, result.history)
             if not arguments.no_report:
-                from ilcjax.report import page, sections
-
                 pictures = (
                     sections.trial_pictures(result.history, result.dt) if result.history else {}
                 )

@@ -1,6 +1,7 @@
 """ilcjax sweep"""
 
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ilcjax.engine.job import Job
 from ilcjax.errors import InputError
 from ilcjax.files.writing import write_csv
 from ilcjax.metrics.notes import descriptor_notes
-from ilcjax.report import regions, wording
+from ilcjax.report import page, regions, sections, wording
 from ilcjax.report.summary import Summary
 from ilcjax.study.loading import Study, space_of
 
@@ -28,13 +29,14 @@ def execute(arguments: Namespace) -> int:
             job.evaluate(job.space.values(np.arange(1)), 1)
         with common.result_folder(arguments, study) as folder:
             summary = _compute(folder, study, job, client)
+            report = None if arguments.no_report else _start_report(folder, study, job, summary)
             write_csv(folder.path / "regions.csv", regions.header(summary), regions.rows(summary))
             if arguments.csv:
                 store.export_csv(folder.path)
             count, *findings = wording.sweep_answer(summary, job)
             answer = [f"{count} {_conventions(job)}", *findings, *_notes(job)]
-            if not arguments.no_report:
-                _report(folder, study, job, summary, answer)
+            if report:
+                report(answer)
             common.conclude(folder, answer)
     return 0
 
@@ -68,11 +70,16 @@ def _notes(job: Job) -> list[str]:
     return list(dict.fromkeys(notes))
 
 
-def _report(folder: Folder, study: Study, job: Job, summary: Summary, answer: list[str]) -> None:
-    from ilcjax.report import page, sections
-
+def _start_report(
+    folder: Folder, study: Study, job: Job, summary: Summary
+) -> Callable[[list[str]], None]:
+    """Orders the pictures. The result takes the answer, and writes the report."""
     whole_map, panels = sections.map_pictures(summary.chart(), study.title)
-    parts = [sections.map_section(summary, panels), sections.region_section(summary)]
-    parts += sections.example_sections(summary, job)
-    common.write_picture(folder, "map.png", whole_map.png)
-    common.write_page(folder, study, answer, parts, page.hover_cells(summary))
+    examples = sections.example_sections(summary, job)
+
+    def finish(answer: list[str]) -> None:
+        parts = [sections.map_section(summary, panels), sections.region_section(summary), *examples]
+        common.write_page(folder, study, answer, parts, page.hover_cells(summary))
+        common.write_picture(folder, "map.png", whole_map.png)
+
+    return finish

@@ -8,7 +8,7 @@ from ilcjax.api.batch import landscape_of, search
 from ilcjax.commands import common
 from ilcjax.engine.folder import Folder
 from ilcjax.files.writing import write_columns, write_json
-from ilcjax.report import wording
+from ilcjax.report import page, sections, tuning_map, wording
 from ilcjax.study.loading import Study, space_of
 from ilcjax.tuning.landscape import TUNED, Landscape
 from ilcjax.tuning.outcome import Options, Tuning
@@ -50,8 +50,6 @@ def _report(
     point: np.ndarray,
     answer: list[str],
 ) -> None:
-    from ilcjax.report import page, sections, tuning_map
-
     job, label = landscape.job, "tuned" if result.feasible else "nearest (not safe)"
     summary, mark, text = tuning_map.around(landscape, point)
     mark = mark._replace(label=label)

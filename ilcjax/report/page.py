@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
 from ilcjax.metrics.columns import REGIONS
@@ -14,9 +13,6 @@ from ilcjax.report.painters import Painting
 from ilcjax.report.summary import Summary
 
 _HOVER_FIGURES = 3
-_TEMPLATES = jinja2.Environment(
-    loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True
-)
 
 
 @dataclasses.dataclass
@@ -63,7 +59,7 @@ def render(
     record: dict[str, Any],
     cells: Any = None,
 ) -> str:
-    template = _TEMPLATES.get_template("page.html")
+    template = _template("page.html")
     return template.render(
         title=title, answer=answer, sections=sections, record=record, cells=cells, cell=_cell
     )
@@ -71,9 +67,7 @@ def render(
 
 def fragment(answer: list[str], sections: list[Section]) -> str:
     """The same content without a page around it, for a notebook."""
-    return _TEMPLATES.get_template("content.html").render(
-        answer=answer, sections=sections, cell=_cell
-    )
+    return _template("content.html").render(answer=answer, sections=sections, cell=_cell)
 
 
 def hover_cells(summary: Summary) -> dict[str, Any]:
@@ -94,6 +88,13 @@ def hover_cells(summary: Summary) -> dict[str, Any]:
         "regions": packed(raster.regions, "u1") if "region" in summary.known else None,
         "figures": [[name, packed(raster.worst[name], "<f4")] for name in names],
     }
+
+
+def _template(name: str) -> Any:
+    import jinja2  # not sooner, so that the pictures are ordered first
+
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
 
 
 def _cell(value: Any) -> str:
