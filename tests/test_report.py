@@ -1,5 +1,8 @@
 """Summaries, words and maps, on a made-up table whose answer is known."""
 
+import re
+from xml.etree import ElementTree
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -8,7 +11,7 @@ import ilcjax as ilc
 from ilcjax.engine import tables
 from ilcjax.engine.space import Space
 from ilcjax.metrics.verdicts import conclude
-from ilcjax.report import maps, page, sections, style, wording
+from ilcjax.report import lines, maps, page, sections, style, svg, wording
 from ilcjax.report.summary import Summary
 
 GAIN = ilc.linspace(0.25, 3, 12)
@@ -109,3 +112,35 @@ def test_the_page_for_a_million_samples_is_under_5_mb():
     record = {"study": {"text": "", "set": {}, "files": {}}, "versions": {}}
     html = page.render("", wording.sweep_answer(summary), parts, record, page.hover_cells(summary))
     assert "1,000,000 samples" in html and len(html.encode()) < 3e6
+
+
+def read_back(plot):
+    """The first line's values as the SVG's own tick labels place them, and all of its text."""
+    root = ElementTree.fromstring(svg.render(plot))
+    texts = root.findall(".//{*}text")
+    ticks = [(float(t.get("y")) - 5, float(t.text)) for t in texts if t.get("text-anchor") == "end"]
+    heights, values = np.array(ticks).T
+    line = next(path for path in root.findall("{*}path") if path.get("stroke-width") == "2")
+    drawn = np.array(re.findall(r"[ML]\S+ ([\d.]+)", line.get("d"))[:-1], float)
+    scale = np.polyfit(heights, np.log10(values), 1)
+    return 10 ** np.polyval(scale, drawn), [text.text for text in texts]
+
+
+@pytest.mark.parametrize("rate", [0.999, 0.9, 0.5, 30.0])
+def test_a_sketch_shows_its_values_at_any_range_and_its_label_as_text(rate):
+    norms = 7 * rate ** np.arange(31)
+    values, texts = read_back(lines.errors({"<b> & $x$": norms}))
+    decades = max(np.ptp(np.log10(norms)), 0.02)
+    assert np.abs(np.log10(values / norms)).max() < decades / 500
+    assert "<b> & $x$" in texts
+
+
+def test_a_sketch_keeps_a_long_lines_peak_and_survives_zero_and_overflow():
+    norms = np.ones(100_000)
+    norms[54_321] = 100
+    values, _ = read_back(lines.errors({"": norms}))
+    assert len(values) < 2000 and values.max() == pytest.approx(100, rel=0.01)
+    values, _ = read_back(lines.errors({"": np.array([1, 0, np.inf, np.nan, 1])}))
+    assert np.log10(values).round().tolist() == [0, -16, 0]
+    for errors in (np.zeros((1, 1, 1)), np.full((3, 4, 2), np.inf)):
+        assert "trial 0" in read_back(lines.spectra(errors, len(errors) - 1, None))[1]

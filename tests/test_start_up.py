@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from ilcjax import host
 from ilcjax.engine import code_cache, compiled
-from ilcjax.report import canvas, painters
+from ilcjax.report import canvas, lines, painters
 
 STUDY = """
 horizon = 200
@@ -106,14 +106,14 @@ def test_a_second_process_runs_the_stored_kernel_and_leaves_the_drawing_to_other
 
 
 def test_painters_draw_the_same_picture_and_one_that_fails_costs_nothing(monkeypatch):
-    norms = {"a $b$": 0.5 ** np.arange(9)}
-    expected = canvas.SUBJECTS["errors"](norms)
+    plot = lines.errors({"a $b$": 0.5 ** np.arange(9)})
+    expected = canvas.SUBJECTS["plot"](plot)
     monkeypatch.setattr(host, "cores", lambda: 2)
     with painters.started():
         with monkeypatch.context() as patch:
-            patch.setitem(canvas.SUBJECTS, "errors", None)
-            assert painters.order("errors", norms)() == expected
+            patch.setitem(canvas.SUBJECTS, "plot", None)
+            assert painters.order("plot", plot)() == expected
         for _ in range(2):
-            with pytest.raises(KeyError, match="no such region"):
-                painters.order("errors", norms, ["no such region"])()
-        assert painters.order("errors", norms)() == expected
+            with pytest.raises(AttributeError, match="lines"):
+                painters.order("plot", None)()
+        assert painters.order("plot", plot)() == expected

@@ -14,7 +14,7 @@ from ilcjax.engine import folder, store, tables
 from ilcjax.engine.space import Space
 from ilcjax.errors import InputError, suggest
 from ilcjax.metrics.columns import METRICS
-from ilcjax.report import curves, maps, page, regions, style
+from ilcjax.report import curves, maps, page, regions, sections, style
 from ilcjax.report.summary import Summary
 
 
@@ -99,14 +99,14 @@ def plot_map(
 def plot_errors(run: Run, *, ax: Any = None) -> Any:
     """Draw ‖e‖₂ against the trial."""
     ax = style.axes_or_new(ax)
-    curves.draw_errors(ax, {"": _history(run).error_norm})
+    curves.draw(ax, sections.error_plot({"": _history(run)}))
     return ax
 
 
 def plot_spectra(run: Run, *, ax: Any = None) -> Any:
     """Draw the size of the error's DFT for a few of the trials."""
-    history, ax = _history(run), style.axes_or_new(ax)
-    curves.draw_spectra(ax, history.errors, len(history.error_norm) - 1, run.dt)
+    ax = style.axes_or_new(ax)
+    curves.draw(ax, sections.spectra_plot(_history(run), run.dt))
     return ax
 
 

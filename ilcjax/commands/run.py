@@ -35,7 +35,7 @@ def execute(arguments: Namespace) -> int:
                     sections.trial_pictures(result.history, result.dt) if result.history else {}
                 )
                 for name, picture in pictures.items():
-                    common.write_picture(folder, name, picture.png)
+                    common.write_picture(folder, name, picture.image)
                 parts = [page.Section("Trials", "", list(pictures.values()))] if pictures else []
                 parts.append(
                     page.Section("Figures", header=("name", "value"), rows=result.metrics.items())

@@ -80,6 +80,6 @@ def _start_report(
     def finish(answer: list[str]) -> None:
         parts = [sections.map_section(summary, panels), sections.region_section(summary), *examples]
         common.write_page(folder, study, answer, parts, page.hover_cells(summary))
-        common.write_picture(folder, "map.png", whole_map.png)
+        common.write_picture(folder, "map.png", whole_map.image)
 
     return finish

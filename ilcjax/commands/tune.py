@@ -8,7 +8,7 @@ from ilcjax.api.batch import landscape_of, search
 from ilcjax.commands import common
 from ilcjax.engine.folder import Folder
 from ilcjax.files.writing import write_columns, write_json
-from ilcjax.report import page, sections, tuning_map, wording
+from ilcjax.report import page, painters, sections, tuning_map, wording
 from ilcjax.study.loading import Study, space_of
 from ilcjax.tuning.landscape import TUNED, Landscape
 from ilcjax.tuning.outcome import Options, Tuning
@@ -58,8 +58,11 @@ def _report(
         job.history(result.worst | {TUNED: at}) for at in (landscape.box.nominal, point)
     )
     histories = {"before: the nominal values": before, f"after: {label}": after}
-    errors = sections.errors_picture(histories, ("divergent", "monotonic"))
-    spectra = sections.spectra_picture(after, job.first_kernel.dt, "Error spectra, after")
+    plot = sections.error_plot(histories, ("divergent", "monotonic"))
+    errors = page.Picture(painters.order("plot", plot), sections.ERRORS_CAPTION)
+    spectra = page.Picture.sketch(
+        sections.spectra_plot(after, job.first_kernel.dt), "Error spectra, after"
+    )
     where = f"On the worst sample: {wording.assignments(result.worst)}. " if result.worst else ""
     partial = summary.space.draws < result.rows
     covered = "the map's samples only, so others may fail" if partial else "all samples"
@@ -68,6 +71,6 @@ def _report(
         sections.region_section(summary, covered),
         page.Section("Before and after", where + sections.assumption(job), [errors, spectra]),
     ]
-    common.write_picture(folder, "tuned_map.png", whole_map.png)
-    common.write_picture(folder, "tuning.png", errors.png)
+    common.write_picture(folder, "tuned_map.png", whole_map.image)
+    common.write_picture(folder, "tuning.png", errors.image)
     common.write_page(folder, study, answer, parts, page.hover_cells(summary))

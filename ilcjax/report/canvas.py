@@ -41,8 +41,7 @@ def _painted(figure: Callable[..., Figure]) -> Callable[..., Painting]:
 SUBJECTS: dict[Subject, Callable[..., Painting]] = {
     "map": _painted(_whole_map),
     "panel": _panel,
-    "errors": _painted(curves.errors_figure),
-    "spectra": _painted(curves.spectra_figure),
+    "plot": _painted(curves.plot_figure),
     "signals": _painted(curves.signals_figure),
 }
 

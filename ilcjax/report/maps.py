@@ -12,8 +12,9 @@ from matplotlib.patches import Patch
 from ilcjax.metrics.columns import MONOTONIC, REGIONS
 from ilcjax.report import style
 from ilcjax.report.chart import Chart, Panel, Scatter
+from ilcjax.report.colours import COLOURS
 from ilcjax.report.raster import Axis
-from ilcjax.report.style import COLOURS, literal
+from ilcjax.report.style import literal
 
 _BOUNDARIES: dict[str, tuple[str, str, Any]] = {
     "rho": ("ρ", "black", "solid"),

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ilcjax.metrics.columns import REGIONS
+from ilcjax.report import svg
+from ilcjax.report.lines import Plot
 from ilcjax.report.painters import Painting
 from ilcjax.report.summary import Summary
 
@@ -21,14 +23,21 @@ class Picture:
 
     painting: Callable[[], Painting]
     label: str = ""
+    kind: str = "png"
 
     @classmethod
     def from_file(cls, file: Path) -> "Picture":
         return cls(lambda: Painting(file.read_bytes()), file.stem)
 
+    @classmethod
+    def sketch(cls, plot: Plot, caption: str) -> "Picture":
+        """For a page alone. A picture that is also a file is ordered from the painters."""
+        painting = Painting(svg.render(plot).encode())
+        return cls(lambda: painting, caption, "svg+xml")
+
     @property
-    def png(self) -> bytes:
-        return self.painting().png
+    def image(self) -> bytes:
+        return self.painting().image
 
     @property
     def caption(self) -> str:
@@ -40,7 +49,7 @@ class Picture:
 
     @property
     def source(self) -> str:
-        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+        return f"data:image/{self.kind};base64," + base64.b64encode(self.image).decode()
 
 
 @dataclasses.dataclass

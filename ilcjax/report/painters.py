@@ -18,7 +18,7 @@ from typing import Any, Literal, NamedTuple
 
 from ilcjax import host
 
-Subject = Literal["map", "panel", "errors", "spectra", "signals"]
+Subject = Literal["map", "panel", "plot", "signals"]
 
 _MOST_PAINTERS = 4
 _EXIT_SECONDS = 0.2
@@ -28,7 +28,7 @@ _submit: Callable[..., Any] | None = None
 class Painting(NamedTuple):
     """A map's panel brings its own caption, and where its cells lie."""
 
-    png: bytes
+    image: bytes
     caption: str = ""
     hover: dict[str, Any] | None = None
 

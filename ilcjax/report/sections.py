@@ -7,12 +7,13 @@ import numpy as np
 from ilcjax.engine.job import Job
 from ilcjax.metrics.columns import REGIONS
 from ilcjax.metrics.history import History
-from ilcjax.report import regions, wording
+from ilcjax.report import lines, regions, wording
 from ilcjax.report.chart import Chart
 from ilcjax.report.page import Picture, Section
 from ilcjax.report.painters import order
 from ilcjax.report.summary import Summary
 
+ERRORS_CAPTION = "The error by trial"
 _TABLE_ROWS = 200
 
 
@@ -59,9 +60,9 @@ def example_sections(summary: Summary, job: Job) -> list[Section]:
         f"{name}: {wording.assignments(at, 3)}"[:70]: job.history(at)
         for name, at in examples.items()
     }
-    pictures = [errors_picture(histories, list(examples))]
+    pictures = [Picture.sketch(error_plot(histories, list(examples)), ERRORS_CAPTION)]
     pictures += [
-        spectra_picture(history, job.first_kernel.dt, f"Error spectra, {label}")
+        Picture.sketch(spectra_plot(history, job.first_kernel.dt), f"Error spectra, {label}")
         for label, history in histories.items()
     ]
     return [Section("A sample from each region", assumption(job), pictures)]
@@ -74,21 +75,31 @@ def assumption(job: Job) -> str:
     return "The study has no reference, so these follow a unit step."
 
 
-def errors_picture(histories: Mapping[str, History], regions: Sequence[str] = ()) -> Picture:
-    norms = {label: history.error_norm for label, history in histories.items()}
-    return Picture(order("errors", norms, regions), "The error by trial")
+def error_plot(
+    histories: Mapping[str, History], regions: Sequence[str] = ("monotonic",)
+) -> lines.Plot:
+    return lines.errors(
+        {label: history.error_norm for label, history in histories.items()}, regions
+    )
 
 
-def spectra_picture(history: History, dt: float | None, caption: str) -> Picture:
-    return Picture(order("spectra", history.errors, len(history.error_norm) - 1, dt), caption)
+def spectra_plot(history: History, dt: float | None) -> lines.Plot:
+    return lines.spectra(history.errors, len(history.error_norm) - 1, dt)
 
 
 def trial_pictures(history: History, dt: float | None) -> dict[str, Picture]:
-    signals = (history.u, history.y, history.reference, history.errors[-1])
+    last = (
+        len(history.error_norm) - 1,
+        history.u,
+        history.y,
+        history.reference,
+        history.errors[-1],
+    )
+    signals = Picture(order("signals", *last), "The last trial")  # first, as it takes longest
     return {
-        "errors.png": errors_picture({"": history}),
-        "spectra.png": spectra_picture(history, dt, "The error's spectrum by trial"),
-        "signals.png": Picture(
-            order("signals", len(history.error_norm) - 1, *signals), "The last trial"
+        "errors.png": Picture(order("plot", error_plot({"": history})), ERRORS_CAPTION),
+        "spectra.png": Picture(
+            order("plot", spectra_plot(history, dt)), "The error's spectrum by trial"
         ),
+        "signals.png": signals,
     }

@@ -8,11 +8,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
-from ilcjax.metrics.columns import REGIONS
-
-# Okabe and Ito's colours, chosen to differ in lightness too, so that they survive grey print.
-COLOURS = dict(zip(REGIONS, ("#0072B2", "#A6D8F3", "#F0E442", "#E69F00", "#999999")))
-LINE_COLOURS = COLOURS | {"asymptotic": "#56B4E9", "marginal": "#CC79A7", "divergent": "#D55E00"}
 DPI = 150
 
 

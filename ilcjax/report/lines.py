@@ -1,0 +1,63 @@
+"""What the plots of errors and of their spectra show: lines over a logarithmic axis."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.report.colours import LINE_COLOURS, TRIAL_COLOURS
+
+_RANGE = 1e200
+
+
+class Line(NamedTuple):
+    """`y` is positive, or NaN where it has overflowed."""
+
+    x: np.ndarray
+    y: np.ndarray
+    label: str
+    colour: str
+
+
+class Plot(NamedTuple):
+    lines: list[Line]
+    x_label: str
+    y_label: str
+
+    @property
+    def counts_trials(self) -> bool:
+        return self.x_label == "trial"
+
+
+def errors(norms: Mapping[str, np.ndarray], regions: Sequence[str] = ("monotonic",)) -> Plot:
+    """Each line takes the colour of its region."""
+    lines = [
+        Line(np.arange(len(y)), y, label, LINE_COLOURS[region])
+        for label, y, region in zip(norms, _drawable(list(norms.values())), regions, strict=True)
+    ]
+    return Plot(lines, "trial", "‖e‖₂")
+
+
+def spectra(errors: np.ndarray, last: int, dt: float | None) -> Plot:
+    """The errors are those of the first trials, and then that of trial `last`."""
+    count, horizon, _ = errors.shape
+    spread = np.geomspace(1, max(count - 1, 1), len(TRIAL_COLOURS) - 1).round()
+    chosen = np.unique([0, *spread]).astype(int)[:count]
+    with np.errstate(all="ignore"):
+        sizes = np.hypot.reduce(np.abs(np.fft.rfft(errors[chosen], axis=1)), axis=2)
+    sizes = np.maximum(sizes, 1e-16 * sizes.max(1, keepdims=True))
+    frequencies = np.fft.rfftfreq(horizon, dt or 1.0)
+    lines = [
+        Line(frequencies, y, f"trial {last if index == count - 1 else index}", colour)
+        for index, y, colour in zip(chosen, _drawable(list(sizes)), TRIAL_COLOURS)
+    ]
+    unit = "Hz" if dt else "cycles per sample"
+    return Plot(lines, f"frequency ({unit})", "|E|, the error's DFT")
+
+
+def _drawable(series: list[np.ndarray]) -> list[np.ndarray]:
+    """An error of exactly zero is drawn at the foot of the axis."""
+    values = np.concatenate(series)
+    least = values[values > 0].min(initial=1.0)
+    floor = max(least * 1e-16, 1 / _RANGE)
+    return [np.where(y < _RANGE, np.maximum(y, floor), np.nan) for y in series]
