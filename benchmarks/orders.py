@@ -46,7 +46,6 @@ def _row(channels: int, horizon: int) -> list[str]:
             problems.d_law(order, channels, horizon),
             problems.axes(order, channels, min(side, 256)),
             ["norm2"],
-            1,
         )
         sample = timing.spread(
             ours.answers, timing.CORES * max(1, 10_000 // (horizon * channels**2))
