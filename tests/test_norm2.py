@@ -166,6 +166,13 @@ def test_dense_maps_with_the_top_value_apart_clustered_or_repeated(size):
     assert_allclose(found, [norm(matrix) for matrix in matrices], rtol=2e-9)
 
 
+def test_a_dense_norm_a_hair_above_one_is_not_put_below_it():
+    start = np.random.default_rng(0).normal(size=90)
+    hidden = np.linalg.qr(np.c_[start, np.ones(90)])[0][:, 1]
+    matrix = (1 - 4e-10) * np.eye(90) + 8e-10 * np.outer(hidden, hidden)
+    assert norm(matrix) > 1 and ilc.norm2(Dense(jnp.array(matrix), 90)) > 1
+
+
 def test_ill_conditioned_time_varying_realisations_are_redone():
     """A fast-sampled companion form costs the Riccati recursion half its digits."""
 

@@ -24,13 +24,13 @@ _SMALLEST_FOR_LANCZOS = 32
 _CACHED_SIZE = 300
 
 
-def largest_singular_value(M: Operator) -> Array:
-    """Only the top eigenvalue of the Gram matrix is found: a third of the cost of an SVD."""
+def largest_singular_value(M: Operator, gamma: float) -> Array:
+    """From the Gram matrix's top eigenvalue alone. It is below γ only if `margin` would pass."""
     gram, scale = _scaled_gram(M)
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
     if (strides := _most_strides(M)) and gram.dtype == np.float64 and on_cpu():
-        top = in_blocks(partial(_by_lanczos, strides), 1)(gram)
+        top = in_blocks(lambda pair: _by_lanczos(*pair, strides), 1)((gram, (gamma / scale) ** 2))
     else:
         top = _by_reduction(gram)
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
@@ -95,7 +95,7 @@ class _Lanczos(NamedTuple):
     below: Array  # entry k joins steps k − 1 and k
 
 
-def _by_lanczos(strides: int, gram: Array) -> Array:
+def _by_lanczos(gram: Array, edge: Array, strides: int) -> Array:
     """Lanczos bounds it from below and Cholesky from above. In a cluster they may not meet.
 
     LAPACK's reduction is slower, and more so on threads, which queue for OpenBLAS's buffers.
@@ -117,7 +117,8 @@ def _by_lanczos(strides: int, gram: Array) -> Array:
         top = _top_of_tridiagonal(state.diagonal, state.below, state.steps)
         nearly = top * (1 - _CERTIFIED / 4)
         settled = ~_lie_above(nearly, state.diagonal, state.below, state.steps - _SETTLED_FOR)
-        certify = partial(_lies_below, gram, top * (1 + _CERTIFIED))
+        bound = top * (1 + _CERTIFIED)
+        certify = partial(_lies_below, gram, jnp.where((top < edge) & (edge < bound), edge, bound))
         return state, top, jax.lax.cond(settled, certify, lambda: jnp.array(False))
 
     size, most = len(gram), strides * _STRIDE

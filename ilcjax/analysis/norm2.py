@@ -84,7 +84,7 @@ def _norm(M: Operator, method: Method) -> Array:
     if isinstance(M, Causal) and not M.order:
         value = _gain_norm(M)
     elif method == "dense":
-        value = dense_norm.largest_singular_value(M)
+        value = dense_norm.largest_singular_value(M, one)
     else:
         kernel = partial(_bisect, method, M.shape[0])
         value = across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method))
