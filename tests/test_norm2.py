@@ -167,10 +167,10 @@ def test_dense_maps_with_the_top_value_apart_clustered_or_repeated(size):
 
 
 def test_a_dense_norm_a_hair_above_one_is_not_put_below_it():
-    start = np.random.default_rng(0).normal(size=90)
-    hidden = np.linalg.qr(np.c_[start, np.ones(90)])[0][:, 1]
-    matrix = (1 - 4e-10) * np.eye(90) + 8e-10 * np.outer(hidden, hidden)
-    assert norm(matrix) > 1 and ilc.norm2(Dense(jnp.array(matrix), 90)) > 1
+    """Lanczos settles on a mixture of the top two values, which lies below 1."""
+    diagonals = np.tile(np.r_[1 + 2e-10, 1 - 7e-10, np.linspace(0, 0.5, 88)], (8, 1))
+    matrices = jax.vmap(jnp.diag)(np.random.default_rng(1).permuted(diagonals, axis=1))
+    assert (jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, 90)))(matrices) >= 1).all()
 
 
 def test_ill_conditioned_time_varying_realisations_are_redone():

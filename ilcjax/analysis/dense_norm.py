@@ -30,7 +30,9 @@ def largest_singular_value(M: Operator, gamma: float) -> Array:
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
     if (strides := _most_strides(M)) and gram.dtype == np.float64 and on_cpu():
-        top = in_blocks(lambda pair: _by_lanczos(*pair, strides), 1)((gram, (gamma / scale) ** 2))
+        top = in_blocks(lambda pair: _by_lanczos(pair[0], pair[1], strides), 1)(
+            (gram, (gamma / scale) ** 2)
+        )
     else:
         top = _by_reduction(gram)
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
