@@ -168,7 +168,7 @@ def test_dense_maps_with_the_top_value_apart_clustered_or_repeated(size):
 
 def test_a_dense_norm_a_hair_above_one_is_not_put_below_it():
     """Lanczos settles on a mixture of the top two values, which lies below 1."""
-    diagonals = np.tile(np.r_[1 + 2e-10, 1 - 7e-10, np.linspace(0, 0.5, 88)], (8, 1))
+    diagonals = np.tile(np.r_[1 + 2e-10, 1 - 7e-10, np.linspace(0, 0.93, 88)], (8, 1))
     matrices = jax.vmap(jnp.diag)(np.random.default_rng(1).permuted(diagonals, axis=1))
     assert (jax.vmap(lambda matrix: ilc.norm2(Dense(matrix, 90)))(matrices) >= 1).all()
 
