@@ -142,6 +142,16 @@ def test_a_delay_inside_the_loop():
     close(found, lifted(expected.A, expected.B, expected.C, None, N, 3))
 
 
+def test_a_loop_takes_a_sample_time_stored_in_single_precision():
+    def loop(plant_dt):
+        plant = ilc.transfer_function([1], [1, -0.5], dt=plant_dt)
+        return ilc.feedback(plant, ilc.transfer_function([0.3], dt=0.02))
+
+    close(matrix_of(loop(np.float32(0.02))), matrix_of(loop(0.02)))
+    with pytest.raises(ilc.InputError, match=r"differ: 0\.02 and 0\.02000004"):
+        loop(0.02000004)
+
+
 def test_an_unstable_loop_gets_a_status_and_no_verdict():
     def build(k):
         loop = ilc.feedback(ilc.transfer_function([1], [1, -0.5]), ilc.transfer_function([k]))

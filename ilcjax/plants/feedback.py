@@ -19,7 +19,7 @@ from ilcjax.plants.realisation import (
     lift_realisation,
     on_each_channel,
 )
-from ilcjax.plants.state_space import as_sample_time
+from ilcjax.plants.state_space import as_sample_time, sample_times_differ
 from ilcjax.status import Fault, Status, fault_if
 
 # A cancelled double pole at 1 is computed to about this accuracy.
@@ -98,8 +98,9 @@ def feedback(
     parts = {"plant": as_plant(plant), "controller": as_plant(controller, key="controller")}
     times = {part.sample_time for part in parts.values()} | {as_sample_time(dt)}
     known = sorted(time for time in times if time is not None)
-    if known and known[-1] > known[0] * (1 + 1e-9):
-        raise InputError(f"the sample times differ: {known[0]:g} and {known[-1]:g}", "controller")
+    if known and sample_times_differ(known[0], known[-1]):
+        cause = f"the sample times differ: {known[0]:.7g} and {known[-1]:.7g}"
+        raise InputError(cause, "controller")
     linear = [part for part in parts.values() if isinstance(part, LinearPlant)]
     if len(linear) < 2:
         raise InputError("a loop cannot hold a descriptor or nonlinear system", "controller")

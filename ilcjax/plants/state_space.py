@@ -92,10 +92,14 @@ def as_sample_time(dt: Any) -> float | None:
     return float(value.item())
 
 
-def require_same_sample_time(own: float | None, dt: float | None, key: str = "") -> None:
+def sample_times_differ(first: float, second: float) -> bool:
     """To six digits, as a file may hold either in single precision."""
-    if own and dt and abs(own - dt) > 1e-6 * dt:
-        raise InputError(f"its sample time Ts is {own:g}, but dt is {dt:g}", key)
+    return abs(first - second) > 1e-6 * second
+
+
+def require_same_sample_time(own: float | None, dt: float | None, key: str = "") -> None:
+    if own and dt and sample_times_differ(own, dt):
+        raise InputError(f"its sample time Ts is {own:.7g}, but dt is {dt:.7g}", key)
 
 
 def matrix(
