@@ -18,6 +18,9 @@ class NeedsConstant(InputError):
     """A setting that decides array shapes was given a traced value."""
 
 
+NOT_A_GRID = "must be a constant or a grid of whole numbers"
+
+
 def static(**options: Any) -> Any:
     """A field of a pytree that is known at trace time."""
     return dataclasses.field(metadata={"static": True}, **options)
@@ -36,7 +39,7 @@ def is_traced(*values: Any) -> bool:
 def as_count(value: Any, key: str, limit: int, least: int = 0) -> int:
     """A whole number that decides a shape. 200.0 is as good as 200."""
     if is_traced(value):
-        raise NeedsConstant("must be a constant or a grid of whole numbers", key)
+        raise NeedsConstant(NOT_A_GRID, key)
     try:
         count = int(value)
         whole = count == value and not isinstance(value, bool)
@@ -110,3 +113,10 @@ def during(matrix: Array, start: int, length: int) -> Array:
 def all_finite(*values: Any) -> Array:
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]
     return jnp.stack(checks).all() if checks else jnp.array(True)
+
+
+def in_float32(tree: T) -> T:
+    def lowered(leaf: Array) -> Array:
+        return leaf.astype(jnp.float32) if getattr(leaf, "dtype", None) == jnp.float64 else leaf
+
+    return jax.tree.map(lowered, tree)

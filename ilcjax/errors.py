@@ -22,12 +22,12 @@ class ConvergenceWarning(UserWarning):
 
 @contextmanager
 def located(key: str = "", file: str = "") -> Iterator[None]:
-    """Add the enclosing key and file to any InputError raised inside."""
+    """Add the enclosing key and file to any InputError raised inside, and keep its class."""
     try:
         yield
     except InputError as error:
         full_key = ".".join(part for part in (key, error.key) if part)
-        raise InputError(error.cause, full_key, error.file or file) from None
+        raise type(error)(error.cause, full_key, error.file or file) from None
 
 
 def shorten(value: object, width: int = 60) -> str:

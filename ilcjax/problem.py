@@ -192,7 +192,7 @@ def prepare(problem: Problem, window: Window | None = None, dtype: Any = None) -
     plant = plant.about(u)
     model = plant if problem.model is None else _lift_model(problem, window, plant).about(u)
     with located("law"):
-        rule = problem.law.init(Context(model, plant, problem.dt, not is_traced(problem.model)))
+        rule = problem.law.init(Context(model, plant, problem.dt))
         bounds = problem.law.input_limits
         bounds = bounds and limit_signals(bounds, "input_limits", horizon, inputs, dtype)
     with located("filter"):

@@ -50,7 +50,7 @@ def margin(M: Operator, gamma: float) -> Array:
 def _scaled_gram(M: Operator) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
     require_dense(M)
-    entries = impulse_response(M.pruned()) if is_toeplitz(M) else M.dense_for_norm()
+    entries = impulse_response(M.pruned()) if is_toeplitz(M) else M.dense()
     scale = jnp.abs(entries).max()
     unit = jnp.where(jnp.isfinite(scale) & (scale > 0), entries / scale, 0)
     return _toeplitz_gram(unit) if is_toeplitz(M) else mm(unit, unit.T), scale

@@ -10,13 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 from ilcjax.analysis import balancing
+from ilcjax.analysis.tolerances import MARGINAL
 
 _EPS = float(np.finfo(float).eps)
 _ACCURACY = 1e-8
 _CHECKED = 3
 _RANK_SHARE = 10
+_RATE_SHARES = (1, 0, 0.5, 2, 1.4, 0.25)
+_LARGEST_FOR_RETRIES = 600
 _SEPARATION = 1e-6
 _SMALLEST_FOR_POWERS = 100
 _SEPARATING_SQUARINGS = 16
@@ -38,6 +42,11 @@ class _Inexact(NamedTuple):
     matrix: np.ndarray
     noise: np.ndarray
 
+    @staticmethod
+    def of(matrix: np.ndarray, twin: np.ndarray) -> "_Inexact":
+        rounding = np.finfo(matrix.dtype).eps * np.abs(matrix)
+        return _Inexact(matrix.astype(float), (np.abs(matrix - twin) + rounding).astype(float))
+
     def scaled(self, rate: float, horizon: int) -> "_Inexact":
         return _Inexact(*(balancing.scaled(part, rate, horizon) for part in self))
 
@@ -55,7 +64,7 @@ def trusted_radius(
     accuracy = max(_ACCURACY, 1e3 * eps)
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore", scipy.linalg.LinAlgWarning)
-        known = _Inexact(matrix.astype(float), np.abs(matrix - twin) + eps * np.abs(matrix))
+        known = _Inexact.of(matrix, twin)
         largest = balancing.largest_by_lag(np.abs(matrix) + known.noise, horizon)
         if not np.isfinite(largest).all():
             return Radius(np.nan, 0)
@@ -63,24 +72,51 @@ def trusted_radius(
             steps, channels = np.arange(horizon), len(matrix) // horizon
             diagonal = matrix.reshape(horizon, channels, horizon, channels)[steps, :, steps]
             return _with_verdict(np.abs(np.linalg.eigvals(diagonal)).max(), 8 * eps)
-        known = known.scaled(balancing.best_rate(largest), horizon)
-        try:
-            if len(matrix) >= _SMALLEST_FOR_POWERS:
-                value, error = _by_squaring(known, horizon)
-                if error <= accuracy * value:
-                    return _with_verdict(value, error)
-            value, error = _by_eigensolver(known)
+        rate = balancing.best_rate(largest)
+        # The weight that suits the entries may not suit the outermost eigenvalue.
+        for share in _RATE_SHARES if len(matrix) <= _LARGEST_FOR_RETRIES else _RATE_SHARES[:2]:
+            value, error = _at_rate(known.scaled(share * rate, horizon), horizon, accuracy)
             if error <= accuracy * value:
                 return _with_verdict(value, error)
-        except np.linalg.LinAlgError:
-            pass
-        return Radius(np.nan, _verdict_by_powers(*known) if prove else 0)
+        return Radius(np.nan, _verdict_by_powers(*known.scaled(rate, horizon)) if prove else 0)
+
+
+def weighted_norm(matrix: np.ndarray, twin: np.ndarray, horizon: int) -> float:
+    """An upper bound on the radius: the least 2-norm over the weights rⁿ, which is convex in log r."""
+    known = _Inexact.of(matrix, twin)
+    if not np.isfinite(known.noise).all():
+        return np.nan
+
+    def norm(rate: float) -> float:
+        weighted, noise = known.scaled(rate, horizon)
+        if not np.abs(weighted).max() < 1e150:
+            return 1e300
+        top = np.linalg.eigvalsh(_flushed(weighted).T @ _flushed(weighted))[-1] ** 0.5
+        return float(top * (1 + len(matrix) * _EPS) + np.linalg.norm(noise))
+
+    with np.errstate(all="ignore"):
+        rate = balancing.best_rate(balancing.largest_by_lag(np.abs(matrix) + known.noise, horizon))
+        ends = sorted((1.5 * rate + np.copysign(1 / horizon, rate), -0.2 * rate))
+        options = {"xatol": 0.02 * (ends[1] - ends[0])}
+        best = scipy.optimize.minimize_scalar(norm, bounds=ends, options=options).fun
+        return min(float(best), norm(rate))
+
+
+def _at_rate(known: _Inexact, horizon: int, accuracy: float) -> tuple[float, float]:
+    try:
+        if len(known.matrix) >= _SMALLEST_FOR_POWERS:
+            value, error = _by_squaring(known, horizon)
+            if error <= accuracy * value:
+                return value, error
+        return _by_eigensolver(known)
+    except np.linalg.LinAlgError:
+        return np.nan, np.inf
 
 
 def _with_verdict(value: float, error: float) -> Radius:
     if abs(value - 1) > error:
         return Radius(value, 1 if value < 1 else -1)
-    return Radius(1.0, 0) if error < 1e-9 else Radius(np.nan, 0)
+    return Radius(1.0, 0) if error < MARGINAL else Radius(np.nan, 0)
 
 
 def _by_squaring(known: _Inexact, horizon: int) -> tuple[float, float]:

@@ -6,12 +6,13 @@ from ilcjax import limits
 from ilcjax.operators import Causal, Operator, semiseparable
 from ilcjax.operators.convolution import is_toeplitz
 
-Method = Literal["chandrasekhar", "schur", "riccati", "gram", "dense"]
+Method = Literal["chandrasekhar", "schur", "riccati", "gram", "fourier", "dense"]
 
 BISECTION_STEPS = 31
 # The tests unroll the pivot's inverse and each product's sum, so compile time bounds these.
 _LARGEST_CHANNELS = 6
 _LARGEST_ORDER = 64
+_LARGEST_FOR_DENSE_RADIUS = 50
 
 
 def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, float]:
@@ -24,6 +25,8 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     found: dict[Method, float] = {}
     if size <= limits.DENSE_SIZE:
         found["dense"] = _dense_cost(size, tests, is_toeplitz(operator))
+    if not operator.causal and (rank := operator.edge_rank) is not None:
+        found["fourier"] = fourier_cost(size, rank, tests)
     if p > _LARGEST_CHANNELS and found:
         return found
     if is_toeplitz(operator):
@@ -41,6 +44,19 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     return found
 
 
+def fourier_cost(size: int, rank: int, tests: int) -> float:
+    """A bracket takes about three of this method's tests."""
+    building = 2e5 + size * (500 + 50 * rank + 0.6 * rank**2)
+    test = 5e4 + 0.5 * size * rank**2 + 0.6 * rank**3
+    return building + (3 * test + 60 * size * rank if tests > 1 else test)
+
+
+def radius_cost(size: int, rank: int, channels: int) -> float:
+    """Of choosing the weight and searching for the outermost eigenvalue."""
+    blocks = 2e4 * size * (channels > 1)
+    return 1e6 + blocks + size * (4000 + 80 * rank + 2 * rank**2) + 15 * rank**3
+
+
 def _dense_cost(size: int, tests: int, toeplitz: bool) -> float:
     """A Toeplitz matrix's Gram matrix is nearly free."""
     if toeplitz and tests > 1:
@@ -52,12 +68,29 @@ def _dense_cost(size: int, tests: int, toeplitz: bool) -> float:
 
 def choose(operator: Operator, tests: int = BISECTION_STEPS) -> Method:
     found = costs(operator, tests)
+    if "fourier" in found:  # it is quicker to compile, and loses fewer digits
+        found.pop("gram", None)
     return min(found, key=found.__getitem__, default="dense")
+
+
+def second_opinion(operator: Operator) -> Method | None:
+    """The method for a norm that the first choice could not confirm."""
+    if operator.shape[0] * operator.shape[1] <= limits.EIGENVALUE_SIZE:
+        return "dense"
+    return "gram" if {"gram", "fourier"} <= set(costs(operator)) else None
+
+
+def has_fast_radius(operator: Operator) -> bool:
+    """Whether the Fourier form gives the radius sooner than a dense eigensolver."""
+    size, rank = operator.shape[0] * operator.shape[1], operator.edge_rank
+    if rank is None or size <= _LARGEST_FOR_DENSE_RADIUS:
+        return False
+    return rank <= size * (0.5 if size <= limits.EIGENVALUE_SIZE else 0.25)
 
 
 def block_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should take at a time: enough for its vectors, few for its cache."""
-    if method == "dense":
+    if method in ("dense", "fourier"):
         return 1
     if method == "schur":
         return 8

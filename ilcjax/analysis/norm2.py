@@ -6,23 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ilcjax.analysis import bounded_real, brackets, dense_norm, methods
+from ilcjax.analysis import bounded_real, brackets, dense_norm, look_ahead, methods
+from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.lanes import across_lanes
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.singular_vector import top_right_vector
+from ilcjax.analysis.tolerances import tolerances
 from ilcjax.errors import require_choice
 from ilcjax.matrices import singular_values
 from ilcjax.operators import Causal, Convolution, Operator, semiseparable
 from ilcjax.operators.convolution import impulse_response
-
-# The recursions that square their data are confirmed on the transposed map, to this much.
-_CONFIRMATION = {np.dtype("float64"): 5e-9, np.dtype("float32"): 1e-3}
-_WIDTH = {np.dtype("float64"): 2e-9, np.dtype("float32"): 4e-6}
-# A norm this near to 1 could be on either side of it, and counts as 1.
-_JUST_BELOW_ONE = {np.dtype("float64"): 1 - 1e-10, np.dtype("float32"): 1 - 1e-5}
 
 
 def norm2(M: Operator, method: Method | None = None) -> Array:
@@ -45,12 +40,14 @@ def monotonic(M: Operator, method: Method | None = None) -> Array:
 def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     """Positive if ‖M‖₂ < 1, at most zero if not, NaN if the test broke down."""
     M = jax.lax.stop_gradient(M)
-    gamma = _JUST_BELOW_ONE[M.dtype]
+    gamma = tolerances(M.dtype).just_below_one
     method = method or methods.choose(M, tests=1)
     if isinstance(M, Causal) and not M.order:
         return gamma - _gain_norm(M)
     if method == "dense":
         return dense_norm.margin(M, gamma)
+    if method == "fourier":
+        return 1 - in_blocks(partial(look_ahead.norm, sharp=False), 1)(M)
     test = _test(method, M.shape[0])
 
     def kernel(*arrays: Array) -> Array:
@@ -80,11 +77,13 @@ def _norm_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array
 
 @partial(jax.jit, static_argnames="method")
 def _norm(M: Operator, method: Method) -> Array:
-    one = _JUST_BELOW_ONE[M.dtype]
+    one = tolerances(M.dtype).just_below_one
     if isinstance(M, Causal) and not M.order:
         value = _gain_norm(M)
     elif method == "dense":
         value = dense_norm.largest_singular_value(M, one)
+    elif method == "fourier":
+        value = in_blocks(look_ahead.norm, 1)(M)
     else:
         kernel = partial(_bisect, method, M.shape[0])
         value = across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method))
@@ -94,24 +93,24 @@ def _norm(M: Operator, method: Method) -> Array:
 def _bisect(method: Method, horizon: int, *arrays: Array) -> Array:
     system, mirror = arrays[:4], arrays[4:]
     dtype = system[0].dtype
-    test, width = _test(method, horizon), _WIDTH[dtype]
+    test, width = _test(method, horizon), tolerances(dtype).width
     least, most = _BRACKETS[method](system, horizon)
     start = (least * (1 - width), most * (1 + width))
     # Probing at 1 first keeps the value on the side that `monotonic` finds.
-    guesses: list[Any] = [_JUST_BELOW_ONE[dtype]]
+    guesses: list[Any] = [tolerances(dtype).just_below_one]
     if method == "chandrasekhar" and system[1].shape[0] <= 2 and system[3].shape[:2] == (1, 1):
         proposal = partial(bounded_real.doubling, system, horizon=horizon)
         guesses = [*brackets.bisect(proposal, start, width, guesses), *guesses]
     low, high = brackets.bisect(partial(test, system), start, width, guesses)
-    one = _JUST_BELOW_ONE[dtype]
+    one = tolerances(dtype).just_below_one
     value = jnp.where((low < one) & (one < high), high, low + (high - low) / 2)
     if not mirror:
         return jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
-    slack = _CONFIRMATION[dtype] * jnp.array([-1, 1], dtype)
+    slack = tolerances(dtype).confirmation * jnp.array([-1, 1], dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
     # Round-off can pass those two tests by chance, but not make two Frobenius norms agree too.
     twin = _BRACKETS[method](mirror, horizon)[1]
-    agrees = jnp.abs(twin - most) <= _CONFIRMATION[dtype] / 25 * most
+    agrees = jnp.abs(twin - most) <= tolerances(dtype).confirmation / 25 * most
     return jnp.where(((below <= 0) & (above > 0) & agrees) | (value == 0), value, jnp.nan)
 
 

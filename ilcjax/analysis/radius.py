@@ -5,6 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax import limits
+from ilcjax.analysis import look_ahead, methods
+from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.tolerances import MARGINAL
 from ilcjax.matrices import eigenvalues
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
@@ -13,23 +17,38 @@ from ilcjax.operators.base import require_dense
 def rho(M: Operator) -> Array:
     """The spectral radius. Learning converges if and only if it is below 1.
 
-    For a causal M it is read from the diagonal blocks. Any other M goes to a dense eigensolver on
-    the host, has no derivative, and gives NaN where the result cannot be trusted.
+    For a causal M it is read from the diagonal blocks. For any other it is the outermost
+    eigenvalue that a search finds, and has no derivative. `analyse` proves the verdict as well.
+
+    Args:
+        M: A square operator.
+
+    Returns:
+        The radius, or NaN where it cannot be trusted.
     """
     if M.causal:
         return block_radius(M.diagonal())
+    M = jax.lax.stop_gradient(M)
+    if not methods.has_fast_radius(M):
+        return _on_host(M, jnp.array(True))
 
-    horizon = M.shape[0]
+    def search(M: Operator) -> Array:
+        value = radius_and_proof(look_ahead.figures(M, False, False, "always"))[0]
+        if M.shape[0] * M.shape[1] > limits.EIGENVALUE_SIZE:
+            return value
+        missing = jnp.isnan(value)
+        return jax.lax.cond(missing, lambda: _on_host(M, missing), lambda: value)
 
-    def on_host(*matrices: np.ndarray) -> np.ndarray:
-        from ilcjax.analysis.dense_radius import trusted_radius  # SciPy is slow to import
+    return in_blocks(search, 1)(M)
 
-        matrix, twin = map(np.asarray, matrices)
-        return np.asarray(trusted_radius(matrix, twin, horizon, prove=False).value, matrix.dtype)
 
-    result = jax.ShapeDtypeStruct((), M.dtype)
-    pair = dense_pair(jax.lax.stop_gradient(M))
-    return jax.pure_callback(on_host, result, *pair, vmap_method="sequential")
+def radius_and_proof(found: look_ahead.Figures) -> tuple[Array, Array]:
+    """The radius or NaN, and 1 if it is proven below 1, −1 if above, else 0."""
+    value, error = found.eigenvalue, found.error
+    proof = jnp.where(found.bound < 1, 1, jnp.where(value - error > 1, -1, 0))
+    on_circle = (proof == 0) & (jnp.abs(value - 1) <= error)
+    value = jnp.where(on_circle, jnp.where(error < MARGINAL, 1, jnp.nan), value)
+    return jnp.where(found.outermost, value, jnp.nan), proof.astype(jnp.int8)
 
 
 def block_radius(blocks: Array) -> Array:
@@ -43,3 +62,18 @@ def dense_pair(M: Operator) -> tuple[Array, Array]:
     horizon, channels = require_dense(M), M.shape[1]
     columns = jnp.eye(horizon * channels, dtype=M.dtype).reshape(horizon, channels, -1)
     return M.dense(), M.apply_transpose(columns).reshape(horizon * channels, -1).T
+
+
+def _on_host(M: Operator, wanted: Array) -> Array:
+    """Under vmap both sides of a `cond` may run, so the host is told which rows to skip."""
+    horizon = M.shape[0]
+
+    def solve(*arrays: np.ndarray) -> np.ndarray:
+        from ilcjax.analysis.dense_radius import trusted_radius  # SciPy is slow to import
+
+        matrix, twin, wanted = map(np.asarray, arrays)
+        value = trusted_radius(matrix, twin, horizon, prove=False).value if wanted else np.nan
+        return np.asarray(value, matrix.dtype)
+
+    result = jax.ShapeDtypeStruct((), M.dtype)
+    return jax.pure_callback(solve, result, *dense_pair(M), wanted, vmap_method="sequential")

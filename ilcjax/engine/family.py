@@ -3,55 +3,78 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ilcjax import limits
-from ilcjax.arrays import NeedsConstant, is_traced
+from ilcjax.arrays import NOT_A_GRID, is_traced
 from ilcjax.engine.space import Space, Values
 from ilcjax.errors import InputError
 from ilcjax.plants.base import NO_RESPONSE, Window
 from ilcjax.problem import Problem, Setup, choose_window, prepare, relative_degree
 
 Build = Callable[..., Problem]
-Structure = tuple[int, ...]
+Combination = tuple[int, ...]
+T = TypeVar("T")
 
 _PROBED_ROWS = 65_536
 _PROBE_BATCH = 1024
-_NEEDS_CONSTANT = (
-    NeedsConstant,
+# A longer grid is not read whole. One just past the limit on structures is, to be refused as that.
+_LONGEST_WHOLE_GRID = 100 * limits.STRUCTURES
+_NEEDS_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
     jax.errors.TracerArrayConversionError,
 )
 
 
+class Structure(NamedTuple):
+    """What one compilation serves.
+
+    `fixed` has the values of the axes that decide shapes. Where the lead is traced, `leads` holds
+    all of its values.
+    """
+
+    fixed: tuple[tuple[str, int], ...]
+    leads: range | None = None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """`static` names the axes that decide shapes, such as a lead or the horizon.
+    """`whole` names the axes that must be whole numbers, such as a lead, a delay or the horizon.
 
-    Each combination of their values is a structure, and is compiled apart.
+    `structures` has an entry for each combination of their values. Those that differ only in the
+    law's lead, by the axes in `lead_axes`, share one.
     """
 
     build: Build
     space: Space
-    static: tuple[str, ...]
+    whole: tuple[str, ...]
+    lead_axes: tuple[str, ...]
     simulates: bool
+    structures: dict[Combination, Structure]
     windows: dict[Structure, Window]
 
     @classmethod
     def of(cls, build: Build, space: Space) -> "Family":
-        family = cls(build, space, *_inspect(build, space), {})
-        grids = [np.unique(space.grids[name].all()).astype(int).tolist() for name in family.static]
-        what = f"the number of combinations of {', '.join(family.static)}"
+        family = cls(build, space, *_inspect(build, space), {}, {})
+        grids = [np.unique(space.grids[name].all()).astype(int).tolist() for name in family.whole]
+        what = f"the number of combinations of {', '.join(family.whole)}"
         limits.require_within(math.prod(map(len, grids)), limits.STRUCTURES, what, "parameters")
-        windows = {structure: family._window(structure) for structure in itertools.product(*grids)}
+        alike: dict[Structure, list[Combination]] = {}
+        for combination in itertools.product(*grids):
+            pairs = zip(family.whole, combination)
+            fixed = tuple(pair for pair in pairs if pair[0] not in family.lead_axes)
+            alike.setdefault(Structure(fixed), []).append(combination)
+        windows = {structure: family._window(structure) for structure in alike}
         shift = min(window.shift for window in windows.values())
-        family.windows.update({key: w._replace(shift=shift) for key, w in windows.items()})
+        for structure, combinations in alike.items():
+            family._add(structure, combinations, windows[structure]._replace(shift=shift))
         return family
 
     @property
@@ -60,38 +83,77 @@ class Family:
 
     @property
     def traced(self) -> tuple[str, ...]:
-        return tuple(name for name in self.space.varying if name not in self.static)
+        fixed = set(self.whole) - set(self.lead_axes)
+        return tuple(name for name in self.space.varying if name not in fixed)
 
     @property
     def nominal(self) -> dict[str, Any]:
-        """A static axis takes its grid value nearest to the nominal one."""
+        """A whole-number axis takes its grid value nearest to the nominal one."""
         values = self.space.nominal
-        for name in self.static:
+        for name in self.whole:
             points = self.space.grids[name].all()
             values[name] = int(points[np.abs(points - values[name]).argmin()])
         return values
 
     def problem(self, structure: Structure, values: dict[str, Any]) -> Problem:
-        return _built(self.build, self.space.nominal | values | dict(zip(self.static, structure)))
+        problem = _built(self.build, self.nominal | values | dict(structure.fixed))
+        if structure.leads is None:
+            return problem
+        return dataclasses.replace(problem, law=problem.law.with_leads(structure.leads))
 
     def setup(self, structure: Structure, values: dict[str, Any]) -> Setup:
         return prepare(self.problem(structure, values), self.windows[structure])
 
+    def structure_at(self, values: dict[str, Any]) -> Structure:
+        return self.structures[tuple(int(values[name]) for name in self.whole)]
+
     def setup_at(self, values: dict[str, Any]) -> Setup:
         """For plain numbers."""
         values = self.nominal | values
-        return self.setup(tuple(int(values[name]) for name in self.static), values)
+        return self.setup(self.structure_at(values), values)
 
     def groups(self, values: Values, count: int) -> Iterator[tuple[Structure, np.ndarray]]:
         """The rows of each structure."""
-        if not self.static:
-            yield (), np.arange(count)
+        known = list(self.windows)
+        if len(known) == 1:
+            yield known[0], np.arange(count)
             return
         keys, inverse = np.unique(
-            [values[name] for name in self.static], axis=1, return_inverse=True
+            [values[name] for name in self.whole], axis=1, return_inverse=True
         )
-        for index, key in enumerate(keys.T):
-            yield tuple(int(value) for value in key), np.flatnonzero(inverse.ravel() == index)
+        places = [known.index(self.structure_at(dict(zip(self.whole, key)))) for key in keys.T]
+        place_of_row = np.array(places)[inverse.ravel()]
+        for place in sorted(set(places)):
+            yield known[place], np.flatnonzero(place_of_row == place)
+
+    def _add(self, shape: Structure, combinations: list[Combination], window: Window) -> None:
+        """Let the leads share a structure, but for those with a causal map, which is far cheaper."""
+        own = {key: Structure(tuple(zip(self.whole, key))) for key in combinations}
+        leads = {key: self._lead(own[key]) if self.lead_axes else 0 for key in own}
+        least = min(leads, key=leads.__getitem__)
+        if self.lead_axes and leads[least] <= 0 and self._is_causal(own[least], window):
+            leads = {key: lead for key, lead in leads.items() if lead > 0}
+        if len(leads) > 1:
+            shared = shape._replace(leads=range(min(leads.values()), max(leads.values()) + 1))
+            with suppress(Exception):  # a user's function of n may need the lead in Python
+                self._is_causal(shared, window)
+                own |= dict.fromkeys(leads, shared)
+        self.structures.update(own)
+        self.windows.update(dict.fromkeys(own.values(), window))
+
+    def _lead(self, structure: Structure) -> int:
+        leads = []
+        self._trace(lambda values: leads.append(self.problem(structure, values).law.lead))
+        return leads[0]
+
+    def _is_causal(self, structure: Structure, window: Window) -> bool:
+        M = self._trace(
+            lambda values: prepare(self.problem(structure, values), window).iteration_map()
+        )
+        return bool(M.causal)
+
+    def _trace(self, function: Callable[[Values], T]) -> T:
+        return jax.eval_shape(function, {name: self.space.nominal[name] for name in self.traced})
 
     def _window(self, structure: Structure) -> Window:
         seen: dict[str, Any] = {}
@@ -103,11 +165,10 @@ class Family:
             )
             return jnp.asarray(seen["degree"])
 
-        jax.eval_shape(degree, {name: self.space.nominal[name] for name in self.traced})
+        self._trace(degree)
         found = seen["degree"]
         if is_traced(found):
-            fixed = dict(zip(self.static, structure))
-            space = self.space.with_parameters(**fixed)
+            space = self.space.with_parameters(**dict(structure.fixed))
             found = _least_degree(degree, space.values(space.spread(_PROBED_ROWS)))
             if found >= NO_RESPONSE:
                 self.problem(structure, {})  # with plain numbers, a NaN is refused by its key
@@ -137,31 +198,37 @@ def _built(build: Build, values: dict[str, Any]) -> Problem:
     return problem
 
 
-def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], bool]:
-    """The whole-number grids that the function cannot trace, and whether it sets `trials`."""
-    trials = []
-    whole = {
+def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], bool]:
+    """The grids that must be whole numbers, those that only set the lead, and `trials`' presence."""
+    grids = {
         name: int(grid.all()[0])
         for name, grid in space.grids.items()
-        if grid.count <= limits.STRUCTURES and not np.any(grid.all() % 1)
+        if grid.count <= _LONGEST_WHOLE_GRID and not np.any(grid.all() % 1)
     }
 
-    def attempt(static: list[str]) -> None:
-        fixed = space.nominal | {name: whole[name] for name in static}
-        names = [name for name in space.varying if name not in static]
-        traced = {name: space.nominal[name] for name in names}
-        jax.eval_shape(lambda values: trials.append(_built(build, fixed | values).trials), traced)
+    def attempt(plain: Iterable[str]) -> tuple[bool, bool]:
+        """Whether the lead is traced, and whether there are trials."""
+        fixed, seen = {name: grids[name] for name in plain}, []
 
-    static = list(whole)
+        def look(values: Values) -> None:
+            problem = _built(build, space.nominal | values | fixed)
+            seen.append((is_traced(problem.law.lead), problem.trials is not None))
+
+        jax.eval_shape(look, {name: space.nominal[name] for name in space.varying})
+        return seen[0]
+
     try:
-        attempt(static)
-    except _NEEDS_CONSTANT[1:] as error:
+        traced_lead, simulates = attempt(grids)
+    except _NEEDS_VALUE as error:
         cause = "the function needs a swept parameter's value in Python; use jax.numpy on it"
         raise InputError(f"{cause} ({type(error).__name__})") from error
-    for name in whole:
-        try:
-            attempt([other for other in static if other != name])
-            static.remove(name)
-        except _NEEDS_CONSTANT:
-            pass
-    return tuple(static), trials[0] is not None
+    if traced_lead:
+        raise InputError(NOT_A_GRID, "law.lead")
+    whole, lead_axes = list(grids), []
+    for name in grids:
+        with suppress(Exception):  # whatever goes wrong with a traced value, a plain one serves
+            if attempt(other for other in whole if other != name)[0]:
+                lead_axes.append(name)
+            else:
+                whole.remove(name)
+    return tuple(whole), tuple(lead_axes), simulates

@@ -89,15 +89,14 @@ class Job:
     def chunk_rows(self) -> int:
         batch = max(kernel.batch for kernel in self.kernels.values())
         by_time = min(_CHUNK_SECONDS / self.seconds_per_row, _LARGEST_CHUNK)
-        return batch * max(int(by_time / batch), 4 * len(self.kernels) if self.family.static else 1)
+        return batch * max(int(by_time / batch), 4 * len(self.kernels) if len(self.kernels) > 1 else 1)
 
     def evaluate(self, values: Values, count: int) -> Columns:
         """The columns at any values of the swept parameters."""
         return self._start(values, count)()
 
     def history(self, values: dict[str, Any]) -> History:
-        structure = tuple(int(values[name]) for name in self.family.static)
-        return self.kernels[structure].history(values, self.devices[0])
+        return self.kernels[self.family.structure_at(values)].history(values, self.devices[0])
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""
@@ -136,7 +135,7 @@ class Job:
             for rows, task in tasks:
                 for name, column in task.result().items():
                     table.setdefault(name, np.empty(count, column.dtype))[_as_slice(rows)] = column
-            whole = {name: values[name].astype(np.int64) for name in self.family.static}
+            whole = {name: values[name].astype(np.int64) for name in self.family.whole}
             return values | whole | table
 
         return finish

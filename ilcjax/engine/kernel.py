@@ -56,10 +56,10 @@ class Kernel:
         """The columns of up to `batch` rows."""
         traced = {name: values[name] for name in self.family.traced}
 
-        def call(which: Pass, rows: Any) -> Any:
+        def call(which: Pass, rows: Any, rate: float) -> Any:
             code = self._code(which, device)
             if which in PER_ROW:
-                return code({name: column[rows] for name, column in traced.items()})
+                return code({name: column[rows] for name, column in traced.items()}, np.array(rate))
             rows = np.arange(count) if rows is None else rows
             result = code(padded(traced, rows, self.batch))
             return {name: column[: len(rows)] for name, column in result.items()}
@@ -76,16 +76,14 @@ class Kernel:
         code = compiled.remembered(key, device, trials, self._arguments(()))
         return code({name: np.asarray(values[name], float) for name in self.family.traced})
 
-    def function(self, which: Pass) -> tuple[Any, Any]:
-        """A pass as a pure function, and the shapes of its argument."""
+    def function(self, which: Pass) -> tuple[Any, ...]:
+        """A pass as a pure function, and the shapes of its arguments."""
 
-        def one(values: Values) -> Any:
-            return passes.run_pass(
-                self.family.setup(self.structure, values), self.plan.wanted, which
-            )
+        def one(values: Values, rate: Any = None) -> Any:
+            return passes.run_pass(self.family.setup(self.structure, values), rate, self.plan, which)
 
         if which in PER_ROW:
-            return one, self._arguments(())
+            return one, self._arguments(()), jax.ShapeDtypeStruct((), jnp.float64)
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
 
     def _arguments(self, shape: tuple[int, ...]) -> Any:

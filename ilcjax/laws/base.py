@@ -30,7 +30,6 @@ class Context(NamedTuple):
     model: Lifted
     plant: Lifted
     dt: float | None
-    fixed_model: bool = False  # the same for every sample of a batch
 
     @property
     def exact(self) -> bool:
@@ -75,6 +74,15 @@ class Law:
 
     def init(self, context: Context) -> Rule:
         raise NotImplementedError
+
+    @property
+    def lead(self) -> int | Array:
+        """The law's own setting of how many samples to look ahead, which a sweep may trace."""
+        return 0
+
+    def with_leads(self, span: range) -> "Law":
+        """The same law, told that its traced lead lies within this span."""
+        return self
 
 
 def unit(like: Operator, channels: int) -> Operator:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,10 +21,9 @@ from ilcjax.laws.base import (
     limit_signals,
     unit,
 )
-from ilcjax.matrices import above_zeros, below_zeros, mm
+from ilcjax.matrices import above_zeros, below_zeros
 from ilcjax.operators import Operator
-from ilcjax.operators.least_squares import HessianInverse, LeastSquares, least_squares
-from ilcjax.operators.shortcuts import Formed, Rotated
+from ilcjax.operators.least_squares import LeastSquares, least_squares
 from ilcjax.status import Status, fault_if
 
 
@@ -36,7 +34,6 @@ class OptimalRule(Rule):
     bounds: Any = None
     weighs_input: bool = static(default=False)
     exact: bool = static(default=False)
-    one_basis: bool = static(default=False)  # scalar weights on a fixed model
 
     @property
     def leaks(self) -> bool:
@@ -55,30 +52,11 @@ class OptimalRule(Rule):
     def input_map(self, G: Operator) -> Operator:
         horizon, outputs, inputs = G.shape
         q, r, s = self.weights
-        if self.solver.cholesky is not None:
-            return self._dense_input_map(G)
         if self.exact:
             return self.solver @ operators.gain(below_zeros(r, outputs), horizon)
         measured = operators.gain(above_zeros(q, inputs), horizon) @ G
         stacked = measured + operators.gain(below_zeros(s, outputs), horizon)
         return unit(G, inputs) - self.solver @ stacked
-
-    def _dense_input_map(self, G: Operator) -> Operator:
-        horizon, _, inputs = G.shape
-        q, r, s = (operators.gain(weight, horizon) for weight in self.weights)
-        model, inverse = self.solver.model, HessianInverse(self.solver)
-        if self.exact:
-            return inverse @ r
-        coupling = model.T @ (q @ G)
-        M = unit(G, inputs) - inverse @ (Formed(coupling.dense(), horizon, coupling) + s)
-        if not self.one_basis:
-            return M
-        # In the eigenvectors of the model's GᵀG, the Hessian is diagonal for any such weights.
-        model, G, weights = jax.lax.stop_gradient((model, G, self.weights))
-        error, change, size = (weight[0, 0] for weight in weights)
-        values, vectors = jnp.linalg.eigh((model.T @ model).dense())
-        pull = error * mm(vectors.T, (model.T @ G).dense()) + size * vectors.T
-        return Rotated(M, vectors.T - pull / (error * values + change + size)[:, None])
 
 
 @pytree
@@ -118,7 +96,6 @@ class NormOptimal(Law):
             bounds=bounds,
             weighs_input=self.weighs_input,
             exact=context.exact,
-            one_basis=scalars and context.fixed_model,
         )
 
 

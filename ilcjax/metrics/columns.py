@@ -5,12 +5,13 @@ from collections.abc import Iterable
 from ilcjax.errors import InputError, require_choice
 
 VERDICTS = ("rho", "converges", "norm2", "monotonic", "region")
+SPECTRAL = (*VERDICTS, "rho_bound")
 ERRORS = ("error_initial", "error_final", "error_peak", "peak_trial", "trials_to_tolerance")
 LAMBDA = ("lambda_bound", "lambda_max", "lambda_norm")
 POWERS = ("power_peak", "power_peak_trial")
 ROESSER = ("roesser_norm", "roesser_rho")
 METRICS = (
-    *VERDICTS,
+    *SPECTRAL,
     "norm1",
     "norm_inf",
     "frequency_bound",
@@ -20,6 +21,7 @@ METRICS = (
     *POWERS,
     *ROESSER,
 )
+OTHERS = tuple(name for name in METRICS if name not in SPECTRAL + ERRORS)
 COUNTS = ("peak_trial", "trials_to_tolerance", "power_peak_trial")
 FLAGS = ("converges", "monotonic")
 

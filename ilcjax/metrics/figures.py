@@ -1,80 +1,46 @@
 """One sample's figures, as a pure function that a sweep maps over a batch."""
 
 from functools import cache, partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis import induced, methods, weighted
+from ilcjax.analysis import induced, weighted
 from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.fixed_point import fixed_point
 from ilcjax.analysis.frequency import frequency_bound
-from ilcjax.analysis.norm2 import contraction_margin, norm2
 from ilcjax.analysis.radius import block_radius
+from ilcjax.arrays import in_float32
 from ilcjax.errors import InputError, located
 from ilcjax.matrices import block, signal_norm
-from ilcjax.metrics import columns
+from ilcjax.metrics import columns, spectral
 from ilcjax.metrics.error_norms import error_norms
-from ilcjax.operators import Causal, Operator
+from ilcjax.operators import Causal
 from ilcjax.operators.convolution import is_toeplitz
 from ilcjax.problem import Setup
 from ilcjax.status import Status, fault_if
 
-_CONVERGENCE = {"rho", "converges", "region", "error_limit"}
 
+def figures(setup: Setup, wanted: tuple[str, ...], single: bool = False) -> dict[str, Array]:
+    """The wanted numbers, with what the verdicts are drawn from, and `fault` and `detail`.
 
-def needs_eigenvalues(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> bool:
-    """Whether the spectral radius is left to the host, if the lifted matrix fits there."""
-    return bool(_CONVERGENCE & set(wanted)) and not (M.causal or setup.symmetric)
-
-
-def figures(
-    setup: Setup, wanted: tuple[str, ...], single: bool = False, dense: bool = False
-) -> dict[str, Array]:
-    """The wanted numbers, with `margin` for the 2-norm test and `fault` and `detail`.
-
-    With `single` the costly values are in float32, and the verdicts stay as they are. With
-    `dense` the 2-norm comes from the lifted matrix.
+    With `single` the costly values are in float32, and the verdicts stay as they are.
     """
-    names = set(wanted)
-    M = setup.iteration_map()
-    found: dict[str, Array] = {}
-    fault = setup.fault
-    converging = bool(names & _CONVERGENCE)
-    by_norm = converging and setup.symmetric and not M.causal
-    if converging and M.causal:
-        found["rho"] = block_radius(M.diagonal())
-    if "norm2" in names or by_norm:
-        lowered = _single(M) if single and not by_norm else M
-        found["norm2"] = _measure(norm2, lowered, dense, None).astype(M.dtype)
-    if by_norm:
-        found["rho"] = found["norm2"]
-    if "norm2" in found and (by_norm or not single):
-        found["margin"] = 1 - found["norm2"]
-    elif names & {"monotonic", "region", "norm2"} or (converging and not M.causal):
-        found["margin"] = _measure(contraction_margin, M, dense, 1)
+    names, M, fault = set(wanted), setup.iteration_map(), setup.fault
+    found = spectral.first_pass(setup, wanted, single)
     if names & set(columns.ERRORS):
-        norms = error_norms(_single(setup) if single else setup).astype(M.dtype)
+        norms = error_norms(in_float32(setup) if single else setup).astype(M.dtype)
         found |= _error_columns(norms, setup.tolerance)
         if getattr(setup.rule, "bounds", None) is not None:
             infeasible = jnp.isnan(norms).any() & (norms[0] < jnp.inf)
             fault = fault.otherwise(fault_if(infeasible, Status.INFEASIBLE_LIMITS))
-    if others := tuple(names - set(columns.VERDICTS + columns.ERRORS)):
+    if others := tuple(name for name in columns.OTHERS if name in names):
         with located("analysis.metrics"):
             small = is_toeplitz(M) and not names & {*columns.POWERS, "frequency_bound"}
             found |= in_blocks(lambda s: _further(s, others), 32 if small else 1)(setup)
     if names & {"lambda_bound", "lambda_norm"}:
         fault = fault.otherwise(fault_if(~((setup.lam > 0) & (setup.lam < 1)), Status.INVALID))
     return found | {"fault": jnp.int8(fault.code), "detail": jnp.int32(fault.detail)}
-
-
-def _measure(function: Any, M: Operator, dense: bool, tests: int | None) -> Array:
-    method = "dense" if dense else methods.choose(M, tests or methods.BISECTION_STEPS)
-    if method == "chandrasekhar":
-        return function(M, method)
-    return in_blocks(lambda M: function(M, method), methods.block_size(M, method))(M)
 
 
 def _error_columns(norms: Array, tolerance: Array) -> dict[str, Array]:
@@ -129,10 +95,3 @@ def _error_limit(setup: Setup) -> Array:
     drive = rule.L.apply(target)
     drive = drive if setup.Q is None else setup.Q.apply(drive)
     return signal_norm(target - G.apply(fixed_point(setup.iteration_map("input"), drive)))
-
-
-def _single(tree: Any) -> Any:
-    def lowered(leaf: Any) -> Any:
-        return leaf.astype(jnp.float32) if getattr(leaf, "dtype", None) == jnp.float64 else leaf
-
-    return jax.tree.map(lowered, tree)

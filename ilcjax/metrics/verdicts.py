@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from ilcjax.analysis import tolerances
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN
 from ilcjax.status import Status
 
 Columns = dict[str, np.ndarray]
 
-_MARGINAL = 1e-9
 # Past this gap from 1, float32's error in the norm cannot matter to anyone reading it.
 _SINGLE_GAP = 1e-3
 
@@ -33,7 +33,7 @@ def doubtful(found: Columns, single: bool) -> np.ndarray:
 def classify(
     rho: np.ndarray, converges: np.ndarray, monotonic: np.ndarray, diverges: Any = False
 ) -> np.ndarray:
-    conditions = [monotonic, np.abs(rho - 1) <= _MARGINAL, converges, (rho > 1) | diverges]
+    conditions = [monotonic, np.abs(rho - 1) <= tolerances.MARGINAL, converges, (rho > 1) | diverges]
     regions = [MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT]
     return np.select(conditions, [np.int8(region) for region in regions], np.int8(UNKNOWN))
 
@@ -41,7 +41,7 @@ def classify(
 def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     """The wanted columns and `status`. Regions and statuses are codes, and a missing count is −1.
 
-    `proof`, if present, is the host's verdict on rho: 1 for below 1, −1 for above.
+    `proof`, if present, is a proven verdict on rho: 1 for below 1, −1 for above.
     """
     fault = found["fault"]
     missing = np.full(len(fault), np.nan)
@@ -61,8 +61,8 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     for name in {"norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
         overflowed |= ~np.isfinite(found[name])
     unsure = (region == UNKNOWN) & bool({"rho", "converges", "region"} & set(wanted))
-    if "margin" in found:
-        unsure |= np.isnan(margin)
+    for name in ({"margin"} | {"rho_bound"} & set(wanted)) & set(found):
+        unsure |= np.isnan(found[name])
     if "error_limit" in wanted:
         unsure |= converges & ~np.isfinite(table["error_limit"])
     status = np.select(
@@ -75,7 +75,7 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
         if name in columns.COUNTS:
             result[name] = np.where(has_figures, table[name], -1).astype(np.int64)
         elif table[name].dtype.kind == "f":
-            known = sound if name in columns.VERDICTS else has_figures
+            known = sound if name in columns.SPECTRAL else has_figures
             result[name] = np.where(known, table[name], np.nan)
         else:
             result[name] = table[name]

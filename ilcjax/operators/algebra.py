@@ -3,7 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.operators.base import Operator
 from ilcjax.operators.causal import Causal, gain
@@ -31,3 +33,10 @@ def toeplitz(taps: Array, lead: int, horizon: int) -> Operator:
 def lead(steps: int, channels: int, horizon: int, dtype: Any = float) -> Operator:
     """y(n) = x(n + steps), zero outside the trial."""
     return toeplitz(jnp.eye(channels, dtype=dtype)[None], steps, horizon)
+
+
+def any_lead(steps: Array, span: range, channels: int, horizon: int, dtype: DTypeLike) -> Operator:
+    """`lead` for a traced number of steps within `span`. The code is the same for all of them."""
+    chosen = jnp.round(steps) == np.array(span[::-1])
+    taps = chosen[:, None, None] * jnp.eye(channels, dtype=dtype)[None]
+    return toeplitz(taps, span[-1], horizon)

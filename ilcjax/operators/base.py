@@ -1,5 +1,6 @@
 """The operator interface, and the operators that only combine others."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from ilcjax import limits
 from ilcjax.arrays import pytree, static
 from ilcjax.errors import InputError
 from ilcjax.matrices import mm, mt
+from ilcjax.operators.fourier import Basis, Form, View
 
 
 class Operator:
@@ -54,10 +56,6 @@ class Operator:
         columns = jnp.eye(size, dtype=self.dtype).reshape(horizon, inputs, size)
         return self.apply(columns).reshape(horizon * outputs, size)
 
-    def dense_for_norm(self) -> Array:
-        """A matrix with the same singular values."""
-        return self.dense()
-
     def diagonal(self) -> Array:
         """A causal operator's diagonal blocks: one, or one per time step."""
         raise NotImplementedError
@@ -65,6 +63,19 @@ class Operator:
     def response(self, z: Array) -> Array:
         """A constant operator's transfer matrix at each of the points z."""
         raise NotImplementedError
+
+    @property
+    def edge_rank(self) -> int | None:
+        """The rank by which it differs from its periodic version, or None if it has none."""
+        return None
+
+    def fourier(self, basis: Basis) -> View:
+        """The operator as a diagonal plus a low rank, if it has an `edge_rank`. Prune it first."""
+        raise NotImplementedError
+
+    def weighted(self, rate: Array) -> "Operator | None":
+        """W·self·W⁻¹, where W weights sample n by exp(rate·n), if that can be applied directly."""
+        return None
 
     def scaled(self, factor: Any) -> "Operator":
         raise NotImplementedError
@@ -88,7 +99,7 @@ class Operator:
         if self.shape[0] != right.shape[0] or self.shape[2] != right.shape[1]:
             raise InputError(f"cannot chain operators of shapes {self.shape} and {right.shape}")
         merged = self.merged_product(self, right) or right.merged_product(self, right)
-        return merged or Product(self, right)
+        return merged or Product(self, right, isinstance(self, Adjoint) and self.inner is right)
 
     def __add__(self, other: "Operator") -> "Operator":
         if self.shape != other.shape:
@@ -174,6 +185,20 @@ class Adjoint(Operator):
     def response(self, z: Array) -> Array:
         return mt(self.inner.response(1 / z))
 
+    @property
+    def edge_rank(self) -> int | None:
+        return self.inner.edge_rank
+
+    def fourier(self, basis: Basis) -> View:
+        return self.inner.fourier(basis).T
+
+    def pruned(self) -> Operator:
+        return Adjoint(self.inner.pruned())
+
+    def weighted(self, rate: Array) -> Operator | None:
+        inner = self.inner.weighted(-rate)
+        return inner and Adjoint(inner)
+
     def scaled(self, factor: Any) -> Operator:
         return Adjoint(self.inner.scaled(factor))
 
@@ -195,9 +220,25 @@ class _Pair(Operator):
     def constant(self) -> bool:
         return self.left.constant and self.right.constant
 
+    @property
+    def edge_rank(self) -> int | None:
+        left, right = self.left.edge_rank, self.right.edge_rank
+        return None if left is None or right is None else left + right
+
+    def pruned(self) -> Operator:
+        return replace(self, left=self.left.pruned(), right=self.right.pruned())
+
+    def weighted(self, rate: Array) -> Operator | None:
+        left, right = self.left.weighted(rate), self.right.weighted(rate)
+        return left and right and type(self)(left, right)
+
 
 @pytree
 class Product(_Pair):
+    """`mirrored` says that the left factor is the right one's transpose."""
+
+    mirrored: bool = static(default=False)
+
     def apply(self, signal: Array) -> Array:
         return self.left.apply(self.right.apply(signal))
 
@@ -214,6 +255,10 @@ class Product(_Pair):
 
     def response(self, z: Array) -> Array:
         return mm(self.left.response(z), self.right.response(z))
+
+    def fourier(self, basis: Basis) -> View:
+        right = self.right.fourier(basis)
+        return (right.T if self.mirrored else self.left.fourier(basis)).joined(right, Form.after)
 
     def scaled(self, factor: Any) -> Operator:
         return Product(self.left.scaled(factor), self.right)
@@ -235,6 +280,9 @@ class Sum(_Pair):
 
     def response(self, z: Array) -> Array:
         return self.left.response(z) + self.right.response(z)
+
+    def fourier(self, basis: Basis) -> View:
+        return self.left.fourier(basis).joined(self.right.fourier(basis), Form.plus)
 
     def scaled(self, factor: Any) -> Operator:
         return Sum(self.left.scaled(factor), self.right.scaled(factor))

@@ -10,11 +10,15 @@ from jax import Array
 
 from ilcjax.arrays import pytree, static
 from ilcjax.matrices import block, inverse, mm, mt, time_scan
+from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
+from ilcjax.operators.fourier import Basis, View
 
 # Up to this many states plus channels a step is unrolled into scalars, which vmap turns into
 # vector instructions across samples. Beyond it the compile time outgrows the gain.
-_UNROLLED_SIZE = 9
+_UNROLLED_SIZE = 6
+# Up to this many, the states fill the vectors instead. Beyond it a matrix product is faster.
+_SUMMED_SIZE = 11
 
 
 @pytree
@@ -82,6 +86,17 @@ class Causal(Operator):
         pencil = z[:, None, None] * jnp.eye(self.order, dtype=z.dtype)[None] - A
         return mm(C, mm(inverse(pencil), B)) + D
 
+    @property
+    def edge_rank(self) -> int | None:
+        return self.order if self.constant else None
+
+    def fourier(self, basis: Basis) -> View:
+        matrices = (jnp.asarray(matrix, basis.dtype) for matrix in self.matrices)
+        return fourier_views.of_state_space(basis, *matrices)
+
+    def weighted(self, rate: Array) -> "Causal":
+        return _Single(jnp.exp(rate) * self.A, jnp.exp(rate) * self.B, self.C, self.D, self.horizon)
+
     def scaled(self, factor: Any) -> "Causal":
         return replace(self, C=factor * self.C, D=factor * self.D)
 
@@ -115,6 +130,18 @@ class Causal(Operator):
             return self
         A, B, C = _prune(self.A, self.B, self.C)
         return replace(self, A=A, B=B, C=C)
+
+
+@pytree
+class _Single(Causal):
+    """For use outside a batch, where unrolling would only cost time to compile."""
+
+    def apply(self, signal: Array) -> Array:
+        return simulate(self.matrices, signal, unroll=False)
+
+    def apply_transpose(self, signal: Array) -> Array:
+        transposes = (mt(self.A), mt(self.C), mt(self.B), mt(self.D))
+        return simulate(transposes, signal, reverse=True, unroll=False)
 
 
 def gain(matrix: Array, horizon: int) -> Causal:
@@ -166,8 +193,14 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     return jnp.where(rows & rows.T, A, 0), jnp.where(rows, B, 0), jnp.where(rows.T, C, 0)
 
 
-@partial(jax.jit, static_argnames="reverse")
-def simulate(matrices: Any, signal: Array, x0: Array | None = None, reverse: bool = False) -> Array:
+@partial(jax.jit, static_argnames=("reverse", "unroll"))
+def simulate(
+    matrices: Any,
+    signal: Array,
+    x0: Array | None = None,
+    reverse: bool = False,
+    unroll: bool = True,
+) -> Array:
     """Run (A, B, C, D) over a signal of shape (N, inputs) or (N, inputs, columns)."""
     dtype = jnp.result_type(signal, *matrices)
     A, B, C, D = (matrix.astype(dtype) for matrix in matrices)
@@ -180,11 +213,19 @@ def simulate(matrices: Any, signal: Array, x0: Array | None = None, reverse: boo
     def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
         return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)
 
+    def summed_step(x: Array, At: Array, Bt: Array, C: Array, D: Array, u: Array) -> Any:
+        following = (At * x[:, None]).sum(0) + (Bt * u).sum(0)
+        return following, (C * x[None]).sum(1) + (D * u.T).sum(1)
+
+    size = order + max(inputs, outputs)
     if not order:
         result = mm(D if D.ndim == 3 else D[None], columns)
-    elif order + max(inputs, outputs) <= _UNROLLED_SIZE:
+    elif unroll and size <= _UNROLLED_SIZE:
         first = start if signal.ndim == 3 else start[:, 0]
         return _simulate_unrolled((A, B, C, D), signal, first, reverse)
+    elif signal.ndim == 2 and size <= _SUMMED_SIZE:
+        parts = (mt(A), mt(B), C, D, columns)
+        return time_scan(summed_step, start[:, 0], parts, len(signal), reverse)[1]
     else:
         result = time_scan(step, start, (A, B, C, D, columns), len(signal), reverse)[1]
     return result if signal.ndim == 3 else result[..., 0]

@@ -9,8 +9,10 @@ from jax import Array
 
 from ilcjax.arrays import pytree, static
 from ilcjax.matrices import inverse, mm, mt
+from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, multiply_lifted, require_dense
 from ilcjax.operators.causal import Causal, gain
+from ilcjax.operators.fourier import Basis, View
 
 _DIRECT_TAPS = 24
 
@@ -78,6 +80,17 @@ class Convolution(Operator):
             reverse=True,
         )[0]
         return horner * points**self.lead
+
+    @property
+    def edge_rank(self) -> int:
+        return (len(self.taps) - 1) * self.shape[1]
+
+    def fourier(self, basis: Basis) -> View:
+        return fourier_views.of_taps(basis, jnp.asarray(self.taps, basis.dtype), self.lead)
+
+    def weighted(self, rate: Array) -> "Convolution":
+        lags = jnp.arange(len(self.taps), dtype=self.dtype) - self.lead
+        return replace(self, taps=self.taps * jnp.exp(rate * lags)[:, None, None])
 
     def scaled(self, factor: Any) -> "Convolution":
         return replace(self, taps=factor * self.taps)

@@ -11,9 +11,11 @@ from jax import Array
 
 from ilcjax.arrays import pytree
 from ilcjax.matrices import block, mm, mt, one_at_a_time
+from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, Product
 from ilcjax.operators.causal import Causal, gain
 from ilcjax.operators.convolution import Convolution
+from ilcjax.operators.fourier import Basis, Form, View
 from ilcjax.operators.riccati import factorise_weighted
 
 _RICCATI_TAPS = 32
@@ -70,6 +72,23 @@ class LeastSquares(Operator):
         unit = jnp.eye(G.shape[-1], dtype=G.dtype)
         return self.factor * one_at_a_time(jnp.linalg.solve, H, block([[adjoint, unit]]))
 
+    @property
+    def edge_rank(self) -> int | None:
+        rank = self.model.edge_rank
+        return 2 * rank if rank is not None and self.constant else None
+
+    def fourier(self, basis: Basis) -> View:
+        model = self.model.fourier(basis)
+        view = fourier_views.of_least_squares(basis, model, self.output_weight, self.input_weight)
+        factor = gain(self.factor * jnp.eye(self.shape[1], dtype=basis.dtype), basis.horizon)
+        return factor.fourier(basis).joined(view, Form.after)
+
+    def pruned(self) -> "LeastSquares":
+        return replace(self, model=self.model.pruned())
+
+    def weighted(self, rate: Array) -> Operator | None:
+        return None if self.recursive is None else self.recursive.weighted(rate)
+
     def scaled(self, factor: Any) -> "LeastSquares":
         recursive = None if self.recursive is None else self.recursive.scaled(factor)
         return replace(self, recursive=recursive, factor=factor * self.factor)
@@ -89,33 +108,6 @@ class LeastSquares(Operator):
         residual = jnp.linalg.norm((hessian.apply(solved) - signal).ravel())
         converged = residual <= precision**0.5 * jnp.linalg.norm(signal.ravel())
         return jnp.where(converged, solved, jnp.nan)
-
-
-@pytree
-class HessianInverse(Operator):
-    """H⁻¹ alone, from a solver's Cholesky factor."""
-
-    solver: LeastSquares
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        horizon, inputs, _ = self.solver.shape
-        return horizon, inputs, inputs
-
-    @property
-    def constant(self) -> bool:
-        return self.solver.constant
-
-    def apply(self, signal: Array) -> Array:
-        return self.solver.factor * self.solver.solve(signal)
-
-    apply_transpose = apply
-
-    def response(self, z: Array) -> Array:
-        return self.solver.response(z)[..., -self.shape[2] :]
-
-    def scaled(self, factor: Any) -> Operator:
-        return HessianInverse(self.solver.scaled(factor))
 
 
 def least_squares(model: Operator, output_weight: Array, input_weight: Array) -> LeastSquares:

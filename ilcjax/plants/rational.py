@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ilcjax import limits
-from ilcjax.arrays import is_traced, pytree
+from ilcjax.arrays import NeedsConstant, is_traced, pytree
 from ilcjax.errors import InputError
 
 Polynomial = list[Any]  # ascending powers
@@ -64,7 +64,9 @@ class Rational:
         return self**-1 * other
 
     def __pow__(self, exponent: Any) -> "Rational":
-        if is_traced(exponent) or isinstance(exponent, Rational) or exponent % 1:
+        if is_traced(exponent) and not isinstance(exponent, Rational):
+            raise NeedsConstant("a power of s or z must be a constant or a grid of whole numbers")
+        if isinstance(exponent, Rational) or exponent % 1:
             raise InputError("a power of s or z must be a constant whole number")
         limits.require_within(abs(int(exponent)), limits.ORDER, "a power of s or z")
         base = self

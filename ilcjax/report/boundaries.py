@@ -68,7 +68,7 @@ def nominal_spans(summary: Summary, job: Job) -> tuple[dict[str, float], dict[st
         if outside is not None
     ]
     refined: dict[Any, float] = {}
-    if ends and gain not in job.family.static and len(ends) * _SECTIONS * _ROUNDS <= budget:
+    if ends and gain not in job.family.whole and len(ends) * _SECTIONS * _ROUNDS <= budget:
         brackets = np.array([end[1:] for end in ends])
         for _ in range(_ROUNDS):
             probes = np.linspace(brackets[:, 0], brackets[:, 1], _SECTIONS + 2, axis=1)

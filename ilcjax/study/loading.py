@@ -70,7 +70,7 @@ def naming(study: "Study | str") -> Iterator[None]:
         if error.file == label or (error.file and not error.key) or error.key.startswith("-"):
             raise
         cause = f"{error.file}: {error.cause}" if error.file else error.cause
-        raise InputError(cause, error.key, label) from None
+        raise type(error)(cause, error.key, label) from None
 
 
 def load_study(study: str | Path, /, **overrides: Any) -> Study:

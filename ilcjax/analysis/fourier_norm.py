@@ -1,0 +1,238 @@
+"""‖M‖₂ of a diagonal plus a low rank r, at a cost of N·r².
+
+γ² − MᵀM is again a diagonal plus a low rank, so two small Cholesky factorisations test whether it
+is positive definite. A test that passes is an upper bound, and also solves with that matrix, so
+Lanczos on the inverse gives a sharp lower bound. Two or three tests then close the bracket.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.small_eigen import high_power
+from ilcjax.matrices import block, mm
+from ilcjax.operators.fourier import (
+    Form,
+    blocks,
+    combined,
+    flat,
+    from_blocks,
+    inner,
+    times,
+    transposed,
+)
+
+_LANCZOS_STEPS = 10
+_MOST_TESTS = 60
+_INVERSE_ITERATIONS = 4
+_solve = jax.scipy.linalg.solve_triangular
+
+
+class Gram(NamedTuple):
+    """MᵀM = diag(squares) − XᵀX + YᵀY, for real vectors. `terms` holds X's rows and then Y's.
+
+    At most r entries of the diagonal can exceed ‖M‖₂². The r largest are taken out of `squares`
+    and count as further rows of Y, each with one entry: `heights` at `places`. No test then
+    divides by a number near zero. `axes` makes the diagonal one of numbers, with several channels.
+    """
+
+    squares: Array
+    terms: Array
+    places: Array
+    heights: Array
+    axes: Array | None
+
+    @property
+    def signs(self) -> np.ndarray:
+        rank = len(self.terms) // 2
+        return np.repeat([1, -1], [rank, rank + len(self.places)]).astype(self.terms.dtype)
+
+    def gather(self, x: Array) -> Array:
+        return jnp.concatenate([_dot(self.terms, x), self.heights * x[self.places]])
+
+    def spread(self, weights: Array) -> Array:
+        dense, single = jnp.split(weights, [len(self.terms)])
+        return _dot(dense, self.terms).at[self.places].add(self.heights * single)
+
+    def stretch(self, x: Array) -> Array:
+        """‖M·x‖ for a unit vector."""
+        return jnp.sqrt(jnp.abs(_dot(self.squares, x * x) - _dot(self.signs, self.gather(x) ** 2)))
+
+
+class Resolvent(NamedTuple):
+    """x ↦ diagonal·x − outer·Zᵀ·(L·J·Lᵀ)⁻¹·Z·outer·x, with Z a Gram's rows and J their signs.
+
+    That is (γ² − MᵀM)⁻¹ by Woodbury's identity. With L = I it is MᵀM itself.
+    """
+
+    diagonal: Array
+    outer: Array
+    lower: Array
+
+    def apply(self, gram: Gram, x: Array) -> Array:
+        half = gram.signs * _solve(self.lower.T, gram.gather(self.outer * x), trans=1)
+        return self.diagonal * x - self.outer * gram.spread(_solve(self.lower.T, half))
+
+
+def gram_of(form: Form) -> Gram:
+    """For a form of about unit size, whose right factor is about orthonormal."""
+    # MᵀM = DᵀD + PᵀV + VᵀP, which is a difference of two squares.
+    V = form.right
+    P = times(transposed(form.diagonal), form.left) + combined(inner(form.left, form.left) / 2, V)
+    axes = None
+    if len(form.diagonal) == 1:
+        squares = (form.diagonal[0] ** 2).sum((0, 1))
+    else:
+        squares, axes = jnp.linalg.eigh(blocks(times(transposed(form.diagonal), form.diagonal)))
+        squares, axes = jnp.maximum(squares.T, 0), from_blocks(axes)
+        P, V = times(transposed(axes), P), times(transposed(axes), V)
+    squares = jnp.tile(squares.ravel(), 2)
+    # Single precision sorts much faster, and has digits enough for the distances from the top.
+    below_top = (squares - squares.max()).astype(jnp.float32)
+    places = jax.lax.top_k(below_top, min(len(V), len(squares)))[1]
+    signs = np.array([-1, 1], V.dtype)[:, None, None]
+    terms = (0.5**0.5 * (flat(P)[None] + signs * flat(V)[None])).reshape(2 * len(V), -1)
+    return Gram(squares.at[places].set(0), terms, places, jnp.sqrt(squares[places]), axes)
+
+
+def test(gram: Gram, gamma: Array) -> tuple[Array, Resolvent]:
+    """Whether ‖M‖₂ < γ, and if so the inverse of γ² − MᵀM."""
+    rank, dtype = len(gram.terms) // 2, gram.terms.dtype
+    weights = 1 / (gamma**2 - gram.squares)
+    single = gram.terms[:, gram.places] * (gram.heights / gamma**2)
+    core = jnp.diag(gram.signs) + block(
+        [
+            [mm(gram.terms * weights, gram.terms.T), single],
+            [single.T, jnp.diag((gram.heights / gamma) ** 2)],
+        ]
+    )
+    first = _cholesky(core[:rank, :rank])
+    across = _solve(first, core[:rank, rank:], lower=True).T
+    second = _cholesky(mm(across, across.T) - core[rank:, rank:])
+    passed = (second[-1, -1] > 0) & (gamma**2 > gram.squares.max())
+    lower = block([[first, None], [across, second]]).astype(dtype)
+    return passed, Resolvent(weights, weights, lower)
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    step: Array  # how far above `low` the norm is thought to lie
+    vector: Array
+    resolvent: Resolvent
+    shift: Array  # the resolvent's γ; infinite for MᵀM itself, and NaN after a failed test
+    tests: Array
+
+
+def bracket(gram: Gram, edge: Array, width: Array | float) -> tuple[Array, Array]:
+    """Bounds on ‖M‖₂ that lie within a relative width, and on one side of `edge`.
+
+    With an infinite width only the side is found, by one test. They are NaN if they do not meet.
+    """
+    dtype = gram.terms.dtype
+    peak, sharp = gram.heights.max(), jnp.isfinite(width)
+
+    def wide(state: _Search) -> Array:
+        return sharp & (state.high > state.low * (1 + width))
+
+    def straddles(state: _Search) -> Array:
+        return (state.low < edge) & (edge < state.high)
+
+    def sharpen(state: _Search) -> _Search:
+        vector, value, residual = _lanczos(gram, state.resolvent, state.vector)
+        plain = jnp.isinf(state.shift)
+        found = gram.stretch(vector)
+        top = jnp.where(plain, value + residual, state.shift**2 - 1 / (value + residual))
+        step = jnp.sqrt(jnp.abs(top)) - found
+        # Once the vector is good, the value's error goes with the residual's square.
+        step = jnp.where(step * jnp.minimum(30 * residual / value, 1) < width * found, 0, step)
+        # Below the peak lies a cluster, which only a shift next to it can resolve.
+        step = jnp.where(plain & (found < peak), jnp.minimum(step, peak - found), step)
+        low = jnp.fmax(state.low, jnp.minimum(found, state.high))
+        return state._replace(low=low, step=jnp.nan_to_num(step + found - low), vector=vector)
+
+    def narrow(state: _Search) -> _Search:
+        state = jax.lax.cond(wide(state) & ~jnp.isnan(state.shift), sharpen, lambda s: s, state)
+        low, high = state.low, state.high
+        step = jnp.maximum(jnp.minimum(state.step, (high - low) / 2), 0.9 * width * low)
+        gamma = jnp.where(wide(state), low + step, jnp.inf)
+        crosses = straddles(state) & (edge < gamma) & (~wide(state) | (step <= width * low))
+        gamma = jnp.where(crosses, edge, jnp.minimum(gamma, high))
+        passed, resolvent = test(gram, gamma)
+        return _Search(
+            jnp.where(passed | (gamma == high), low, gamma),
+            jnp.where(passed, gamma, high),
+            jnp.where(step <= width * low, 300 * step, 8 * step),
+            state.vector,
+            resolvent,
+            jnp.where(passed, gamma, jnp.nan),
+            state.tests + 1,
+        )
+
+    start = _start(gram)
+    plain = Resolvent(gram.squares, jnp.ones_like(start), jnp.eye(len(gram.signs), dtype=dtype))
+    most = 1.01 * jnp.sqrt(peak**2 + _dot(gram.terms.ravel(), gram.terms.ravel()))
+    zero = jnp.zeros((), dtype)
+    first = _Search(jnp.sqrt(gram.squares.max()), most, zero, start, plain, zero + jnp.inf, zero)
+    last = packed_while(
+        lambda state: (wide(state) | straddles(state)) & (state.tests < _MOST_TESTS), narrow, first
+    )
+    failed = wide(last) | straddles(last) | ~jnp.isfinite(most)
+    return jnp.where(failed, jnp.nan, last.low), jnp.where(failed, jnp.nan, last.high)
+
+
+def top_spectrum(gram: Gram, above: Array, bins: int) -> Array:
+    """The top right singular vector, by inverse iteration at a γ just above the norm."""
+    resolvent = test(gram, above)[1]
+
+    def iterate(_: int, x: Array) -> Array:
+        return _unit(resolvent.apply(gram, x))
+
+    vector = jax.lax.fori_loop(0, _INVERSE_ITERATIONS, iterate, _start(gram))
+    spectrum = vector.reshape(2, -1, bins)
+    return spectrum if gram.axes is None else times(gram.axes, spectrum)
+
+
+def _lanczos(gram: Gram, operator: Resolvent, start: Array) -> tuple[Array, Array, Array]:
+    """The top Ritz vector, its value and its residual."""
+
+    def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+        previous, vector, beta = carry
+        image = operator.apply(gram, vector) - beta * previous
+        alpha = _dot(image, vector)
+        image = image - alpha * vector
+        beta = jnp.sqrt(_dot(image, image))
+        # What is left after an exact eigenvector is round-off.
+        beta = jnp.where(beta > 100 * jnp.finfo(beta.dtype).eps * jnp.abs(alpha), beta, 0)
+        return (vector, image / jnp.where(beta > 0, beta, jnp.inf), beta), (vector, alpha, beta)
+
+    first = (start, start, jnp.zeros((), start.dtype))
+    vectors, alphas, betas = jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
+    small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
+    weights = _unit(high_power(small, 16).sum(1))
+    value = _dot(weights, _dot(small, weights))
+    return _unit(_dot(weights, vectors)), value, betas[-1] * jnp.abs(weights[-1])
+
+
+def _start(gram: Gram) -> Array:
+    """A mixture of the edges, the peak and noise."""
+    random, dtype = np.random.default_rng(0), gram.terms.dtype
+    mixture, noise = (random.normal(size=len(x)).astype(dtype) for x in (gram.signs, gram.squares))
+    return _unit(gram.spread(jnp.asarray(mixture)) + noise / np.linalg.norm(noise))
+
+
+def _cholesky(matrix: Array) -> Array:
+    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+def _dot(first: Array | np.ndarray, second: Array) -> Array:
+    return jnp.dot(first, second, precision="highest")
+
+
+def _unit(x: Array) -> Array:
+    size = jnp.sqrt(_dot(x, x))
+    return x / jnp.where(size > 0, size, 1)

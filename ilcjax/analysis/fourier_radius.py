@@ -1,0 +1,209 @@
+"""The outermost eigenvalue of a diagonal plus a low rank r, with a bound on its error.
+
+Most eigenvalues lie on arcs inside the transfer function's curve, and crowd at its peaks. A few
+belong to the trial's edges, and may lie anywhere. A rational Krylov space, with poles at all
+distances from the highest peaks, sees both kinds. Its outermost Ritz values are then refined. Each
+pole costs N·r², and each vector N·r.
+
+Eigenvectors are complex, so here the two planes of a spectrum are complex too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.small_eigen import take_outermost
+from ilcjax.analysis.weighting import symbol
+from ilcjax.matrices import inverse
+from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transposed
+
+_SOLVES = 4  # for each pole; each gives two real vectors
+_MOST_CANDIDATES = 6
+_MOST_REFINEMENTS = 5
+
+
+class Outermost(NamedTuple):
+    """`modulus` is within `error` of a true eigenvalue's, to first order. NaN if none was trusted.
+
+    `alone` says that nothing was seen further out.
+    """
+
+    modulus: Array
+    error: Array
+    alone: Array
+
+
+class _Shifted(NamedTuple):
+    """(shift − M)⁻¹ by Woodbury's identity, where `diagonal` is (shift − M's diagonal)⁻¹."""
+
+    form: Form
+    diagonal: Array
+    core: Array
+
+    @staticmethod
+    def of(form: Form, shift: Array) -> "_Shifted":
+        D = blocks(form.diagonal)
+        unit = jnp.eye(D.shape[-1], dtype=D.dtype)
+        at_points, at_conjugates = (inverse(shift * unit - d).T for d in (D, jnp.conj(D)))
+        diagonal = jnp.stack([at_points + at_conjugates, 1j * (at_conjugates - at_points)], 1) / 2
+        real, imaginary = (
+            inner(form.right, times(part, form.left)) for part in (diagonal.real, diagonal.imag)
+        )
+        core = jax.lax.complex(jnp.eye(form.rank, dtype=real.dtype) - real, -imaginary)
+        return _Shifted(form, diagonal, inverse(core))
+
+    @property
+    def T(self) -> "_Shifted":
+        return _Shifted(self.form.T, transposed(self.diagonal), self.core.T)
+
+    def apply(self, x: Array) -> Array:
+        weights = (self.core * _gather(self.form.right, times(self.diagonal, x))).sum(1)
+        return times(self.diagonal, x + _spread(weights, self.form.left))
+
+
+class _Refinement(NamedTuple):
+    value: Array
+    right: Array
+    left: Array
+    residual: Array
+    overlap: Array
+    steps: Array
+
+
+class _Search(NamedTuple):
+    modulus: Array
+    error: Array
+    doubt: Array  # the outermost Ritz value that led to no trusted eigenvalue
+    reach: Array  # no Ritz value in `rest` lies further out
+    rest: Array
+    steps: Array
+
+
+def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
+    """For a form of about unit size, whose own error is `noise`. `accuracy` is relative."""
+    random, zero = np.random.default_rng(0), jnp.zeros_like(noise)
+    noisy, mixture = random.normal(size=form.left.shape[1:]), random.normal(size=form.rank)
+    edges = _dot(mixture.astype(zero.dtype), flat(form.left)).reshape(noisy.shape)
+    start = _unit(edges + (0.3 * noisy / np.linalg.norm(noisy)).astype(zero.dtype))
+
+    def beyond(size: Array, state: _Search) -> Array:
+        return ~(size <= state.modulus * (1 + accuracy / 10))
+
+    def attempt(state: _Search) -> _Search:
+        guess, rest = take_outermost(state.rest)
+        reach = jnp.abs(guess)
+        found = _refine(form, guess, start, beyond(reach, state), noise, accuracy)
+        modulus, error = jnp.abs(found.value), (found.residual + noise) / found.overlap
+        trusted = error <= accuracy * modulus
+        better = trusted & ~(modulus <= state.modulus)
+        return _Search(
+            jnp.where(better, modulus, state.modulus),
+            jnp.where(better, error, state.error),
+            jnp.where(trusted, state.doubt, jnp.maximum(state.doubt, reach)),
+            reach,
+            rest,
+            state.steps + 1,
+        )
+
+    nothing = zero + jnp.nan
+    last = packed_while(
+        lambda state: beyond(state.reach, state) & (state.steps < _MOST_CANDIDATES),
+        attempt,
+        _Search(nothing, nothing, zero, nothing, _projected(form, start), zero),
+    )
+    return Outermost(last.modulus, last.error, ~beyond(jnp.maximum(last.reach, last.doubt), last))
+
+
+def _projected(form: Form, start: Array) -> Array:
+    """The map within the rational Krylov space of this vector."""
+
+    def add_vector(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], None]:
+        basis, count = carry
+        x = jax.lax.fori_loop(0, 2, lambda _, x: _unit(x - _dot(_dot(basis, x), basis)), x)
+        return (basis.at[count + 1].set(x), count + 1), None
+
+    def add_pole(carry: tuple[Array, Array], pole: Array) -> tuple[tuple[Array, Array], None]:
+        solver = _Shifted.of(form, pole)
+
+        def solve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            solved = solver.apply(carry[0][carry[1]].reshape(start.shape) + 0j).ravel()
+            return jax.lax.scan(add_vector, carry, jnp.stack([solved.real, solved.imag]))[0]
+
+        return jax.lax.fori_loop(0, _SOLVES, solve, carry), None
+
+    poles = _poles(symbol(form.diagonal))
+    first = jnp.pad(start.reshape(1, -1), [(0, 2 * _SOLVES * len(poles)), (0, 0)])
+    basis = jax.lax.scan(add_pole, (first, jnp.array(0)), poles)[0][0].reshape(-1, *start.shape)
+    through_edges = _dot(inner(basis, form.left), inner(form.right, basis))
+    return inner(basis, times(form.diagonal, basis)) + through_edges
+
+
+def _refine(
+    form: Form, guess: Array, start: Array, wanted: Array, noise: Array, accuracy: float
+) -> _Refinement:
+    """Two-sided Rayleigh quotient iteration."""
+
+    def step(state: _Refinement) -> _Refinement:
+        # Exactly at an eigenvalue there would be nothing to divide by.
+        solver = _Shifted.of(form, state.value * (1 + 1e3 * jnp.finfo(noise.dtype).eps))
+        right, left = _unit(solver.apply(state.right)), _unit(solver.T.apply(state.left))
+        image, overlap = _apply(form, right), _dot(left.ravel(), right.ravel())
+        value = _dot(left.ravel(), image.ravel()) / overlap
+        misses = jnp.stack([image - value * right, _apply(form.T, left) - value * left])
+        return _Refinement(value, right, left, _size(misses), jnp.abs(overlap), state.steps + 1)
+
+    def unsettled(state: _Refinement) -> Array:
+        enough = jnp.maximum(0.05 * accuracy * jnp.abs(state.value) * state.overlap, noise)
+        return wanted & (state.residual > enough) & (state.steps < _MOST_REFINEMENTS)
+
+    zero = jnp.zeros_like(noise)
+    first = _Refinement(guess, start + 0j, start + 0j, zero + jnp.inf, zero + 1, zero)
+    return packed_while(unsettled, step, first)
+
+
+def _poles(values: Array) -> Array:
+    """Points outside the two highest peaks of the curve, and one far from all of it."""
+    count = len(values)
+    sizes = jnp.abs(values)
+    before, at, after = sizes[np.arange(-1, count // 2 - 1)], sizes[: count // 2], sizes[1:]
+    is_peak = (at >= before) & (at >= after[: count // 2])
+    heights, peaks = jax.lax.top_k(jnp.where(is_peak, at, -1).astype(jnp.float32), 2)
+    peaks = jnp.where(heights > 0, peaks, peaks[0])[np.array([0, 0, 0, 0, 1])]
+    before, top, after = values[(peaks + np.arange(-1, 2)[:, None]) % count]
+    # The distance to the next bins is about the spacing of the eigenvalues there.
+    near = (jnp.abs(before - top) + jnp.abs(after - top)) / (4 * jnp.abs(top))
+    near = jnp.clip(near, 1e3 * jnp.finfo(sizes.dtype).eps, 0.03)
+    offsets = 0.15 * (near / 0.15) ** np.array([0, 0, 0.5, 1, 1], sizes.dtype)
+    # Off the real axis, the real and imaginary parts of a solution are both new directions.
+    far = jnp.abs(top) * (-1.2 + 0.6j)
+    return jnp.where(np.arange(5) == 0, far, top * (1 + offsets * (1 + 0.5j)))
+
+
+def _apply(form: Form, x: Array) -> Array:
+    return times(form.diagonal, x) + _spread(_gather(form.right, x), form.left)
+
+
+def _gather(spectra: Array, x: Array) -> Array:
+    return jax.lax.complex(*(_dot(flat(spectra), part.ravel()) for part in (x.real, x.imag)))
+
+
+def _spread(weights: Array, spectra: Array) -> Array:
+    real, imaginary = _dot(jnp.stack([weights.real, weights.imag]), flat(spectra))
+    return jax.lax.complex(real, imaginary).reshape(spectra.shape[1:])
+
+
+def _dot(first: Array | np.ndarray, second: Array) -> Array:
+    return jnp.dot(first, second, precision="highest")
+
+
+def _size(x: Array) -> Array:
+    return jnp.sqrt(jnp.vdot(x, x, precision="highest").real)
+
+
+def _unit(x: Array) -> Array:
+    size = _size(x)
+    return x * (1 / jnp.where(size > 0, size, 1))

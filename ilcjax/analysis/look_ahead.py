@@ -1,0 +1,155 @@
+"""The figures of a constant map that looks ahead, at a cost linear in the horizon.
+
+Each comes from the map's Fourier form, which is first checked against the map itself.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis import fourier_norm, fourier_powers, fourier_radius, weighting
+from ilcjax.analysis.tolerances import tolerances
+from ilcjax.operators import Operator
+from ilcjax.operators.fourier import Basis, Form, View, combined, inner
+
+Search = Literal["always", "for-verdict", "never"]
+
+# One random probe may see too little of the form's error, so a proof allows for this much more.
+_SAFETY = 10
+
+
+class Figures(NamedTuple):
+    """Whatever could not be confirmed is NaN.
+
+    Attributes:
+        norm: ‖M‖₂, or where its value was not asked for, a number on the same side of 1.
+        bound: An upper bound on the spectral radius, likewise as sharp as was asked.
+        eigenvalue, error: The modulus of an eigenvalue, and a bound on its error.
+        outermost: Whether the search saw no eigenvalue further out.
+        rate: The weights were exp(rate·n).
+    """
+
+    norm: Array
+    bound: Array
+    eigenvalue: Array
+    error: Array
+    outermost: Array
+    rate: Array
+
+
+class _Checked(NamedTuple):
+    """The weighted map is `scale` times the form, to within about `scale` times `noise`."""
+
+    form: Form
+    scale: Array
+    noise: Array
+
+
+def norm(M: Operator, sharp: bool = True) -> Array:
+    """‖M‖₂, or unless `sharp`, a number on the same side of 1. NaN if it cannot be confirmed."""
+    M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+    return _norm(_checked(M, M.fourier(basis), basis, None), sharp)[0]
+
+
+def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) -> Figures:
+    """The norm, the weighted norm and the outermost eigenvalue of one map."""
+    M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+    view = M.fourier(basis)
+    rate = weighting.best_rate(view, basis)
+
+    def measure(_: _Checked, task: tuple[Array, Array]) -> tuple[_Checked, tuple[Array, Array]]:
+        found = _checked(M, view, basis, task[0])
+        return found, _norm(found, task[1])
+
+    # One loop serves both weights, so that its code is compiled once.
+    shapes = jax.eval_shape(lambda: _checked(M, view, basis, rate))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    tasks = (jnp.stack([jnp.zeros_like(rate), rate]), jnp.array([sharp_norm, sharp_bound]))
+    weighted, (norms, bounds) = jax.lax.scan(measure, blank, tasks)
+    bound = jnp.fmin(*bounds)
+
+    def seek() -> tuple[Array, Array, Array]:
+        accuracy = tolerances(M.dtype).eigenvalue
+        modulus, error, alone = fourier_radius.outermost(weighted.form, weighted.noise, accuracy)
+        return weighted.scale * modulus, weighted.scale * error, alone
+
+    def skip() -> tuple[Array, Array, Array]:
+        return jnp.nan * rate, jnp.nan * rate, jnp.array(False)
+
+    if search == "for-verdict":
+        return Figures(norms[0], bound, *jax.lax.cond(bound < 1, skip, seek), rate)
+    return Figures(norms[0], bound, *(seek() if search == "always" else skip()), rate)
+
+
+def verdict_by_powers(M: Operator, rate: Array) -> Array:
+    """1 if the spectral radius is proven below 1, −1 if above, else 0."""
+    M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+    form, scale, noise = _checked(M, M.fourier(basis), basis, rate)
+    whole = Form(scale * form.diagonal, scale * form.left, form.right)
+    return fourier_powers.verdict(whole, _SAFETY * scale * noise)
+
+
+def top_right_vector(M: Operator, above: Array) -> Array:
+    """Given a number just above ‖M‖₂."""
+    M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+    form, scale = _balanced(M.fourier(basis), basis, None)
+    gram = fourier_norm.gram_of(form)
+    return basis.signal(fourier_norm.top_spectrum(gram, above / scale, basis.bins))
+
+
+def _checked(M: Operator, view: View, basis: Basis, rate: Array | None) -> _Checked:
+    """The response to white noise estimates the Frobenius norm of the form's error."""
+    form, scale = _balanced(view, basis, rate)
+    witness, tested, size = M.weighted(jnp.zeros((), M.dtype) if rate is None else rate), form, scale
+    if witness is None:  # the unweighted form must then stand for all weights
+        witness = M
+        tested, size = (form, scale) if rate is None else _balanced(view, basis, None)
+    probe = jnp.asarray(np.random.default_rng(1).normal(size=M.shape[::2]), M.dtype)
+    given, expected = basis.spectrum(probe), basis.spectrum(witness.apply(probe))
+    miss = tested.apply(given[None]) - expected[None] / size
+    return _Checked(form, scale, jnp.sqrt(_square(miss)) + 10 * jnp.finfo(M.dtype).eps)
+
+
+def _norm(found: _Checked, sharp: Array | bool) -> tuple[Array, Array]:
+    """As for `norm`, and a proven upper bound."""
+    form, scale, noise = found
+    limits = tolerances(scale.dtype)
+    edge = limits.just_below_one / scale - _SAFETY * noise
+    width = jnp.where(sharp, limits.width, jnp.inf).astype(scale.dtype)
+    low, high = fourier_norm.bracket(fourier_norm.gram_of(form), edge, width)
+    below = high <= edge
+    # Within the noise of 1 the norm counts as 1, as long as that noise is small enough to ignore.
+    value = jnp.where(below, low * scale, jnp.maximum(low * scale, 1))
+    settled = (noise <= limits.width / 2 * low) | (high == 0)
+    proven = below | (low > 1 / scale + _SAFETY * noise)
+    sure = settled | (proven & ~jnp.asarray(sharp))
+    return jnp.where(sure, value, jnp.nan), (high + _SAFETY * noise) * scale
+
+
+def _balanced(view: View, basis: Basis, rate: Array | None) -> tuple[Form, Array]:
+    """The form at about unit size, with a right factor that is about orthonormal, and its scale.
+
+    The states' own coordinates can make the factors far larger than their product, and the tests
+    square them.
+    """
+    form = view.form(jnp.zeros((), basis.dtype) if rate is None else rate, True)
+    form = form.without_padding(basis)
+    spare = [(0, not form.rank), (0, 0), (0, 0), (0, 0)]
+    U, V = jnp.pad(form.left, spare), jnp.pad(form.right, spare)
+    gram, unit = inner(V, V), jnp.eye(len(V), dtype=V.dtype)
+    sizes = jnp.sqrt(jnp.where(jnp.diagonal(gram) > 0, jnp.diagonal(gram), 1))
+    # The shift lets dependent rows through, which then come out short.
+    shifted = gram / (sizes * sizes[:, None]) + 100 * len(V) * jnp.finfo(V.dtype).eps * unit
+    lower = jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)
+    undo = jax.scipy.linalg.solve_triangular(lower, unit, lower=True)
+    U, V = combined(lower.T * sizes, U), combined(undo / sizes, V)
+    scale = jnp.sqrt(_square(form.diagonal) / basis.bins + _square(U))
+    scale = jnp.where(scale > 0, scale, 1)
+    return Form(form.diagonal / scale, U / scale, V), scale
+
+
+def _square(x: Array) -> Array:
+    return jnp.vdot(x, x, precision="highest")

@@ -1,0 +1,80 @@
+"""Choosing the weight exp(rate·n) for sample n, which moves no eigenvalue.
+
+The weighted map's transfer function is the map's own, on a circle of another radius. The rate that
+gives it the lowest peak makes the norm a tight bound on the spectral radius, and the outermost
+eigenvalues well-conditioned. The peak's logarithm is convex in the rate (Hadamard's three circles).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.small_eigen import outermost_of_blocks
+from ilcjax.operators.fourier import Basis, View, blocks, whole_circle
+from ilcjax.operators.fourier_views import LARGEST_GROWTH
+
+_MOST_STEPS = 24
+# An error of 1/N in the rate costs the eigenvalues a factor e in condition.
+_PRECISION = 0.2
+
+
+class _Search(NamedTuple):
+    low: Array
+    high: Array
+    rate: Array
+    move: Array
+    best: Array
+    best_peak: Array
+    steps: Array
+
+
+def symbol(diagonal: Array) -> Array:
+    """The outermost eigenvalue of the transfer matrix, round the whole circle."""
+    return whole_circle(outermost_of_blocks(blocks(diagonal)))
+
+
+def best_rate(view: View, basis: Basis) -> Array:
+    """Newton's method for the saddle point under the peak, inside a bracket."""
+    spacing, tolerance = 2 * np.pi / basis.length, _PRECISION / basis.length
+
+    def step(state: _Search) -> _Search:
+        values = symbol(view.form(state.rate, False).diagonal)
+        sizes = values.real**2 + values.imag**2
+        index = sizes.argmax()
+        around = values[(index + np.arange(-1, 2)) % len(values)]
+        at = around[1]
+        peak = at.real**2 + at.imag**2
+        rise, fall = jnp.log(around[1:] / around[:-1])[::-1]
+        slope, bend = (rise + fall) / (2 * spacing), (rise - fall) / spacing**2
+        # The function is analytic, so a change of rate is an imaginary change of angle.
+        offset = jnp.where(bend.real < 0, -slope.real / bend.real, 0)
+        too_high = jnp.where(jnp.isfinite(peak), (slope + offset * bend).imag < 0, state.rate > 0)
+        low = jnp.where(too_high, state.low, state.rate)
+        high = jnp.where(too_high, state.rate, state.high)
+        move = (-slope / bend).imag
+        useful = (low <= state.rate + move) & (state.rate + move <= high)
+        useful &= jnp.abs(move) < 0.7 * jnp.abs(state.move)
+        move = jnp.where(useful, move, (low + high) / 2 - state.rate)
+        # Near the end, the grid's offset from the peak matters more than the rate does.
+        better = peak < state.best_peak * (1 + jnp.abs(bend) * spacing**2 / 4 * useful)
+        best = jnp.where(better, state.rate, state.best)
+        best_peak = jnp.where(better, peak, state.best_peak)
+        return _Search(low, high, state.rate + move, move, best, best_peak, state.steps + 1)
+
+    def unfinished(state: _Search) -> Array:
+        return (jnp.abs(state.move) > tolerance) & (state.steps < _MOST_STEPS)
+
+    low, high = (
+        jnp.clip(jnp.asarray(end, basis.dtype), -LARGEST_GROWTH, LARGEST_GROWTH)
+        for end in (view.lowest, view.highest)
+    )
+    # Poles on both sides may leave no room, and then the middle is the best that there is.
+    middle = (low + high) / 2
+    low, high = jnp.minimum(low, middle), jnp.maximum(high, middle)
+    margin = jnp.minimum(2 * spacing, (high - low) / 2)
+    start = jnp.clip(0, low + margin, high - margin)
+    far = jnp.full((), jnp.inf, basis.dtype)
+    return packed_while(unfinished, step, _Search(low, high, start, far, start, far, 0 * start)).best

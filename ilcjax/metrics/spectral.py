@@ -1,0 +1,101 @@
+"""One sample's norm and spectral radius, each by the cheapest way that its map allows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.analysis import look_ahead, methods
+from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.methods import Method
+from ilcjax.analysis.norm2 import contraction_margin, norm2
+from ilcjax.analysis.radius import block_radius, radius_and_proof
+from ilcjax.analysis.weighted import matrix_norm
+from ilcjax.arrays import in_float32
+from ilcjax.operators import Operator
+from ilcjax.problem import Setup
+
+# Where the radius comes from: a causal map's diagonal blocks, a symmetric map's norm, a constant
+# map's Fourier form, or else the lifted matrix on the host.
+Route = Literal["none", "diagonal", "norm", "fourier", "host"]
+
+CONVERGENCE = frozenset({"rho", "converges", "region", "error_limit"})
+
+
+def route(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> Route:
+    if not (CONVERGENCE | {"rho_bound"}) & set(wanted):
+        return "none"
+    if M.causal:
+        return "diagonal"
+    if setup.symmetric:
+        return "norm"
+    return "fourier" if methods.has_fast_radius(M) else "host"
+
+
+def needs_value(way: Route, wanted: tuple[str, ...]) -> bool:
+    """Whether the norm itself is needed, and not only its side of 1."""
+    return "norm2" in wanted or way == "norm" or ("rho_bound" in wanted and way != "diagonal")
+
+
+def needs_side(way: Route, wanted: tuple[str, ...]) -> bool:
+    return bool({"monotonic", "region", "norm2"} & set(wanted)) or way not in ("none", "diagonal")
+
+
+def first_pass(setup: Setup, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:
+    """`margin` is positive if the map is monotonic, and `proof` is a proven verdict on rho."""
+    M = setup.iteration_map()
+    way = route(setup, M, wanted)
+    if way == "fourier":
+        return in_blocks(partial(_by_fourier, wanted=wanted), 1)(M)
+    found = norms(M, way, wanted, single=single and way != "norm")
+    if way == "diagonal":
+        found["rho"] = block_radius(M.diagonal())
+    if way == "diagonal" and "rho_bound" in wanted:
+        # As r falls to zero, the weighted map tends to its diagonal blocks.
+        found["rho_bound"] = jnp.maximum(matrix_norm(M.diagonal(), "2").max(), found["rho"])
+    return found
+
+
+def norms(
+    M: Operator,
+    way: Route,
+    wanted: tuple[str, ...],
+    method: Method | None = None,
+    single: bool = False,
+) -> dict[str, Array]:
+    """With `single` the value is in float32, and the side of 1 is not."""
+    found = {}
+    if needs_value(way, wanted):
+        lowered = in_float32(M) if single else M
+        found["norm2"] = _measure(norm2, lowered, method, methods.BISECTION_STEPS).astype(M.dtype)
+    if "norm2" in found and not single:
+        found["margin"] = 1 - found["norm2"]
+    elif needs_side(way, wanted):
+        found["margin"] = _measure(contraction_margin, M, method, 1)
+    return found
+
+
+def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
+    search: look_ahead.Search = "for-verdict" if CONVERGENCE & set(wanted) else "never"
+    sharp = needs_value("fourier", wanted)
+    figures = look_ahead.figures(
+        jax.lax.stop_gradient(M),
+        sharp_norm=sharp,
+        sharp_bound="rho_bound" in wanted,
+        search="always" if "rho" in wanted else search,
+    )
+    rho, proof = radius_and_proof(figures)
+    found = {"rho": rho, "proof": proof, "rho_bound": figures.bound, "rate": figures.rate}
+    return found | {"margin": 1 - figures.norm} | ({"norm2": figures.norm} if sharp else {})
+
+
+def _measure(
+    function: Callable[[Operator, Method], Array], M: Operator, method: Method | None, tests: int
+) -> Array:
+    chosen = method or methods.choose(M, tests)
+    if chosen == "chandrasekhar":
+        return function(M, chosen)
+    return in_blocks(lambda M: function(M, chosen), methods.block_size(M, chosen))(M)

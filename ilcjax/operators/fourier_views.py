@@ -1,0 +1,162 @@
+"""The Fourier form of the three things that constant operators are made of."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.matrices import block, inverse, mm
+from ilcjax.operators.fourier import (
+    Basis,
+    Form,
+    View,
+    as_complex,
+    combined,
+    flat,
+    planes,
+    winding,
+)
+
+# A weight may make a tap at most e⁹ times larger. Past that, products lose too many digits.
+LARGEST_GROWTH = 9.0
+
+
+def of_gain(basis: Basis, D: Array) -> Form:
+    entries = D.T[:, None, :, None] * np.array([1, 0], D.dtype)[:, None, None]
+    return Form.periodic(jnp.broadcast_to(entries, (*entries.shape[:3], basis.bins)))
+
+
+def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View:
+    """The periodic version starts from the state −(I + Aᴺ)⁻¹·Σ Aᴺ⁻¹⁻ⁿ·B·u(n), and not from rest.
+
+    The correction takes that state's response away. Aⁿ is a power of A^stride times a power of A,
+    so there is no loop over time. Each power keeps its size apart, as a logarithm, so that the
+    same powers serve every weight.
+    """
+    order, length, outputs = len(A), basis.length, len(C)
+    direct = of_gain(basis, D)
+    if not order:
+        return View(lambda rate, edges: direct)
+    stride = math.isqrt(length - 1) + 1
+    exponents = np.concatenate([np.arange(stride), np.arange(0, length, stride)])
+    table, table_logs = _powers(A, np.append(exponents, [length // 2, length]))
+    short, long, last = table[:stride], table[stride:-2], table[-1]
+    logs = (table_logs[stride:-2, None] + table_logs[:stride]).ravel()[:length]
+
+    def along_time(pattern: str, near: Array) -> Array:
+        product = jnp.einsum(pattern, near, long, precision="highest")
+        return product.reshape(order, product.shape[1], -1)[..., :length]
+
+    # C·Aⁿ and Aⁿ·B without their sizes, each as (states, channels, n).
+    seen = along_time("jca,iab->bcij", jnp.matmul(C, short, precision="highest"))
+    driven = along_time("jbc,iab->acij", jnp.matmul(short, B, precision="highest"))
+    steps, delay = jnp.arange(length, dtype=A.dtype), basis.delays(np.array([1]))
+    markov = combined(B.T, seen)
+
+    def form(rate: Array, edges: bool) -> Form:
+        sizes, gain = jnp.exp(logs + rate * steps), jnp.exp(rate)
+        if not edges:
+            response = basis.sums(gain * markov * sizes)
+            return Form.periodic(direct.diagonal + _delayed(response, delay))
+        whole = jnp.exp(table_logs[-1] + rate * length) * last
+        wrap = gain * inverse(jnp.eye(order, dtype=A.dtype) + whole)
+        sources = (combined(wrap, driven) * sizes)[..., ::-1]
+        spectra = basis.sums(jnp.concatenate([seen * sizes, sources], 1))
+        left, right = spectra[:, :, :outputs], spectra[:, :, outputs:]
+        diagonal = direct.diagonal + _delayed(combined(mm(wrap, B).T, left), delay)
+        return Form(diagonal, basis.scale * left, basis.scale * right).without_padding(basis)
+
+    # The second half of the trial shows the slowest pole, whatever the states' units.
+    return View(form, highest=(table_logs[-2] - table_logs[-1]) / basis.bins)
+
+
+def of_taps(basis: Basis, taps: Array, lead: int) -> View:
+    """Only the first and last few rows differ from the periodic version, which wraps them round."""
+    count, outputs, inputs = taps.shape
+    length, behind = basis.length, count - 1 - lead
+    lags = np.arange(count) - lead
+    # Samples are numbered from the trial's start, so those at its end are negative.
+    ends = np.arange(-min(lead + basis.padding, length), 0)
+    rows = np.concatenate([ends, np.arange(min(behind, length - len(ends)))])
+    read = rows[:, None] - lags[None, :]
+    origin = np.where(rows < 0, length, 0)[:, None]
+    inside = (read + origin >= 0) & (read + origin < basis.horizon)
+    wrapped = ~inside | (rows[:, None] + origin >= basis.horizon)
+    columns = np.unique(read[wrapped])
+    position = rows[:, None] - columns[None, :] + lead
+    tap = np.clip(position, 0, count - 1)
+    used = (position == tap) & np.take_along_axis(wrapped, tap, 1)
+    delays = basis.delays(lags)[:, :, 0]
+    left, sources = basis.impulses(rows, outputs), basis.impulses(columns, inputs)
+
+    def form(rate: Array, edges: bool) -> Form:
+        weighted = taps * jnp.exp(rate * lags.astype(taps.dtype))[:, None, None]
+        diagonal = jnp.swapaxes(combined(weighted.T, delays), 1, 2)
+        if not (edges and len(rows)):
+            return Form.periodic(diagonal)
+        removed = jnp.where(used[..., None, None], -weighted[tap], 0).transpose(0, 2, 1, 3)
+        return Form(diagonal, left, combined(removed.reshape(len(left), -1), sources))
+
+    # A tap that is zero or tiny may grow by more.
+    sizes = jnp.abs(taps).max((1, 2))
+    room = LARGEST_GROWTH + jnp.minimum(jnp.log(sizes.max() / sizes), 200)
+    limits = jnp.where(jnp.isnan(room), LARGEST_GROWTH, room) / np.where(lags, lags, 1)
+    lowest = jnp.where(lags < 0, limits, -jnp.inf).max()
+    return View(form, lowest, jnp.where(lags > 0, limits, jnp.inf).min())
+
+
+def of_least_squares(basis: Basis, model: View, output_weight: Array, input_weight: Array) -> View:
+    """[a; b] ↦ x = H⁻¹(Gᵀa + b), from the optimality conditions, with y as a further unknown:
+
+        output_weight·G·x − y = a,   input_weight·x + Gᵀy = b.
+
+    Their rank is twice the model's, where H⁻¹ times Gᵀ would have three times.
+    """
+    outputs, inputs = len(output_weight), len(input_weight)
+    unit = jnp.eye(outputs + inputs, dtype=input_weight.dtype)
+    y, x = of_gain(basis, unit[:outputs]), of_gain(basis, unit[outputs:])
+    weights = block([[-unit[:outputs, :outputs], None], [None, input_weight]])
+
+    def form(rate: Array, edges: bool) -> Form:
+        forward = of_gain(basis, output_weight).after(model.form(rate, edges))
+        conditions = (
+            of_gain(basis, weights)
+            .plus(y.T.after(forward).after(x))
+            .plus(x.T.after(model.T.form(rate, edges)).after(y))
+        )
+        if edges and basis.padding:  # with no input weight, the padded sample would be singular
+            last = basis.impulses(np.array([-1]), outputs + inputs)[outputs:]
+            conditions = conditions.updated(last, last)
+        solution = x.after(conditions.inverse())
+        if edges:
+            return solution
+        # The weight has then passed a pole of H⁻¹, which only the winding shows.
+        passed = winding(conditions.diagonal) != 0
+        return Form.periodic(jnp.where(passed, jnp.nan, solution.diagonal))
+
+    return model.joined(model.T, Form.plus)._replace(form=form)
+
+
+def _delayed(spectra: Array, delay: Array) -> Array:
+    return planes(as_complex(spectra) * as_complex(delay[0]))
+
+
+def _powers(A: Array, exponents: np.ndarray) -> tuple[Array, Array]:
+    """These powers of A, each divided by its size, and the logarithms of those sizes."""
+    digits = np.arange(int(exponents.max()).bit_length())[:, None]
+    # A further entry is squared in every step, and joins each power that has that binary digit.
+    uses = np.append(exponents >> digits & 1, np.ones_like(digits), 1).astype(bool)
+
+    def step(carry: tuple[Array, Array], used: Array) -> tuple[tuple[Array, Array], None]:
+        table, logs = carry
+        product = jnp.dot(table, table[-1], precision="highest")
+        table = jnp.where(used[:, None, None], product, table)
+        sizes = jnp.maximum(flat(jnp.abs(table)).max(1), jnp.finfo(A.dtype).tiny ** 0.5)
+        return (table / sizes[:, None, None], logs + used * logs[-1] + jnp.log(sizes)), None
+
+    ones = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype), (len(exponents), *A.shape))
+    start = jnp.concatenate([ones, A[None]]), jnp.zeros(len(exponents) + 1, A.dtype)
+    table, logs = jax.lax.scan(step, start, uses)[0]
+    return table[:-1], logs[:-1]
