@@ -56,7 +56,9 @@ def parser() -> argparse.ArgumentParser:
     cluster = sweep.add_mutually_exclusive_group()
     cluster.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="join a Dask cluster")
-    command("run", "analyse and simulate one sample, at the nominal values")
+    run = command("run", "analyse and simulate one sample, at the nominal values")
+    for sub in (sweep, run):
+        sub.add_argument("--metrics", metavar="A,B,C", help="the columns, in place of the study's")
     command("tune", "find the best gains among the safe ones")
     step = command("step", "compute the next input for a real machine", folder=False)
     step.add_argument("--applied", required=True, metavar="FILE", help="the last trial's input")

@@ -24,6 +24,8 @@ from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transpose
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
+_SHARP = 1000
+_BINS_OUTSIDE = 6  # of the whole circle, so three and their conjugates
 
 
 class Outermost(NamedTuple):
@@ -35,6 +37,14 @@ class Outermost(NamedTuple):
     modulus: Array
     error: Array
     alone: Array
+
+
+class Nearby(NamedTuple):
+    """`vectors` are the right and left eigenvectors."""
+
+    value: Array
+    error: Array
+    vectors: Array
 
 
 class _Shifted(NamedTuple):
@@ -77,6 +87,7 @@ class _Refinement(NamedTuple):
 class _Search(NamedTuple):
     modulus: Array
     error: Array
+    moved: Array  # how far that eigenvalue lay from its Ritz value
     doubt: Array  # the outermost Ritz value that led to no trusted eigenvalue
     reach: Array  # no Ritz value in `rest` lies further out
     rest: Array
@@ -85,10 +96,7 @@ class _Search(NamedTuple):
 
 def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     """For a form of about unit size, whose own error is `noise`. `accuracy` is relative."""
-    random, zero = np.random.default_rng(0), jnp.zeros_like(noise)
-    noisy, mixture = random.normal(size=form.left.shape[1:]), random.normal(size=form.rank)
-    edges = _dot(mixture.astype(zero.dtype), flat(form.left)).reshape(noisy.shape)
-    start = _unit(edges + (0.3 * noisy / np.linalg.norm(noisy)).astype(zero.dtype))
+    start, zero, values = _start(form), jnp.zeros_like(noise), symbol(form.diagonal)
 
     def beyond(size: Array, state: _Search) -> Array:
         return ~(size <= state.modulus * (1 + accuracy / 10))
@@ -103,6 +111,7 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
         return _Search(
             jnp.where(better, modulus, state.modulus),
             jnp.where(better, error, state.error),
+            jnp.where(better, jnp.abs(found.value - guess), state.moved),
             jnp.where(trusted, state.doubt, jnp.maximum(state.doubt, reach)),
             reach,
             rest,
@@ -113,12 +122,42 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     last = packed_while(
         lambda state: beyond(state.reach, state) & (state.steps < _MOST_CANDIDATES),
         attempt,
-        _Search(nothing, nothing, zero, nothing, _projected(form, start), zero),
+        _Search(
+            nothing, nothing, nothing, zero, nothing, _projected(form, start, _poles(values)), zero
+        ),
     )
-    return Outermost(last.modulus, last.error, ~beyond(jnp.maximum(last.reach, last.doubt), last))
+    # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
+    outside = (jnp.abs(values) > last.modulus * (1 + accuracy)).sum()
+    sharp = (outside <= _BINS_OUTSIDE) & (last.moved <= _SHARP * accuracy * last.modulus)
+    resolved = (outside == 0) | sharp
+    alone = resolved & ~beyond(jnp.maximum(last.reach, last.doubt), last)
+    return Outermost(last.modulus, last.error, alone)
 
 
-def _projected(form: Form, start: Array) -> Array:
+def near(form: Form, focus: Array, reach: Array, noise: Array, accuracy: float) -> Nearby:
+    """The outermost eigenvalue within about `reach` of a point, however ill-conditioned."""
+    start = _start(form)
+    offsets = (
+        reach / jnp.abs(focus) * np.array([3, 0.5 + 0.7j, 0.5 - 0.7j, 0.2 + 0.1j, 0.02 + 0.01j])
+    )
+    ritz = jnp.linalg.eigvals(_projected(form, start, focus * (1 + offsets)))
+    distances = jnp.abs(ritz - focus)
+    close = distances <= jnp.maximum(2 * reach, distances.min())
+    guess = ritz[jnp.where(close, jnp.abs(ritz), -1).argmax()]
+    found = _refine(form, guess, start, jnp.array(True), noise, accuracy)
+    vectors = jnp.stack([found.right, found.left])
+    return Nearby(found.value, (found.residual + noise) / found.overlap, vectors)
+
+
+def _start(form: Form) -> Array:
+    """A mixture of the edges and noise."""
+    random, dtype = np.random.default_rng(0), form.left.dtype
+    noisy, mixture = random.normal(size=form.left.shape[1:]), random.normal(size=form.rank)
+    edges = _dot(mixture.astype(dtype), flat(form.left)).reshape(noisy.shape)
+    return _unit(edges + (0.3 * noisy / np.linalg.norm(noisy)).astype(dtype))
+
+
+def _projected(form: Form, start: Array, poles: Array) -> Array:
     """The map within the rational Krylov space of this vector."""
 
     def add_vector(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], None]:
@@ -135,7 +174,6 @@ def _projected(form: Form, start: Array) -> Array:
 
         return jax.lax.fori_loop(0, _SOLVES, solve, carry), None
 
-    poles = _poles(symbol(form.diagonal))
     first = jnp.pad(start.reshape(1, -1), [(0, 2 * _SOLVES * len(poles)), (0, 0)])
     basis = jax.lax.scan(add_pole, (first, jnp.array(0)), poles)[0][0].reshape(-1, *start.shape)
     through_edges = _dot(inner(basis, form.left), inner(form.right, basis))

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis import fourier_norm, fourier_powers, fourier_radius, weighting
+from ilcjax.analysis import fourier_norm, fourier_radius, weighting
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.operators import Operator
-from ilcjax.operators.fourier import Basis, Form, View, combined, inner
+from ilcjax.operators.fourier import Basis, Form, View, as_complex, blocks, combined, inner
 
 Search = Literal["always", "for-verdict", "never"]
 
@@ -38,6 +38,17 @@ class Figures(NamedTuple):
     error: Array
     outermost: Array
     rate: Array
+
+
+class Weighted(NamedTuple):
+    """A weighted map's form in complex numbers, with its error, and the rates that are of use."""
+
+    blocks: Array
+    left: Array
+    right: Array
+    noise: Array
+    lowest: Array
+    highest: Array
 
 
 class _Checked(NamedTuple):
@@ -68,13 +79,13 @@ def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) ->
     shapes = jax.eval_shape(lambda: _checked(M, view, basis, rate))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     tasks = (jnp.stack([jnp.zeros_like(rate), rate]), jnp.array([sharp_norm, sharp_bound]))
-    weighted, (norms, bounds) = jax.lax.scan(measure, blank, tasks)
+    last, (norms, bounds) = jax.lax.scan(measure, blank, tasks)
     bound = jnp.fmin(*bounds)
 
     def seek() -> tuple[Array, Array, Array]:
         accuracy = tolerances(M.dtype).eigenvalue
-        modulus, error, alone = fourier_radius.outermost(weighted.form, weighted.noise, accuracy)
-        return weighted.scale * modulus, weighted.scale * error, alone
+        modulus, error, alone = fourier_radius.outermost(last.form, last.noise, accuracy)
+        return last.scale * modulus, last.scale * error, alone
 
     def skip() -> tuple[Array, Array, Array]:
         return jnp.nan * rate, jnp.nan * rate, jnp.array(False)
@@ -84,12 +95,25 @@ def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) ->
     return Figures(norms[0], bound, *(seek() if search == "always" else skip()), rate)
 
 
-def verdict_by_powers(M: Operator, rate: Array) -> Array:
-    """1 if the spectral radius is proven below 1, −1 if above, else 0."""
+def weighted(M: Operator, rate: Array) -> Weighted:
+    M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+    view = M.fourier(basis)
+    form, scale, noise = _checked(M, view, basis, rate)
+    parts = scale * blocks(form.diagonal), scale * as_complex(form.left), as_complex(form.right)
+    return Weighted(*parts, scale * noise, *weighting.usable_rates(view, basis))
+
+
+def explore(M: Operator, rate: Array, focus: Array, reach: Array) -> tuple[Array, Array, Array]:
+    """The outermost eigenvalue near a point, its error, and where its two eigenvectors lie.
+
+    The last holds their squared sizes along the trial, from which a better rate follows.
+    """
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     form, scale, noise = _checked(M, M.fourier(basis), basis, rate)
-    whole = Form(scale * form.diagonal, scale * form.left, form.right)
-    return fourier_powers.verdict(whole, _SAFETY * scale * noise)
+    accuracy = tolerances(M.dtype).eigenvalue
+    value, error, vectors = fourier_radius.near(form, focus / scale, reach / scale, noise, accuracy)
+    signals = jax.vmap(jax.vmap(basis.signal))(jnp.stack([vectors.real, vectors.imag]))
+    return scale * value, scale * error, (signals**2).sum((0, 3))
 
 
 def top_right_vector(M: Operator, above: Array) -> Array:
@@ -103,7 +127,11 @@ def top_right_vector(M: Operator, above: Array) -> Array:
 def _checked(M: Operator, view: View, basis: Basis, rate: Array | None) -> _Checked:
     """The response to white noise estimates the Frobenius norm of the form's error."""
     form, scale = _balanced(view, basis, rate)
-    witness, tested, size = M.weighted(jnp.zeros((), M.dtype) if rate is None else rate), form, scale
+    witness, tested, size = (
+        M.weighted(jnp.zeros((), M.dtype) if rate is None else rate),
+        form,
+        scale,
+    )
     if witness is None:  # the unweighted form must then stand for all weights
         witness = M
         tested, size = (form, scale) if rate is None else _balanced(view, basis, None)
@@ -123,7 +151,8 @@ def _norm(found: _Checked, sharp: Array | bool) -> tuple[Array, Array]:
     below = high <= edge
     # Within the noise of 1 the norm counts as 1, as long as that noise is small enough to ignore.
     value = jnp.where(below, low * scale, jnp.maximum(low * scale, 1))
-    settled = (noise <= limits.width / 2 * low) | (high == 0)
+    settled = jnp.maximum(noise, value / scale - low) <= limits.confirmation * low
+    settled |= high == 0
     proven = below | (low > 1 / scale + _SAFETY * noise)
     sure = settled | (proven & ~jnp.asarray(sharp))
     return jnp.where(sure, value, jnp.nan), (high + _SAFETY * noise) * scale

@@ -1,5 +1,7 @@
 """The spectral radius of an iteration map."""
 
+from types import ModuleType
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,8 @@ from ilcjax.analysis.tolerances import MARGINAL
 from ilcjax.matrices import eigenvalues
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
+
+Real = Array | float
 
 
 def rho(M: Operator) -> Array:
@@ -46,9 +50,13 @@ def radius_and_proof(found: look_ahead.Figures) -> tuple[Array, Array]:
     """The radius or NaN, and 1 if it is proven below 1, −1 if above, else 0."""
     value, error = found.eigenvalue, found.error
     proof = jnp.where(found.bound < 1, 1, jnp.where(value - error > 1, -1, 0))
-    on_circle = (proof == 0) & (jnp.abs(value - 1) <= error)
-    value = jnp.where(on_circle, jnp.where(error < MARGINAL, 1, jnp.nan), value)
-    return jnp.where(found.outermost, value, jnp.nan), proof.astype(jnp.int8)
+    return reported_radius(value, error, found.outermost, jnp), proof.astype(jnp.int8)
+
+
+def reported_radius(value: Real, error: Real, outermost: Real, xp: ModuleType) -> Array:
+    """An eigenvalue within its error of the unit circle counts as on it, if that error is tiny."""
+    value = xp.where(abs(value - 1) <= error, xp.where(error < MARGINAL, 1, np.nan), value)
+    return xp.where(outermost, value, np.nan)
 
 
 def block_radius(blocks: Array) -> Array:

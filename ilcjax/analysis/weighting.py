@@ -36,6 +36,15 @@ def symbol(diagonal: Array) -> Array:
     return whole_circle(outermost_of_blocks(blocks(diagonal)))
 
 
+def usable_rates(view: View, basis: Basis) -> tuple[Array, Array]:
+    """Poles on both sides may leave no room, and then the middle is the best that there is."""
+    low, high = (
+        jnp.clip(jnp.asarray(end, basis.dtype), -LARGEST_GROWTH, LARGEST_GROWTH)
+        for end in (view.lowest, view.highest)
+    )
+    return jnp.minimum(low, (low + high) / 2), jnp.maximum(high, (low + high) / 2)
+
+
 def best_rate(view: View, basis: Basis) -> Array:
     """Newton's method for the saddle point under the peak, inside a bracket."""
     spacing, tolerance = 2 * np.pi / basis.length, _PRECISION / basis.length
@@ -67,14 +76,10 @@ def best_rate(view: View, basis: Basis) -> Array:
     def unfinished(state: _Search) -> Array:
         return (jnp.abs(state.move) > tolerance) & (state.steps < _MOST_STEPS)
 
-    low, high = (
-        jnp.clip(jnp.asarray(end, basis.dtype), -LARGEST_GROWTH, LARGEST_GROWTH)
-        for end in (view.lowest, view.highest)
-    )
-    # Poles on both sides may leave no room, and then the middle is the best that there is.
-    middle = (low + high) / 2
-    low, high = jnp.minimum(low, middle), jnp.maximum(high, middle)
+    low, high = usable_rates(view, basis)
     margin = jnp.minimum(2 * spacing, (high - low) / 2)
     start = jnp.clip(0, low + margin, high - margin)
     far = jnp.full((), jnp.inf, basis.dtype)
-    return packed_while(unfinished, step, _Search(low, high, start, far, start, far, 0 * start)).best
+    return packed_while(
+        unfinished, step, _Search(low, high, start, far, start, far, 0 * start)
+    ).best

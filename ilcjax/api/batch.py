@@ -7,14 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from ilcjax import limits
-from ilcjax.api.progress import progress_bar
+from ilcjax.api.progress import announce, progress_bar
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
 from ilcjax.errors import InputError
 from ilcjax.problem import Problem
 from ilcjax.tuning.landscape import Landscape
-from ilcjax.tuning.outcome import Options, Tuning, find
+from ilcjax.tuning.outcome import Options, Tuning, expected_rows, find
 from ilcjax.tuning.search import STAGES
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def sweep(
         precision: With "float32" the values are less exact, and the verdicts are the same.
         device: "cpu" or "gpu". By default, all of JAX's local devices.
         client: A `dask.distributed.Client`, to run on its workers.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar, and to say so if the wait will be long.
     """
     space = Space.of(parameters, draws, seed)
     what = "for a table in memory (`ilcjax sweep` streams to disk), the number of samples"
@@ -54,6 +54,8 @@ def sweep(
         Job(build, space, metrics, precision, device) as job,
         progress_bar("Sweeping", space.size, progress) as bar,
     ):
+        if progress:
+            announce("This sweep", job.forecast(space.size, cluster.cores(client)))
         spans = spans_of(space.size, job.chunk_rows)
         chunks = (
             cluster.chunks(job, client, spans, bar.advance)
@@ -118,5 +120,7 @@ def landscape_of(
 
 
 def search(landscape: Landscape, options: Options, progress: bool) -> tuple[Tuning, np.ndarray]:
+    if progress:
+        announce("This tuning", landscape.job.forecast(expected_rows(landscape, options)))
     with progress_bar("Tuning", STAGES, progress) as bar:
         return find(landscape, options, bar.update)

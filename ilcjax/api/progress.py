@@ -1,34 +1,97 @@
-"""A progress bar with the time left, on standard error."""
+"""Saying how long the work will take, and how far it has come, on standard error."""
 
 import sys
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+_LONG_SECONDS = 20
+_FIRST_LINE_SECONDS, _NEXT_LINE_SECONDS = 10, 60
 
 
 class Bar:
-    def __init__(self, display: Any = None, task: Any = None) -> None:
-        self._display, self._task = display, task
+    """This one shows nothing."""
 
     def advance(self, amount: int) -> None:
-        if self._display:
-            self._display.advance(self._task, amount)
+        pass
 
     def reach(self, position: float) -> None:
         """Move to a position, without counting the way there as speed."""
-        if self._display:
-            self._display.reset(self._task, completed=position)
 
     def update(self, position: float) -> None:
-        if self._display:
-            self._display.update(self._task, completed=position)
+        pass
+
+
+class _Drawn(Bar):
+    def __init__(self, display: "Progress", label: str, total: float) -> None:
+        self._display, self._task = display, display.add_task(label, total=total)
+
+    def advance(self, amount: int) -> None:
+        self._display.advance(self._task, amount)
+
+    def reach(self, position: float) -> None:
+        self._display.reset(self._task, completed=position)  # type: ignore[arg-type]
+
+    def update(self, position: float) -> None:
+        self._display.update(self._task, completed=position)
+
+
+class _Logged(Bar):
+    """A line now and then. The speed is measured from the first step, which includes compiling."""
+
+    def __init__(self, label: str, total: float) -> None:
+        self._label, self._total, self._position = label, total, 0.0
+        self._first: tuple[float, float] | None = None
+        self._due, self._lock = 0.0, threading.RLock()
+
+    def advance(self, amount: int) -> None:
+        with self._lock:
+            self.update(self._position + amount)
+
+    def reach(self, position: float) -> None:
+        self._position = position
+
+    def update(self, position: float) -> None:
+        now, self._position = time.monotonic(), position
+        if self._first is None:
+            self._first, self._due = (now, position), now + _FIRST_LINE_SECONDS
+        elif now >= self._due and position > self._first[1]:
+            left = (now - self._first[0]) * (self._total - position) / (position - self._first[1])
+            self._due = now + _NEXT_LINE_SECONDS
+            if left >= _FIRST_LINE_SECONDS:
+                _say(f"{self._label}: {position / self._total:.0%} done, {_roughly(left)} left.")
+
+
+def announce(what: str, seconds: Mapping[str, float], advice: str = "") -> None:
+    """Warn of a long wait, given each column's estimated time."""
+    total = sum(seconds.values())
+    if total >= _LONG_SECONDS:
+        column = max(seconds, key=seconds.__getitem__)
+        costliest = f"The column {column} costs most, {seconds[column] / total:.0%} of that"
+        advice = f"; {advice}" if advice and len(seconds) > 1 else ""
+        _say(f"{what} will take {_roughly(total)}. {costliest}{advice}.")
+
+
+def _roughly(seconds: float) -> str:
+    units = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
+    unit, size = next((pair for pair in units if seconds >= 1.5 * pair[1]), units[-1])
+    return f"about {float(f'{seconds / size:.{1 if seconds < 9.5 * size or size == 1 else 2}g}'):,.0f} {unit}"
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 @contextmanager
 def progress_bar(label: str, total: float, shown: bool = True) -> Iterator[Bar]:
-    """It shows on a terminal or in a notebook, and leaves a log file clean."""
+    """A bar on a terminal or in a notebook, and a few plain lines in a log file."""
     if not (shown and (sys.stderr.isatty() or "IPython" in sys.modules)):
-        yield Bar()
+        yield _Logged(label, total) if shown else Bar()
         return
     from rich.console import Console
     from rich.progress import Progress, TextColumn
@@ -42,4 +105,4 @@ def progress_bar(label: str, total: float, shown: bool = True) -> Iterator[Bar]:
         refresh_per_second=4,
         disable=not (console.is_terminal or console.is_jupyter),
     ) as display:
-        yield Bar(display, display.add_task(label, total=total))
+        yield _Drawn(display, label, total)

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 from ilcjax.engine import devices, one_sample, tables
@@ -12,7 +13,7 @@ from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import descriptor_notes, structural_notes
-from ilcjax.problem import Problem, Setup, prepare
+from ilcjax.problem import Problem, Setup, own_window, prepare
 from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 
 
@@ -68,6 +69,15 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         notes = structural_notes(setup) + descriptor_notes(setup)
     _warn_of(found["status"])
     return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
+
+
+def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:
+    """The seconds that each of `run`'s columns should take on one core."""
+    with devices.float64_on():
+        window = own_window(problem.plant, problem.horizon, problem.shift, np.float64)
+        setup = jax.eval_shape(lambda: prepare(problem, window))
+        wanted = columns.choose(metrics, setup.trials is not None)
+        return one_sample.workload(setup, wanted).by_column(1)
 
 
 def lifted(problem: Problem) -> Setup:

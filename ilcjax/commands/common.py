@@ -15,7 +15,9 @@ from ilcjax.errors import InputError, shorten
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.problem import Problem
 from ilcjax.report import page
-from ilcjax.study.loading import Study, load_study, naming, space_of
+from ilcjax.study.loading import Study, load_study, naming, space_of, with_metrics
+
+FEWER_COLUMNS = "--metrics chooses the columns"
 
 
 @contextmanager
@@ -27,9 +29,17 @@ def opened_study(arguments: Namespace) -> Iterator[Study]:
             raise InputError(f"needs name=value, not {shorten(setting)}", "--set")
         overrides[name.strip()] = value
     study = load_study(arguments.study, **overrides)
+    listed = getattr(arguments, "metrics", None)
+    if listed is not None:
+        study = with_metrics(study, [name.strip() for name in listed.split(",") if name.strip()])
     device = devices.local_devices(arguments.device)[0]
     with code_cache.in_users_folder(), devices.float64_on(device), naming(study):
-        yield study
+        try:
+            yield study
+        except InputError as error:
+            if listed is None or error.key != "analysis.metrics":
+                raise
+            raise InputError(error.cause, "--metrics") from None
 
 
 def nominal_problem(study: Study) -> Problem:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ilcjax.api.single import run
+from ilcjax.api.progress import announce
+from ilcjax.api.single import forecast, run
 from ilcjax.commands import common
 from ilcjax.errors import ConvergenceWarning
 from ilcjax.files.writing import channel_columns, write_columns, write_json
@@ -17,6 +18,7 @@ from ilcjax.report import page, sections
 def execute(arguments: Namespace) -> int:
     with common.opened_study(arguments) as study:
         problem = common.nominal_problem(study)
+        announce("This run", forecast(problem, study.analysis["metrics"]), common.FEWER_COLUMNS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the answer repeats it
             result = run(problem, study.analysis["metrics"])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax.api.progress import progress_bar
+from ilcjax.api.progress import announce, progress_bar
 from ilcjax.commands import common
 from ilcjax.engine import cluster, store
 from ilcjax.engine.folder import Folder
@@ -46,6 +46,8 @@ def _compute(folder: Folder, study: Study, job: Job, client: Any) -> Summary:
         if rows:
             print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
             bar.reach(rows)
+        seconds = job.forecast(job.space.size - rows, cluster.cores(client))
+        announce("This sweep", seconds, common.FEWER_COLUMNS)
 
     folder.record["gains"] = study.gains
     try:

@@ -8,13 +8,16 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ilcjax import limits
 from ilcjax.arrays import as_count
 from ilcjax.engine.job import Job, Progress
 from ilcjax.errors import InputError
 from ilcjax.metrics.verdicts import Columns
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS = 10
 _current: dict[bytes, Job] = {}
@@ -54,6 +57,11 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         yield client
 
 
+def cores(client: "Client | None") -> int:
+    """The threads of all the workers, or 0 without a cluster."""
+    return sum(client.nthreads().values()) if client else 0
+
+
 def chunks(
     job: Job, client: Any, spans: Iterable[range], progress: Progress
 ) -> Iterator[tuple[range, Columns]]:
@@ -66,7 +74,7 @@ def chunks(
     remaining, running = iter(spans), as_completed()
 
     def top_up() -> None:
-        room = 2 * max(sum(client.nthreads().values()), 2) - running.count()
+        room = 2 * max(cores(client), 2) - running.count()
         for span in itertools.islice(remaining, max(room, 0)):
             running.add(client.submit(_run_chunk, recipe, span, pure=False))
 

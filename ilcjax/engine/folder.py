@@ -125,7 +125,9 @@ class Folder:
         if command != self.command:
             return not same_study
         if command == "sweep":
-            return not (same_study and old.get("set") == new["set"])
+            return not (
+                same_study and all(old.get(key) == new.get(key) for key in ("set", "metrics"))
+            )
         return not same_study and old.get("name") != new["name"]
 
 

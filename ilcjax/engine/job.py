@@ -2,7 +2,7 @@
 
 import itertools
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -85,11 +85,23 @@ class Job:
     def seconds_per_row(self) -> float:
         return max(kernel.load.seconds for kernel in self.kernels.values())
 
+    def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
+        """The seconds that each column should take on this many rows. Empty for a GPU."""
+        seconds: dict[str, float] = defaultdict(float)
+        structures = list(self.family.structures.values())
+        share = rows / len(structures) / max(min(cores or self.threads, rows), 1)
+        for structure in structures if self.devices[0].platform == "cpu" else ():
+            for column, part in self.kernels[structure].load.by_column(share).items():
+                seconds[column] += part
+        return seconds
+
     @property
     def chunk_rows(self) -> int:
         batch = max(kernel.batch for kernel in self.kernels.values())
         by_time = min(_CHUNK_SECONDS / self.seconds_per_row, _LARGEST_CHUNK)
-        return batch * max(int(by_time / batch), 4 * len(self.kernels) if len(self.kernels) > 1 else 1)
+        return batch * max(
+            int(by_time / batch), 4 * len(self.kernels) if len(self.kernels) > 1 else 1
+        )
 
     def evaluate(self, values: Values, count: int) -> Columns:
         """The columns at any values of the swept parameters."""

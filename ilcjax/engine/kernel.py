@@ -1,7 +1,7 @@
 """The compiled code for one structure, on batches of a fixed size."""
 
 import threading
-from typing import Any
+from typing import Any, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ilcjax.engine.space import Values
 from ilcjax.metrics import passes
 from ilcjax.metrics.history import History, illustrate
 from ilcjax.metrics.notes import structural_notes
-from ilcjax.metrics.passes import PER_ROW, Pass
+from ilcjax.metrics.passes import PER_ROW, Pass, Probe
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.plants.descriptor import LiftedDescriptor
 from ilcjax.problem import Setup
@@ -33,7 +33,7 @@ class Kernel:
         device: Any,
     ) -> None:
         self.family, self.structure = family, structure
-        self._lock = threading.Lock()
+        self._locks = {which: threading.Lock() for which in get_args(Pass)}
         self._codes: dict[tuple[Pass, Any], compiled.Compiled] = {}
         self.load: Workload
         self.plan: passes.Plan
@@ -56,10 +56,10 @@ class Kernel:
         """The columns of up to `batch` rows."""
         traced = {name: values[name] for name in self.family.traced}
 
-        def call(which: Pass, rows: Any, rate: float) -> Any:
+        def call(which: Pass, rows: Any, probe: Probe) -> Any:
             code = self._code(which, device)
             if which in PER_ROW:
-                return code({name: column[rows] for name, column in traced.items()}, np.array(rate))
+                return code({name: column[rows] for name, column in traced.items()}, probe.arrays())
             rows = np.arange(count) if rows is None else rows
             result = code(padded(traced, rows, self.batch))
             return {name: column[: len(rows)] for name, column in result.items()}
@@ -79,11 +79,13 @@ class Kernel:
     def function(self, which: Pass) -> tuple[Any, ...]:
         """A pass as a pure function, and the shapes of its arguments."""
 
-        def one(values: Values, rate: Any = None) -> Any:
-            return passes.run_pass(self.family.setup(self.structure, values), rate, self.plan, which)
+        def one(values: Values, probe: Probe | None = None) -> Any:
+            return passes.run_pass(
+                self.family.setup(self.structure, values), probe, self.plan, which
+            )
 
         if which in PER_ROW:
-            return one, self._arguments(()), jax.ShapeDtypeStruct((), jnp.float64)
+            return one, self._arguments(()), Probe().arrays()
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
 
     def _arguments(self, shape: tuple[int, ...]) -> Any:
@@ -94,7 +96,7 @@ class Kernel:
         }
 
     def _code(self, which: Pass, device: Any) -> compiled.Compiled:
-        with self._lock:
+        with self._locks[which]:
             if (which, device) not in self._codes:
                 key = (self._fingerprint, self.plan.wanted, which, self.batch)
                 self._codes[which, device] = compiled.remembered(key, device, *self.function(which))

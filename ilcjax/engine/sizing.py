@@ -1,5 +1,7 @@
 """Estimating a sample's time and memory, to size batches and chunks and to warn of a long wait."""
 
+import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import jax
@@ -43,6 +45,13 @@ class Workload(NamedTuple):
     def uses_lapack(self) -> bool:
         return any(cost.uses_lapack for cost in self.costs)
 
+    def by_column(self, rows: float) -> dict[str, float]:
+        """The seconds that each column takes on this many rows."""
+        seconds: dict[str, float] = defaultdict(float)
+        for cost in self.costs:
+            seconds[cost.column] += 1e-9 * cost.nanoseconds * rows
+        return seconds
+
     def batch(self, device: Any) -> int:
         """A power of two."""
         on_cpu = device.platform == "cpu"
@@ -65,7 +74,7 @@ def workload(setup: Setup, M: Operator, plan: Plan) -> Workload:
     floats = 4 * order**2 + sum(cost.floats for cost in costs)
     if not is_toeplitz(M):
         size = M.shape[0] * M.shape[1]
-        floats += min(sum(np.size(leaf) for leaf in jax.tree.leaves(M)), 2 * size**2)
+        floats += min(sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(M)), 2 * size**2)
     return Workload(costs, 8 * floats)
 
 

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from ilcjax import limits
-from ilcjax.analysis import look_ahead, methods
+from ilcjax.analysis import careful_radius, look_ahead, methods
 from ilcjax.analysis.methods import Method
-from ilcjax.analysis.radius import dense_pair
+from ilcjax.analysis.radius import dense_pair, reported_radius
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 from ilcjax.metrics import spectral, verdicts
 from ilcjax.metrics.figures import figures
@@ -18,10 +17,23 @@ from ilcjax.metrics.verdicts import Columns
 from ilcjax.operators import Operator
 from ilcjax.problem import Setup
 
-Pass = Literal["single", "double", "norms", "powers", "matrix"]
-PER_ROW: tuple[Pass, ...] = ("norms", "powers", "matrix")
-# Runs a pass on a batch's rows: None for all, or one if PER_ROW. The number is that row's rate.
-Call = Callable[[Pass, Any, float], Any]
+Pass = Literal["single", "double", "norms", "weighted", "explore", "matrix"]
+PER_ROW: tuple[Pass, ...] = ("norms", "weighted", "explore", "matrix")
+_QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
+# Runs a pass on a batch's rows: None for all, or one if PER_ROW.
+Call = Callable[[Pass, Any, "Probe"], Any]
+
+
+class Probe(NamedTuple):
+    """Where a pass for one row is to look: at which weight, and how near to which point."""
+
+    rate: float = 0.0
+    focus: complex = 0j
+    reach: float = 0.0
+
+    def arrays(self) -> "Probe":
+        kinds = (np.float64, np.complex128, np.float64)
+        return self._make(np.asarray(value, kind) for value, kind in zip(self, kinds))
 
 
 class Plan(NamedTuple):
@@ -30,33 +42,39 @@ class Plan(NamedTuple):
     wanted: tuple[str, ...]
     single: bool
     horizon: int
+    size: int
     causal: bool
     route: Route
-    may_form_matrix: bool
     second_method: Method | None
+
+    @property
+    def may_form_matrix(self) -> bool:
+        return self.size <= limits.EIGENVALUE_SIZE
 
 
 def plan_for(setup: Setup, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
-    fits = M.shape[0] * M.shape[1] <= limits.EIGENVALUE_SIZE
-    route = spectral.route(setup, M, wanted)
-    return Plan(wanted, single, M.shape[0], M.causal, route, fits, methods.second_opinion(M))
+    horizon, channels, _ = M.shape
+    route, second = spectral.route(setup, M, wanted), methods.second_opinion(M)
+    return Plan(wanted, single, horizon, horizon * channels, M.causal, route, second)
 
 
-def run_pass(setup: Setup, rate: Array, plan: Plan, which: Pass) -> Any:
+def run_pass(setup: Setup, probe: Any, plan: Plan, which: Pass) -> Any:
     if which not in PER_ROW:
         return figures(setup, plan.wanted, single=which == "single")
     M = setup.iteration_map()
     if which == "norms":
         return spectral.norms(M, plan.route, plan.wanted, plan.second_method)
-    return dense_pair(M) if which == "matrix" else look_ahead.verdict_by_powers(M, rate)
+    if which == "weighted":
+        return look_ahead.weighted(M, probe.rate)
+    return look_ahead.explore(M, *probe) if which == "explore" else dense_pair(M)
 
 
 def measure(plan: Plan, call: Call) -> Columns:
-    first = call("single" if plan.single else "double", None, 0.0)
+    first = call("single" if plan.single else "double", None, Probe())
     found = {name: np.array(values) for name, values in first.items()}
 
     def redo(which: Pass, rows: Any) -> None:
-        for name, values in call(which, rows, 0.0).items():
+        for name, values in call(which, rows, Probe()).items():
             if name in found:
                 found[name][rows] = values
 
@@ -81,25 +99,42 @@ def _settle_radii(plan: Plan, found: Columns, call: Call) -> None:
     rho = found.setdefault("rho", np.full(count, np.nan))
     proof = found.setdefault("proof", np.zeros(count, np.int8))
     proof[found["margin"] > 0] = 1
-
-    def undecided() -> np.ndarray:
-        wanted = bool(spectral.CONVERGENCE & set(plan.wanted))
-        return sound & wanted & (proof == 0) & ~(np.abs(rho - 1) <= MARGINAL)
-
+    ways = [_by_matrix] * plan.may_form_matrix
     if plan.route == "fourier":
-        for row in np.flatnonzero(undecided()):
-            proof[row] = call("powers", row, found["rate"][row])
-        # An eigenvalue inside the circle is the radius only if nothing can lie outside.
-        rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
-    lacking = np.isnan(rho) & ("rho" in plan.wanted)
-    with_bound = plan.route == "host" and "rho_bound" in plan.wanted
-    rows = np.flatnonzero(undecided() | (sound & (lacking | with_bound)))
-    for row in rows if plan.may_form_matrix else ():
-        from ilcjax.analysis import dense_radius  # SciPy is slow to import
+        ways.insert(len(ways) if plan.size <= _QUICK_MATRIX else 0, _by_counting)
+    for way in ways:
+        undecided = (proof == 0) & ~(np.abs(rho - 1) <= MARGINAL)
+        lacking = undecided & bool(spectral.CONVERGENCE & set(plan.wanted))
+        lacking |= np.isnan(rho) & ("rho" in plan.wanted)
+        lacking |= plan.route == "host" and "rho_bound" in plan.wanted
+        for row in np.flatnonzero(sound & lacking):
+            way(plan, found, call, row)
+    # An eigenvalue inside the circle is the radius only if nothing can lie outside.
+    rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
 
-        matrix, twin = call("matrix", row, 0.0)
-        rho[row], verdict = dense_radius.trusted_radius(matrix, twin, plan.horizon, not proof[row])
-        proof[row] = proof[row] or verdict
-        if with_bound:
-            bound = dense_radius.weighted_norm(matrix, twin, plan.horizon)
-            found["rho_bound"][row] = np.fmin(found["rho_bound"][row], bound)
+
+def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
+    first = (found[name][row] for name in ("rho_bound", "eigenvalue", "error"))
+    outermost = not np.isnan(found["rho"][row])
+    known = careful_radius.settle(
+        careful_radius.Known(*first, outermost, found["rate"][row], found["proof"][row]),
+        lambda rate: call("weighted", row, Probe(rate)),
+        lambda *where: call("explore", row, Probe(*where)),
+        with_radius="rho" in plan.wanted,
+    )
+    found["proof"][row] = known.proof
+    found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
+
+
+def _by_matrix(plan: Plan, found: Columns, call: Call, row: int) -> None:
+    from ilcjax.analysis import dense_radius  # SciPy is slow to import
+
+    matrix, twin = call("matrix", row, Probe())
+    value, verdict = dense_radius.trusted_radius(
+        matrix, twin, plan.horizon, not found["proof"][row]
+    )
+    found["rho"][row] = found["rho"][row] if np.isnan(value) else value
+    found["proof"][row] = found["proof"][row] or verdict
+    if plan.route == "host" and "rho_bound" in plan.wanted:
+        bound = dense_radius.weighted_norm(matrix, twin, plan.horizon)
+        found["rho_bound"][row] = np.fmin(found["rho_bound"][row], bound)

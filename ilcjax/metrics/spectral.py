@@ -89,7 +89,8 @@ def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
     )
     rho, proof = radius_and_proof(figures)
     found = {"rho": rho, "proof": proof, "rho_bound": figures.bound, "rate": figures.rate}
-    return found | {"margin": 1 - figures.norm} | ({"norm2": figures.norm} if sharp else {})
+    found |= {"eigenvalue": figures.eigenvalue, "error": figures.error, "margin": 1 - figures.norm}
+    return found | ({"norm2": figures.norm} if sharp else {})
 
 
 def _measure(

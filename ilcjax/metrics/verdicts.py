@@ -33,7 +33,12 @@ def doubtful(found: Columns, single: bool) -> np.ndarray:
 def classify(
     rho: np.ndarray, converges: np.ndarray, monotonic: np.ndarray, diverges: Any = False
 ) -> np.ndarray:
-    conditions = [monotonic, np.abs(rho - 1) <= tolerances.MARGINAL, converges, (rho > 1) | diverges]
+    conditions = [
+        monotonic,
+        np.abs(rho - 1) <= tolerances.MARGINAL,
+        converges,
+        (rho > 1) | diverges,
+    ]
     regions = [MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT]
     return np.select(conditions, [np.int8(region) for region in regions], np.int8(UNKNOWN))
 

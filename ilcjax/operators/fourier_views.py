@@ -39,6 +39,7 @@ def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View
     direct = of_gain(basis, D)
     if not order:
         return View(lambda rate, edges: direct)
+    A, B, C = _conditioned(A, B, C, length) if order > 2 else (A, B, C)
     stride = math.isqrt(length - 1) + 1
     exponents = np.concatenate([np.arange(stride), np.arange(0, length, stride)])
     table, table_logs = _powers(A, np.append(exponents, [length // 2, length]))
@@ -137,6 +138,30 @@ def of_least_squares(basis: Basis, model: View, output_weight: Array, input_weig
         return Form.periodic(jnp.where(passed, jnp.nan, solution.diagonal))
 
     return model.joined(model.T, Form.plus)._replace(form=form)
+
+
+def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Array, Array]:
+    """The same system in states that noise at the input drives equally and independently.
+
+    No power of A is then large. In a companion form they are, and squaring them loses twice the
+    digits that the system's own recursion does.
+    """
+
+    def double(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, gramian = carry
+        return mm(power, power), gramian + mm(power, gramian, power.T)
+
+    gramian = jax.lax.fori_loop(0, length.bit_length(), double, (A, mm(B, B.T)))[1]
+    variances = jnp.diagonal(gramian)
+    shift = 10 * len(A) * jnp.finfo(A.dtype).eps * variances + (variances == 0)
+    states = jax.lax.linalg.cholesky((gramian + jnp.diag(shift)).T, symmetrize_input=False)
+    unit = jnp.eye(len(A), dtype=A.dtype)
+    states = jnp.where(jnp.isfinite(states[-1, -1]), states, unit)
+    # A fast-sampled A is near I, whose digits need not be put at risk.
+    solved = jax.scipy.linalg.solve_triangular(
+        states, block([[mm(A - unit, states), B]]), lower=True
+    )
+    return unit + solved[:, : len(A)], solved[:, len(A) :], mm(C, states)
 
 
 def _delayed(spectra: Array, delay: Array) -> Array:

@@ -60,6 +60,14 @@ def space_of(study: Study) -> Space:
     return Space.of(study.parameters, study.draws, study.seed)
 
 
+def with_metrics(study: Study, metrics: list[str]) -> Study:
+    """The record holds them too, so that a folder with other columns is not resumed."""
+    chosen = {"metrics": metrics}
+    return dataclasses.replace(
+        study, analysis=study.analysis | chosen, _record=study._record | chosen
+    )
+
+
 @contextmanager
 def naming(study: "Study | str") -> Iterator[None]:
     """Put the study's name before any InputError, also one that names a data file."""

@@ -66,6 +66,15 @@ class Tuning:
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
 
 
+def expected_rows(landscape: Landscape, options: Options) -> int:
+    """Roughly how many samples a search analyses, with a derivative counted as two."""
+    size = landscape.space.size
+    coarse = 500 * min(size, 8)
+    working = size if options.over == "mean" else min(size, 16)
+    descents = 2 * (options.starts + 3) * min(options.steps, 30) * working
+    return coarse + descents + (5 * options.starts + 10) * size
+
+
 def find(
     landscape: Landscape, options: Options, progress: Callable[[float], None]
 ) -> tuple[Tuning, np.ndarray]:

@@ -1,0 +1,99 @@
+"""The second pass for a constant map, where no one weight gave a verdict or a sure radius.
+
+Counts of the eigenvalues outside a circle close in on the radius. A local search then finds the
+eigenvalue, and it is the outermost once the count just outside it is zero.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.analysis.counting import Count, Counter
+from ilcjax.analysis.look_ahead import Weighted
+from ilcjax.analysis.tolerances import MARGINAL, tolerances
+
+_ACCURACY = tolerances(np.float64).eigenvalue
+_POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 4000
+_MOST_CIRCLES = 24
+_MOST_STEPS = 4
+
+Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
+
+
+class Known(NamedTuple):
+    """As in `look_ahead.Figures`. `proof` is 1 if the radius is below 1, and −1 if above."""
+
+    bound: float
+    eigenvalue: float
+    error: float
+    outermost: bool
+    rate: float
+    proof: int
+
+
+def settle(
+    known: Known, weighted: Callable[[float], Weighted], explore: Explore, with_radius: bool
+) -> Known:
+    """`weighted` and `explore` are `look_ahead`'s functions of those names, for this map."""
+    counter = Counter(weighted, known.rate, _POINTS_FOR_VERDICT)
+    if not known.proof and not known.eigenvalue > 1 - MARGINAL:
+        outside = counter.count(1 - MARGINAL).outside
+        if outside == 0:
+            known = known._replace(proof=1, bound=np.fmin(known.bound, 1))
+        elif outside:
+            known = known._replace(outermost=False)
+    if not known.proof and known.eigenvalue < 1 - MARGINAL:
+        known = known._replace(outermost=False)
+    if known.outermost or (known.proof and not with_radius) or not np.isfinite(known.bound):
+        return known
+    counter.points = _POINTS_FOR_RADIUS
+    return _search(known, counter, explore, with_radius)
+
+
+def _search(known: Known, counter: Counter, explore: Explore, with_radius: bool) -> Known:
+    low, high = 0.0, known.bound * (1 + 1e-6)
+    for _ in range(_MOST_CIRCLES):
+        just_outside = known.eigenvalue + max(_ACCURACY * known.eigenvalue, 10 * known.error)
+        confirming = just_outside > low
+        radius = just_outside if confirming else max((low + high) / 2, high * 0.8)
+        count = counter.count(radius)
+        if count.outside == 0 and radius < 1:
+            known = known._replace(proof=1)
+        if count.outside == 0 and confirming:
+            return known._replace(outermost=True)
+        if count.outside == 0:
+            high = radius
+        else:
+            low = radius
+        if count.outside == 0 or (count.outside and count.outside <= 4):
+            known = _improved(known, explore, count, min(high - low, 0.1 * high))
+        if (count.outside and radius > 1) or known.eigenvalue - known.error > 1:
+            known = known._replace(proof=-1)
+        if counter.points <= 0 or (known.proof and not with_radius):
+            break
+    return known
+
+
+def _improved(known: Known, explore: Explore, count: Count, reach: float) -> Known:
+    """Seek an eigenvalue where the count's circle came nearest to one."""
+    rate, focus = count.rate, count.nearest
+    for _ in range(_MOST_STEPS):
+        value, error, sizes = explore(rate, focus, reach)
+        if not np.isfinite(value):
+            break
+        if error <= _ACCURACY * abs(value):
+            if not abs(value) <= known.eigenvalue * (1 + _ACCURACY):
+                return known._replace(eigenvalue=float(abs(value)), error=float(error))
+            break
+        rate, focus = rate + _better_rate(sizes), complex(value)
+    return known
+
+
+def _better_rate(sizes: np.ndarray) -> float:
+    """The change that makes two eigenvectors, of these squared sizes, overlap the most."""
+    changes = np.linspace(-24, 24, 49)
+    weights = np.exp(2 * np.outer(changes, np.linspace(0, 1, sizes.shape[1])))
+    condition = np.log((weights @ sizes[0]) * (weights[::-1] @ sizes[1]))
+    # Among changes that do about as well, the least is the safest.
+    return float(changes[np.argmin(condition + 0.05 * np.abs(changes))]) / sizes.shape[1]
