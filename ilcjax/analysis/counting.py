@@ -6,15 +6,19 @@ transfer function's curve does not wind round λ. So each point of the circle ta
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.analysis.look_ahead import Weighted
 
-_LARGEST_TURN = 0.6  # of the core's logarithm, in one step
+_LARGEST_TURN = 0.9  # of the core's logarithm, in one step
 _LARGEST_STEP = 0.25  # radians
 _KEPT_BYTES = 150_000_000
+_CLEARANCE = 1.5  # in bins: nearer to the curve than this, the steps must be short
+_VISIBLE = 5  # in bins: further from the curve, the distance cannot be estimated
+_PATIENCE = 8  # points to wait after a search for more clearance that failed
 
 
 class Count(NamedTuple):
@@ -25,8 +29,22 @@ class Count(NamedTuple):
     rate: float
 
 
+class _Position(NamedTuple):
+    """Of a point, to a curve. By how many bins the rate may fall and rise before the two meet."""
+
+    winding: int
+    below: float
+    above: float
+
+    @property
+    def clearance(self) -> float:
+        return 0 if self.winding else min(self.below, self.above)
+
+
 class _Point(NamedTuple):
     gaps: np.ndarray  # λ − dₖ
+    room: float  # the least of their sizes
+    clear: bool  # whether the curve is many bins away
     core: np.ndarray
     inverse: np.ndarray
     log_core: complex
@@ -43,6 +61,7 @@ class _Matrix(NamedTuple):
     d: np.ndarray
     left: np.ndarray
     right: np.ndarray
+    spacing: np.ndarray  # from each of d to the next
     noise: float
 
     @staticmethod
@@ -58,17 +77,25 @@ class _Matrix(NamedTuple):
         def whole(half: np.ndarray) -> np.ndarray:
             return np.stack([half, half[..., ::-1].conj()], -1).reshape(*half.shape[:-1], -1)
 
-        return _Matrix(whole(d.T), *(whole(x).reshape(len(x), -1) for x in (left, right)), noise)
+        d, left, right = whole(d.T), *(whole(x).reshape(len(x), -1) for x in (left, right))
+        return _Matrix(d, left, right, np.abs(np.roll(d, 1, 1) - d).ravel(), noise)
 
     def at(self, value: complex) -> _Point:
         gaps = (value - self.d).ravel()
-        seen = self.right * (1 / gaps)
+        reciprocals, distances = 1 / gaps, np.abs(gaps)
+        seen = self.right * reciprocals
         core = np.eye(len(seen)) - seen @ self.left.T
         inverse, (sign, size) = np.linalg.inv(core), np.linalg.slogdet(core)
-        # The response to a probe of random phases estimates the Frobenius norm.
-        probe = np.exp(1j * np.arange(len(gaps)) ** 2.0)
-        response = (probe + (inverse @ (seen @ probe)) @ self.left) / gaps
-        return _Point(gaps, core, inverse, size + 1j * np.angle(sign), np.linalg.norm(response))
+        probe = _random_phases(len(gaps))  # its response estimates the Frobenius norm
+        response = (probe + (inverse @ (seen @ probe)) @ self.left) * reciprocals
+        clear = bool((distances > 2 * _CLEARANCE * self.spacing).all())
+        log_core, resolvent = size + 1j * np.angle(sign), float(np.linalg.norm(response))
+        return _Point(gaps, distances.min(), clear, core, inverse, log_core, resolvent)
+
+
+@lru_cache(maxsize=2)
+def _random_phases(count: int) -> np.ndarray:
+    return np.exp(1j * np.arange(count) ** 2.0)
 
 
 class Counter:
@@ -78,7 +105,7 @@ class Counter:
         self._weighted, self._first_rate, self.points = weighted, rate, points
         self._curves: dict[float, np.ndarray] = {}
         self._matrices: dict[float, _Matrix] = {}
-        self._limits = (rate, rate)
+        self._limits, self._wait = (rate, rate), 0
 
     def count(self, radius: float) -> Count:
         try:
@@ -94,7 +121,7 @@ class Counter:
         nearest, closeness = Count(None, radius, rate), 0.0
         while angle < np.pi:
             value = radius * np.exp(1j * angle)
-            if (better := self._rate_for(value, rate)) != rate:
+            if not here.clear and (better := self._rate_for(value, rate)) != rate:
                 again = self._matrix(better).at(value)
                 if not abs(np.exp(again.log_determinant - here.log_determinant) - 1) < 0.1:
                     return nearest
@@ -104,12 +131,16 @@ class Counter:
             self.points -= 1
             if self.points < 0 or not here.resolvent * self._matrix(rate).noise < 0.3:
                 return nearest
-            step = min(step, _LARGEST_STEP, np.abs(here.gaps).min() / radius / 2, np.pi - angle)
+            step = min(step, _LARGEST_STEP, 1.3 * here.room / radius, np.pi - angle)
             there = self._matrix(rate).at(radius * np.exp(1j * (angle + step)))
             change = np.log(np.exp(there.log_core - here.log_core))
             # Two eigenvalues passed in one step could cancel in the determinant, but not here.
             ratio = here.inverse @ there.core - np.eye(len(here.core))
             turn = max(abs(change), abs((ratio * ratio.T).sum()) ** 0.5)
+            # The core has a pole at each dₖ, so discs that hold none must cover the step.
+            covered = 0.8 * (here.room + there.room) / radius
+            if step > covered:
+                turn = max(turn, _LARGEST_TURN * step / covered)
             if turn <= _LARGEST_TURN:
                 phase += change.imag + np.angle(there.gaps / here.gaps).sum()
                 angle, here = angle + step, there
@@ -119,9 +150,28 @@ class Counter:
         return nearest._replace(outside=len(here.gaps) - round(inside) if whole else None)
 
     def _rate_for(self, value: complex, rate: float) -> float:
-        """The winding falls as the rate rises, so a bisection finds where it is zero."""
-        if not (winding := self._winding(rate, value)):
+        """A rate whose curve does not wind round this point, and if possible keeps clear of it."""
+        position = self._position(rate, value)
+        if position.winding:
+            rate = self._unwound(value, rate, position.winding)
+            position = self._position(rate, value)
+        _, below, above = position
+        self._wait -= 1
+        if self._wait > 0 or not 0 < position.clearance < min(_CLEARANCE, max(below, above) / 3):
             return rate
+        move = (above - below) * np.pi / self._curves[rate].shape[1]
+        if abs(above - below) < _CLEARANCE / 5:
+            return rate
+        aim = float(np.clip(rate + move, *self._limits))
+        known = [other for other in self._curves if abs(other - aim) < abs(move) / 2]
+        better = min(known, key=lambda other: abs(other - aim), default=aim)
+        if self._position(better, value).clearance > position.clearance:
+            return better
+        self._wait = _PATIENCE
+        return rate
+
+    def _unwound(self, value: complex, rate: float, winding: int) -> float:
+        """The winding falls as the rate rises, so a bisection finds where it is zero."""
         (low, high), step = self._limits, 2 / self._curves[rate].shape[1]
         finest = step / 2
         while winding:
@@ -132,14 +182,20 @@ class Counter:
             aim = rate + np.sign(winding) * min(step, (high - low) / 2)
             known = [other for other in self._curves if low < other < high]
             rate = min(known, key=lambda other: abs(other - aim), default=aim)
-            winding = self._winding(rate, value)
+            winding = self._position(rate, value).winding
         return rate
 
-    def _winding(self, rate: float, value: complex) -> int:
+    def _position(self, rate: float, value: complex) -> _Position:
         if rate not in self._curves:
             self._matrix(rate)
         gaps = (value - self._curves[rate]).prod(0)
-        return round(np.nan_to_num(np.angle(np.roll(gaps, -1) / gaps).sum()) / (2 * np.pi))
+        ratios = np.roll(gaps, -1) / gaps
+        winding = round(np.nan_to_num(np.angle(ratios).sum()) / (2 * np.pi))
+        # A change of rate is an imaginary change of angle, and these are Newton's steps to a zero.
+        zeros = 1 / (1 - ratios[np.abs(ratios - 1) > 1 / _VISIBLE])
+        rises = zeros.imag[np.abs(zeros.real - 0.5) < 0.55]
+        below, above = (side[side > 0].min(initial=_VISIBLE) for side in (-rises, rises))
+        return _Position(winding, below, above)
 
     def _matrix(self, rate: float) -> _Matrix:
         if rate not in self._matrices:
