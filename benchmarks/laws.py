@@ -1,93 +1,132 @@
-"""Non-causal maps: a zero-phase filter with a lead, and norm-optimal weights on the mirror."""
+"""Maps that look ahead: the bundled stage, and norm-optimal weights on the mirror."""
 
-from collections.abc import Iterator
+import multiprocessing
+import resource
+import sys
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
 
 import numpy as np
+import pandas as pd
+from jax import Array
 
 import ilcjax as ilc
-from benchmarks import peers, problems, timing
+from benchmarks import look_ahead_peers as peers
+from benchmarks import timing
 from benchmarks.timing import difference, duration, ratio
 
 HEADER = (
     "Work",
-    "Columns",
     "ilcjax",
     "Compile",
     "Dense",
-    "Ratio",
-    "Difference in `norm2`",
+    "Against dense",
+    "Krylov (gave up)",
+    "Against Krylov",
+    "Difference",
     "`rho`",
 )
 _DATA = Path(__file__).parents[2] / "shared" / "data"
+# The horizon, our draws for each grid point, and the dense peer's samples.
+_STAGE = ((200, 8, 120), (1000, 4, 16), (2000, 4, 6))
+_KRYLOV_SAMPLES = 40
+_LONG = 20_000
 
 
 def rows() -> Iterator[list[str]]:
-    for horizon, with_rho, gains in (
-        (200, False, 256),
-        (1000, False, 16),
-        (200, True, 16),
-        (1000, True, 1),
-    ):
+    for metrics in (None, ["norm2"]):
+        for horizon, draws, count in _STAGE:
+            ours = stage(horizon, draws, metrics)
+            sample = timing.spread(ours.answers, max(count, _KRYLOV_SAMPLES))
+            cases = [(horizon, not metrics, *row) for row in _values(sample, peers.STAGE_AXES)]
+            dense = timing.peer(peers.stage_dense, cases[:count])
+            krylov = timing.peer(peers.stage_krylov, cases[:_KRYLOV_SAMPLES])
+            columns = "`norm2`" if metrics else "default columns"
+            yield _row(f"The stage, {columns}, N = {horizon}", ours, sample, dense, krylov)
+    yield _long_row()
+    if _DATA.is_dir():
+        yield from (_mirror_row(*setting) for setting in ((200, 6, 8), (2000, 4, 2)))
+    else:
+        yield ["The mirror is skipped: its models are not beside the checkout", *[""] * 8]
 
-        def filtered(gain: Any, lead: int, cutoff: Any, horizon: int = horizon) -> ilc.Problem:
-            q_filter = ilc.filters.butterworth(2, cutoff)
-            return ilc.Problem(
-                problems.example_2(0.94), ilc.laws.d(gain, lead), horizon, filter=q_filter
-            )
 
-        axes = {
-            "gain": ilc.linspace(4, 12, gains),
-            "lead": [0, 1, 2, 3],
-            "cutoff": ilc.geomspace(0.02, 0.2, 4),
-        }
-        name = f"gain × lead × cutoff, N = {horizon}"
-        yield _row(
-            name, filtered, axes, peers.filtered, horizon, with_rho, 160 if horizon == 200 else 16
-        )
-    if not _DATA.is_dir():
-        yield ["The mirror is skipped: its models are not beside the checkout", *[""] * 7]
-        return
+def stage(horizon: int, draws: int, metrics: list[str] | None) -> timing.Timed:
+    text = (files("ilcjax.examples") / "stage.toml").read_text()
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "stage.toml")
+        path.write_text(text.replace("horizon = 2000", f"horizon = {horizon}"))
+        study = ilc.load_study(path)
+    return timing.sweep(study.build, dict(study.parameters), metrics, draws=draws)
+
+
+def _long_row() -> list[str]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as alone:
+        short, ours, megabytes = alone.submit(_short_and_long).result()
+    sample = timing.spread(ours.answers, 8)
+    cases = [(_LONG, True, *row) for row in _values(sample, peers.STAGE_AXES)]
+    cost = f"{ratio(ours.seconds, short.seconds)} the time at 2000, in {megabytes:.0f} MB"
+    name = f"The stage, default columns, N = {_LONG:,}: {cost}"
+    return _row(name, ours, sample, None, timing.peer(peers.stage_krylov, cases))
+
+
+def _short_and_long() -> tuple[timing.Timed, timing.Timed, float]:
+    """In a process of its own, so that the peak memory is that of the long trial."""
+    ours = stage(_LONG, 1, None)
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux `ru_maxrss` would start from the parent's peak
+        kilobytes = float(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        kilobytes /= 1e3 if sys.platform == "darwin" else 1
+    return stage(2000, 1, None), ours, kilobytes / 1e3
+
+
+def _mirror_row(horizon: int, side: int, count: int) -> list[str]:
+    """At N = 2000 a dense sample takes minutes, so a shorter trial stands in for it."""
     plant, model = (ilc.read_plant(_DATA / f"mirror_{level}mV.mat") for level in (300, 100))
 
-    def mirror(change: Any, weight: Any) -> ilc.Problem:
-        return ilc.Problem(
-            plant, ilc.laws.norm_optimal(change, input_weight=weight), 200, model=model
-        )
+    def build(change: Array, weight: Array, horizon: int = horizon) -> ilc.Problem:
+        law = ilc.laws.norm_optimal(change, input_weight=weight)
+        return ilc.Problem(plant, law, horizon, model=model)
 
-    for with_rho, side in ((False, 12), (True, 4)):
-        axes = {"change": ilc.geomspace(1, 100, side), "weight": ilc.geomspace(0.01, 1, side)}
-        yield _row(
-            "the mirror's weights, N = 200",
-            mirror,
-            axes,
-            peers.mirror,
-            str(_DATA),
-            with_rho,
-            min(side**2, 40),
-        )
+    axes = {"change": ilc.geomspace(1, 100, side), "weight": ilc.geomspace(0.01, 1, side)}
+    ours = timing.sweep(build, axes, None)
+    sample = timing.spread(ours.answers, count)
+    cases = [(str(_DATA), horizon, *row) for row in _values(sample, list(axes))]
+    dense = timing.peer(peers.mirror_dense, cases)
+    return _row(f"The mirror, default columns, N = {horizon}", ours, sample, dense, None)
+
+
+def _values(table: pd.DataFrame, names: Sequence[str]) -> list[list[float]]:
+    return table[list(names)].to_numpy(float).tolist()
 
 
 def _row(
-    name: str, build: Any, axes: dict[str, Any], peer: Any, setting: Any, with_rho: bool, count: int
+    name: str,
+    ours: timing.Timed,
+    sample: pd.DataFrame,
+    dense: timing.Timed | None,
+    krylov: timing.Timed | None,
 ) -> list[str]:
-    ours = timing.sweep(
-        build, axes, None if with_rho else ["norm2", "monotonic"], repeats=2 - with_rho
-    )
-    sample = timing.spread(ours.answers, count)
-    dense = timing.peer(
-        peer, [(setting, with_rho, *row) for row in sample[list(axes)].itertuples(index=False)]
-    )
-    radii = ""
-    if with_rho:
-        apart = (np.abs(sample.rho / dense.answers[:, 1] - 1) > 1e-6).sum()
-        radii = f"of {len(sample)}: {apart} differ, {sample.rho.isna().sum()} withheld"
-    return [
-        name,
-        "default, with `rho`" if with_rho else "`norm2`, `monotonic`",
-        *map(duration, (ours.seconds, ours.compile_seconds, dense.seconds)),
-        ratio(dense.seconds, ours.seconds),
-        difference(sample.norm2, dense.answers[:, 0]),
-        radii,
-    ]
+    cells = [name, duration(ours.seconds), duration(ours.compile_seconds)]
+    cells += [duration(dense.seconds), ratio(dense.seconds, ours.seconds)] if dense else ["", ""]
+    if krylov:
+        gave_up = np.isnan(krylov.answers[:, : 1 + ("rho" in sample)]).any(1)
+        timed = f"{duration(krylov.seconds)} ({gave_up.sum()} of {len(gave_up)})"
+        cells += [timed, ratio(krylov.seconds, ours.seconds)]
+    else:
+        cells += ["", ""]
+    norms, radii, errors = next(peer for peer in (dense, krylov) if peer).answers.T
+    sample = sample[: len(norms)]
+    pairs = [(sample.norm2, norms)]
+    pairs += [(sample.error_final, errors)] if "error_final" in sample else []
+    cells.append(", ".join(difference(*pair) for pair in pairs))
+    if "rho" not in sample:
+        return [*cells, ""]
+    same = (np.abs(sample.rho / radii - 1) < 1e-6).sum()
+    table = ours.answers
+    missing = f"{table.rho.isna().sum()} withheld and {(table.region == 'unknown').sum()} unknown"
+    return [*cells, f"{same} of {np.isfinite(radii).sum()} agree; {missing} of {len(table):,}"]

@@ -36,12 +36,12 @@ def markov(order: int, channels: int, horizon: int, plant: float) -> np.ndarray:
     """`plant` is a22 for Example 2, and otherwise the poles' radius."""
     if (order, channels) == (2, 1):
         impulse = scipy.signal.unit_impulse(horizon)
-        return _without_tail(scipy.signal.lfilter(*polynomials(2, plant), impulse))[:, None, None]
-    decay = _without_tail(plant ** np.arange(horizon))
+        return without_tail(scipy.signal.lfilter(*polynomials(2, plant), impulse))[:, None, None]
+    decay = without_tail(plant ** np.arange(horizon))
     return _unit_markov(order, channels, horizon) * decay[:, None, None]
 
 
-def _without_tail(response: np.ndarray) -> np.ndarray:
+def without_tail(response: np.ndarray) -> np.ndarray:
     """Denormal numbers would slow the peer's products unfairly."""
     return np.where(np.abs(response) > 1e-30, response, 0)
 
@@ -197,7 +197,7 @@ def _zero_phase(horizon: int, cutoff: float) -> np.ndarray:
     response = scipy.signal.lfilter(
         *scipy.signal.butter(2, 2 * cutoff), scipy.signal.unit_impulse(horizon)
     )
-    F = toeplitz(_without_tail(response)[:, None, None])
+    F = toeplitz(without_tail(response)[:, None, None])
     return F.T @ F
 
 

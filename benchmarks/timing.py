@@ -14,8 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_REPEATS = 2
-_PEER_SECONDS = 2.0
+RUNS = 3  # of each side, of which the best counts
 
 
 class Timed(NamedTuple):
@@ -36,13 +35,14 @@ def clock(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def sweep(build: Any, parameters: dict[str, Any], metrics: Any, repeats: int = _REPEATS) -> Timed:
+def sweep(build: Any, parameters: dict[str, Any], metrics: Any, **options: int) -> Timed:
     """The whole public call at its best. What the first call takes more is compiling."""
     import ilcjax as ilc
 
-    runs = [
-        clock(lambda: ilc.sweep(build, parameters, metrics=metrics)) for _ in range(repeats + 1)
-    ]
+    def run() -> Any:
+        return ilc.sweep(build, parameters, metrics=metrics, **options)
+
+    runs = [clock(run) for _ in range(RUNS)]
     best, table = min(seconds for seconds, _ in runs), runs[0][1]
     return Timed(best / len(table), table, runs[0][0] - best)
 
@@ -71,9 +71,7 @@ def _work(
     function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]
 ) -> tuple[float, list[Any]]:
     with threadpool_limits(1):
-        runs = [clock(lambda: [function(*case) for case in cases])]
-        while len(runs) <= _REPEATS and sum(seconds for seconds, _ in runs) < _PEER_SECONDS:
-            runs.append(clock(lambda: [function(*case) for case in cases]))
+        runs = [clock(lambda: [function(*case) for case in cases]) for _ in range(RUNS)]
     return min(seconds for seconds, _ in runs), runs[0][1]
 
 

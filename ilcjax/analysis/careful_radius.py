@@ -17,6 +17,7 @@ _ACCURACY = tolerances(np.float64).eigenvalue
 _POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 4000
 _MOST_CIRCLES = 24
 _MOST_STEPS = 4
+_FIRST_FALL = 0.02  # of the radius, from one circle with nothing outside to the next
 
 Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
@@ -52,22 +53,25 @@ def settle(
 
 
 def _search(known: Known, counter: Counter, explore: Explore, with_radius: bool) -> Known:
-    low, high = 0.0, known.bound * (1 + 1e-6)
+    low, high, fall = 0.0, known.bound * (1 + 1e-6), _FIRST_FALL
+    # All but a few eigenvalues lie under the curve's peak, and the outermost of them just under.
+    peak = counter.peak() * (1 + 1e-3)
     for _ in range(_MOST_CIRCLES):
         just_outside = known.eigenvalue + max(_ACCURACY * known.eigenvalue, 10 * known.error)
         confirming = just_outside > low
-        radius = just_outside if confirming else max((low + high) / 2, high * 0.8)
+        radius = peak if low < peak < high else max((low + high) / 2, high * (1 - fall))
+        radius = just_outside if confirming else radius
         count = counter.count(radius)
         if count.outside == 0 and radius < 1:
             known = known._replace(proof=1)
         if count.outside == 0 and confirming:
             return known._replace(outermost=True)
         if count.outside == 0:
-            high = radius
+            high, fall = radius, fall if radius == peak else 2 * fall
         else:
             low = radius
         if count.outside == 0 or (count.outside and count.outside <= 4):
-            known = _improved(known, explore, count, min(high - low, 0.1 * high))
+            known = _improved(known, explore, count, min(high - low, fall * high))
         if (count.outside and radius > 1) or known.eigenvalue - known.error > 1:
             known = known._replace(proof=-1)
         if counter.points <= 0 or (known.proof and not with_radius):

@@ -1,0 +1,131 @@
+"""The stage and the mirror in NumPy and SciPy, as fast as we know how. No JAX is imported here.
+
+Each function returns ‖M‖₂, then the spectral radius and the final error, or NaN without `full`.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import scipy.io
+import scipy.linalg
+import scipy.signal
+import scipy.sparse.linalg
+
+from benchmarks.peers import largest_singular_value, toeplitz, without_tail
+
+Figures = tuple[float, float, float]
+Map = Callable[[np.ndarray], np.ndarray]
+
+DT, TRIALS = 0.0005, 15
+STAGE_AXES = ("gain", "lead", "cutoff", "mode", "damping")
+_RESTARTS = 100
+
+
+def stage_dense(horizon: int, full: bool, *sample: float) -> Figures:
+    """M = Q·(I − gain·lead·G). Filtering each column is quicker than a matrix product."""
+    gain, lead, cutoff, *plant = sample
+    loop, q_filter = _loop(*plant), _butterworth(cutoff)
+    response = without_tail(scipy.signal.sosfilt(loop, scipy.signal.unit_impulse(horizon)))
+    inner = np.eye(horizon)
+    inner[: horizon - int(lead)] -= gain * toeplitz(response[:, None, None])[int(lead) :]
+    # The offset keeps the filter's tails from decaying into denormal numbers, which are slow.
+    M = _zero_phase(q_filter, inner.T + 1e-100).T
+    return _dense_figures(M, _final_error(horizon, *sample) if full else np.nan, full)
+
+
+def stage_krylov(horizon: int, full: bool, *sample: float) -> Figures:
+    """Lanczos for the norm and Arnoldi for the radius, with no matrix. NaN where they give up."""
+    gain, lead, cutoff, *plant = sample
+    loop, q_filter = _loop(*plant), _butterworth(cutoff)
+
+    def forward(v: np.ndarray) -> np.ndarray:
+        return _zero_phase(q_filter, v - gain * _ahead(scipy.signal.sosfilt(loop, v), lead))
+
+    def gram(v: np.ndarray) -> np.ndarray:
+        smooth = _zero_phase(q_filter, forward(v))[::-1]
+        return (smooth - gain * scipy.signal.sosfilt(loop, _ahead(smooth, lead)))[::-1]
+
+    norm = _outermost(scipy.sparse.linalg.eigsh, gram, horizon) ** 0.5
+    if not full:
+        return norm, np.nan, np.nan
+    return norm, _outermost(scipy.sparse.linalg.eigs, forward, horizon), _final_error(horizon, *sample)
+
+
+def mirror_dense(folder: str, horizon: int, change: float, weight: float) -> Figures:
+    gram, mismatch = mirror_products(folder, horizon)
+    unit = np.eye(len(gram))
+    factor = scipy.linalg.cho_factor(gram + (change + weight) * unit, check_finite=False)
+    M = scipy.linalg.cho_solve(factor, mismatch + change * unit, check_finite=False)
+    return _dense_figures(M, np.nan, True)
+
+
+@cache
+def mirror_products(folder: str, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """What all the weights share."""
+
+    def lifted(level: int) -> np.ndarray:
+        file = scipy.io.loadmat(f"{folder}/mirror_{level}mV.mat")
+        terms, state = [file["D"]], file["B"]
+        for _ in range(horizon - 1):
+            terms.append(file["C"] @ state)
+            state = file["A"] @ state
+        return toeplitz(without_tail(np.array(terms)))
+
+    model, plant = lifted(100), lifted(300)
+    return model.T @ model, model.T @ (model - plant)
+
+
+def _dense_figures(M: np.ndarray, error: float, full: bool) -> Figures:
+    radius = np.abs(np.linalg.eigvals(M)).max() if full else np.nan
+    return largest_singular_value(M), radius, error
+
+
+def _outermost(solver: Callable[..., np.ndarray], apply: Map, size: int) -> float:
+    operator = scipy.sparse.linalg.LinearOperator((size, size), apply, dtype=float)
+    start = np.random.default_rng(0).normal(size=size)
+    try:
+        values = solver(operator, 1, tol=1e-8, maxiter=_RESTARTS, v0=start, return_eigenvectors=False)
+    except scipy.sparse.linalg.ArpackError:
+        return np.nan
+    return float(abs(values[0]))
+
+
+def _final_error(horizon: int, gain: float, lead: float, cutoff: float, *plant: float) -> float:
+    loop, q_filter = _loop(*plant), _butterworth(cutoff)
+    phase = np.clip((DT * np.arange(1, horizon + 1) - 0.1) / 0.4, 0, 1)
+    reference = 0.05 * (10 * phase**3 - 15 * phase**4 + 6 * phase**5)
+    early = np.concatenate([[0], reference[:-1]])  # the loop follows the reference too
+    u = np.zeros(horizon)
+    for _ in range(TRIALS + 1):
+        error = reference - scipy.signal.sosfilt(loop, u + early)
+        u = _zero_phase(q_filter, u + gain * _ahead(error, lead))
+    return float(np.linalg.norm(error))
+
+
+def _ahead(signal: np.ndarray, lead: float) -> np.ndarray:
+    return np.concatenate([signal[int(lead) :], np.zeros(int(lead))])
+
+
+def _zero_phase(polynomials: tuple[np.ndarray, np.ndarray], signals: np.ndarray) -> np.ndarray:
+    forward = scipy.signal.lfilter(*polynomials, signals)
+    return scipy.signal.lfilter(*polynomials, forward[..., ::-1])[..., ::-1]
+
+
+@cache
+def _butterworth(cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    return scipy.signal.butter(2, 2 * cutoff * DT)
+
+
+def _loop(mode: float, damping: float) -> np.ndarray:
+    """The sampled loop from its reference, one sample early, as second-order sections."""
+    # The time unit is one sample, which keeps the coefficients near 1.
+    w, integral, zero, pole, notch = 2 * np.pi * DT * np.array([mode, 4, 6.7, 80, 150])
+    flexible, multiply = [1, 2 * damping * w, w * w], np.convolve
+    top = multiply(np.subtract(flexible, [0.4, 0, 0]), [1, 0.1 * notch, notch**2])
+    top = 26000 / 5 * DT**2 * multiply(top, multiply([1, integral], [1 / zero, 1]))
+    bottom = multiply(multiply(flexible, [1, 1.2 * notch, notch**2]), [1 / pole, 1, 0, 0, 0])
+    A, B, C, _, _ = scipy.signal.cont2discrete(scipy.signal.tf2ss(top, np.polyadd(top, bottom)), 1)
+    first = (C @ B).item()
+    zeros = np.linalg.eigvals(A - B @ C @ A / first)
+    return scipy.signal.zpk2sos(zeros, np.linalg.eigvals(A), first)
