@@ -16,7 +16,7 @@ from ilcjax.analysis.tolerances import MARGINAL, tolerances
 _ACCURACY = tolerances(np.float64).eigenvalue
 _POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 4000
 _MOST_CIRCLES = 24
-_MOST_STEPS = 4
+_MOST_STEPS = 6
 _FIRST_FALL = 0.02  # of the radius, from one circle with nothing outside to the next
 
 Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -87,9 +87,10 @@ def _improved(known: Known, explore: Explore, count: Count, reach: float) -> Kno
         if not np.isfinite(value):
             break
         if error <= _ACCURACY * abs(value):
-            if not abs(value) <= known.eigenvalue * (1 + _ACCURACY):
-                return known._replace(eigenvalue=float(abs(value)), error=float(error))
-            break
+            if abs(value) <= known.eigenvalue * (1 + _ACCURACY):
+                break
+            # A neighbour may lie further out still, and another look costs far less than a count.
+            known, reach = known._replace(eigenvalue=float(abs(value)), error=float(error)), reach / 2
         rate, focus = rate + _better_rate(sizes), complex(value)
     return known
 

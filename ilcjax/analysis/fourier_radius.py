@@ -176,8 +176,7 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
 
     first = jnp.pad(start.reshape(1, -1), [(0, 2 * _SOLVES * len(poles)), (0, 0)])
     basis = jax.lax.scan(add_pole, (first, jnp.array(0)), poles)[0][0].reshape(-1, *start.shape)
-    through_edges = _dot(inner(basis, form.left), inner(form.right, basis))
-    return inner(basis, times(form.diagonal, basis)) + through_edges
+    return inner(basis, form.apply(basis))
 
 
 def _refine(

@@ -71,16 +71,19 @@ def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) ->
     view = M.fourier(basis)
     rate = weighting.best_rate(view, basis)
 
-    def measure(_: _Checked, task: tuple[Array, Array]) -> tuple[_Checked, tuple[Array, Array]]:
-        found = _checked(M, view, basis, task[0])
-        return found, _norm(found, task[1])
+    def measure(
+        before: tuple[_Checked, Array], task: tuple[Array, Array]
+    ) -> tuple[tuple[_Checked, Array], Array]:
+        found, (_, bound) = _checked(M, view, basis, task[0]), before
+        proven = (bound < 1) & ~task[1]
+        value, new = jax.lax.cond(proven, lambda: (bound, bound), lambda: _norm(found, task[1]))
+        return (found, jnp.fmin(bound, new)), value
 
     # One loop serves both weights, so that its code is compiled once.
     shapes = jax.eval_shape(lambda: _checked(M, view, basis, rate))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     tasks = (jnp.stack([jnp.zeros_like(rate), rate]), jnp.array([sharp_norm, sharp_bound]))
-    last, (norms, bounds) = jax.lax.scan(measure, blank, tasks)
-    bound = jnp.fmin(*bounds)
+    (last, bound), norms = jax.lax.scan(measure, (blank, jnp.nan * rate), tasks)
 
     def seek() -> tuple[Array, Array, Array]:
         accuracy = tolerances(M.dtype).eigenvalue
