@@ -49,7 +49,11 @@ def stage_krylov(horizon: int, full: bool, *sample: float) -> Figures:
     norm = _outermost(scipy.sparse.linalg.eigsh, gram, horizon) ** 0.5
     if not full:
         return norm, np.nan, np.nan
-    return norm, _outermost(scipy.sparse.linalg.eigs, forward, horizon), _final_error(horizon, *sample)
+    return (
+        norm,
+        _outermost(scipy.sparse.linalg.eigs, forward, horizon),
+        _final_error(horizon, *sample),
+    )
 
 
 def mirror_dense(folder: str, horizon: int, change: float, weight: float) -> Figures:
@@ -85,7 +89,9 @@ def _outermost(solver: Callable[..., np.ndarray], apply: Map, size: int) -> floa
     operator = scipy.sparse.linalg.LinearOperator((size, size), apply, dtype=float)
     start = np.random.default_rng(0).normal(size=size)
     try:
-        values = solver(operator, 1, tol=1e-8, maxiter=_RESTARTS, v0=start, return_eigenvectors=False)
+        values = solver(
+            operator, 1, tol=1e-8, maxiter=_RESTARTS, v0=start, return_eigenvectors=False
+        )
     except scipy.sparse.linalg.ArpackError:
         return np.nan
     return float(abs(values[0]))

@@ -94,6 +94,16 @@ def radius(matrix):
     return np.abs(np.linalg.eigvals(matrix)).max()
 
 
+def gelfand_radius(matrix):
+    """‖Mᵏ‖^(1/k) at k = 2⁴⁰. Unlike an eigensolver, products keep each entry's own digits."""
+    power, log_radius = matrix, 0.0
+    for count in range(40):
+        size = np.abs(power).max()
+        power = np.where(np.abs(power) > 1e-150 * size, power / size, 0)
+        power, log_radius = power @ power, log_radius + np.log(size) / 2**count
+    return np.exp(log_radius)
+
+
 def close(found, expected, tolerance=1e-10):
     """Relative to the largest entry."""
     found, expected = np.asarray(found, np.asarray(expected).dtype), np.asarray(expected)

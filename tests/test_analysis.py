@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import scipy.signal
 from numpy.testing import assert_allclose
-from oracle import close, example2, example2_matrix, lifted, norm, radius, random_system, zero_phase
+from oracle import (
+    close,
+    example2,
+    example2_matrix,
+    gelfand_radius,
+    lifted,
+    norm,
+    radius,
+    random_system,
+    zero_phase,
+)
 
 import ilcjax as ilc
 from ilcjax import filters, laws
@@ -134,12 +144,7 @@ def test_lambda_norms_do_not_underflow_on_long_trials():
 
 @pytest.mark.parametrize(("gain", "lead", "cutoff"), [(12, 3, 0.04), (10, 1, 0.2), (4, 0, 0.02)])
 def test_rho_of_a_long_filtered_map_against_gelfands_formula(gain, lead, cutoff):
-    """Products keep each entry's own digits, so the growth of high powers is a fair witness."""
     M = zero_phase(2, cutoff, 300) @ (
         np.eye(300) - gain * np.eye(300, k=lead) @ example2_matrix(300)
     )
-    power, log_radius = M, 0.0
-    for count in range(40):
-        size = np.abs(power).max()
-        power, log_radius = (power / size) @ (power / size), log_radius + np.log(size) / 2**count
-    assert_allclose(trusted_radius(M, M, 300).value, np.exp(log_radius), rtol=1e-8)
+    assert_allclose(trusted_radius(M, M, 300).value, gelfand_radius(M), rtol=1e-8)

@@ -161,7 +161,7 @@ def test_only_a_users_batched_lapack_call_makes_batches_take_turns():
 
     for function, expected in ((ours, False), (theirs, True)):
         job = Job(function, Space.of({"k": [0.5, 0.7]}), ["rho"])
-        assert job.kernels[()]._code("double", job.devices[0]).code.takes_turns == expected
+        assert job.first_kernel._code("double", job.devices[0]).code.takes_turns == expected
 
 
 def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):

@@ -20,7 +20,8 @@ def in_blocks(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]
     """
     if not on_cpu():
         return function
-    wrapped = jax.custom_batching.custom_vmap(function)
+    # The lambda hides any default arguments, which JAX would pass to the rule below.
+    wrapped = jax.custom_batching.custom_vmap(lambda argument: function(argument))
 
     @wrapped.def_vmap
     def _(count: int, batched: Any, argument: Any) -> Any:
@@ -51,7 +52,7 @@ def packed_while(condition: Callable[[T], Array], body: Callable[[T], T], state:
         return jnp.stack([x for x, flag in pairs if flag]), [x for x, flag in pairs if not flag]
 
     def unpack(packed: tuple[Array, list[Array]]) -> T:
-        scalars, others = map(iter, packed)
+        scalars, others = iter(packed[0]), iter(packed[1])
         return jax.tree.unflatten(structure, [next(scalars if flag else others) for flag in scalar])
 
     return unpack(

@@ -43,7 +43,8 @@ def settle(
         if outside == 0:
             known = known._replace(proof=1, bound=np.fmin(known.bound, 1))
         elif outside:
-            known = known._replace(outermost=False)
+            beyond = counter.count(1 + MARGINAL).outside
+            known = known._replace(outermost=False, proof=-1 if beyond else 0)
     if not known.proof and known.eigenvalue < 1 - MARGINAL:
         known = known._replace(outermost=False)
     if known.outermost or (known.proof and not with_radius) or not np.isfinite(known.bound):
@@ -90,7 +91,10 @@ def _improved(known: Known, explore: Explore, count: Count, reach: float) -> Kno
             if abs(value) <= known.eigenvalue * (1 + _ACCURACY):
                 break
             # A neighbour may lie further out still, and another look costs far less than a count.
-            known, reach = known._replace(eigenvalue=float(abs(value)), error=float(error)), reach / 2
+            known, reach = (
+                known._replace(eigenvalue=float(abs(value)), error=float(error)),
+                reach / 2,
+            )
         rate, focus = rate + _better_rate(sizes), complex(value)
     return known
 

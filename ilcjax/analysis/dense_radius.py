@@ -82,7 +82,7 @@ def trusted_radius(
 
 
 def weighted_norm(matrix: np.ndarray, twin: np.ndarray, horizon: int) -> float:
-    """An upper bound on the radius: the least 2-norm over the weights rⁿ, which is convex in log r."""
+    """A bound on the radius: the least 2-norm over the weights rⁿ, which is convex in log r."""
     known = _Inexact.of(matrix, twin)
     if not np.isfinite(known.noise).all():
         return np.nan

@@ -85,7 +85,9 @@ class Determinant:
     def phase_between(self, here: Point, there: Point) -> float:
         """How far Π(1 − dₖ/λ) turns in a step that passes no dₖ."""
         large = np.angle(there.gaps / here.gaps * (here.value / there.value)).sum()
-        return float(large + (self._log_of_small(there.value) - self._log_of_small(here.value)).imag)
+        return float(
+            large + (self._log_of_small(there.value) - self._log_of_small(here.value)).imag
+        )
 
     def _log_of_small(self, value: complex) -> complex:
         return complex(-((self._least / value) ** _POWERS @ self._power_sums))
@@ -93,10 +95,11 @@ class Determinant:
 
 def _diagonalised(weighted: Weighted) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """d, left and right of diag(d) + leftᵀ·right, on half the circle, and their error."""
-    left, right, noise = weighted.left, weighted.right.conj() / 2, float(weighted.noise)
-    if weighted.blocks.shape[1] == 1:
-        return weighted.blocks[:, 0].T, left, right, noise
-    d, axes = np.linalg.eig(weighted.blocks)
+    blocks, left, right = (np.asarray(part) for part in weighted[:3])
+    right, noise = right.conj() / 2, float(weighted.noise)
+    if blocks.shape[1] == 1:
+        return blocks[:, 0].T, left, right, noise
+    d, axes = np.linalg.eig(blocks)
     left = np.einsum("kij,rjk->rik", np.linalg.inv(axes), left)
     right = np.einsum("kji,rjk->rik", axes, right)
     noise += np.finfo(float).eps * (np.linalg.cond(axes) * np.abs(d).max(1)).max()
@@ -117,7 +120,9 @@ def _series(d: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def _real_product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The real part of first·secondᵀ, for half the work of the whole."""
-    return np.ascontiguousarray(first).view(float) @ np.ascontiguousarray(second.conj()).view(float).T
+    return (
+        np.ascontiguousarray(first).view(float) @ np.ascontiguousarray(second.conj()).view(float).T
+    )
 
 
 def _random_phases(count: int) -> np.ndarray:

@@ -210,7 +210,7 @@ def _lanczos(gram: Gram, operator: Resolvent, start: Array) -> tuple[Array, Arra
         beta = jnp.where(beta > 100 * jnp.finfo(beta.dtype).eps * jnp.abs(alpha), beta, 0)
         return (vector, image / jnp.where(beta > 0, beta, jnp.inf), beta), (vector, alpha, beta)
 
-    first = (start, start, jnp.zeros((), start.dtype))
+    first: tuple[Array, ...] = (start, start, jnp.zeros((), start.dtype))
     vectors, alphas, betas = jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
     small = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     weights = _unit(high_power(small, 16).sum(1))

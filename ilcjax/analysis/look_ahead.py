@@ -94,8 +94,10 @@ def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) ->
         return jnp.nan * rate, jnp.nan * rate, jnp.array(False)
 
     if search == "for-verdict":
-        return Figures(norms[0], bound, *jax.lax.cond(bound < 1, skip, seek), rate)
-    return Figures(norms[0], bound, *(seek() if search == "always" else skip()), rate)
+        eigenvalue, error, outermost = jax.lax.cond(bound < 1, skip, seek)
+    else:
+        eigenvalue, error, outermost = seek() if search == "always" else skip()
+    return Figures(norms[0], bound, eigenvalue, error, outermost, rate)
 
 
 def weighted(M: Operator, rate: Array) -> Weighted:

@@ -55,7 +55,7 @@ def radius_and_proof(found: look_ahead.Figures) -> tuple[Array, Array]:
 
 def reported_radius(value: Real, error: Real, outermost: Real, xp: ModuleType) -> Array:
     """An eigenvalue within its error of the unit circle counts as on it, if that error is tiny."""
-    value = xp.where(abs(value - 1) <= error, xp.where(error < MARGINAL, 1, np.nan), value)
+    value = xp.where(xp.abs(value - 1) <= error, xp.where(error < MARGINAL, 1, np.nan), value)
     return xp.where(outermost, value, np.nan)
 
 

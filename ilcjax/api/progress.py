@@ -80,7 +80,8 @@ def announce(what: str, seconds: Mapping[str, float], advice: str = "") -> None:
 def _roughly(seconds: float) -> str:
     units = (("days", 86_400), ("hours", 3600), ("minutes", 60), ("seconds", 1))
     unit, size = next((pair for pair in units if seconds >= 1.5 * pair[1]), units[-1])
-    return f"about {float(f'{seconds / size:.{1 if seconds < 9.5 * size or size == 1 else 2}g}'):,.0f} {unit}"
+    digits = 1 if seconds < 9.5 * size or size == 1 else 2
+    return f"about {float(f'{seconds / size:.{digits}g}'):,.0f} {unit}"
 
 
 def _say(line: str) -> None:

@@ -127,7 +127,7 @@ class Family:
             yield known[place], np.flatnonzero(place_of_row == place)
 
     def _add(self, shape: Structure, combinations: list[Combination], window: Window) -> None:
-        """Let the leads share a structure, but for those with a causal map, which is far cheaper."""
+        """The leads share a structure, but for those with a causal map, which is far cheaper."""
         own = {key: Structure(tuple(zip(self.whole, key))) for key in combinations}
         leads = {key: self._lead(own[key]) if self.lead_axes else 0 for key in own}
         least = min(leads, key=leads.__getitem__)
@@ -144,7 +144,7 @@ class Family:
     def _lead(self, structure: Structure) -> int:
         leads = []
         self._trace(lambda values: leads.append(self.problem(structure, values).law.lead))
-        return leads[0]
+        return int(leads[0])
 
     def _is_causal(self, structure: Structure, window: Window) -> bool:
         M = self._trace(
@@ -199,7 +199,7 @@ def _built(build: Build, values: dict[str, Any]) -> Problem:
 
 
 def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], bool]:
-    """The grids that must be whole numbers, those that only set the lead, and `trials`' presence."""
+    """The grids that must be whole, those that only set the lead, and whether trials are set."""
     grids = {
         name: int(grid.all()[0])
         for name, grid in space.grids.items()

@@ -27,13 +27,13 @@ Call = Callable[[Pass, Any, "Probe"], Any]
 class Probe(NamedTuple):
     """Where a pass for one row is to look: at which weight, and how near to which point."""
 
-    rate: float = 0.0
-    focus: complex = 0j
-    reach: float = 0.0
+    rate: float | np.ndarray = 0.0
+    focus: complex | np.ndarray = 0j
+    reach: float | np.ndarray = 0.0
 
     def arrays(self) -> "Probe":
-        kinds = (np.float64, np.complex128, np.float64)
-        return self._make(np.asarray(value, kind) for value, kind in zip(self, kinds))
+        rate, reach = np.asarray(self.rate, float), np.asarray(self.reach, float)
+        return Probe(rate, np.asarray(self.focus, complex), reach)
 
 
 class Plan(NamedTuple):
@@ -107,17 +107,18 @@ def _settle_radii(plan: Plan, found: Columns, call: Call) -> None:
         lacking = undecided & bool(spectral.CONVERGENCE & set(plan.wanted))
         lacking |= np.isnan(rho) & ("rho" in plan.wanted)
         lacking |= plan.route == "host" and "rho_bound" in plan.wanted
-        for row in np.flatnonzero(sound & lacking):
+        for row in np.flatnonzero(sound & lacking).tolist():
             way(plan, found, call, row)
     # An eigenvalue inside the circle is the radius only if nothing can lie outside.
     rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
 
 
 def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
-    first = (found[name][row] for name in ("rho_bound", "eigenvalue", "error"))
-    outermost = not np.isnan(found["rho"][row])
+    bound, value, error, rate, proof = (
+        found[name][row] for name in ("rho_bound", "eigenvalue", "error", "rate", "proof")
+    )
     known = careful_radius.settle(
-        careful_radius.Known(*first, outermost, found["rate"][row], found["proof"][row]),
+        careful_radius.Known(bound, value, error, not np.isnan(found["rho"][row]), rate, proof),
         lambda rate: call("weighted", row, Probe(rate)),
         lambda *where: call("explore", row, Probe(*where)),
         with_radius="rho" in plan.wanted,

@@ -183,5 +183,5 @@ def _powers(A: Array, exponents: np.ndarray) -> tuple[Array, Array]:
 
     ones = jnp.broadcast_to(jnp.eye(len(A), dtype=A.dtype), (len(exponents), *A.shape))
     start = jnp.concatenate([ones, A[None]]), jnp.zeros(len(exponents) + 1, A.dtype)
-    table, logs = jax.lax.scan(step, start, uses)[0]
+    table, logs = jax.lax.scan(step, start, jnp.asarray(uses))[0]
     return table[:-1], logs[:-1]
