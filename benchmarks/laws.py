@@ -31,7 +31,8 @@ HEADER = (
 )
 _DATA = Path(__file__).parents[2] / "shared" / "data"
 # The horizon, our draws for each grid point, and the dense peer's samples.
-_STAGE = ((200, 8, 120), (1000, 4, 16), (2000, 4, 6))
+_STAGE = ((200, 20, 120), (1000, 10, 16), (2000, 8, 6))
+_SLOW_RUNS = 2  # of each side, where one run takes minutes
 _KRYLOV_SAMPLES = 40
 _LONG = 20_000
 
@@ -53,13 +54,15 @@ def rows() -> Iterator[list[str]]:
         yield ["The mirror is skipped: its models are not beside the checkout", *[""] * 8]
 
 
-def stage(horizon: int, draws: int, metrics: list[str] | None) -> timing.Timed:
+def stage(
+    horizon: int, draws: int, metrics: list[str] | None, runs: int = timing.RUNS
+) -> timing.Timed:
     text = (files("ilcjax.examples") / "stage.toml").read_text()
     with TemporaryDirectory() as folder:
         path = Path(folder, "stage.toml")
         path.write_text(text.replace("horizon = 2000", f"horizon = {horizon}"))
         study = ilc.load_study(path)
-    return timing.sweep(study.build, dict(study.parameters), metrics, draws=draws)
+    return timing.sweep(study.build, dict(study.parameters), metrics, runs, draws=draws)
 
 
 def _long_row() -> list[str]:
@@ -69,34 +72,33 @@ def _long_row() -> list[str]:
     cases = [(_LONG, True, *row) for row in _values(sample, peers.STAGE_AXES)]
     cost = f"{ratio(ours.seconds, short.seconds)} the time at 2000, in {megabytes:.0f} MB"
     name = f"The stage, default columns, N = {_LONG:,}: {cost}"
-    return _row(name, ours, sample, None, timing.peer(peers.stage_krylov, cases))
+    return _row(name, ours, sample, None, timing.peer(peers.stage_krylov, cases, _SLOW_RUNS))
 
 
 def _short_and_long() -> tuple[timing.Timed, timing.Timed, float]:
     """In a process of its own, so that the peak memory is that of the long trial."""
-    ours = stage(_LONG, 1, None)
+    ours = stage(_LONG, 1, None, _SLOW_RUNS)
     status = Path("/proc/self/status")
     if status.exists():  # on Linux `ru_maxrss` would start from the parent's peak
         kilobytes = float(status.read_text().split("VmHWM:")[1].split()[0])
     else:
         kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         kilobytes /= 1e3 if sys.platform == "darwin" else 1
-    return stage(2000, 1, None), ours, kilobytes / 1e3
+    return stage(2000, 1, None, _SLOW_RUNS), ours, kilobytes / 1e3
 
 
 def _mirror_row(horizon: int, side: int, count: int) -> list[str]:
-    """At N = 2000 a dense sample takes minutes, so a shorter trial stands in for it."""
     plant, model = (ilc.read_plant(_DATA / f"mirror_{level}mV.mat") for level in (300, 100))
 
-    def build(change: Array, weight: Array, horizon: int = horizon) -> ilc.Problem:
+    def build(change: Array, weight: Array) -> ilc.Problem:
         law = ilc.laws.norm_optimal(change, input_weight=weight)
         return ilc.Problem(plant, law, horizon, model=model)
 
     axes = {"change": ilc.geomspace(1, 100, side), "weight": ilc.geomspace(0.01, 1, side)}
-    ours = timing.sweep(build, axes, None)
+    ours = timing.sweep(build, axes, None, _SLOW_RUNS)
     sample = timing.spread(ours.answers, count)
     cases = [(str(_DATA), horizon, *row) for row in _values(sample, list(axes))]
-    dense = timing.peer(peers.mirror_dense, cases)
+    dense = timing.peer(peers.mirror_dense, cases, _SLOW_RUNS)
     return _row(f"The mirror, default columns, N = {horizon}", ours, sample, dense, None)
 
 

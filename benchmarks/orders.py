@@ -1,4 +1,4 @@
-"""‖M‖₂ across orders, channels and horizons, against the dense way."""
+"""‖M‖₂ across orders, channels and horizons, against the faster of banded and dense."""
 
 from collections.abc import Iterator
 
@@ -7,10 +7,10 @@ from benchmarks import peers, problems, timing
 from benchmarks.timing import difference, duration, ratio
 
 _ORDERS = (1, 4, 8, 16, 24, 32)
-_LARGEST_DENSE = 2100
+_LARGEST_DENSE = 1000
+_SAMPLES = 4
 HEADER = (
     "Channels, N",
-    "Dense",
     *(f"Order {order}" for order in _ORDERS),
     "Longest compile",
     "Difference",
@@ -22,49 +22,43 @@ def rows() -> Iterator[list[str]]:
         for horizon in (50, 100, 200, 1000, 5000):
             yield _row(channels, horizon)
     problem = problems.d_law(2, 1, 1_000_000)(8.0, 0.94)
-    first, again = (timing.clock(lambda: ilc.analyse(problem, ["norm2"])) for _ in range(2))
-    summary = f"order 2 takes {duration(again[0])} (target 1 s)"
+    runs = [timing.clock(lambda: ilc.analyse(problem, ["norm2"])) for _ in range(timing.RUNS)]
+    best = min(seconds for seconds, _ in runs)
+    banded = timing.peer(peers.banded, [(2, 1, 1_000_000, 8.0, 0.94)])
     yield [
         "1, 1,000,000",
-        "",
-        summary,
+        f"order 2 takes {duration(best)}: {ratio(banded.seconds, best)} b",
         *[""] * (len(_ORDERS) - 1),
-        duration(first[0] - again[0]),
-        difference([again[1]["norm2"]], [peers.banded(2, 1, 1_000_000, 8.0, 0.94)]),
+        duration(runs[0][0] - best),
+        difference([runs[0][1]["norm2"]], banded.answers),
     ]
 
 
 def _row(channels: int, horizon: int) -> list[str]:
-    """A smaller matrix stands in for one too large to time, so that ratio is a floor."""
-    timed_horizon = min(horizon, _LARGEST_DENSE // channels)
-    floor = "" if timed_horizon == horizon else "> "
     ratios, compiles, found, expected = [], [], [], []
     for order in _ORDERS:
         guess = horizon * (10 + order**2 * channels + 20 * channels**3) * 1e-8
-        side = max(int((2 / guess) ** 0.5) // 4 * 4, 8)
+        side = max(int((1 / guess) ** 0.5) // 4 * 4, 8)
         ours = timing.sweep(
             problems.d_law(order, channels, horizon),
             problems.axes(order, channels, min(side, 256)),
             ["norm2"],
         )
-        sample = timing.spread(
-            ours.answers, timing.CORES * max(1, 10_000 // (horizon * channels**2))
-        )
-        if not floor or order == _ORDERS[0]:
-            dense = timing.peer(
-                peers.eigh,
-                [(order, channels, timed_horizon, r.gain, r.plant) for r in sample.itertuples()],
-            )
-        ratios.append(floor + ratio(dense.seconds, ours.seconds))
+        with_dense = horizon * channels <= _LARGEST_DENSE
+        # Where the band alone checks the answers, slow poles would cost its polynomials digits.
+        table = ours.answers if with_dense else ours.answers.query("plant < 0.75")
+        sample = timing.spread(table, max(_SAMPLES, 2000 // (horizon * channels**2)))
+        cases = [(order, channels, horizon, r.gain, r.plant) for r in sample.itertuples()]
+        timed = {"b": timing.peer(peers.banded, cases)}
+        if with_dense:
+            timed["d"] = timing.peer(peers.eigh, cases)
+        fastest = min(timed, key=lambda name: timed[name].seconds)
+        ratios.append(f"{ratio(timed[fastest].seconds, ours.seconds)} {fastest}")
         compiles.append(ours.compile_seconds)
-        if floor:
-            sample = timing.spread(ours.answers.query("plant < 0.75"), timing.CORES)
-            cases = [(order, channels, horizon, r.gain, r.plant) for r in sample.itertuples()]
         found += list(sample.norm2)
-        expected += list(timing.peer(peers.banded, cases).answers if floor else dense.answers)
+        expected += list(timed["d" if with_dense else "b"].answers)
     return [
         f"{channels}, {horizon}",
-        floor + duration(dense.seconds),
         *ratios,
         duration(max(compiles)),
         difference(found, expected),

@@ -10,6 +10,7 @@ import scipy.sparse.linalg
 
 A12, A21, B2 = 0.02, -0.04, 0.02  # Li and Ruan's Example 2
 _LANCZOS_RESTARTS = 100
+_WIDTH = 2e-9  # of a bracket on the norm, as in ilcjax
 
 
 @cache
@@ -110,25 +111,43 @@ def lanczos(order: int, _: int, horizon: int, gain: float, plant: float) -> floa
 
 
 def banded(order: int, channels: int, horizon: int, gain: float, plant: float) -> float:
-    """For trials too long for a matrix: a bisection on the Cholesky factorisation of a band.
+    """A bisection on the Cholesky factorisation of a band: with M = A⁻¹B it tests γ²AAᵀ − BBᵀ."""
+    return _bisect(*_bands(order, channels, horizon, gain, plant))
 
-    With M = A⁻¹B it tests γ²AAᵀ − BBᵀ. A is I, unless the response is too slow to cut short.
-    """
+
+def _bisect(top: np.ndarray, bottom: np.ndarray) -> float:
+    low, high = 1e-3, 1e3
+    while high > low * (1 + _WIDTH):
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if _is_positive(middle**2 * bottom - top) else (middle, high)
+    return (low * high) ** 0.5
+
+
+def banded_verdict(*case: Any) -> bool:
+    top, bottom = _bands(*case)
+    return _is_positive(bottom - top)
+
+
+def _is_positive(band: np.ndarray) -> bool:
+    return not scipy.linalg.lapack.dpbtrf(band, lower=1, overwrite_ab=True)[1]
+
+
+def _bands(order: int, channels: int, horizon: int, gain: float, plant: float) -> list[np.ndarray]:
+    """BBᵀ and AAᵀ, where A is the characteristic polynomial."""
     if (order, channels) == (2, 1):
         b, a = (np.array(terms)[:, None, None] for terms in polynomials(2, plant))
-        numerator, denominator = a - gain * np.pad(b, [(0, 1), (0, 0), (0, 0)]), a
+        b = np.concatenate([b, np.zeros((1, 1, 1))])
     else:
-        numerator = -gain * markov(order, channels, int(np.log(1e-14) / np.log(plant)), plant)
-        denominator = np.zeros_like(numerator)
-        denominator[0] = np.eye(channels)
-        numerator += denominator
-    top, bottom = (_gram_band(terms, horizon) for terms in (numerator, denominator))
-    low, high = 1e-3, 1e3
-    while high > low * (1 + 1e-10):
-        middle = (low * high) ** 0.5
-        fails = scipy.linalg.lapack.dpbtrf(middle**2 * bottom - top, lower=1)[1]
-        low, high = (middle, high) if fails else (low, middle)
-    return low
+        powers = plant ** np.arange(order + 1)[:, None, None]
+        b, a = (powers * terms for terms in _unit_polynomials(order, channels))
+    return [np.asfortranarray(_gram_band(terms, horizon)) for terms in (a - gain * b, a)]
+
+
+@cache
+def _unit_polynomials(order: int, channels: int) -> tuple[np.ndarray, np.ndarray]:
+    a = np.poly(modes(order, channels)[0])
+    b = scipy.signal.lfilter(a, 1, _unit_markov(order, channels, order + 1), axis=0)
+    return b, a[:, None, None] * np.eye(channels)
 
 
 def _gram_band(terms: np.ndarray, horizon: int) -> np.ndarray:
@@ -152,20 +171,21 @@ def varying(horizon: int, gain: float, plant: float) -> float:
     return largest_singular_value(np.eye(horizon) - gain * G)
 
 
-def filtered(horizon: int, with_rho: bool, gain: float, lead: int, cutoff: float) -> Any:
-    Q = _zero_phase(horizon, cutoff)
-    inner = np.eye(horizon)
-    inner[: horizon - lead] -= gain * _example_2(horizon)[lead:]
-    return _figures(Q @ inner, with_rho)
+def varying_banded(horizon: int, gain: float, plant: float) -> float:
+    """Differencing y(n+1) = A21·x₁(n) + a22(n)·y(n) + B2·u(n) removes x₁, and leaves a band."""
+    a22 = plant * (1 + 0.02 * np.sin(0.1 * np.arange(-1, horizon)))
+    denominator = np.stack([np.ones(horizon), -1 - a22[1:], a22[:-1] - A12 * A21])
+    numerator = denominator - gain * np.array([[B2], [-B2], [0]])
 
+    def band(rows: np.ndarray) -> np.ndarray:
+        rows, result = np.triu(rows), np.zeros((3, horizon), order="F")
+        for lag in range(3):
+            result[lag, : horizon - lag] = (
+                rows[lag:, lag:] * rows[: 3 - lag, : horizon - lag]
+            ).sum(0)
+        return result
 
-def mirror(folder: str, with_rho: bool, change: float, weight: float) -> Any:
-    gram, mismatch = _mirror_products(folder)
-    unit = np.eye(len(gram))
-    factor = scipy.linalg.cho_factor(gram + (change + weight) * unit, check_finite=False)
-    return _figures(
-        scipy.linalg.cho_solve(factor, mismatch + change * unit, check_finite=False), with_rho
-    )
+    return _bisect(band(numerator), band(denominator))
 
 
 def reference(horizon: int) -> np.ndarray:
@@ -181,37 +201,3 @@ def lfilter_trials(horizon: int, trials: int, gain: float, plant: float) -> floa
         norms.append(np.sqrt(e @ e))
         u += gain * e
     return float(norms[-1])
-
-
-def _figures(M: np.ndarray, with_rho: bool) -> tuple[float, float]:
-    return largest_singular_value(M), np.abs(np.linalg.eigvals(M)).max() if with_rho else np.nan
-
-
-@cache
-def _example_2(horizon: int) -> np.ndarray:
-    return toeplitz(markov(2, 1, horizon, 0.94))
-
-
-@cache
-def _zero_phase(horizon: int, cutoff: float) -> np.ndarray:
-    response = scipy.signal.lfilter(
-        *scipy.signal.butter(2, 2 * cutoff), scipy.signal.unit_impulse(horizon)
-    )
-    F = toeplitz(without_tail(response)[:, None, None])
-    return F.T @ F
-
-
-@cache
-def _mirror_products(folder: str) -> tuple[np.ndarray, np.ndarray]:
-    import scipy.io
-
-    def lifted(level: int) -> np.ndarray:
-        file = scipy.io.loadmat(f"{folder}/mirror_{level}mV.mat")
-        terms, state = [file["D"]], file["B"]
-        for _ in range(199):
-            terms.append(file["C"] @ state)
-            state = file["A"] @ state
-        return toeplitz(np.array(terms))
-
-    model, plant = lifted(100), lifted(300)
-    return model.T @ model, model.T @ (model - plant)

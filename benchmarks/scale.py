@@ -12,8 +12,8 @@ import ilcjax as ilc
 from benchmarks import peers, timing
 from benchmarks.timing import difference, duration, ratio
 
-HEADER = ("Work", "Time", "Peak memory", "Against dense", "Target", "Difference")
-_CHECKED, _RUNS = 400, 5
+HEADER = ("Work", "Time", "Peak memory", "Against banded", "Difference")
+_CHECKED, _RUNS = 4000, 5
 _STUDY = """
 horizon = 200
 [parameters]
@@ -44,25 +44,25 @@ def rows() -> Iterator[list[str]]:
 
 def _large(folder: Path) -> Iterator[list[str]]:
     workers = ("--workers", str(timing.CORES))
-    dense = None
-    for work, plants, flags, target in (
-        ("10⁶ samples, first run", 1000, (), "60×"),
-        ("10⁶ samples, compiled code cached", 1000, (), "60×, aim 150×"),
-        ("10⁷ samples", 10_000, (), "1 GB, and 1.2 × that of 10⁶"),
-        ("10⁶ samples, `--workers`", 1000, workers, ""),
-        ("4·10⁶ samples, `--workers`", 4000, workers, ""),
+    banded = None
+    for work, plants, flags in (
+        ("10⁶ samples, first run", 1000, ()),
+        ("10⁶ samples, compiled code cached", 1000, ()),
+        ("10⁷ samples", 10_000, ()),
+        ("10⁶ samples, `--workers`", 1000, workers),
+        ("4·10⁶ samples, `--workers`", 4000, workers),
     ):
         (folder / "study.toml").write_text(_STUDY.format(gains=1000, plants=plants))
         seconds, peak = _sweep(folder, "study.toml", "--no-report", *flags)
-        timed, agreement = _dense(folder)
-        if dense is None:
-            dense = timed
-            yield [f"Dense, 10⁶ samples, from {_CHECKED}", duration(dense * 1e6), "", "", "", ""]
-        against = ratio(dense * 1000 * plants, seconds)
-        yield [work, duration(seconds), peak, against, target, agreement]
+        timed, agreement = _banded(folder)
+        if banded is None:
+            banded = timed
+            yield [f"Banded, 10⁶ samples, from {_CHECKED}", duration(banded * 1e6), "", "", ""]
+        yield [work, duration(seconds), peak, ratio(banded * 1000 * plants, seconds), agreement]
+    seconds, peak = _sweep(folder, "stage")
+    yield ["`ilcjax sweep stage`, first run, with its report", duration(seconds), peak, "", ""]
     seconds, peak = _python(folder, str(Path(__file__).with_name("large_tuning.py")))
-    work = "Tuning 1,000 plants × 100 trials × N = 1000"
-    yield [work, duration(seconds), peak, "", "2 GB", ""]
+    yield ["Tuning 1,000 plants × 100 trials × N = 1000", duration(seconds), peak, "", ""]
 
 
 def _small(folder: Path) -> Iterator[list[str]]:
@@ -71,16 +71,16 @@ def _small(folder: Path) -> Iterator[list[str]]:
         seconds, peak = sorted(run(folder, *arguments) for _ in range(_RUNS))[_RUNS // 2]
         return [duration(seconds), peak, ""]
 
-    yield ["`ilcjax --help`", *typical(_python, "-m", "ilcjax", "--help"), "0.3 s", ""]
-    yield ['`python -c "import jax"`, for scale', *typical(_python, "-c", "import jax"), "", ""]
+    yield ["`ilcjax --help`", *typical(_python, "-m", "ilcjax", "--help"), ""]
+    yield ['`python -c "import jax"`, for scale', *typical(_python, "-c", "import jax"), ""]
     (folder / "study.toml").write_text(_STUDY.format(gains=32, plants=32))
-    for work, arguments, target in (
-        ("A small study again, with its report", ["study.toml"], "3 s"),
-        ("A small study again, `--no-report`", ["study.toml", "--no-report"], "3 s"),
-        ("`li-ruan-2` again, with its report", ["li-ruan-2"], ""),
-        ("`li-ruan-2` again, `--no-report`", ["li-ruan-2", "--no-report"], ""),
+    for work, arguments in (
+        ("A small study again, with its report", ["study.toml"]),
+        ("A small study again, `--no-report`", ["study.toml", "--no-report"]),
+        ("`li-ruan-2` again, with its report", ["li-ruan-2"]),
+        ("`li-ruan-2` again, `--no-report`", ["li-ruan-2", "--no-report"]),
     ):
-        yield [work, *typical(_sweep, *arguments), target, _dense(folder)[1]]
+        yield [work, *typical(_sweep, *arguments), _banded(folder)[1]]
 
 
 def _python(folder: Path, *arguments: str) -> tuple[float, str]:
@@ -96,8 +96,12 @@ def _sweep(folder: Path, *arguments: str) -> tuple[float, str]:
     return _python(folder, "-m", "ilcjax", "sweep", *arguments, "-o", "results")
 
 
-def _dense(folder: Path) -> tuple[float, str]:
-    """The dense time a sample on some of the last sweep's rows, and how far the answers differ."""
+def _banded(folder: Path) -> tuple[float, str]:
+    """The peer's time a sample on some of the last sweep's rows, and how far the answers differ.
+
+    It runs once, as the command did.
+    """
     sample = timing.spread(ilc.open_results(folder / "results").samples(), _CHECKED)
-    dense = timing.peer(peers.eigh, [(2, 1, 200, *row) for row in sample.iloc[:, :2].to_numpy()])
-    return dense.seconds, difference(sample.norm2, dense.answers)
+    cases = [(2, 1, 200, *row) for row in sample.iloc[:, :2].to_numpy()]
+    banded = timing.peer(peers.banded, cases, runs=1)
+    return banded.seconds, difference(sample.norm2, banded.answers)

@@ -35,16 +35,18 @@ def clock(function: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def sweep(build: Any, parameters: dict[str, Any], metrics: Any, **options: int) -> Timed:
+def sweep(
+    build: Any, parameters: dict[str, Any], metrics: Any, runs: int = RUNS, **options: int
+) -> Timed:
     """The whole public call at its best. What the first call takes more is compiling."""
     import ilcjax as ilc
 
     def run() -> Any:
         return ilc.sweep(build, parameters, metrics=metrics, **options)
 
-    runs = [clock(run) for _ in range(RUNS)]
-    best, table = min(seconds for seconds, _ in runs), runs[0][1]
-    return Timed(best / len(table), table, runs[0][0] - best)
+    calls = [clock(run) for _ in range(runs)]
+    best, table = min(seconds for seconds, _ in calls), calls[0][1]
+    return Timed(best / len(table), table, calls[0][0] - best)
 
 
 def spread(table: Any, count: int) -> Any:
@@ -56,10 +58,10 @@ def pool() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn"))
 
 
-def peer(function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> Timed:
+def peer(function: Callable[..., Any], cases: Sequence[tuple[Any, ...]], runs: int = RUNS) -> Timed:
     """One process with one BLAS thread for each core, which is faster than threads within BLAS."""
     shares = [cases[core::CORES] for core in range(CORES)]
-    results = list(pool().map(_work, [function] * CORES, shares))
+    results = list(pool().map(_work, [function] * CORES, shares, [runs] * CORES))
     answers: list[Any] = [None] * len(cases)
     for core, (_, part) in enumerate(results):
         answers[core::CORES] = part
@@ -68,10 +70,10 @@ def peer(function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> Time
 
 
 def _work(
-    function: Callable[..., Any], cases: Sequence[tuple[Any, ...]]
+    function: Callable[..., Any], cases: Sequence[tuple[Any, ...]], count: int
 ) -> tuple[float, list[Any]]:
     with threadpool_limits(1):
-        runs = [clock(lambda: [function(*case) for case in cases]) for _ in range(RUNS)]
+        runs = [clock(lambda: [function(*case) for case in cases]) for _ in range(count)]
     return min(seconds for seconds, _ in runs), runs[0][1]
 
 

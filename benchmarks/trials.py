@@ -25,7 +25,7 @@ def rows() -> Iterator[list[str]]:
         peers.lfilter_trials, [(_HORIZON, _TRIALS, r.gain, r.plant) for r in sample.itertuples()]
     )
     for name, peer, table in (
-        ("`lfilter` loop (target 20×)", loop, sample),
+        ("`lfilter` loop", loop, sample),
         ("Numba loop", _numba(ours.answers), ours.answers),
     ):
         if peer:
@@ -80,5 +80,5 @@ def _numba(table: Any) -> timing.Timed | None:
         return norms[:, -1]
 
     arguments = (table.gain.to_numpy(), table.plant.to_numpy(), peers.reference(_HORIZON))
-    runs = [timing.clock(lambda: final_errors(*arguments)) for _ in range(3)]
+    runs = [timing.clock(lambda: final_errors(*arguments)) for _ in range(timing.RUNS)]
     return timing.Timed(min(seconds for seconds, _ in runs) / len(table), runs[0][1])

@@ -20,7 +20,7 @@ class Design(NamedTuple):
 
 
 def resonant(angle, radius=0.93):
-    """A lag in series with a mode, of unit gain at rest. `angle` is near 0.3."""
+    """A lag, and a mode that it drives. `angle` is near 0.3."""
     real = radius * (1 - angle**2 / 2)
     A = [[0.6, 0, 0], [1, 2 * real, -(radius**2)], [0, 1, 0]]
     return A, [[0.4 * (1 - 2 * real + radius**2)], [0], [0]], [[1.0, 0.3, -0.3]]
@@ -124,7 +124,7 @@ DESIGNS = {
         lead_and_filter,
         lead_and_filter_matrix,
         {
-            "gain": ilc.loguniform(0.3, 8),
+            "gain": ilc.loguniform(1, 40),
             "angle": ANGLES,
             "cutoff": ilc.loguniform(0.02, 0.3),
             "lead": [1, 4],
@@ -134,7 +134,7 @@ DESIGNS = {
         lead_alone, lead_alone_matrix, {"gain": ilc.loguniform(0.05, 2), "angle": ANGLES}
     ),
     "gradient": Design(
-        wrong_gradient, wrong_gradient_matrix, {"gain": ilc.loguniform(0.5, 20), "angle": ANGLES}
+        wrong_gradient, wrong_gradient_matrix, {"gain": ilc.loguniform(2, 100), "angle": ANGLES}
     ),
     "inverse": Design(
         wrong_inverse, wrong_inverse_matrix, {"gain": ilc.uniform(0.1, 2.2), "angle": ANGLES}
@@ -145,6 +145,6 @@ DESIGNS = {
         {"weight": ilc.loguniform(0.1, 30), "scale": ilc.uniform(0.4, 1.2)},
     ),
     "user's own": Design(
-        users_own, users_own_matrix, {"gain": ilc.loguniform(0.5, 20), "angle": ANGLES}
+        users_own, users_own_matrix, {"gain": ilc.loguniform(2, 100), "angle": ANGLES}
     ),
 }

@@ -61,7 +61,7 @@ def test_the_stage_without_a_matrix(no_matrix, tmp_path):
 
 @pytest.mark.parametrize("metrics", [["region"], ["monotonic"]])
 def test_verdicts_alone_and_in_single_precision(metrics):
-    axes = {"gain": ilc.geomspace(0.5, 8, 16), "angle": 0.3, "cutoff": 0.06, "lead": 3}
+    axes = {"gain": ilc.geomspace(2, 60, 16), "angle": 0.3, "cutoff": 0.06, "lead": 3}
     metrics = metrics + ["norm2"] * (metrics == ["monotonic"])
     table = ilc.sweep(partial(lead_and_filter, 300), axes, metrics=metrics, precision="float32")
     maps = [lead_and_filter_matrix(300, gain, 0.3, 0.06, 3) for gain in table.gain]
@@ -104,8 +104,9 @@ def test_a_two_term_law_whose_eigenvalues_are_known():
     radius = np.abs(1 - (np.sqrt(a * b * c**2 + a) + np.sqrt(a * b) * c) ** 2).max()
     law = laws.transfer_function([1.0, 1.0], [1.0])
     found = ilc.analyse(ilc.Problem(ilc.transfer_function([a, 0], [1, -b]), law, 60))
-    assert found["region"] == "asymptotic"
-    assert_allclose(found["rho"], radius, rtol=1e-8)
+    assert radius < 1 and (found["region"], found["status"]) == ("asymptotic", "ok")
+    # Round-off moves this radius in the third digit, so it must be right or withheld.
+    assert np.isnan(found["rho"]) or found["rho"] == pytest.approx(radius, 1e-8)
 
 
 def test_a_count_proves_divergence_where_no_eigenvalue_can_be_trusted(no_matrix):

@@ -145,6 +145,8 @@ def test_each_kernel_lowers_for_cuda_without_a_host_callback(name):
         traced = jax.jit(batched).trace(arguments)
     code = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in code and "lapack" not in code
+    if name == "non-causal":  # these two solvers would take a GPU's samples one at a time
+        assert "geev" not in code and "syevd" not in code
     assert jax.export.export(jax.jit(batched), platforms=["cuda"])(arguments).platforms == ("cuda",)
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.analysis.counting import Count, Counter
+from ilcjax.analysis import saddles
+from ilcjax.analysis.counting import Counter
 from ilcjax.analysis.look_ahead import Weighted
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 
@@ -49,6 +50,9 @@ def settle(
         known = known._replace(outermost=False)
     if known.outermost or (known.proof and not with_radius) or not np.isfinite(known.bound):
         return known
+    for saddle in sorted(saddles.under_peaks(weighted, known.rate), key=lambda s: -abs(s.value)):
+        if not abs(saddle.value) - saddle.reach < known.eigenvalue:
+            known = _improved(known, explore, saddle.rate, saddle.value, saddle.reach)
     counter.points = _POINTS_FOR_RADIUS
     return _search(known, counter, explore, with_radius)
 
@@ -72,7 +76,9 @@ def _search(known: Known, counter: Counter, explore: Explore, with_radius: bool)
         else:
             low = radius
         if count.outside == 0 or (count.outside and count.outside <= 4):
-            known = _improved(known, explore, count, min(high - low, fall * high))
+            known = _improved(
+                known, explore, count.rate, count.nearest, min(high - low, fall * high)
+            )
         if (count.outside and radius > 1) or known.eigenvalue - known.error > 1:
             known = known._replace(proof=-1)
         if counter.points <= 0 or (known.proof and not with_radius):
@@ -80,9 +86,8 @@ def _search(known: Known, counter: Counter, explore: Explore, with_radius: bool)
     return known
 
 
-def _improved(known: Known, explore: Explore, count: Count, reach: float) -> Known:
-    """Seek an eigenvalue where the count's circle came nearest to one."""
-    rate, focus = count.rate, count.nearest
+def _improved(known: Known, explore: Explore, rate: float, focus: complex, reach: float) -> Known:
+    """Seek an eigenvalue further out, near a point."""
     for _ in range(_MOST_STEPS):
         value, error, sizes = explore(rate, focus, reach)
         if not np.isfinite(value):

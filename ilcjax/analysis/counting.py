@@ -11,10 +11,11 @@ import numpy as np
 
 from ilcjax.analysis.determinant import Determinant
 from ilcjax.analysis.look_ahead import Weighted
+from ilcjax.analysis.saddles import curve
 
 _LARGEST_TURN = 0.9  # of the core's logarithm, in one step
 _LARGEST_STEP = 0.25  # radians
-_KEPT_BYTES = 150_000_000
+_KEPT_BYTES = 60_000_000
 _CLEARANCE = 3  # in bins: nearer to the curve than this, the steps must be short
 _VISIBLE = 10  # in bins: further from the curve, the distance cannot be estimated
 _PATIENCE = 8  # points to wait after a search for more clearance that failed
@@ -54,7 +55,7 @@ class Counter:
 
     def peak(self) -> float:
         """Of the curve at the first rate."""
-        return float(np.abs(np.linalg.eigvals(self._first.blocks)).max())
+        return float(np.abs(curve(self._first)).max())
 
     def count(self, radius: float) -> Count:
         if radius < self._least:

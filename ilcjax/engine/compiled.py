@@ -62,6 +62,6 @@ def _compile(device: Any, function: Callable[..., Any], *arguments: Any) -> Code
     with float64_on(device):
         lowered = jax.jit(function).lower(*arguments)
         text = lowered.as_text()
-        return Code(
-            lowered.compile(options), "@lapack_" in text, bool(_BATCHED_LAPACK.search(text))
-        )
+        executable = lowered.compile(options)
+    host.release_free_memory()
+    return Code(executable, "@lapack_" in text, bool(_BATCHED_LAPACK.search(text)))

@@ -72,8 +72,10 @@ class Feedback(LinearPlant):
             if found != (inputs, outputs):
                 needed = f"{inputs}×{outputs} (the plant's inputs × outputs)"
                 raise InputError(f"has shape {found[0]}×{found[1]}, but needs {needed}")
-            if not (plant.continuous and controller.continuous) or plant.delay or controller.delay:
-                plant, controller = (_delayed(s.sampled(self.dt)) for s in (plant, controller))
+        if not (plant.continuous and controller.continuous) or plant.delay or controller.delay:
+            plant = _delayed(plant.sampled(self.dt))
+            with located("controller"):
+                controller = _delayed(controller.sampled(self.dt))
         loop = _close(plant, controller).sampled(self.dt)
         A, B, C, D = loop.matrices
         limits.require_within(A.shape[-1], limits.ORDER, "the loop's order", "controller")
