@@ -37,7 +37,7 @@ def sweep(
 
     Args:
         build: Makes a Problem. It is traced once, so it must use `jax.numpy` on its arguments. A
-            grid of whole numbers that it cannot trace, such as a lead, is passed as plain ints.
+            grid of whole numbers that it cannot trace, such as a delay, is passed as plain ints.
         parameters: For each argument a constant, a list of values, or an axis such as `linspace`
             or `uniform`.
         draws, seed: For the random axes. Every grid point gets the same draws.
