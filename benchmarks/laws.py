@@ -16,6 +16,7 @@ from jax import Array
 import ilcjax as ilc
 from benchmarks import look_ahead_peers as peers
 from benchmarks import timing
+from benchmarks.scale import sweep_command
 from benchmarks.timing import difference, duration, ratio
 
 HEADER = (
@@ -31,7 +32,7 @@ HEADER = (
 )
 _DATA = Path(__file__).parents[2] / "shared" / "data"
 # The horizon, our draws for each grid point, and the dense peer's samples.
-_STAGE = ((200, 20, 120), (1000, 10, 16), (2000, 8, 6))
+_STAGE = ((200, 20, 120), (1000, 8, 16), (2000, 5, 4))
 _SLOW_RUNS = 2  # of each side, where one run takes minutes
 _KRYLOV_SAMPLES = 40
 _LONG = 20_000
@@ -48,6 +49,10 @@ def rows() -> Iterator[list[str]]:
             columns = "`norm2`" if metrics else "default columns"
             yield _row(f"The stage, {columns}, N = {horizon}", ours, sample, dense, krylov)
     yield _long_row()
+    with TemporaryDirectory() as folder:
+        seconds, peak = sweep_command(Path(folder), "stage")
+    name = f"`ilcjax sweep stage`, all of it, with compiling and the report, in {peak}"
+    yield [name, duration(seconds), *[""] * 7]
     if _DATA.is_dir():
         yield from (_mirror_row(*setting) for setting in ((200, 6, 8), (2000, 4, 2)))
     else:
@@ -124,7 +129,7 @@ def _row(
     norms, radii, errors = next(peer for peer in (dense, krylov) if peer).answers.T
     sample = sample[: len(norms)]
     pairs = [(sample.norm2, norms)]
-    pairs += [(sample.error_final, errors)] if "error_final" in sample else []
+    pairs += [(sample.error_final, errors)] if "error_final" in sample and errors.any() else []
     cells.append(", ".join(difference(*pair) for pair in pairs))
     if "rho" not in sample:
         return [*cells, ""]

@@ -53,14 +53,12 @@ def _large(folder: Path) -> Iterator[list[str]]:
         ("4·10⁶ samples, `--workers`", 4000, workers),
     ):
         (folder / "study.toml").write_text(_STUDY.format(gains=1000, plants=plants))
-        seconds, peak = _sweep(folder, "study.toml", "--no-report", *flags)
+        seconds, peak = sweep_command(folder, "study.toml", "--no-report", *flags)
         timed, agreement = _banded(folder)
         if banded is None:
             banded = timed
             yield [f"Banded, 10⁶ samples, from {_CHECKED}", duration(banded * 1e6), "", "", ""]
         yield [work, duration(seconds), peak, ratio(banded * 1000 * plants, seconds), agreement]
-    seconds, peak = _sweep(folder, "stage")
-    yield ["`ilcjax sweep stage`, first run, with its report", duration(seconds), peak, "", ""]
     seconds, peak = _python(folder, str(Path(__file__).with_name("large_tuning.py")))
     yield ["Tuning 1,000 plants × 100 trials × N = 1000", duration(seconds), peak, "", ""]
 
@@ -80,7 +78,7 @@ def _small(folder: Path) -> Iterator[list[str]]:
         ("`li-ruan-2` again, with its report", ["li-ruan-2"]),
         ("`li-ruan-2` again, `--no-report`", ["li-ruan-2", "--no-report"]),
     ):
-        yield [work, *typical(_sweep, *arguments), _banded(folder)[1]]
+        yield [work, *typical(sweep_command, *arguments), _banded(folder)[1]]
 
 
 def _python(folder: Path, *arguments: str) -> tuple[float, str]:
@@ -90,7 +88,7 @@ def _python(folder: Path, *arguments: str) -> tuple[float, str]:
     return float(seconds), f"{int(peak) / (1e6 if sys.platform == 'darwin' else 1e3):.0f} MB"
 
 
-def _sweep(folder: Path, *arguments: str) -> tuple[float, str]:
+def sweep_command(folder: Path, *arguments: str) -> tuple[float, str]:
     """Every sample is computed afresh."""
     shutil.rmtree(folder / "results", ignore_errors=True)
     return _python(folder, "-m", "ilcjax", "sweep", *arguments, "-o", "results")
