@@ -21,6 +21,7 @@ from ilcjax.analysis.weighting import symbol
 from ilcjax.matrices import inverse
 from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transposed
 
+
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
@@ -60,6 +61,7 @@ class _Shifted(NamedTuple):
         unit = jnp.eye(D.shape[-1], dtype=D.dtype)
         at_points, at_conjugates = (inverse(shift * unit - d).T for d in (D, jnp.conj(D)))
         diagonal = jnp.stack([at_points + at_conjugates, 1j * (at_conjugates - at_points)], 1) / 2
+        diagonal = diagonal.astype(jnp.result_type(form.left, np.complex64))
         real, imaginary = (
             inner(form.right, times(part, form.left)) for part in (diagonal.real, diagonal.imag)
         )
@@ -123,7 +125,13 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
         lambda state: beyond(state.reach, state) & (state.steps < _MOST_CANDIDATES),
         attempt,
         _Search(
-            nothing, nothing, nothing, zero, nothing, _projected(form, start, _poles(values)), zero
+            nothing,
+            nothing,
+            nothing,
+            zero,
+            nothing,
+            _projected(form, start.astype(np.float32), _poles(values)),
+            zero,
         ),
     )
     # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
@@ -158,7 +166,12 @@ def _start(form: Form) -> Array:
 
 
 def _projected(form: Form, start: Array, poles: Array) -> Array:
-    """The map within the rational Krylov space of this vector."""
+    """The map within the rational Krylov space of this vector.
+
+    The space takes the precision of `start`. It only proposes eigenvalues, so single precision can
+    do, which keeps its arrays in the cache.
+    """
+    rough = Form(form.diagonal, form.left.astype(start.dtype), form.right.astype(start.dtype))
 
     def add_vector(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], None]:
         basis, count = carry
@@ -166,7 +179,7 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
         return (basis.at[count + 1].set(x), count + 1), None
 
     def add_pole(carry: tuple[Array, Array], pole: Array) -> tuple[tuple[Array, Array], None]:
-        solver = _Shifted.of(form, pole)
+        solver = _Shifted.of(rough, pole)
 
         def solve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             solved = solver.apply(carry[0][carry[1]].reshape(start.shape) + 0j).ravel()
@@ -176,7 +189,12 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
 
     first = jnp.pad(start.reshape(1, -1), [(0, 2 * _SOLVES * len(poles)), (0, 0)])
     basis = jax.lax.scan(add_pole, (first, jnp.array(0)), poles)[0][0].reshape(-1, *start.shape)
-    return inner(basis, form.apply(basis))
+    basis = basis.astype(form.left.dtype)
+    small = inner(basis, form.apply(basis))
+    if basis.dtype == start.dtype:
+        return small
+    # The vectors are orthonormal only to single precision.
+    return 2 * small - _dot(inner(basis, basis), small)
 
 
 def _refine(
