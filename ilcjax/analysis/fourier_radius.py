@@ -21,7 +21,6 @@ from ilcjax.analysis.weighting import symbol
 from ilcjax.matrices import inverse
 from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transposed
 
-
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5

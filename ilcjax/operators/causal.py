@@ -213,7 +213,9 @@ def simulate(
     def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
         return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)
 
-    def summed_step(x: Array, At: Array, Bt: Array, C: Array, D: Array, u: Array) -> Any:
+    def summed_step(
+        x: Array, At: Array, Bt: Array, C: Array, D: Array, u: Array
+    ) -> tuple[Array, Array]:
         following = (At * x[:, None]).sum(0) + (Bt * u).sum(0)
         return following, (C * x[None]).sum(1) + (D * u.T).sum(1)
 
