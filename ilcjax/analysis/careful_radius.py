@@ -5,6 +5,7 @@ eigenvalue, and it is the outermost once the count just outside it is zero.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _ACCURACY = tolerances(np.float64).eigenvalue
 _POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 4000
 _MOST_CIRCLES = 24
 _MOST_STEPS = 6
+_KEPT_FORMS = 2
 _FIRST_FALL = 0.02  # of the radius, from one circle with nothing outside to the next
 
 Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -38,6 +40,7 @@ def settle(
     known: Known, weighted: Callable[[float], Weighted], explore: Explore, with_radius: bool
 ) -> Known:
     """`weighted` and `explore` are `look_ahead`'s functions of those names, for this map."""
+    weighted = lru_cache(_KEPT_FORMS)(weighted)
     counter = Counter(weighted, known.rate, _POINTS_FOR_VERDICT)
     if not known.proof and not known.eigenvalue > 1 - MARGINAL:
         outside = counter.count(1 - MARGINAL).outside

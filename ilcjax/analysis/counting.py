@@ -5,6 +5,7 @@ transfer function's curve does not wind round λ. So each point of the circle ta
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ _LARGEST_STEP = 0.25  # radians
 _KEPT_BYTES = 60_000_000
 _CLEARANCE = 3  # in bins: nearer to the curve than this, the steps must be short
 _VISIBLE = 10  # in bins: further from the curve, the distance cannot be estimated
+_GRAZING = 0.2  # in bins: a curve that winds round a point by no more than this does no harm
 _PATIENCE = 8  # points to wait after a search for more clearance that failed
 
 
@@ -39,6 +41,11 @@ class _Position(NamedTuple):
     @property
     def clearance(self) -> float:
         return 0 if self.winding else min(self.below, self.above)
+
+    @property
+    def enclosed(self) -> bool:
+        way_out = self.above if self.winding > 0 else self.below
+        return bool(self.winding) and way_out > _GRAZING
 
 
 class Counter:
@@ -104,9 +111,8 @@ class Counter:
     def _rate_for(self, value: complex, rate: float) -> float:
         """A rate whose curve does not wind round this point, and if possible keeps clear of it."""
         position = self._position(rate, value)
-        if position.winding:
-            rate = self._unwound(value, rate, position.winding)
-            position = self._position(rate, value)
+        if position.enclosed:
+            rate, position = self._unwound(value, rate, position)
         _, below, above = position
         self._wait -= 1
         worth_moving = position.clearance < min(_CLEARANCE, max(below, above) / 3 - 0.1)
@@ -121,29 +127,34 @@ class Counter:
         self._wait = _PATIENCE
         return rate
 
-    def _unwound(self, value: complex, rate: float, winding: int) -> float:
+    def _unwound(self, value: complex, rate: float, position: _Position) -> tuple[float, _Position]:
         """The winding falls as the rate rises, so a bisection finds where it is zero."""
         (low, high), step = self._limits, 2 / self._bins
         finest = step / 2
-        while winding:
-            low, high = (rate, high) if winding > 0 else (low, rate)
+        while position.enclosed:
+            low, high = (rate, high) if position.winding > 0 else (low, rate)
             if high - low < finest:
                 break
             step *= 2
-            aim = rate + np.sign(winding) * min(step, (high - low) / 2)
+            aim = rate + np.sign(position.winding) * min(step, (high - low) / 2)
             known = [other for other in self._curves if low < other < high]
             rate = min(known, key=lambda other: abs(other - aim), default=aim)
-            winding = self._position(rate, value).winding
-        return rate
+            position = self._position(rate, value)
+        return rate, position
 
     def _position(self, rate: float, value: complex) -> _Position:
         if rate not in self._curves:
             self._determinant(rate)
-        gaps = (value - self._curves[rate]).prod(0)
-        ratios = np.roll(gaps, -1) / gaps
-        winding = round(np.nan_to_num(np.angle(ratios).sum()) / (2 * np.pi))
+        gaps = reduce(np.multiply, value - self._curves[rate])
+        before, after = gaps[:-1], gaps[1:]
+        # The curve winds where it crosses the half-line to the right of the point.
+        upper = gaps.imag > 0
+        crossings = np.flatnonzero(upper[:-1] != upper[1:])
+        anticlockwise = (after[crossings] * before[crossings].conj()).imag > 0
+        winding = int((upper[crossings] & anticlockwise).sum())
+        winding -= int((~upper[crossings] & ~anticlockwise).sum())
         # A change of rate is an imaginary change of angle, and these are Newton's steps to a zero.
-        zeros = 1 / (1 - ratios[np.abs(ratios - 1) > 1 / _VISIBLE])
+        zeros = before / (before - after)
         rises = zeros.imag[np.abs(zeros.real - 0.5) < 0.55]
         below, above = (side[side > 0].min(initial=_VISIBLE) for side in (-rises, rises))
         return _Position(winding, below, above)
@@ -156,5 +167,5 @@ class Counter:
                 del kept[next(iter(kept))]
             weighted = self._first if rate == self._first_rate else self._weighted(rate)
             kept[rate] = Determinant(weighted, self._least)
-            self._curves[rate] = kept[rate].curve
+            self._curves[rate] = np.pad(kept[rate].curve, [(0, 0), (0, 1)], "wrap")
         return kept[rate]

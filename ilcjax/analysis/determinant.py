@@ -7,6 +7,7 @@ dₖ are far smaller than λ. Their share is a short series in 1/λ, which is su
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ilcjax.analysis.look_ahead import Weighted
 
@@ -62,7 +63,7 @@ class Determinant:
         seen = self._right * reciprocals
         small = (self._least / value) ** _POWERS / self._least @ self._series
         core = np.eye(rank) - seen @ self._left.T - small.reshape(rank, rank)
-        inverse, (sign, size) = np.linalg.inv(core), np.linalg.slogdet(core)
+        inverse, log_core = _inverse_and_logarithm(core)
         weights = inverse @ (seen @ self._probe + self._small_probe / value)
         response = (self._probe + weights @ self._left) * reciprocals
         rest = self._small_count + abs(weights.conj() @ self._small_gram @ weights)
@@ -73,13 +74,15 @@ class Determinant:
             (distances / self._spacing).min(),
             core,
             inverse,
-            size + 1j * np.angle(sign),
+            log_core,
             (np.vdot(response, response).real + rest / abs(value) ** 2) ** 0.5,
         )
 
     def logarithm(self, point: Point) -> complex:
         """Of det(1 − M/λ), which is the same at every weight."""
-        large = np.log(point.gaps / point.value).sum()
+        # A logarithm costs far more than a product, and a short product cannot overflow.
+        factors = point.gaps * (1 / point.value)
+        large = np.log(np.multiply.reduceat(factors, np.arange(0, len(factors), 12))).sum()
         return complex(large + point.log_core + self._log_of_small(point.value))
 
     def phase_between(self, here: Point, there: Point) -> float:
@@ -91,6 +94,16 @@ class Determinant:
 
     def _log_of_small(self, value: complex) -> complex:
         return complex(-((self._least / value) ** _POWERS @ self._power_sums))
+
+
+def _inverse_and_logarithm(matrix: np.ndarray) -> tuple[np.ndarray, complex]:
+    """The inverse, and the logarithm of the determinant, from one factorisation."""
+    factors, pivots, singular = lapack.zgetrf(matrix)
+    if singular:
+        raise np.linalg.LinAlgError("the point is an eigenvalue")
+    swaps = np.count_nonzero(pivots != np.arange(len(matrix)))
+    logarithm = np.log(factors.diagonal()).sum() + 1j * np.pi * swaps
+    return lapack.zgetri(factors, pivots)[0], complex(logarithm)
 
 
 def _diagonalised(weighted: Weighted) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:

@@ -94,8 +94,10 @@ def gram_of(form: Form) -> Gram:
     # Single precision sorts much faster, and has digits enough for the distances from the top.
     below_top = (squares - squares.max()).astype(jnp.float32)
     places = jax.lax.top_k(below_top, min(len(V), len(squares)))[1]
-    signs = np.array([-1, 1], V.dtype)[:, None, None]
-    terms = (0.5**0.5 * (flat(P)[None] + signs * flat(V)[None])).reshape(2 * len(V), -1)
+    # Without the barrier XLA computes these again for each of their users.
+    P = jax.lax.optimization_barrier(flat(P))
+    terms = 0.5**0.5 * jnp.concatenate([P - flat(V), P + flat(V)])
+    terms = jax.lax.optimization_barrier(terms)
     return Gram(squares.at[places].set(0), terms, places, jnp.sqrt(squares[places]), axes)
 
 

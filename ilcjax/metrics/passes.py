@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ilcjax import limits
-from ilcjax.analysis import careful_radius, look_ahead, methods
+from ilcjax.analysis import look_ahead, methods
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.radius import dense_pair, reported_radius
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
@@ -114,6 +114,8 @@ def _settle_radii(plan: Plan, found: Columns, call: Call) -> None:
 
 
 def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
+    from ilcjax.analysis import careful_radius  # SciPy is slow to import
+
     bound, value, error, rate, proof = (
         found[name][row] for name in ("rho_bound", "eigenvalue", "error", "rate", "proof")
     )
