@@ -31,24 +31,29 @@ HEADER = (
     "`rho`",
 )
 _DATA = Path(__file__).parents[2] / "shared" / "data"
-# The horizon, our draws for each grid point, and the dense peer's samples.
-_STAGE = ((200, 20, 120), (1000, 8, 16), (2000, 5, 4))
+_STAGE = ((200, 120), (1000, 16), (2000, 4))  # the horizon, and the dense peer's samples
+_DRAWS = 20  # the whole study
 _SLOW_RUNS = 2  # of each side, where one run takes minutes
 _KRYLOV_SAMPLES = 40
 _LONG = 20_000
 
 
 def rows() -> Iterator[list[str]]:
+    seconds_at = {}
     for metrics in (None, ["norm2"]):
-        for horizon, draws, count in _STAGE:
-            ours = stage(horizon, draws, metrics)
+        for horizon, count in _STAGE:
+            runs = timing.RUNS if metrics or horizon < 1000 else _SLOW_RUNS
+            ours = stage(horizon, _DRAWS, metrics, runs)
+            seconds_at.setdefault(horizon, ours.seconds)
             sample = timing.spread(ours.answers, max(count, _KRYLOV_SAMPLES))
             cases = [(horizon, not metrics, *row) for row in _values(sample, peers.STAGE_AXES)]
-            dense = timing.peer(peers.stage_dense, cases[:count])
-            krylov = timing.peer(peers.stage_krylov, cases[:_KRYLOV_SAMPLES])
+            dense = timing.peer(peers.stage_dense, cases[:count], runs)
+            krylov = timing.peer(peers.stage_krylov, cases[:_KRYLOV_SAMPLES], runs)
+            if not metrics:
+                dense.answers[:, 1] = timing.peer(peers.stage_radius, cases[:count], 1).answers
             columns = "`norm2`" if metrics else "default columns"
             yield _row(f"The stage, {columns}, N = {horizon}", ours, sample, dense, krylov)
-    yield _long_row()
+    yield _long_row(seconds_at[2000])
     with TemporaryDirectory() as folder:
         seconds, peak = sweep_command(Path(folder), "stage")
     name = f"`ilcjax sweep stage`, all of it, with compiling and the report, in {peak}"
@@ -70,17 +75,17 @@ def stage(
     return timing.sweep(study.build, dict(study.parameters), metrics, runs, draws=draws)
 
 
-def _long_row() -> list[str]:
+def _long_row(short_seconds: float) -> list[str]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as alone:
-        short, ours, megabytes = alone.submit(_short_and_long).result()
+        ours, megabytes = alone.submit(_long_trial).result()
     sample = timing.spread(ours.answers, 8)
     cases = [(_LONG, True, *row) for row in _values(sample, peers.STAGE_AXES)]
-    cost = f"{ratio(ours.seconds, short.seconds)} the time at 2000, in {megabytes:.0f} MB"
+    cost = f"{ratio(ours.seconds, short_seconds)} the time at 2000, in {megabytes:.0f} MB"
     name = f"The stage, default columns, N = {_LONG:,}: {cost}"
     return _row(name, ours, sample, None, timing.peer(peers.stage_krylov, cases, _SLOW_RUNS))
 
 
-def _short_and_long() -> tuple[timing.Timed, timing.Timed, float]:
+def _long_trial() -> tuple[timing.Timed, float]:
     """In a process of its own, so that the peak memory is that of the long trial."""
     ours = stage(_LONG, 1, None, _SLOW_RUNS)
     status = Path("/proc/self/status")
@@ -89,7 +94,7 @@ def _short_and_long() -> tuple[timing.Timed, timing.Timed, float]:
     else:
         kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         kilobytes /= 1e3 if sys.platform == "darwin" else 1
-    return stage(2000, 1, None, _SLOW_RUNS), ours, kilobytes / 1e3
+    return ours, kilobytes / 1e3
 
 
 def _mirror_row(horizon: int, side: int, count: int) -> list[str]:

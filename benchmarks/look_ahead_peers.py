@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 import scipy.io
 import scipy.linalg
+import scipy.optimize
 import scipy.signal
 import scipy.sparse.linalg
 
@@ -32,6 +33,32 @@ def stage_dense(horizon: int, full: bool, *sample: float) -> Figures:
     # The offset keeps the filter's tails from decaying into denormal numbers, which are slow.
     M = _zero_phase(q_filter, inner.T + 1e-100).T
     return _dense_figures(M, _final_error(horizon, *sample) if full else np.nan, full)
+
+
+def stage_radius(horizon: int, full: bool, *sample: float) -> float:
+    """A check, which is not timed: `eigvals` with sample n weighted by rⁿ, at a good r."""
+    gain, lead, cutoff, *plant = sample
+    loop, (b, a) = _loop(*plant), _butterworth(cutoff)
+    circle = np.exp(1j * np.linspace(0, np.pi, 4000))
+
+    def peak(rate: float) -> float:
+        back = np.exp(rate) / circle
+        G = np.prod([np.polyval(s[2::-1], back) / np.polyval(s[:2:-1], back) for s in loop], 0)
+        Q = np.prod([np.polyval(b[::-1], z) / np.polyval(a[::-1], z) for z in (back, 1 / back)], 0)
+        return float(np.abs(Q * (1 - gain * back**-lead * G)).max())
+
+    room = [-np.log(np.abs(poles).max()) for poles in (np.roots(a), scipy.signal.sos2zpk(loop)[1])]
+    ends = (-0.98 * room[0], 0.98 * min(room))
+    rate = scipy.optimize.minimize_scalar(peak, bounds=ends, options={"xatol": 1e-5}).x
+    powers = np.exp(rate * np.arange(3))
+    impulse = scipy.signal.unit_impulse(horizon)
+    response = without_tail(scipy.signal.sosfilt(loop * np.tile(powers, 2), impulse))
+    inner = np.eye(horizon) + 1e-100
+    learned = gain * np.exp(-rate * lead) * toeplitz(response[:, None, None])[int(lead) :]
+    inner[: len(learned)] -= learned
+    forward = scipy.signal.lfilter(b * powers, a * powers, inner, 0)
+    M = scipy.signal.lfilter(b / powers, a / powers, forward[::-1], 0)[::-1]
+    return float(np.abs(np.linalg.eigvals(M)).max())
 
 
 def stage_krylov(horizon: int, full: bool, *sample: float) -> Figures:

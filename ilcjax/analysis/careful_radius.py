@@ -16,7 +16,7 @@ from ilcjax.analysis.look_ahead import Weighted
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 
 _ACCURACY = tolerances(np.float64).eigenvalue
-_POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 4000
+_POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 2500
 _MOST_CIRCLES = 24
 _MOST_STEPS = 6
 _KEPT_FORMS = 2

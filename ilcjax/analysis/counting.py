@@ -16,7 +16,7 @@ from ilcjax.analysis.saddles import curve
 
 _LARGEST_TURN = 0.9  # of the core's logarithm, in one step
 _LARGEST_STEP = 0.25  # radians
-_KEPT_BYTES = 60_000_000
+_KEPT_BYTES = 30_000_000
 _CLEARANCE = 3  # in bins: nearer to the curve than this, the steps must be short
 _VISIBLE = 10  # in bins: further from the curve, the distance cannot be estimated
 _GRAZING = 0.2  # in bins: a curve that winds round a point by no more than this does no harm

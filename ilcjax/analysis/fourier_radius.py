@@ -144,9 +144,9 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
 def near(form: Form, focus: Array, reach: Array, noise: Array, accuracy: float) -> Nearby:
     """The outermost eigenvalue within about `reach` of a point, however ill-conditioned."""
     start = _start(form)
-    offsets = (
-        reach / jnp.abs(focus) * np.array([3, 0.5 + 0.7j, 0.5 - 0.7j, 0.2 + 0.1j, 0.02 + 0.01j])
-    )
+    # A real pole would give a real solution, whose imaginary part of zero would end the space.
+    offsets = np.array([3 + 1j, 0.5 + 0.7j, 0.5 - 0.7j, 0.2 + 0.1j, 0.02 + 0.01j])
+    offsets = reach / jnp.abs(focus) * offsets
     ritz = jnp.linalg.eigvals(_projected(form, start, focus * (1 + offsets)))
     distances = jnp.abs(ritz - focus)
     close = distances <= jnp.maximum(2 * reach, distances.min())

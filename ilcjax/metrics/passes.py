@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ilcjax import limits
+from ilcjax import host, limits
 from ilcjax.analysis import look_ahead, methods
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.radius import dense_pair, reported_radius
@@ -127,6 +127,8 @@ def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
     )
     found["proof"][row] = known.proof
     found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
+    if not plan.may_form_matrix:
+        host.release_free_memory()
 
 
 def _by_matrix(plan: Plan, found: Columns, call: Call, row: int) -> None:

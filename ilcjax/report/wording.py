@@ -28,7 +28,11 @@ def assignments(values: Mapping[str, Any], digits: int = 4) -> str:
         if isinstance(value, bool):
             return str(value).lower()
         if isinstance(value, int | float):
-            return f"{value:.{digits if value % 1 else max(digits, 6)}g}"
+            shown = digits if value % 1 else max(digits, 6)
+            # Which side of 1 a figure lies on is its meaning, so rounding must not hide that.
+            while value != 1 and f"{value:.{shown}g}" == "1":
+                shown += 1
+            return f"{value:.{shown}g}"
         return " ".join(np.array2string(np.asarray(value), precision=4, threshold=8).split())
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
