@@ -4,7 +4,7 @@ import argparse
 import importlib
 import platform
 
-GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning")
+GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "hunt")
 
 
 def main() -> None:

@@ -101,6 +101,12 @@ class Problem:
             raise InputError(f"must lie between 0 and 1, not {self.lam}", "analysis.lambda")
 
 
+def assumptions(problem: Problem) -> list[str]:
+    """What had to be assumed of the plant and the model, in sentences for the user."""
+    systems = [system for system in (problem.plant, problem.model) if system is not None]
+    return list(dict.fromkeys(note for system in systems for note in system.notes))
+
+
 @pytree
 class Setup:
     """A problem, lifted. Signals cover the judged window."""

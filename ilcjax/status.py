@@ -57,7 +57,11 @@ _EXPLANATIONS = {
         "the plant's relative degree is {detail}, below the one assumed; set shift = {detail}",
     ),
     Status.INFEASIBLE_LIMITS: ("law.output_limits", "no input keeps the output within the limits"),
-    Status.ILL_CONDITIONED: ("", "the iteration map is too ill-conditioned for a sure figure"),
+    Status.ILL_CONDITIONED: (
+        "",
+        "round-off could change a figure, so it is withheld; if a system is given by long "
+        "polynomials, give it in factored or state-space form, without poles that zeros cancel",
+    ),
 }
 
 # When every sample has one of these, the study itself is wrong.

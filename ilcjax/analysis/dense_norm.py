@@ -38,7 +38,7 @@ def largest_singular_value(M: Operator, gamma: float) -> Array:
     return jnp.where(jnp.isfinite(scale), scale * jnp.sqrt(top), jnp.inf)
 
 
-def margin(M: Operator, gamma: float) -> Array:
+def margin(M: Operator, gamma: Array) -> Array:
     """Positive if ‖M‖₂ < γ, negative if not, as when M overflows."""
     gram, scale = _scaled_gram(M)
     horizon, outputs, inputs = M.shape

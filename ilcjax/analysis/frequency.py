@@ -1,65 +1,186 @@
-"""The z-domain convergence test."""
+"""The z-domain convergence test.
 
-from typing import Any
+A rational function cannot change faster, beside its own peak, than its distances from its poles
+allow (Borwein and Erdélyi, "Sharp extensions of Bernstein's inequality to rational spaces"). So on
+a grid whose steps are small beside those distances, no peak can hide between two points. Each one
+that could be the highest is then refined.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis.weighted import matrix_norm
+from ilcjax.analysis.poles import Poles, poles_of
+from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.errors import InputError
-from ilcjax.matrices import eigenvalues
-from ilcjax.operators import Causal, Convolution, Operator
-from ilcjax.operators.base import parts
+from ilcjax.matrices import one_at_a_time, singular_values
+from ilcjax.operators import Operator
+from ilcjax.operators.least_squares import LeastSquares
+from ilcjax.twins import twin
 
-_GRID = 256
-_PEAKS = 6
-_ZOOMS = 14
-_ON_CIRCLE = 1e-7
+Size = Callable[[Array], Array]
+
+_LEAST_POINTS, _POINTS_PER_POLE, _POINTS_PER_TAP = 128, 48, 8
+_SPACING_ROUNDS = 4
+_PEAKS_AT_ONCE = 8
+_ZOOMS = 12
+_DIPS = 12  # of an optimal law's cost, the narrowest few
+
+
+class _Marks(NamedTuple):
+    """Where the poles lie, as seen from the upper half of the circle."""
+
+    angles: Array
+    distances: Array
 
 
 def frequency_bound(M: Operator) -> Array:
-    """sup over ω of σ̄(M(e^{jω})), or infinity if M is unstable.
+    """The peak over ω of σ̄(M(e^{jω})).
 
     It bounds a causal M's 2-norm at every horizon, so below 1 it is sufficient but not necessary.
-    Resonances are sought at the poles' angles as well as on a grid, and then refined.
+    Where a zero cancels a pole on the circle, the limit counts.
+
+    Args:
+        M: A constant operator.
+
+    Returns:
+        The peak. It is infinite if M is unstable, and NaN if its data do not determine it.
     """
     if not M.constant:
         raise InputError("frequency_bound needs a time-invariant plant and law")
-    frozen = jax.lax.stop_gradient(M)
-    systems = [part.pruned() for part in parts(frozen) if isinstance(part, Causal)]
-    poles = jnp.concatenate([jnp.zeros(1, M.dtype), *(eigenvalues(s.A) for s in systems)])
-    taps = max([len(part.taps) for part in parts(M) if isinstance(part, Convolution)], default=0)
-    count = max(_GRID, 4 * taps)
-    spacing = jnp.pi / count
-    angles, damping = jnp.abs(jnp.angle(poles)), jnp.abs(1 - jnp.abs(poles))
-    around = [angles + side * damping for side in (-1.0, -0.4, 0.0, 0.4, 1.0)]
-    grids = [jnp.linspace(0, jnp.pi, count + 1), spacing * jnp.geomspace(1e-4, 1, 32), *around]
-    points = jnp.sort(jnp.clip(jnp.concatenate(grids).astype(M.dtype), 0, jnp.pi))
+    frozen, eps = jax.lax.stop_gradient(M), float(jnp.finfo(M.dtype).eps)
+    poles = poles_of(frozen)
+    angles, distances = jnp.abs(jnp.angle(poles.values)), jnp.abs(1 - jnp.abs(poles.values))
+    on_circle = distances <= poles.errors
+    # Nearer than this to a pole on the circle, the response is mostly round-off.
+    berths = jnp.where(on_circle, jnp.clip(100 * poles.errors, eps**0.38, 1e-2), 0)
 
-    def size(omega: Array, operator: Operator = frozen) -> Array:
-        response = operator.response(jnp.exp(1j * omega.ravel()))
-        value = jnp.abs(response[:, 0, 0]) if M.shape[1:] == (1, 1) else matrix_norm(response, "2")
-        return jnp.where(jnp.isfinite(value), value, 0).reshape(omega.shape)
+    def aside(omega: Array) -> Array:
+        blocked = jnp.abs(omega[..., None] - angles) < berths
+        return jnp.maximum(omega, jnp.where(blocked, angles + berths, 0).max(-1, initial=0))
 
-    values = size(points)
-    beside = jnp.pad(values, 1)
-    is_peak = (values >= beside[:-2]) & (values >= beside[2:])
-    peaks = points[jax.lax.top_k(jnp.where(is_peak, values, -1), _PEAKS)[1]]
-    below = points[jnp.maximum(jnp.searchsorted(points, peaks - 1e-13) - 1, 0)]
-    above = points[jnp.minimum(jnp.searchsorted(points, peaks + 1e-13), len(points) - 1)]
+    def size(omega: Array) -> Array:
+        return _size(frozen, aside(omega))
 
-    def zoom(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        centres, widths = state
-        offsets = jnp.linspace(-1, 1, 7, dtype=M.dtype)
-        probes = centres[:, None] + widths[:, None] * offsets[None]
-        return probes[jnp.arange(_PEAKS), size(probes).argmax(1)], widths / 3
+    marks = _Marks(angles, jnp.maximum(distances, berths))
+    for solver in poles.unknown:
+        dips = _dips(solver, _grid(marks, poles.taps))
+        marks = _Marks(*(jnp.concatenate(pair) for pair in zip(marks, dips)))
+    peak = aside(_highest(size, _grid(marks, poles.taps)))
+    value = _size(M, peak)
 
-    start = (peaks, jnp.maximum(peaks - below, above - peaks))
-    best = size(jax.lax.fori_loop(0, _ZOOMS, zoom, start)[0], M).max()
+    nearest = jnp.hypot(peak - marks.angles, marks.distances).min(initial=1)
+    slack = tolerances(M.dtype).confirmation + jnp.where(on_circle.any(), 1e4, 30) * eps / nearest
+    doubt = jnp.stack([jnp.abs(_size(twin(frozen, seed), peak) - value) for seed in range(2)]).max()
     # A zero of the plant on the circle makes it 1, and rounding must not turn that into a pass.
-    best = jnp.where((best < 1) & (best > 1 - 1e3 * jnp.finfo(best.dtype).eps), 1, best)
-    # A pole on the circle is harmless only if it cancels, and then nothing grows towards it.
-    grows = size(angles + 1e-6) > 10 * size(angles + 1e-4)
-    unstable = (jnp.abs(poles) > 1 + _ON_CIRCLE) | ((damping <= _ON_CIRCLE) & grows)
-    return jnp.where(unstable.any(), jnp.inf, best)
+    value = jnp.where((value < 1) & (value > 1 - 1e3 * eps - 2 * doubt), 1, value)
+    value = jnp.where(doubt <= slack * jnp.maximum(value, SMALL_NORM), value, jnp.nan)
+    return jnp.where(_unstable(frozen, poles, on_circle, berths), jnp.inf, value)
+
+
+def _size(M: Operator, omega: Array) -> Array:
+    response = M.response(jnp.exp(1j * omega.ravel()))
+    if M.shape[1:] == (1, 1):
+        return jnp.abs(response).reshape(omega.shape)
+    return singular_values(response)[:, 0].reshape(omega.shape)
+
+
+def _unstable(M: Operator, poles: Poles, on_circle: Array, berths: Array) -> Array:
+    """A pole on the circle is harmless only if it cancels, and then nothing grows towards it."""
+    if not len(berths):
+        return jnp.array(False)
+    steps = jnp.array([1, 2, 4, 8], berths.dtype)[:, None]
+    omega = jnp.abs(jnp.angle(poles.values))[None] + steps * berths[None]
+    response = M.response(jnp.exp(1j * omega.ravel())).reshape(*omega.shape, -1)
+    near, far = jnp.abs(response[::2] - response[1::2]).max(-1)
+    noise = float(jnp.finfo(M.dtype).eps) ** 0.25 * jnp.maximum(jnp.abs(response[3]).max(-1), 1)
+    grows = ~((near <= 2 * far) | (near <= noise))
+    return jnp.where(on_circle, grows, jnp.abs(poles.values) > 1).any()
+
+
+def _grid(marks: _Marks, taps: int) -> Array:
+    """Angles from 0 to π, in equal steps of ∫ Σ dω/|e^{jω} − pole|."""
+    dtype, count = marks.angles.dtype, len(marks.angles)
+    even = _LEAST_POINTS + _POINTS_PER_TAP * taps
+    widths = jnp.clip(marks.distances, jnp.finfo(dtype).eps, 1)
+
+    def length(omega: Array) -> Array:
+        own = jnp.arcsinh((omega[:, None] - marks.angles[None]) / widths[None]).sum(1)
+        return own + omega * (taps + 8)
+
+    shares = jnp.linspace(-1, 1, 33, dtype=dtype)[:, None]
+    around = marks.angles[None] + widths[None] * jnp.sinh(
+        shares * jnp.arcsinh(jnp.pi / widths)[None]
+    )
+    omega = jnp.sort(jnp.clip(jnp.append(around.ravel(), jnp.array([0, jnp.pi], dtype)), 0, jnp.pi))
+    wanted = jnp.linspace(0, 1, even + _POINTS_PER_POLE * count, dtype=dtype)
+
+    def respace(omega: Array) -> Array:
+        lengths = length(omega)
+        return jnp.interp(lengths[0] + wanted * (lengths[-1] - lengths[0]), lengths, omega)
+
+    omega = jax.lax.fori_loop(1, _SPACING_ROUNDS, lambda _, omega: respace(omega), respace(omega))
+    return omega.at[0].set(0).at[-1].set(jnp.pi)
+
+
+def _highest(size: Size, grid: Array) -> Array:
+    """The angle of the highest peak."""
+    values = size(grid)
+    before, after = _neighbours(values)
+    # A parabola would rise by an eighth of this between the points.
+    rise = 2 * values - before - after
+    hopes = jnp.where((values >= before) & (values >= after), values + rise, -1)
+
+    def promising(state: tuple[Array, Array, Array]) -> Array:
+        hopes, best, _ = state
+        return hopes.max() > best * (1 + tolerances(grid.dtype).width / 10)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        hopes, best, angle = state
+        places = jax.lax.top_k(hopes, _PEAKS_AT_ONCE)[1]
+        angles = _zoom(size, grid, places)
+        heights = size(angles)
+        angle = jnp.where(heights.max() > best, angles[heights.argmax()], angle)
+        return hopes.at[places].set(-1), jnp.maximum(best, heights.max()), angle
+
+    return jax.lax.while_loop(promising, refine, (hopes, values.max(), grid[values.argmax()]))[2]
+
+
+def _dips(solver: LeastSquares, grid: Array) -> _Marks:
+    """An optimal law's poles near the circle, from the narrow minima of det H."""
+
+    def depth(omega: Array) -> Array:
+        H = solver.hessian_of(solver.model.response(jnp.exp(1j * omega.ravel())))
+        size = H[:, 0, 0] if H.shape[-1] == 1 else one_at_a_time(jnp.linalg.det, H)
+        return -jnp.log(jnp.abs(size)).reshape(omega.shape)
+
+    values = depth(grid)
+    before, after = _neighbours(values)
+    sharpness = jnp.where((values >= before) & (values >= after), 2 * values - before - after, -1)
+    places = jax.lax.top_k(sharpness, _DIPS)[1]
+    angles, step = _zoom(depth, grid, places), jnp.gradient(grid)[places]
+    # Near a pole at the distance d, det H is a multiple of d² + (ω − angle)².
+    growth = jnp.expm1(depth(angles) - depth(angles + step))
+    return _Marks(angles, jnp.where(growth > 0, step / jnp.sqrt(growth), 1))
+
+
+def _neighbours(values: Array) -> tuple[Array, Array]:
+    """The response is mirrored at 0 and at π."""
+    padded = jnp.pad(values, 1, mode="reflect")
+    return padded[:-2], padded[2:]
+
+
+def _zoom(size: Size, grid: Array, places: Array) -> Array:
+    """The top of the peak beside each of these points of the grid."""
+    below, above = (jnp.abs(grid - side)[places] for side in _neighbours(grid))
+    offsets = jnp.linspace(-1, 1, 7, dtype=grid.dtype)
+
+    def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        centres, widths = state
+        probes = jnp.clip(centres[:, None] + widths[:, None] * offsets[None], 0, jnp.pi)
+        return probes[jnp.arange(len(places)), size(probes).argmax(1)], widths / 3
+
+    return jax.lax.fori_loop(0, _ZOOMS, narrow, (grid[places], jnp.maximum(below, above)))[0]

@@ -49,6 +49,9 @@ class Matrix:
     def __sub__(self, other: "Matrix") -> "Matrix":
         return jax.tree.map(jnp.subtract, self, other)
 
+    def __abs__(self) -> "Matrix":
+        return jax.tree.map(jnp.abs, self)
+
     def __mul__(self, factor: Array) -> "Matrix":
         return jax.tree.map(lambda entry: entry * jnp.broadcast_to(factor, entry.shape), self)
 
@@ -72,11 +75,12 @@ class Matrix:
         return Matrix(jnp.eye(len(self.data), dtype=self.data.dtype)[..., None] - self.data)
 
     def symmetric(self) -> "Matrix":
-        """A symmetric matrix whose lower triangle need not be computed, where that can be said."""
+        """A matrix that should be symmetric, made so: a recursion can amplify what is left."""
         if self.unrolled:
             size = range(len(self.data))
             return Matrix([[self.data[min(i, j)][max(i, j)] for j in size] for i in size])
-        return self
+        whole = self.stored()
+        return Matrix((whole.data + whole.T.data) / 2)
 
     def inverted(self) -> tuple["Matrix", Array]:
         """A symmetric matrix's inverse, and a pivot that is positive if it is positive definite."""

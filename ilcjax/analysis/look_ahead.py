@@ -7,13 +7,14 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ilcjax.analysis import fourier_norm, fourier_radius, weighting
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.operators import Operator
 from ilcjax.operators.fourier import Basis, Form, View, as_complex, blocks, combined, inner
+from ilcjax.operators.uncertainty import white_noise
+from ilcjax.twins import twin
 
 Search = Literal["always", "for-verdict", "never"]
 
@@ -130,7 +131,10 @@ def top_right_vector(M: Operator, above: Array) -> Array:
 
 
 def _checked(M: Operator, view: View, basis: Basis, rate: Array | None) -> _Checked:
-    """The response to white noise estimates the Frobenius norm of the form's error."""
+    """The response to white noise estimates the Frobenius norm of the form's error.
+
+    The witness is a twin, so that error covers what the data leave open too.
+    """
     form, scale = _balanced(view, basis, rate)
     witness, tested, size = (
         M.weighted(jnp.zeros((), M.dtype) if rate is None else rate),
@@ -140,8 +144,8 @@ def _checked(M: Operator, view: View, basis: Basis, rate: Array | None) -> _Chec
     if witness is None:  # the unweighted form must then stand for all weights
         witness = M
         tested, size = (form, scale) if rate is None else _balanced(view, basis, None)
-    probe = jnp.asarray(np.random.default_rng(1).normal(size=M.shape[::2]), M.dtype)
-    given, expected = basis.spectrum(probe), basis.spectrum(witness.apply(probe))
+    probe = white_noise(M)
+    given, expected = basis.spectrum(probe), basis.spectrum(twin(witness, 0).apply(probe))
     miss = tested.apply(given[None]) - expected[None] / size
     return _Checked(form, scale, jnp.sqrt(_square(miss)) + 10 * jnp.finfo(M.dtype).eps)
 

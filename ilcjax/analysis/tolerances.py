@@ -6,6 +6,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 MARGINAL = 1e-9  # a spectral radius this near to 1 is on the edge
+SMALL_NORM = 1e-4  # a smaller norm is what is left of I − G·L, and is as accurate as this one
 
 
 class Tolerances(NamedTuple):

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from ilcjax import limits
 from ilcjax.api.progress import announce, progress_bar
+from ilcjax.api.single import warn_of_assumptions
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
@@ -54,6 +55,7 @@ def sweep(
         Job(build, space, metrics, precision, device) as job,
         progress_bar("Sweeping", space.size, progress) as bar,
     ):
+        warn_of_assumptions(job.assumptions())
         if progress:
             announce("This sweep", job.forecast(space.size, cluster.cores(client)))
         spans = spans_of(space.size, job.chunk_rows)
@@ -103,6 +105,7 @@ def tune(
     """
     options = Options(objective, over, monotonic, starts, steps, optimizer).checked()
     with landscape_of(build, Space.of(parameters, draws, seed), options, device) as landscape:
+        warn_of_assumptions(landscape.job.assumptions())
         return search(landscape, options, progress)[0]
 
 

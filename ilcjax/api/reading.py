@@ -8,6 +8,7 @@ from ilcjax.errors import InputError, located
 from ilcjax.files.models import read_model
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile
+from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
 from ilcjax.plants.descriptor import descriptor
 from ilcjax.plants.state_space import require_same_sample_time, state_space
@@ -31,18 +32,30 @@ def read_signal(
     )
 
 
-def read_plant(path: str | Path, *, dt: float | None = None) -> Plant:
-    """A state-space or descriptor plant from .mat, .npz or .json. `dt` samples a continuous one."""
+def read_plant(
+    path: str | Path, *, dt: float | None = None, continuous: bool | None = None
+) -> Plant:
+    """A state-space or descriptor plant from .mat, .npz or .json.
+
+    Args:
+        path: The file.
+        dt: The sample time, if the file has none. A continuous model is sampled at it.
+        continuous: Whether the matrices describe dx/dt. A file says so itself by Ts = 0.
+
+    Returns:
+        A descriptor plant if the file has an E and no output matrix, or else a state-space plant.
+    """
     with located(file=str(path)):
         matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
         require_same_sample_time(sample_time, dt)
-        E = matrices.pop("E", None)
-        singular = E is not None and not np.array_equal(E, np.eye(len(np.atleast_2d(E))))
-        for name in "AB" if singular else "ABC":
+        whole_state = from_file.is_descriptor(matrices)
+        matrices = matrices if whole_state else from_file.explicit(matrices)
+        for name in "AB" if whole_state else "ABC":
             if name not in matrices:
                 raise InputError("is missing", name)
-        if singular:
-            return descriptor(
-                E, matrices["A"], matrices["B"], matrices.get("x0"), dt=sample_time or dt
-            )
-        return state_space(**matrices, dt=sample_time or dt, continuous=sample_time == 0, delay=0)
+        if whole_state:
+            from_file.require_discrete(matrices, sample_time, continuous)
+            E, A, B = (matrices[name] for name in "EAB")
+            return descriptor(E, A, B, matrices.get("x0"), dt=sample_time or dt)
+        continuous = from_file.is_continuous(matrices, sample_time, continuous)
+        return state_space(**matrices, dt=sample_time or dt, continuous=continuous, delay=0)

@@ -12,8 +12,9 @@ from ilcjax.engine import devices, one_sample, tables
 from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
-from ilcjax.metrics.notes import descriptor_notes, structural_notes
-from ilcjax.problem import Problem, Setup, own_window, prepare
+from ilcjax.metrics.notes import SLOW_LEARNING, descriptor_notes, shift_notes, structural_notes
+from ilcjax.metrics.verdicts import learns_slowly
+from ilcjax.problem import Problem, Setup, assumptions, own_window, prepare
 from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 
 
@@ -55,7 +56,9 @@ class Run:
 def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str, Any]:
     """One problem's figures by column name, as in a row of a sweep."""
     with devices.float64_on():
-        found = measured(lifted(problem), metrics)
+        setup = lifted(problem)
+        found = measured(setup, metrics)
+        warn_of_assumptions(assumptions(problem) + shift_notes(problem, setup.window))
     _warn_of(found["status"])
     return found
 
@@ -66,7 +69,10 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         setup = lifted(problem)
         found = measured(setup, metrics)
         history = one_sample.history(setup) if setup.has_reference else None
-        notes = structural_notes(setup) + descriptor_notes(setup)
+        notes = assumptions(problem) + shift_notes(problem, setup.window)
+        notes += structural_notes(setup) + descriptor_notes(setup)
+    if learns_slowly(np.array(found.get("norm2", found.get("rho", 0) * setup.symmetric))):
+        notes.append(SLOW_LEARNING)
     _warn_of(found["status"])
     return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
 
@@ -95,6 +101,12 @@ def measured(setup: Setup, metrics: Iterable[str] | None) -> dict[str, Any]:
     return tables.to_python(
         one_sample.measure(setup, columns.choose(metrics, setup.trials is not None))
     )
+
+
+def warn_of_assumptions(notes: list[str]) -> None:
+    """For the calls whose results have no place for notes."""
+    for note in notes:
+        warnings.warn(note.removesuffix("."), stacklevel=3)
 
 
 def _warn_of(status: str) -> None:

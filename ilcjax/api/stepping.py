@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from ilcjax import trials
-from ilcjax.api.single import lifted, measured
+from ilcjax.api.single import lifted, measured, warn_of_assumptions
 from ilcjax.engine import devices
 from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.laws.base import Trial
 from ilcjax.laws.optimal import ProbingRule
 from ilcjax.laws.two_dimensional import StateFeedbackRule
-from ilcjax.problem import Problem, Setup, as_signal
+from ilcjax.metrics.notes import shift_notes
+from ilcjax.problem import Problem, Setup, as_signal, assumptions
 from ilcjax.status import Status, explain
 
 _NEEDS_STATES = (
@@ -63,6 +64,7 @@ def next_input(
             return output(experiment(np.array(u)), "probed")
 
         u, y = signal(applied, "applied", 0, inputs), output(measured, "measured")
+        warn_of_assumptions(assumptions(problem) + shift_notes(problem, setup.window))
         _warn_if_unsafe(setup)
         result = np.array(trials.next_input(setup, Trial(u, y, setup.reference - y, probe)))
     if not np.isfinite(result).all():

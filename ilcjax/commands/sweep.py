@@ -66,7 +66,7 @@ def _conventions(job: Job) -> str:
 
 
 def _notes(job: Job) -> list[str]:
-    notes = [note for kernel in job.kernels.values() for note in kernel.notes]
+    notes = job.assumptions() + [note for kernel in job.kernels.values() for note in kernel.notes]
     if any(kernel.is_descriptor for kernel in job.kernels.values()):
         notes += descriptor_notes(job.family.setup_at({}))
     return list(dict.fromkeys(notes))

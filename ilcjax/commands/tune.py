@@ -33,6 +33,7 @@ def execute(arguments: Namespace) -> int:
             write_json(folder.path / name, {"parameters": result.nearest} | figures)
             write_columns(folder.path / "history.csv", result.history)
             answer = wording.tuning_answer(result, options)
+            answer += landscape.job.assumptions()
             answer += dict.fromkeys(
                 note for kernel in landscape.job.kernels.values() for note in kernel.notes
             )

@@ -15,8 +15,9 @@ from ilcjax import limits
 from ilcjax.arrays import NOT_A_GRID, is_traced
 from ilcjax.engine.space import Space, Values
 from ilcjax.errors import InputError
+from ilcjax.metrics.notes import shift_notes
 from ilcjax.plants.base import NO_RESPONSE, Window
-from ilcjax.problem import Problem, Setup, choose_window, prepare, relative_degree
+from ilcjax.problem import Problem, Setup, assumptions, choose_window, prepare, relative_degree
 
 Build = Callable[..., Problem]
 Combination = tuple[int, ...]
@@ -111,6 +112,15 @@ class Family:
         """For plain numbers."""
         values = self.nominal | values
         return self.setup(self.structure_at(values), values)
+
+    def assumptions(self) -> list[str]:
+        """What had to be assumed, of the nominal sample of each structure."""
+        notes = []
+        for structure, window in self.windows.items():
+            with suppress(InputError):  # the nominal sample may be a bad one
+                problem = self.problem(structure, {})
+                notes += assumptions(problem) + shift_notes(problem, window)
+        return list(dict.fromkeys(notes))
 
     def groups(self, values: Values, count: int) -> Iterator[tuple[Structure, np.ndarray]]:
         """The rows of each structure."""

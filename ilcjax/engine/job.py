@@ -15,6 +15,7 @@ from ilcjax.engine import devices
 from ilcjax.engine.family import Build, Family
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Space, Values
+from ilcjax.engine.turns import Turns
 from ilcjax.errors import InputError, require_choice
 from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
@@ -25,6 +26,8 @@ Progress = Callable[[int], None]
 
 _CHUNK_SECONDS = 2.0
 _LARGEST_CHUNK = 65_536
+# Rows that need the host's second pass come in clusters. The other cores need work meanwhile.
+_SPARE_THREADS, _BACKLOG_SECONDS = 14, 60.0
 
 
 class Job:
@@ -57,6 +60,7 @@ class Job:
         count = len(self.devices)
         self.threads = threads or (max(host.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
+        self._counts = any(kernel.plan.route == "fourier" for kernel in self.kernels.values())
 
     def __enter__(self) -> Self:
         turns = itertools.cycle(self.devices)
@@ -69,8 +73,11 @@ class Job:
             from threadpoolctl import threadpool_limits
 
             self._stack.enter_context(threadpool_limits(1))
-        self._pool = ThreadPoolExecutor(self.threads, initializer=take_device)
+        threads = self.threads + _SPARE_THREADS * self._counts
+        self._pool = ThreadPoolExecutor(threads, initializer=take_device)
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        self._turns = Turns(self.threads)
+        self._stack.callback(self._turns.close)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -84,6 +91,10 @@ class Job:
     @property
     def seconds_per_row(self) -> float:
         return max(kernel.load.seconds for kernel in self.kernels.values())
+
+    def assumptions(self) -> list[str]:
+        with devices.float64_on(self.devices[0]):
+            return self.family.assumptions()
 
     def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
         """The seconds that each column should take on this many rows. Empty for a GPU."""
@@ -114,6 +125,7 @@ class Job:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""
         waiting: deque[tuple[range, Callable[[], Columns]]] = deque()
         backlog = 2 * self.threads * max(kernel.batch for kernel in self.kernels.values())
+        backlog = max(backlog, int(_BACKLOG_SECONDS / self.seconds_per_row) * self._counts)
         for span in spans:
             values = self.space.values(np.arange(span.start, span.stop))
             waiting.append((span, self._start(values, len(span), progress)))
@@ -128,7 +140,8 @@ class Job:
     ) -> Callable[[], Columns]:
         def work(kernel: Kernel, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
-            result = kernel.measure(part, len(rows), self._local.device)
+            with self._turns.on_a_core():
+                result = kernel.measure(part, len(rows), self._local.device, self._turns.in_python)
             if progress:
                 progress(len(rows))
             return result

@@ -52,7 +52,7 @@ class Kernel:
             self._fingerprint = fingerprints.of_setup(describe, self._arguments(())), family.traced
         self.batch = self.load.batch(device)
 
-    def measure(self, values: Values, count: int, device: Any) -> Columns:
+    def measure(self, values: Values, count: int, device: Any, turn: passes.Turn) -> Columns:
         """The columns of up to `batch` rows."""
         traced = {name: values[name] for name in self.family.traced}
 
@@ -64,7 +64,7 @@ class Kernel:
             result = code(padded(traced, rows, self.batch))
             return {name: column[: len(rows)] for name, column in result.items()}
 
-        return passes.measure(self.plan, call)
+        return passes.measure(self.plan, call, turn)
 
     def history(self, values: dict[str, Any], device: Any) -> History:
         """One sample's trials, to illustrate it."""

@@ -1,19 +1,23 @@
 """The one reader of signals and impulse responses."""
 
 import dataclasses
+import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ilcjax.errors import InputError, located
+from ilcjax.errors import InputError, located, shorten
 from ilcjax.files import timing
 from ilcjax.files.cells import text_rows, workbook_rows
 from ilcjax.files.reading import decode, read_bytes
 from ilcjax.files.selection import Wanted, select
 from ilcjax.files.table import Table, describe_gap, parse_table
 from ilcjax.files.variables import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
+
+_FREQUENCY_WORDS = {"freq", "frequency", "frequencies", "frequenz", "hz", "khz", "rad/s", "omega"}
+_RESPONSE_WORDS = {"db", "imag", "imaginary"}
 
 
 @dataclasses.dataclass(eq=False)
@@ -50,6 +54,7 @@ class SignalFile:
             for name, value in variables.items():
                 if getattr(value, "ndim", 0) == 3:
                     return as_real(value, name)
+            _refuse_frequency_table(self._table(None), self.columns)
         return self.samples()
 
     def _table(self, channels: int | None) -> Table:
@@ -61,6 +66,22 @@ class SignalFile:
         if self.content.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("is an old .xls workbook; save it as .xlsx or CSV")
         return parse_table(text_rows(decode(self.content), channels))
+
+
+def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> None:
+    for position, labels in zip(table.positions, table.labels):
+        title = " ".join(labels)
+        unused = columns and position not in columns and not set(labels) & set(columns)
+        words = set(
+            re.findall(r"rad/s|[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).lower())
+        )
+        named = words & _FREQUENCY_WORDS or (title.lower() in ("f", "w") and len(table.labels) > 1)
+        rises = np.all(np.diff(table.values[:, table.positions.index(position)]) > 0)
+        if (named and rises) or (words & _RESPONSE_WORDS and not unused):
+            raise InputError(
+                f"its column {shorten(title)} belongs to a frequency response, "
+                "but an impulse response has a row for each sample in time"
+            )
 
 
 def _upright(table: Table, lengths: tuple[int, ...]) -> Table:

@@ -58,6 +58,18 @@ class Rule:
         """Whether the input changes even when the error is zero."""
         return False
 
+    @property
+    def follows_error_map(self) -> bool:
+        """Whether e⁺ = M·e holds exactly, and M keeps more digits than the trial itself would."""
+        return False
+
+    def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
+        """Whether a theorem puts both maps' norms below 1, if G has full rank.
+
+        `is_contraction` tests whether an operator's norm is below 1.
+        """
+        return False
+
     def update(self, trial: Trial) -> Array:
         return trial.u + self.L.apply(trial.e)
 

@@ -3,6 +3,7 @@
 For a state-space model each update takes time and memory linear in the horizon.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,12 +37,24 @@ _EXPLOSION = 1e6
 
 
 @pytree
+class GradientRule(Rule):
+    """If `symmetric`, the error map is I − gain·G·Gᵀ."""
+
+    gain: Any = None
+
+    def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
+        return (self.gain > 0) & is_contraction(jnp.sqrt(jnp.abs(self.gain) / 2) * G)
+
+
+@pytree
 class Gradient(Law):
     gain: Any
 
     def init(self, context: Context) -> Rule:
         L = _times(self.gain, context.model.G.T)
-        return Rule(L, finite(L), context.exact and is_scalar(self.gain))
+        if context.exact and is_scalar(self.gain):
+            return GradientRule(L, finite(L), True, jnp.asarray(self.gain, L.dtype))
+        return Rule(L, finite(L))
 
 
 def gradient(gain: Any, *, input_limits: Any = None) -> Law:
@@ -50,8 +63,7 @@ def gradient(gain: Any, *, input_limits: Any = None) -> Law:
 
 
 @pytree
-class ProbingRule(Rule):
-    gain: Any = None
+class ProbingRule(GradientRule):
     probe: Any = None
 
     def update(self, trial: Trial) -> Array:
@@ -112,6 +124,24 @@ class InverseRule(Rule):
 
 
 @pytree
+class RegularisedRule(Rule):
+    """For an exact model. `learned` is G·L, in a form that does not grow with an unstable G."""
+
+    gain: Any = None
+    learned: Any = None
+
+    @property
+    def follows_error_map(self) -> bool:
+        return True
+
+    def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
+        return (self.gain > 0) & (self.gain < 2)
+
+    def error_map(self, G: Operator) -> Operator:
+        return unit(G, G.shape[1]) - self.learned
+
+
+@pytree
 class Inverse(Law):
     gain: Any
     regularization: Any
@@ -133,13 +163,18 @@ class Inverse(Law):
         if self.plain and outputs < inputs:
             raise InputError("must be positive with more inputs than outputs", "regularization")
         eye = jnp.eye(outputs, dtype=G.dtype)
-        solver = least_squares(G, eye, weight * jnp.eye(inputs, dtype=G.dtype))
-        inverse = solver @ operators.gain(above_zeros(eye, inputs), horizon)
+        weights = eye, weight * jnp.eye(inputs, dtype=G.dtype)
+        pull = operators.gain(above_zeros(eye, inputs), horizon)
+        inverse = least_squares(G, *weights) @ pull
         fault = fault_if(~(weight >= 0), Status.INVALID).otherwise(finite(self.gain, weight))
         if self.plain or is_traced(self.regularization):
             code = _explosion(inverse).code
             fault = fault.otherwise(fault_if((weight == 0) & (code > 0), Status.UNSTABLE_INVERSE))
-        return Rule(_times(self.gain, inverse), fault, exact)
+        if not exact:
+            return Rule(_times(self.gain, inverse), fault)
+        gain = jnp.asarray(self.gain, G.dtype)
+        learned = gain * least_squares(G, *weights, predicts=True) @ pull
+        return RegularisedRule(gain * inverse, fault, True, gain, learned)
 
 
 def inverse(gain: Any = 1.0, regularization: Any = 0.0, *, input_limits: Any = None) -> Law:

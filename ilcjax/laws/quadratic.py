@@ -1,5 +1,6 @@
 """Norm-optimal learning. For a state-space model an update is linear in the horizon."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -38,6 +39,22 @@ class OptimalRule(Rule):
     @property
     def leaks(self) -> bool:
         return self.weighs_input
+
+    @property
+    def follows_error_map(self) -> bool:
+        return self.symmetric and self.bounds is None and not self.leaks
+
+    def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
+        q, r, s = (weight[0, 0] for weight in self.weights)
+        return (q > 0) & (r + s > 0)
+
+    def error_map(self, G: Operator) -> Operator:
+        if not self.symmetric:
+            return super().error_map(G)
+        # G·L as a product would cancel an unstable plant's growth only by round-off.
+        q, r, s = self.weights
+        pull = operators.gain(above_zeros(q, G.shape[2]), G.shape[0])
+        return unit(G, G.shape[1]) - least_squares(G, q, r + s, predicts=True) @ pull
 
     def update(self, trial: Trial) -> Array:
         solver: LeastSquares = self.solver

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ilcjax.errors import InputError, require_choice
 
 VERDICTS = ("rho", "converges", "norm2", "monotonic", "region")
-SPECTRAL = (*VERDICTS, "rho_bound")
+SPECTRAL = (*VERDICTS, "rho_bound", "never_grows")
 ERRORS = ("error_initial", "error_final", "error_peak", "peak_trial", "trials_to_tolerance")
 LAMBDA = ("lambda_bound", "lambda_max", "lambda_norm")
 POWERS = ("power_peak", "power_peak_trial")
@@ -23,7 +23,7 @@ METRICS = (
 )
 OTHERS = tuple(name for name in METRICS if name not in SPECTRAL + ERRORS)
 COUNTS = ("peak_trial", "trials_to_tolerance", "power_peak_trial")
-FLAGS = ("converges", "monotonic")
+FLAGS = ("converges", "monotonic", "never_grows")
 
 REGIONS = ("monotonic", "asymptotic", "marginal", "divergent", "unknown")
 MONOTONIC, ASYMPTOTIC, MARGINAL, DIVERGENT, UNKNOWN = range(len(REGIONS))

@@ -22,23 +22,40 @@ _UNROLLED_SIZE = 7
 
 def error_norms(setup: Setup) -> Array:
     if (M := _exact_error_map(setup)) is not None:
-        first = setup.reference - setup.offset - setup.plant.output(setup.initial_input)
+        first = _first_error(setup)
         size = signal_norm(first)
         kernel = partial(_iterate, require_trials(setup))
         norms = across_lanes(kernel, _LANES)(first / jnp.where(size > 0, size, 1), *M.matrices)
         return size * jnp.concatenate([jnp.ones(1, size.dtype), norms])
 
     def simulated(setup: Setup) -> Array:
+        if _is_plain(setup) and setup.rule.follows_error_map:
+            return _by_map(setup)
         return run_trials(setup, lambda trial: signal_norm(trial.e))[1]
 
     # Users' functions may close over the batch, which a block cannot be cut from.
     return simulated(setup) if setup.has_functions else in_blocks(simulated, _LANES)(setup)
 
 
+def _is_plain(setup: Setup) -> bool:
+    extras = (setup.Q, setup.noise, setup.input_limits)
+    return all(extra is None for extra in extras) and not setup.has_functions
+
+
+def _first_error(setup: Setup) -> Array:
+    return setup.reference - setup.offset - setup.plant.output(setup.initial_input)
+
+
+def _by_map(setup: Setup) -> Array:
+    M, count = setup.iteration_map("error"), require_trials(setup) + 1
+    return jax.lax.scan(
+        lambda e, _: (M.apply(e), signal_norm(e)), _first_error(setup), length=count
+    )[1]
+
+
 def _exact_error_map(setup: Setup) -> Causal | None:
     """M, where e⁺ = M·e holds exactly and M is one recursion: a pass per trial, and no input."""
-    plain = setup.Q is None and setup.noise is None and setup.input_limits is None
-    if not plain or setup.has_functions or type(setup.rule) not in (Rule, StateFeedbackRule):
+    if not _is_plain(setup) or type(setup.rule) not in (Rule, StateFeedbackRule):
         return None
     M = setup.iteration_map("error")
     return M if isinstance(M, Causal) and M.order else None

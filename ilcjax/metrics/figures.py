@@ -10,6 +10,7 @@ from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.fixed_point import fixed_point
 from ilcjax.analysis.frequency import frequency_bound
 from ilcjax.analysis.radius import block_radius
+from ilcjax.analysis.tolerances import tolerances
 from ilcjax.arrays import in_float32
 from ilcjax.errors import InputError, located
 from ilcjax.matrices import block, signal_norm
@@ -17,8 +18,10 @@ from ilcjax.metrics import columns, spectral
 from ilcjax.metrics.error_norms import error_norms
 from ilcjax.operators import Causal
 from ilcjax.operators.convolution import is_toeplitz
+from ilcjax.operators.uncertainty import relative_change
 from ilcjax.problem import Setup
 from ilcjax.status import Status, fault_if
+from ilcjax.twins import twin
 
 
 def figures(setup: Setup, wanted: tuple[str, ...], single: bool = False) -> dict[str, Array]:
@@ -38,9 +41,18 @@ def figures(setup: Setup, wanted: tuple[str, ...], single: bool = False) -> dict
         with located("analysis.metrics"):
             small = is_toeplitz(M) and not names & {*columns.POWERS, "frequency_bound"}
             found |= in_blocks(lambda s: _further(s, others), 32 if small else 1)(setup)
+    # A norm's own confirmation speaks for the trials too, unless they are less precise.
+    if others or (names & set(columns.ERRORS) and (single or "norm2" not in found)):
+        found["undetermined"] = _undetermined(setup, single)
     if names & {"lambda_bound", "lambda_norm"}:
         fault = fault.otherwise(fault_if(~((setup.lam > 0) & (setup.lam < 1)), Status.INVALID))
     return found | {"fault": jnp.int8(fault.code), "detail": jnp.int32(fault.detail)}
+
+
+def _undetermined(setup: Setup, single: bool) -> Array:
+    """Whether the last digits of the plant's data change its response too much."""
+    G = in_float32(setup.plant.G) if single else setup.plant.G
+    return relative_change(G, twin(G, 0)) > tolerances(G.dtype).confirmation / 2
 
 
 def _error_columns(norms: Array, tolerance: Array) -> dict[str, Array]:

@@ -2,10 +2,16 @@
 
 import numpy as np
 
+from ilcjax.plants import degree
+from ilcjax.plants.base import Window
 from ilcjax.plants.descriptor import LiftedDescriptor
-from ilcjax.problem import Setup
+from ilcjax.problem import Problem, Setup
 
 _CONSISTENT = 1e-9
+SLOW_LEARNING = (
+    "‖M‖₂ is within 1e-10 of 1, and below it by the law's structure. Some components, mostly at "
+    "frequencies where the plant hardly responds, learn too slowly to matter."
+)
 
 
 def structural_notes(setup: Setup) -> list[str]:
@@ -26,6 +32,22 @@ def structural_notes(setup: Setup) -> list[str]:
             "The shift is below a plant's relative degree: no input reaches its first outputs."
         )
     return notes
+
+
+def shift_notes(problem: Problem, window: Window) -> list[str]:
+    """For a problem of plain numbers: whether the default shift is in doubt, and why."""
+    if problem.shift is not None:
+        return []
+    taps = problem.plant.first_response(window)
+    if taps is None:
+        return []
+    shift = window.shift
+    residue = np.abs(taps[:shift]).max(initial=0)
+    skipped = (
+        f"The shift is {shift}, because the response before that ({residue:.2g}) is no more than "
+        "round-off beside what follows."
+    )
+    return [skipped] * bool(residue) + degree.doubt(taps[shift:], shift)
 
 
 def descriptor_notes(setup: Setup) -> list[str]:

@@ -1,6 +1,7 @@
 """The passes that a batch goes through: a fast one for all rows, then careful ones for a few."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ PER_ROW: tuple[Pass, ...] = ("norms", "weighted", "explore", "matrix")
 _QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
 # Runs a pass on a batch's rows: None for all, or one if PER_ROW.
 Call = Callable[[Pass, Any, "Probe"], Any]
+Turn = Callable[[], AbstractContextManager[object]]
 
 
 class Probe(NamedTuple):
@@ -63,13 +65,15 @@ def run_pass(setup: Setup, probe: Any, plan: Plan, which: Pass) -> Any:
         return figures(setup, plan.wanted, single=which == "single")
     M = setup.iteration_map()
     if which == "norms":
-        return spectral.norms(M, plan.route, plan.wanted, plan.second_method)
+        assert plan.second_method
+        return spectral.second_opinion(M, plan.route, plan.wanted, plan.second_method)
     if which == "weighted":
         return look_ahead.weighted(M, probe.rate)
     return look_ahead.explore(M, *probe) if which == "explore" else dense_pair(M)
 
 
-def measure(plan: Plan, call: Call) -> Columns:
+def measure(plan: Plan, call: Call, turn: Turn = nullcontext) -> Columns:
+    """`turn` is entered for work that is mostly Python's."""
     first = call("single" if plan.single else "double", None, Probe())
     found = {name: np.array(values) for name, values in first.items()}
 
@@ -83,17 +87,19 @@ def measure(plan: Plan, call: Call) -> Columns:
     if plan.second_method:
         for row in np.flatnonzero(verdicts.doubtful(found, False)):
             redo("norms", row)
+    if "shrinks" in found:
+        verdicts.apply_theorem(found)
     if plan.route == "norm":
         found["rho"] = found["norm2"]
     if plan.route in ("norm", "fourier", "host") and "rho_bound" in plan.wanted:
         above = found["norm2"] * (1 + tolerances(np.float32 if plan.single else float).confirmation)
         found["rho_bound"] = np.fmin(found.get("rho_bound", np.nan), above)
     if plan.route in ("fourier", "host"):
-        _settle_radii(plan, found, call)
+        _settle_radii(plan, found, call, turn)
     return verdicts.conclude(found, plan.wanted) | {"detail": found["detail"]}
 
 
-def _settle_radii(plan: Plan, found: Columns, call: Call) -> None:
+def _settle_radii(plan: Plan, found: Columns, call: Call, turn: Turn) -> None:
     """Look again at the rows that lack a verdict, or a radius that was asked for."""
     count, sound = len(found["fault"]), found["fault"] == 0
     rho = found.setdefault("rho", np.full(count, np.nan))
@@ -108,7 +114,8 @@ def _settle_radii(plan: Plan, found: Columns, call: Call) -> None:
         lacking |= np.isnan(rho) & ("rho" in plan.wanted)
         lacking |= plan.route == "host" and "rho_bound" in plan.wanted
         for row in np.flatnonzero(sound & lacking).tolist():
-            way(plan, found, call, row)
+            with turn() if way is _by_counting else nullcontext():
+                way(plan, found, call, row)
     # An eigenvalue inside the circle is the radius only if nothing can lie outside.
     rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
 

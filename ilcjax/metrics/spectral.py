@@ -11,10 +11,11 @@ from jax import Array
 from ilcjax.analysis import look_ahead, methods
 from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.methods import Method
-from ilcjax.analysis.norm2 import contraction_margin, norm2
+from ilcjax.analysis.norm2 import contraction_margin, near_one_as_one, norm2
 from ilcjax.analysis.radius import block_radius, radius_and_proof
 from ilcjax.analysis.weighted import matrix_norm
 from ilcjax.arrays import in_float32
+from ilcjax.matrices import pseudo_inverse
 from ilcjax.operators import Operator
 from ilcjax.problem import Setup
 
@@ -37,11 +38,15 @@ def route(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> Route:
 
 def needs_value(way: Route, wanted: tuple[str, ...]) -> bool:
     """Whether the norm itself is needed, and not only its side of 1."""
-    return "norm2" in wanted or way == "norm" or ("rho_bound" in wanted and way != "diagonal")
+    asked = bool({"norm2", "never_grows"} & set(wanted))
+    return asked or way == "norm" or ("rho_bound" in wanted and way != "diagonal")
 
 
 def needs_side(way: Route, wanted: tuple[str, ...]) -> bool:
-    return bool({"monotonic", "region", "norm2"} & set(wanted)) or way not in ("none", "diagonal")
+    return bool({"monotonic", "region", "norm2", "never_grows"} & set(wanted)) or way not in (
+        "none",
+        "diagonal",
+    )
 
 
 def first_pass(setup: Setup, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:
@@ -51,6 +56,8 @@ def first_pass(setup: Setup, wanted: tuple[str, ...], single: bool) -> dict[str,
     if way == "fourier":
         return in_blocks(partial(_by_fourier, wanted=wanted), 1)(M)
     found = norms(M, way, wanted, single=single and way != "norm")
+    if setup.symmetric and not M.causal and "margin" in found:
+        found["shrinks"] = _shrinks_by_theorem(setup)
     if way == "diagonal":
         found["rho"] = block_radius(M.diagonal())
     if way == "diagonal" and "rho_bound" in wanted:
@@ -78,6 +85,32 @@ def norms(
     return found
 
 
+def second_opinion(
+    M: Operator, way: Route, wanted: tuple[str, ...], method: Method
+) -> dict[str, Array]:
+    """As `norms`, for one sample. The side of 1 may be sure where the eighth digit is not."""
+    found = norms(M, way, wanted, method)
+    if "norm2" in found:
+        unsure, margin = jnp.isnan(found["norm2"]), found["margin"]
+        found["margin"] = jax.lax.cond(
+            unsure, lambda: contraction_margin(M, method), lambda: margin
+        )
+    return found
+
+
+def _shrinks_by_theorem(setup: Setup) -> Array:
+    """A causal G has full rank if its diagonal blocks have, however small its singular values."""
+    G = setup.plant.G
+    _, outputs, inputs = G.shape
+    if not G.causal or (outputs > inputs if setup.domain == "error" else inputs > outputs):
+        return jnp.array(False)
+
+    def is_contraction(operator: Operator) -> Array:
+        return _measure(contraction_margin, operator, None, 1) > 0
+
+    return pseudo_inverse(G.diagonal())[1].all() & setup.rule.shrinks(G, is_contraction)
+
+
 def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
     search: look_ahead.Search = "for-verdict" if CONVERGENCE & set(wanted) else "never"
     sharp = needs_value("fourier", wanted)
@@ -90,7 +123,7 @@ def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
     rho, proof = radius_and_proof(figures)
     found = {"rho": rho, "proof": proof, "rho_bound": figures.bound, "rate": figures.rate}
     found |= {"eigenvalue": figures.eigenvalue, "error": figures.error, "margin": 1 - figures.norm}
-    return found | ({"norm2": figures.norm} if sharp else {})
+    return found | ({"norm2": near_one_as_one(figures.norm)} if sharp else {})
 
 
 def _measure(

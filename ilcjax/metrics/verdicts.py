@@ -13,6 +13,7 @@ Columns = dict[str, np.ndarray]
 
 # Past this gap from 1, float32's error in the norm cannot matter to anyone reading it.
 _SINGLE_GAP = 1e-3
+_LEAST_FALL = 0.999
 
 
 def doubtful(found: Columns, single: bool) -> np.ndarray:
@@ -25,9 +26,40 @@ def doubtful(found: Columns, single: bool) -> np.ndarray:
         norm = found["norm2"]
         doubt |= ~(np.abs(norm - 1) > _SINGLE_GAP) | ((norm < 1) != (found["margin"] > 0))
         doubt |= np.isinf(norm)
+    if single and "undetermined" in found:
+        doubt |= found["undetermined"]
     if single and "error_peak" in found:
         doubt |= ~np.isfinite(found["error_peak"])
     return doubt & (found["fault"] == 0)
+
+
+def apply_theorem(found: Columns) -> None:
+    """Where `shrinks` proves the norm below 1, it is so however near to 1 it was computed."""
+    proven = found["shrinks"]
+    found["margin"][proven] = 1
+    if "norm2" in found:
+        norm = found["norm2"]
+        norm[proven & (norm == 1)] = np.nextafter(1, 0)
+        norm[proven & (norm > 1)] = np.nan
+
+
+def never_grows(norm: np.ndarray) -> np.ndarray:
+    return norm <= 1 + tolerances.MARGINAL
+
+
+def is_safe(table: Columns) -> np.ndarray:
+    """Monotonic; or it never grows, and its error falls, as it would not with a gain of zero."""
+    norm = table.get("norm2", np.full(table["status"].shape, np.nan))
+    safe = table.get("monotonic", norm < 1)
+    if "error_final" not in table:
+        return safe
+    learns = table["error_final"] < _LEAST_FALL * table.get("error_initial", np.inf)
+    return safe | (table.get("never_grows", never_grows(norm)) & learns)
+
+
+def learns_slowly(norm: np.ndarray) -> np.ndarray:
+    """Whether only a theorem shows this norm to be below 1."""
+    return (norm < 1) & (norm >= tolerances.tolerances(float).just_below_one)
 
 
 def classify(
@@ -57,6 +89,7 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     converges = sound & ((rho < 1) | monotonic | (proof > 0))
     region = classify(np.where(sound, rho, np.nan), converges, monotonic, sound & (proof < 0))
     table = found | {"rho": rho, "converges": converges, "monotonic": monotonic, "region": region}
+    table["never_grows"] = monotonic | (sound & never_grows(found.get("norm2", missing)))
     if "error_limit" in wanted:
         table["error_limit"] = np.where(converges, found["error_limit"], np.nan)
 
@@ -66,8 +99,10 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
     for name in {"norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
         overflowed |= ~np.isfinite(found[name])
     unsure = (region == UNKNOWN) & bool({"rho", "converges", "region"} & set(wanted))
-    for name in ({"margin"} | {"rho_bound"} & set(wanted)) & set(found):
+    for name in ({"margin", "norm2"} | {"rho_bound", "frequency_bound"} & set(wanted)) & set(found):
         unsure |= np.isnan(found[name])
+    undetermined = found.get("undetermined", ~np.ones(len(fault), bool)) & ~overflowed
+    unsure |= undetermined
     if "error_limit" in wanted:
         unsure |= converges & ~np.isfinite(table["error_limit"])
     status = np.select(
@@ -81,6 +116,7 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
             result[name] = np.where(has_figures, table[name], -1).astype(np.int64)
         elif table[name].dtype.kind == "f":
             known = sound if name in columns.SPECTRAL else has_figures
+            known = known & ~(undetermined & (name in columns.OTHERS))
             result[name] = np.where(known, table[name], np.nan)
         else:
             result[name] = table[name]

@@ -23,8 +23,10 @@ def toeplitz(taps: Array, lead: int, horizon: int) -> Operator:
     taps = jnp.asarray(taps)
     padding = (max(0, -lead), max(0, lead + 1 - len(taps)))
     lead = max(lead, 0)
-    taps = jnp.pad(taps, [padding, (0, 0), (0, 0)])[: lead + horizon]
-    operator = Convolution(taps, lead, horizon)
+    operator = Convolution(jnp.pad(taps, [padding, (0, 0), (0, 0)]), lead, horizon)
+    taps = operator.taps
+    if len(taps) > lead + horizon:
+        return Convolution(taps[: lead + horizon], lead, horizon, operator)
     if lead == 0 and (len(taps) - 1) * taps.shape[-1] <= _SHIFT_REGISTER_ORDER:
         return operator.shift_register()
     return operator

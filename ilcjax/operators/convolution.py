@@ -10,7 +10,15 @@ from jax import Array
 from ilcjax.arrays import pytree, static
 from ilcjax.matrices import inverse, mm, mt
 from ilcjax.operators import fourier_views
-from ilcjax.operators.base import Operator, block_toeplitz, multiply_lifted, require_dense
+from ilcjax.operators.base import (
+    Adjoint,
+    Operator,
+    Product,
+    Sum,
+    block_toeplitz,
+    multiply_lifted,
+    require_dense,
+)
 from ilcjax.operators.causal import Causal, gain
 from ilcjax.operators.fourier import Basis, View
 
@@ -19,11 +27,15 @@ _DIRECT_TAPS = 24
 
 @pytree
 class Convolution(Operator):
-    """y(n) = Σₖ taps[k] · x(n + lead − k), with x zero outside the trial and lead ≥ 0."""
+    """y(n) = Σₖ taps[k] · x(n + lead − k), with x zero outside the trial and lead ≥ 0.
+
+    If the taps are a response cut off at the trial's end, `uncut` keeps its transfer function.
+    """
 
     taps: Array
     lead: int = static()
     horizon: int = static()
+    uncut: Operator | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -39,7 +51,8 @@ class Convolution(Operator):
 
     @property
     def T(self) -> "Convolution":
-        return Convolution(mt(self.taps[::-1]), len(self.taps) - 1 - self.lead, self.horizon)
+        lead, uncut = len(self.taps) - 1 - self.lead, self.uncut and Adjoint(self.uncut)
+        return Convolution(mt(self.taps[::-1]), lead, self.horizon, uncut)
 
     def apply(self, signal: Array) -> Array:
         count = len(self.taps)
@@ -70,6 +83,8 @@ class Convolution(Operator):
         return self.taps[self.lead]
 
     def response(self, z: Array) -> Array:
+        if self.uncut:
+            return self.uncut.response(z)
         points = z[:, None, None]
         start = jnp.zeros((len(z), *self.shape[1:]), z.dtype)
         backwards = 1 / points
@@ -90,25 +105,29 @@ class Convolution(Operator):
 
     def weighted(self, rate: Array) -> "Convolution":
         lags = jnp.arange(len(self.taps), dtype=self.dtype) - self.lead
-        return replace(self, taps=self.taps * jnp.exp(rate * lags)[:, None, None])
+        return replace(self, taps=self.taps * jnp.exp(rate * lags)[:, None, None], uncut=None)
 
     def scaled(self, factor: Any) -> "Convolution":
-        return replace(self, taps=factor * self.taps)
+        return replace(
+            self, taps=factor * self.taps, uncut=self.uncut and self.uncut.scaled(factor)
+        )
 
     def merged_product(self, left: Operator, right: Operator) -> Operator | None:
         other = right if left is self else left
         if not (isinstance(other, Causal | Convolution) and other.constant):
             return None
+        uncut = Product(_uncut(left), _uncut(right))
         if isinstance(other, Causal) and not other.order:
             factors = (self.taps, other.D[None]) if left is self else (other.D[None], self.taps)
-            return replace(self, taps=mm(*factors))
+            return replace(self, taps=mm(*factors), uncut=self.uncut and uncut)
         if not (self.causal and other.causal):
             return None  # a look-ahead meets the trial's end, so the product is not Toeplitz
-        return Convolution(left.apply(impulse_response(right)), 0, self.horizon)
+        return Convolution(left.apply(impulse_response(right)), 0, self.horizon, uncut)
 
     def merged_sum(self, other: Operator) -> Operator | None:
         if isinstance(other, Causal) and other.constant and (self.causal or not other.order):
-            other = Convolution(other.markov() if other.order else other.D[None], 0, self.horizon)
+            taps, whole = (other.markov(), other) if other.order else (other.D[None], None)
+            other = Convolution(taps, 0, self.horizon, whole)
         if not isinstance(other, Convolution):
             return None
         lead = max(self.lead, other.lead)
@@ -117,7 +136,8 @@ class Convolution(Operator):
             jnp.pad(p.taps, [(lead - p.lead, tail - len(p.taps) + p.lead), (0, 0), (0, 0)])
             for p in (self, other)
         )
-        return Convolution(first + second, lead, self.horizon)
+        uncut = (self.uncut or other.uncut) and Sum(_uncut(self), _uncut(other))
+        return Convolution(first + second, lead, self.horizon, uncut)
 
     def shift_register(self) -> Causal:
         """The causal taps in state-space form; the state holds the past inputs."""
@@ -130,6 +150,28 @@ class Convolution(Operator):
         B = jnp.eye(order, inputs, dtype=taps.dtype)
         C = taps[1:].transpose(1, 0, 2).reshape(outputs, order)
         return Causal(A, B, C, taps[0], self.horizon)
+
+
+@pytree
+class Reciprocal(Operator):
+    """The transfer function of an inverse, whose response in time is never formed."""
+
+    inner: Operator
+    factor: Array | float = 1.0
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.inner.shape
+
+    def response(self, z: Array) -> Array:
+        return self.factor * inverse(self.inner.response(z))
+
+    def scaled(self, factor: Any) -> "Reciprocal":
+        return Reciprocal(self.inner, factor * self.factor)
+
+
+def _uncut(operator: Operator) -> Operator:
+    return operator.uncut or operator if isinstance(operator, Convolution) else operator
 
 
 def is_toeplitz(operator: Operator) -> bool:
@@ -161,4 +203,5 @@ def causal_inverse(operator: Causal | Convolution) -> Operator:
         return jnp.roll(remainder - mm(taps, tap[None]), -1, 0), tap
 
     start = jnp.zeros_like(taps).at[0].set(jnp.eye(len(first), dtype=taps.dtype))
-    return replace(operator, taps=jax.lax.scan(long_division, start, length=len(taps))[1])
+    taps = jax.lax.scan(long_division, start, length=len(taps))[1]
+    return replace(operator, taps=taps, uncut=Reciprocal(_uncut(operator)))

@@ -108,12 +108,15 @@ def of_taps(basis: Basis, taps: Array, lead: int) -> View:
     return View(form, lowest, jnp.where(lags > 0, limits, jnp.inf).min())
 
 
-def of_least_squares(basis: Basis, model: View, output_weight: Array, input_weight: Array) -> View:
+def of_least_squares(
+    basis: Basis, model: View, output_weight: Array, input_weight: Array, predicts: bool
+) -> View:
     """[a; b] ↦ x = H⁻¹(Gᵀa + b), from the optimality conditions, with y as a further unknown:
 
         output_weight·G·x − y = a,   input_weight·x + Gᵀy = b.
 
-    Their rank is twice the model's, where H⁻¹ times Gᵀ would have three times.
+    Their rank is twice the model's, where H⁻¹ times Gᵀ would have three times. With `predicts`
+    the result is G·x, which is (y + a)/output_weight.
     """
     outputs, inputs = len(output_weight), len(input_weight)
     unit = jnp.eye(outputs + inputs, dtype=input_weight.dtype)
@@ -130,7 +133,9 @@ def of_least_squares(basis: Basis, model: View, output_weight: Array, input_weig
         if edges and basis.padding:  # with no input weight, the padded sample would be singular
             last = basis.impulses(np.array([-1]), outputs + inputs)[outputs:]
             conditions = conditions.updated(last, last)
-        solution = x.after(conditions.inverse())
+        solution = (y if predicts else x).after(conditions.inverse())
+        if predicts:
+            solution = of_gain(basis, inverse(output_weight)).after(solution.plus(y))
         if edges:
             return solution
         # The weight has then passed a pole of H⁻¹, which only the winding shows.

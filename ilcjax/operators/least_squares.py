@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree
-from ilcjax.matrices import block, mm, mt, one_at_a_time
+from ilcjax.arrays import pytree, static
+from ilcjax.matrices import block, inverse, mm, mt, one_at_a_time
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, Product
 from ilcjax.operators.causal import Causal, gain
@@ -20,18 +20,18 @@ from ilcjax.operators.riccati import factorise_weighted
 
 _RICCATI_TAPS = 32
 _CHOLESKY_SIZE = 3000
-# A whole lifted matrix goes through a model of this order sooner by Cholesky than by recursion.
-_DENSE_ORDER = 12
 _SUBSTITUTION_BLOCK = 80
+_MOST_REFINEMENTS = 30
 
 
 @pytree
 class LeastSquares(Operator):
-    """[a; b] ↦ H⁻¹(Gᵀa + b), with H = Gᵀ·output_weight·G + input_weight.
+    """[a; b] ↦ x = H⁻¹(Gᵀa + b), with H = Gᵀ·output_weight·G + input_weight.
 
-    a and b are stacked channel-wise. A state-space G is factorised by a Riccati recursion
-    (`recursive`), a short trial of any other by Cholesky, and a long one is solved by conjugate
-    gradients. Under jit, a factor that is never used is never computed.
+    a and b are stacked channel-wise. With `predicts` the result is G·x. A state-space G is
+    factorised by a Riccati recursion (`recursive`), a short trial of any other by Cholesky, and a
+    long one is solved by conjugate gradients. Under jit, a factor that is never used is never
+    computed.
     """
 
     model: Operator
@@ -40,37 +40,44 @@ class LeastSquares(Operator):
     recursive: Operator | None
     cholesky: Array | None
     factor: Any = 1.0
+    predicts: bool = static(default=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         horizon, outputs, inputs = self.model.shape
-        return horizon, inputs, outputs + inputs
+        return horizon, outputs if self.predicts else inputs, outputs + inputs
 
     @property
     def constant(self) -> bool:
         return self.model.constant and self.output_weight.ndim == self.input_weight.ndim == 2
 
     def apply(self, signal: Array) -> Array:
-        if self._recursion_suits(signal):
-            assert self.recursive is not None
+        if self.recursive is not None:
             return self.recursive.apply(signal)
-        outputs = self.model.shape[1]
-        gradient = self.model.apply_transpose(signal[:, :outputs]) + signal[:, outputs:]
-        return self.factor * self.solve(gradient)
+        solved = self.factor * self._solve(*jnp.split(signal, [self.model.shape[1]], 1))
+        return self.model.apply(solved) if self.predicts else solved
 
     def apply_transpose(self, signal: Array) -> Array:
-        if self._recursion_suits(signal):
-            assert self.recursive is not None
+        if self.recursive is not None:
             return self.recursive.apply_transpose(signal)
-        solved = self.factor * self.solve(signal)
+        horizon, outputs, inputs = self.model.shape
+        nothing = jnp.zeros(
+            (horizon, inputs if self.predicts else outputs, *signal.shape[2:]), signal.dtype
+        )
+        pulls = (signal, nothing) if self.predicts else (nothing, signal)
+        solved = self.factor * self._solve(*pulls)
         return jnp.concatenate([self.model.apply(solved), solved], axis=1)
 
     def response(self, z: Array) -> Array:
         G = self.model.response(z)
-        adjoint = jnp.conj(mt(G))
-        H = mm(adjoint, self.output_weight[None], G) + self.input_weight[None]
         unit = jnp.eye(G.shape[-1], dtype=G.dtype)
-        return self.factor * one_at_a_time(jnp.linalg.solve, H, block([[adjoint, unit]]))
+        solved = mm(inverse(self.hessian_of(G)), block([[jnp.conj(mt(G)), unit]]))
+        return self.factor * (mm(G, solved) if self.predicts else solved)
+
+    def hessian_of(self, response: Array) -> Array:
+        """H on the unit circle, from the model's response there."""
+        adjoint = jnp.conj(mt(response))
+        return mm(adjoint, self.output_weight[None], response) + self.input_weight[None]
 
     @property
     def edge_rank(self) -> int | None:
@@ -78,8 +85,10 @@ class LeastSquares(Operator):
         return 2 * rank if rank is not None and self.constant else None
 
     def fourier(self, basis: Basis) -> View:
-        model = self.model.fourier(basis)
-        view = fourier_views.of_least_squares(basis, model, self.output_weight, self.input_weight)
+        weights = self.output_weight, self.input_weight
+        view = fourier_views.of_least_squares(
+            basis, self.model.fourier(basis), *weights, self.predicts
+        )
         factor = gain(self.factor * jnp.eye(self.shape[1], dtype=basis.dtype), basis.horizon)
         return factor.fourier(basis).joined(view, Form.after)
 
@@ -93,42 +102,76 @@ class LeastSquares(Operator):
         recursive = None if self.recursive is None else self.recursive.scaled(factor)
         return replace(self, recursive=recursive, factor=factor * self.factor)
 
-    def _recursion_suits(self, signal: Array) -> bool:
-        whole_matrix = signal.ndim == 3 and signal.shape[-1] >= len(signal)
-        return self.recursive is not None and not (whole_matrix and self.cholesky is not None)
-
-    def solve(self, signal: Array) -> Array:
+    def _solve(self, a: Array, b: Array) -> Array:
+        gradient = self.model.apply_transpose(a) + b
         if self.cholesky is not None:
-            flat = signal.reshape(len(self.cholesky), -1)
-            halfway = _substitute(self.cholesky, flat, transposed=False)
-            return _substitute(self.cholesky, halfway, transposed=True).reshape(signal.shape)
+            solved = self._substituted(gradient)
+            frozen, *signals = jax.lax.stop_gradient((self, a, b, solved))
+            return solved + frozen._correction(*signals)
         hessian = _hessian(self.model, self.output_weight, self.input_weight)
-        precision = jnp.finfo(signal.dtype).eps
-        solved = jax.scipy.sparse.linalg.cg(hessian.apply, signal, tol=100 * precision)[0]
-        residual = jnp.linalg.norm((hessian.apply(solved) - signal).ravel())
-        converged = residual <= precision**0.5 * jnp.linalg.norm(signal.ravel())
+        precision = jnp.finfo(gradient.dtype).eps
+        solved = jax.scipy.sparse.linalg.cg(hessian.apply, gradient, tol=100 * precision)[0]
+        residual = jnp.linalg.norm((hessian.apply(solved) - gradient).ravel())
+        converged = residual <= precision**0.5 * jnp.linalg.norm(gradient.ravel())
         return jnp.where(converged, solved, jnp.nan)
 
+    def _substituted(self, signal: Array) -> Array:
+        assert self.cholesky is not None
+        halfway = _substitute(self.cholesky, signal.reshape(len(self.cholesky), -1), False)
+        return _substitute(self.cholesky, halfway, True).reshape(signal.shape)
 
-def least_squares(model: Operator, output_weight: Array, input_weight: Array) -> LeastSquares:
+    def _correction(self, a: Array, b: Array, solved: Array) -> Array:
+        """Forming H squared G's condition. Residuals that go through G win those digits back."""
+        assert self.cholesky is not None
+        horizon, eps = len(solved), float(jnp.finfo(solved.dtype).eps)
+        q, r = gain(self.output_weight, horizon), gain(self.input_weight, horizon)
+
+        def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, error, _, count = state
+            residual = self.model.apply_transpose(a - q.apply(self.model.apply(x))) + b - r.apply(x)
+            step = self._substituted(residual)
+            size = jnp.abs(step).max() / jnp.maximum(jnp.abs(x).max(), jnp.finfo(x.dtype).tiny)
+            return x + step, size, jnp.where(count > 0, error, jnp.inf), count + 1
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            _, error, before, count = state
+            return (error > eps**0.75) & (error <= before / 2) & (count < _MOST_REFINEMENTS)
+
+        sizes = jnp.abs(self.cholesky)
+        least = jnp.diagonal(self.input_weight, axis1=-2, axis2=-1).min()
+        expected = (eps * sizes.sum(0).max() * sizes.sum(1).max() / least).astype(solved.dtype)
+        start = (solved, expected, jnp.full_like(expected, jnp.inf), jnp.array(0))
+        refined, error, *_ = jax.lax.while_loop(unfinished, refine, start)
+        return jnp.where(error <= eps**0.4, refined - solved, jnp.nan)
+
+
+def least_squares(
+    model: Operator, output_weight: Array, input_weight: Array, predicts: bool = False
+) -> LeastSquares:
     """Factorise once. Each weight is a matrix, or one matrix per time step."""
     horizon, _, inputs = model.shape
-    system = model if isinstance(model, Causal) else None
-    if isinstance(model, Convolution) and model.causal and len(model.taps) <= _RICCATI_TAPS:
-        system = model.shift_register()
+    system = state_space_of(model)
     recursive = cholesky = None
     if system is not None:
-        system = system.pruned()
         factor = factorise_weighted(system, output_weight, input_weight)
         # Both halves run under the optimal feedback, so neither grows with an unstable model.
         C = block([[system.C], [jnp.zeros((inputs, system.order), system.dtype)]])
         D = block([[system.D], [jnp.eye(inputs, dtype=system.dtype)]])
-        forward = factor.u_inverse(system) @ gain(factor.pivot_inverse, horizon)
-        recursive = forward @ factor.closed_loop(system, C, D).T
-    if horizon * inputs <= _CHOLESKY_SIZE and (system is None or system.order >= _DENSE_ORDER):
+        last = (
+            factor.closed_loop(system, system.C, system.D) if predicts else factor.u_inverse(system)
+        )
+        recursive = last @ gain(factor.pivot_inverse, horizon) @ factor.closed_loop(system, C, D).T
+    elif horizon * inputs <= _CHOLESKY_SIZE:
         H = _hessian(model, output_weight, input_weight).dense()
         cholesky = one_at_a_time(partial(jax.lax.linalg.cholesky, symmetrize_input=False), H.T)
-    return LeastSquares(model, output_weight, input_weight, recursive, cholesky)
+    return LeastSquares(model, output_weight, input_weight, recursive, cholesky, 1.0, predicts)
+
+
+def state_space_of(model: Operator) -> Causal | None:
+    """The model as a recursion, if it is one or has few taps."""
+    if isinstance(model, Convolution) and model.causal and len(model.taps) <= _RICCATI_TAPS:
+        return model.shift_register().pruned()
+    return model.pruned() if isinstance(model, Causal) else None
 
 
 def _hessian(model: Operator, output_weight: Array, input_weight: Array) -> Operator:

@@ -50,8 +50,23 @@ def factorise(system: Causal, state: Array, cross: Array, direct: Array) -> Fact
     return time_scan(step, start, matrices, system.horizon, reverse=True)[1]
 
 
+@jax.jit
 def factorise_weighted(system: Causal, output_weight: Array, input_weight: Array) -> Factor:
-    """Factorise H = Gᵀ·output_weight·G + input_weight."""
-    C, D = system.C, system.D
-    WC, WD = mm(output_weight, C), mm(output_weight, D)
-    return factorise(system, mm(mt(C), WC), mm(mt(C), WD), mm(mt(D), WD) + input_weight)
+    """Factorise H = Gᵀ·output_weight·G + input_weight.
+
+    The cost to go is summed along the closed loop. As a difference, like `factorise`'s, it would
+    lose a tiny input weight to round-off.
+    """
+
+    def step(P: Array, *matrices: Array) -> tuple[Array, Factor]:
+        A, B, C, D, q, r = matrices
+        PB, qD = mm(P, B), mm(q, D)
+        pivot_inverse = inverse(r + mm(mt(D), qD) + mm(mt(B), PB))
+        feedback = mm(pivot_inverse, mm(mt(PB), A) + mm(mt(qD), C))
+        A, C = A - mm(B, feedback), C - mm(D, feedback)
+        P = mm(mt(A), mm(P, A)) + mm(mt(C), mm(q, C)) + mm(mt(feedback), mm(r, feedback))
+        return (P + mt(P)) / 2, Factor(feedback, pivot_inverse)
+
+    start = jnp.zeros((system.order, system.order), system.dtype)
+    matrices = (*system.matrices, output_weight, input_weight)
+    return time_scan(step, start, matrices, system.horizon, reverse=True)[1]

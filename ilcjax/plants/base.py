@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ilcjax.arrays import pytree
@@ -10,6 +11,9 @@ from ilcjax.operators import Operator
 from ilcjax.status import NO_FAULT, Fault
 
 NO_RESPONSE = 10**9
+NO_SAMPLE_TIME = (
+    "A continuous system has no dt, so it is sampled once in each unit of time; set dt."
+)
 
 
 class Window(NamedTuple):
@@ -73,9 +77,18 @@ class Plant:
         """The same before sampling, and negative for an improper system."""
         return self.least_degree
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What had to be assumed of it, in sentences for the user."""
+        return ()
+
     def degree(self, horizon: int, dtype: Any) -> Any:
         """The relative degree, or NO_RESPONSE. An int where constants decide it, else an array."""
         raise NotImplementedError
+
+    def first_response(self, window: Window) -> np.ndarray | None:
+        """A constant plant's Markov parameters, from lag 0 to a little past the shift."""
+        return None
 
     def lift(self, window: Window) -> Lifted:
         raise NotImplementedError

@@ -16,9 +16,11 @@ from ilcjax.errors import InputError
 from ilcjax.matrices import inverse, mm, mt, singular_values
 from ilcjax.operators import Causal
 from ilcjax.operators.causal import simulate
+from ilcjax.operators.uncertainty import relative_change
 from ilcjax.plants.base import Lifted, Plant, Window
 from ilcjax.plants.state_space import as_sample_time, matrix, square_matrix, state
 from ilcjax.status import Status, fault_if
+from ilcjax.twins import with_twins
 
 
 @pytree
@@ -73,8 +75,8 @@ class Descriptor(Plant):
             raise InputError("a descriptor plant is judged on x1(n+1) and x2(n); set no shift")
         horizon, dtype = window.horizon, window.dtype
         E, A, B = (jnp.asarray(m) for m in self.matrices(horizon, dtype))
-        (A1, B1, C2, D2), dynamic, solvable = decompose(E, A, B)
-        G = Causal(A1, B1, A1 + C2, B1 + D2, horizon)
+        parts = decompose(E, A, B)
+        G, dynamic, solvable = _judged(parts, horizon), parts.dynamic, parts.solvable
         x0 = state(self.x0, len(E), dtype)
         start = jnp.zeros(len(E), dtype) if x0 is None else mm(dynamic, x0[:, None])[:, 0]
         free = simulate(G.matrices, jnp.zeros((horizon, G.shape[2]), dtype), start)
@@ -82,6 +84,7 @@ class Descriptor(Plant):
             fault_if(~all_finite(E, A, B, x0), Status.INVALID)
             .otherwise(fault_if(~solvable & ~is_regular(E, A), Status.IRREGULAR_PENCIL))
             .otherwise(fault_if(~solvable, Status.SINGULAR_A22))
+            .otherwise(fault_if(~_is_determined(G, (E, A, B)), Status.ILL_CONDITIONED))
         )
         return LiftedDescriptor(G, free, fault, dynamic, start, x0)
 
@@ -100,16 +103,40 @@ def descriptor(E: Any, A: Any, B: Any, x0: Any = None, *, dt: float | None = Non
 def decompose(E: Array, A: Array, B: Array) -> Decomposition:
     unit = jnp.eye(len(E), dtype=E.dtype)
     E_inverse = jnp.linalg.pinv(E, rtol=_tolerance(E))
-    dynamic, algebraic = mm(E_inverse, E), unit - mm(E, E_inverse)
+    left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(E))
+    right = right * (values > _tolerance(E) * values[0])[:, None]
+    turn = mm(left, right)
+    # Products with E's inverse would lose cond(E) digits, so they only lend their derivatives.
+    dynamic = _with_slope(mm(right.T, right), mm(E_inverse, E))
+    algebraic = unit - _with_slope(mm(turn, turn.T), mm(E, E_inverse))
     scale = _size(mm(algebraic, A))
     scale = jnp.where(scale > _tolerance(E) * _size(A), scale, _size(A))
     # E maps the dynamic states, and A22 the others, onto complementary subspaces.
-    joined = mt(E_inverse) / _size(E_inverse) + mm(algebraic, A, unit - dynamic) / scale
+    joined = mm(unit - algebraic, turn, dynamic) + mm(algebraic, A, unit - dynamic) / scale
     solve = -mm(unit - dynamic, inverse(joined), algebraic) / scale
     C, D = mm(solve, A, dynamic), mm(solve, B)
     matrices = (mm(E_inverse, A, dynamic + C), mm(E_inverse, B + mm(A, D)), C, D)
     smallest = singular_values(jax.lax.stop_gradient(joined))[..., -1]
     return Decomposition(matrices, dynamic, (smallest > _tolerance(E)).all())
+
+
+def _with_slope(value: Array, other: Array) -> Array:
+    return value + (other - jax.lax.stop_gradient(other))
+
+
+def _is_determined(G: Causal, data: tuple[Array, Array, Array]) -> Array:
+    """An ill-conditioned E can make the last digits of the data decide the response."""
+
+    def change(copy: tuple[Array, Array, Array]) -> Array:
+        return relative_change(G, _judged(decompose(*copy), G.horizon))
+
+    changes = jax.lax.map(change, with_twins(jax.lax.stop_gradient(data), short_too=True))
+    return ~(changes > float(jnp.finfo(G.dtype).eps) ** 0.55).any()
+
+
+def _judged(parts: Decomposition, horizon: int) -> Causal:
+    A1, B1, C2, D2 = parts.matrices
+    return Causal(A1, B1, A1 + C2, B1 + D2, horizon)
 
 
 def basis(projector: Array, size: int) -> Array:

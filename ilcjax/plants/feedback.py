@@ -1,5 +1,6 @@
 """A plant under negative unity feedback."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -24,6 +25,11 @@ from ilcjax.status import Fault, Status, fault_if
 
 # A cancelled double pole at 1 is computed to about this accuracy.
 _UNSTABLE_RADIUS = 1 + 1e-7
+_HELD_CONTROLLER = (
+    "The loop has a delay or a discrete plant, so its continuous controller is sampled by itself, "
+    "with a zero-order hold. That adds lag, and can make a notch much shallower; give the "
+    "controller in z, as it is built."
+)
 
 
 @pytree
@@ -44,13 +50,22 @@ class Feedback(LinearPlant):
     @property
     def least_degree(self) -> int:
         path = [self.plant] if self.inject == "input" else [self.plant, self.controller]
-        sampled = [
-            not getattr(p, "continuous", False) or getattr(p, "delay", 0)
-            for p in (self.plant, self.controller)
-        ]
-        if not any(sampled):
+        if self._joined_first:
             return int(sum(part.excess for part in path) > 0)
         return max(0, sum(min(part.least_degree, part.excess) for part in path))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        timed = (replace(part, dt=self.dt) for part in (self.plant, self.controller))  # type: ignore[type-var]
+        notes = tuple(dict.fromkeys(note for part in timed for note in part.notes))
+        return notes + (_HELD_CONTROLLER,) * (
+            self.controller.needs_sampling and not self._joined_first
+        )
+
+    @property
+    def _joined_first(self) -> bool:
+        parts = (self.plant, self.controller)
+        return all(getattr(p, "continuous", False) and not getattr(p, "delay", 0) for p in parts)
 
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         return self._loop(span, dtype)[0]

@@ -30,6 +30,10 @@ class ImpulseResponse(LinearPlant):
         xp: Any = jnp if is_traced(self.g) else np
         return self.delay + relative_degree.of_markov(xp.abs(xp.asarray(self.g, dtype)).max(-1))
 
+    def first_response(self, window: Window) -> np.ndarray:
+        taps = np.pad(self.g, [(self.delay, 1), (0, 0), (0, 0)])
+        return taps[: window.shift + relative_degree.LAGS_IN_DOUBT]
+
     def lift(self, window: Window) -> Lifted:
         skipped = min(max(window.degree - self.delay, 0), len(self.g) - 1)
         taps = jnp.asarray(self.g, window.dtype)[skipped:]

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ilcjax import operators
@@ -12,7 +13,7 @@ from ilcjax.matrices import mm
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.causal import simulate
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import Lifted, Plant, Window, no_output
+from ilcjax.plants.base import NO_SAMPLE_TIME, Lifted, Plant, Window, no_output
 from ilcjax.plants.sampling import zero_order_hold
 from ilcjax.status import NO_FAULT, Fault, Status, fault_if
 
@@ -44,6 +45,15 @@ class Realisation(NamedTuple):
 class LinearPlant(Plant):
     """A plant with a state-space form."""
 
+    @property
+    def needs_sampling(self) -> bool:
+        """Whether it is continuous, and more than a plain gain."""
+        return False
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return (NO_SAMPLE_TIME,) * (self.needs_sampling and self.sample_time is None)
+
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         """The matrices over n < span, not yet sampled."""
         raise NotImplementedError
@@ -57,6 +67,17 @@ class LinearPlant(Plant):
     def degree(self, horizon: int, dtype: Any) -> Any:
         system = self.discrete(horizon + 1, dtype)
         return system.delay + relative_degree.of_matrices(system.matrices, horizon)
+
+    def first_response(self, window: Window) -> np.ndarray | None:
+        system = self.discrete(window.span, window.dtype)
+        A, state, C, D = (np.asarray(matrix) for matrix in system.matrices)
+        if max(matrix.ndim for matrix in (A, state, C, D)) > 2:
+            return None
+        taps = [0 * D] * system.delay + [D]
+        with np.errstate(all="ignore"):
+            while len(taps) < window.shift + relative_degree.LAGS_IN_DOUBT:
+                taps, state = [*taps, C @ state], A @ state
+        return np.array(taps)
 
     def lift(self, window: Window) -> Lifted:
         return lift_realisation(self.discrete(window.span, window.dtype), window)

@@ -1,27 +1,47 @@
 """Sampling with a zero-order hold."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.matrices import block, mm
 
-_HALVINGS = 24
+_LEAST_HALVINGS = 24
 _TAYLOR_TERMS = 8
 
 
 @jax.jit
-def zero_order_hold(A: Array, B: Array, dt: Any) -> tuple[Array, Array]:
+def zero_order_hold(A: Array, B: Array, dt: Array | float) -> tuple[Array, Array]:
     """The discrete A and B.
 
-    Squaring exp(X) − I, not exp(X), loses nothing to halving too often. So the count is fixed and
-    the states' units do not matter, whereas `jax.scipy.linalg.expm` counts by the norm and gives
-    NaN for a resonance written with ω² in A.
+    Squaring exp(X) − I, not exp(X), loses nothing to halving too often. So the count may be
+    generous and the states' units do not matter, whereas `jax.scipy.linalg.expm` gives NaN for a
+    resonance written with ω² in A.
     """
-    order = A.shape[-1]
-    X = block([[A, B]]) * (dt / 2**_HALVINGS)
+    order, change = A.shape[-1], _change(block([[A, B]]) * dt)
+    return change[..., :order] + jnp.eye(order, dtype=change.dtype), change[..., order:]
+
+
+@jax.custom_jvp
+def _change(step: Array) -> Array:
+    """The sampled [A − I, B], from [A, B]·dt. Only a very fast pole takes more halvings."""
+    size = jnp.abs(step[..., : step.shape[-2]]).sum(-1).max()
+    needed = jnp.clip(jnp.nan_to_num(jnp.log2(size) + 6), _LEAST_HALVINGS, _most_halvings(step))
+    return _by_squaring(step, needed.astype(int))
+
+
+@_change.defjvp
+def _change_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Only a loop of fixed length can be differentiated backwards."""
+    return jax.jvp(lambda step: _by_squaring(step, _most_halvings(step)), primals, tangents)
+
+
+def _most_halvings(step: Array) -> int:
+    return 80 if step.dtype == jnp.float64 else 32
+
+
+def _by_squaring(step: Array, halvings: Array | int) -> Array:
+    order, X = step.shape[-2], step * jnp.ldexp(jnp.ones((), step.dtype), -halvings)
 
     def add_term(k: Array, total: Array) -> Array:
         return X + mm(X[..., :order], total) / (_TAYLOR_TERMS - k).astype(X.dtype)
@@ -30,5 +50,4 @@ def zero_order_hold(A: Array, B: Array, dt: Any) -> tuple[Array, Array]:
         return 2 * change + mm(change[..., :order], change)
 
     change = jax.lax.fori_loop(0, _TAYLOR_TERMS - 1, add_term, X)
-    change = jax.lax.fori_loop(0, _HALVINGS, square, change)
-    return change[..., :order] + jnp.eye(order, dtype=X.dtype), change[..., order:]
+    return jax.lax.fori_loop(0, halvings, square, change)

@@ -45,6 +45,10 @@ class StateSpace(LinearPlant):
         )
         return self.delay + 1 + (single and not np.any(self.B.ravel() * self.C.ravel()))
 
+    @property
+    def needs_sampling(self) -> bool:
+        return self.continuous
+
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         A = square_matrix(self.A, "A", span, dtype)
         order = A.shape[-1]

@@ -12,6 +12,7 @@ from ilcjax.arrays import as_array, as_count, is_traced, pytree, static
 from ilcjax.errors import InputError
 from ilcjax.operators.causal import parallel, series, stateless
 from ilcjax.plants import rational
+from ilcjax.plants.degree import leading_residue
 from ilcjax.plants.rational import Parallel, Polynomial, Ratio, Rational, Series
 from ilcjax.plants.realisation import LinearPlant, Realisation
 from ilcjax.plants.state_space import as_sample_time
@@ -23,6 +24,20 @@ class TransferFunction(LinearPlant):
     dt: float | None = static()
     continuous: bool = static()
     delay: int = static()
+    residue: int = static(default=0)  # how many leading coefficients were dropped as round-off
+
+    @property
+    def needs_sampling(self) -> bool:
+        entries = [entry for row in self.entries for entry in row]
+        return self.continuous and any(entry.order or entry.excess for entry in entries)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        dropped = (
+            "A numerator starts with numbers as small as the denominator's round-off, far below "
+            f"those that follow. They count as zero, so its relative degree is {self.excess}."
+        )
+        return super().notes + (dropped,) * bool(self.residue)
 
     @property
     def excess(self) -> int:
@@ -68,6 +83,7 @@ def transfer_function(
     It may return a matrix as nested lists. Its sums and products are never multiplied out, which
     keeps high orders accurate.
     """
+    residue = 0
     if callable(num):
         value = num(rational.VARIABLE)
         rows = value if isinstance(value, list) else [[value]]
@@ -77,10 +93,11 @@ def transfer_function(
         for leaf in jax.tree.leaves(entries):
             as_array(leaf, "tf")
     else:
-        coefficients = _coefficients(num, "num"), _coefficients(1.0 if den is None else den, "den")
-        entries = [[rational.from_coefficients(*coefficients)]]
+        top, bottom = _coefficients(num, "num"), _coefficients(1.0 if den is None else den, "den")
+        residue = 0 if continuous else leading_residue(top, bottom)
+        entries = [[rational.from_coefficients(top[residue:], bottom)]]
     delay = as_count(delay, "delay", limits.DELAY)
-    return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay)
+    return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay, residue)
 
 
 def _coefficients(values: Any, key: str) -> list[Any]:

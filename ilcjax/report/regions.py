@@ -83,4 +83,5 @@ def rows(summary: Summary, lines: Any = None) -> Iterator[list[Any]]:
 
 
 def _verdicts(summary: Summary) -> list[str]:
-    return [name for name in FAILS if name in {"converges", "monotonic"} | summary.known]
+    known = summary.known - ({"never_grows"} - summary.asked)
+    return [name for name in FAILS if name in {"converges", "monotonic"} | known]

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from ilcjax.engine.parameters import Random
 from ilcjax.engine.space import Space
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, MONOTONIC, REGIONS
-from ilcjax.metrics.verdicts import Columns, classify
+from ilcjax.metrics.verdicts import Columns, classify, is_safe, learns_slowly, never_grows
 from ilcjax.report.chart import Chart, Mark, Scatter
 from ilcjax.report.raster import Raster
 from ilcjax.status import STATUS_WORDS, Status
 
-# The bits of `failures`. The last two are the sufficient tests: their bound is below 1.
-FAILS = {"converges": 1, "monotonic": 2, "lambda_test": 4, "frequency_test": 8}
+# The bits of `failures`. The two tests are the sufficient ones: their bound is below 1.
+FAILS = {"converges": 1, "monotonic": 2, "lambda_test": 4, "frequency_test": 8, "never_grows": 16}
 _FIGURES = ("rho", "norm2", "lambda_bound", "frequency_bound")
 
 _SCATTERED = 4000
@@ -53,7 +53,11 @@ class Summary:
         self._kept: list[Columns] = []
         self._spread = space.spread(_SCATTERED)
         self._seen = np.zeros(len(REGIONS), bool)
+        self.asked: set[str] = set()
+        self.slow_rows = self.growing_rows = 0
+        self._marginal_designs = _zeros(self.worst_score.shape, bool)
         for chunk in chunks:
+            self.asked = set(chunk)
             self._add(with_verdicts(chunk))
         self.scattered = {
             name: np.concatenate([c[name] for c in self._kept]) for name in self._kept[0]
@@ -63,14 +67,22 @@ class Summary:
     def region_counts(self) -> np.ndarray:
         return np.asarray(self.line_counts.sum(0))
 
-    def best(self) -> tuple[dict[str, float], float] | None:
-        """The design that is safe on every sample and has the least worst-case score."""
+    @property
+    def has_marginal_gains(self) -> bool:
+        """Whether some line has several gains that never grow, yet are not monotonic."""
+        if not {"never_grows", "monotonic"} <= self.known:
+            return "never_grows" in self.asked
+        marginal = self.failures & (FAILS["never_grows"] | FAILS["monotonic"]) == FAILS["monotonic"]
+        return bool(marginal.sum(1).max() >= min(3, marginal.shape[1] // 2 + 1))
+
+    def best(self) -> tuple[dict[str, float], float, bool] | None:
+        """The safe design with the least worst-case score, and whether it is monotonic too."""
         if not (self.score and self.design) or not np.isfinite(self.worst_score.min()):
             return None
         index, grids = int(self.worst_score.argmin()), self.space.grids
         at = np.unravel_index(index, [grids[name].count for name in self.design])
         values = {name: grids[name].at(np.array(i)).item() for name, i in zip(self.design, at)}
-        return values, float(self.worst_score[index])
+        return values, float(self.worst_score[index]), not self._marginal_designs[index]
 
     def examples(self) -> dict[int, dict[str, float]]:
         """For each region, a sample from its middle."""
@@ -124,14 +136,20 @@ class Summary:
             kept, self._seen = np.union1d(kept, firsts).astype(int), self._seen | present
         if kept.size:
             self._kept.append({name: column[kept] for name, column in chunk.items()})
-        self.raster.add(positions, chunk)
+        implied = {"never_grows"} - self.asked
+        self.raster.add(positions, {name: chunk[name] for name in chunk if name not in implied})
         self._add_scores(chunk, self._flat(positions, self.design, count))
 
     def _add_scores(self, chunk: Columns, design: np.ndarray) -> None:
         self.score = next((name for name in ("error_final", "norm2") if name in chunk), None)
-        if self.score and "monotonic" in chunk:
+        if "norm2" in chunk:
+            self.slow_rows += int(learns_slowly(chunk["norm2"]).sum())
+        if self.score and {"monotonic", "never_grows"} & set(chunk):
+            self._marginal_designs[design[~chunk.get("monotonic", np.zeros(len(design), bool))]] = (
+                True
+            )
             with np.errstate(over="ignore"):
-                scores = np.where(chunk["monotonic"], chunk[self.score], np.inf).astype(np.float32)
+                scores = np.where(is_safe(chunk), chunk[self.score], np.inf).astype(np.float32)
             np.maximum.at(
                 self.worst_score, design, np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
             )
@@ -142,6 +160,7 @@ class Summary:
             with np.errstate(all="ignore"):
                 growth = chunk["error_peak"] / chunk["error_initial"]
         if growth is not None and "converges" in chunk:
+            self.growing_rows += int((chunk["converges"] & still_grows(chunk)).sum())
             growth = np.where(chunk["converges"] & ~np.isnan(growth), growth, -1)
             row = int(growth.argmax())
             if growth[row] > (self.transient[0] if self.transient else 0):
@@ -157,6 +176,13 @@ class Summary:
         return index
 
 
+def still_grows(table: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Whether the error was at its peak in the last trial."""
+    peak = table.get("error_peak", np.nan)
+    at_peak = table["error_final"] >= peak if "error_final" in table else False
+    return np.asarray(at_peak & (peak > table.get("error_initial", np.nan)))
+
+
 def with_verdicts(chunk: Columns) -> Columns:
     """Add the verdicts that follow from the columns that were asked for."""
     implied = {}
@@ -166,6 +192,8 @@ def with_verdicts(chunk: Columns) -> Columns:
     for verdict, figure in zip(FAILS, _FIGURES):
         if figure in chunk:
             implied[verdict] = chunk[figure] < 1
+    if "norm2" in chunk:
+        implied["never_grows"] = never_grows(chunk["norm2"]) | chunk.get("monotonic", False)
     chunk = implied | chunk
     if "region" not in chunk and {"rho", "monotonic"} <= set(chunk):
         chunk["region"] = classify(chunk["rho"], chunk["converges"], chunk["monotonic"])

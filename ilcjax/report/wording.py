@@ -7,20 +7,27 @@ import numpy as np
 
 from ilcjax.engine.job import Job
 from ilcjax.metrics.columns import REGIONS
+from ilcjax.metrics.notes import SLOW_LEARNING
+from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.boundaries import Span, nearest_position, nominal_spans
 from ilcjax.report.regions import intervals
-from ilcjax.report.summary import FAILS, Summary
+from ilcjax.report.summary import FAILS, Summary, still_grows
 from ilcjax.status import STATUS_WORDS, Status, explain
 from ilcjax.tuning.outcome import Options, Tuning
 
 MEANINGS = {
     "monotonic": "converges, and every trial is nearer to the limit than the one before",
-    "asymptotic": "converges, but the error may grow first",
-    "marginal": "on the edge: rho is 1 to nine digits, so part of the error may never shrink",
+    "asymptotic": "converges, but may move away from its limit first",
+    "marginal": "on the edge: rho is 1 to nine digits, so some components may never be learned",
     "divergent": "does not converge",
     "unknown": "could not be shown to converge or to diverge",
 }
-_VERDICTS = {"lambda_test": "the λ bound is below 1", "frequency_test": "the z-domain test passes"}
+_VERDICTS = {
+    "lambda_test": "the λ bound is below 1",
+    "frequency_test": "the z-domain test passes",
+    "never_grows": "never grows",
+}
+_MEASURED = {"error": "the error", "input": "the input's distance from its limit"}
 
 
 def assignments(values: Mapping[str, Any], digits: int = 4) -> str:
@@ -57,22 +64,14 @@ def sweep_answer(summary: Summary, job: Job | None = None) -> list[str]:
         lines += _interval_lines(summary, job)
     if best := summary.best():
         score = {"norm2": "‖M‖₂", "error_final": "final error"}[str(summary.score)]
+        safety = "monotonic" if best[2] else "never growing"
         lines.append(
-            f"Best on the grid, monotonic throughout: {assignments(best[0])} "
+            f"Best on the grid, {safety} throughout: {assignments(best[0])} "
             f"(worst {score} {best[1]:.4g})."
         )
-    if summary.transient and summary.transient[0] > 1:
-        growth, row = summary.transient
-        where = assignments({name: row[name] for name in space.swept})
-        if "error_peak" in row and "error_initial" in row:
-            lines.append(
-                f"Worst transient that converges: the error grows {growth:.3g}-fold at {where}."
-            )
-        else:
-            lines.append(
-                f"Worst transient that converges: one trial can multiply the error "
-                f"by {growth:.3g} at {where}."
-            )
+    lines += _transient_lines(summary, job.first_kernel.domain if job else "")
+    if summary.slow_rows:
+        lines.append(f"In {summary.slow_rows:,} samples {SLOW_LEARNING}")
     for code, count in enumerate(summary.status_counts.tolist()):
         if count and code != Status.OK:
             cause = (
@@ -82,6 +81,30 @@ def sweep_answer(summary: Summary, job: Job | None = None) -> list[str]:
             )
             lines.append(f"Warning: {count:,} samples have status {STATUS_WORDS[code]}: {cause}.")
     return lines
+
+
+def _transient_lines(summary: Summary, domain: str) -> list[str]:
+    if not summary.transient or summary.transient[0] <= 1:
+        return []
+    growth, row = summary.transient
+    where = assignments({name: row[name] for name in summary.space.swept})
+    if not {"error_peak", "error_initial"} <= set(row):
+        what = _MEASURED.get(domain, "the distance from the limit")
+        finding = f"one trial can multiply {what} by {growth:.3g} at {where}"
+    elif still_grows(row):
+        finding = (
+            f"the error grows at least {growth:.3g}-fold at {where}, "
+            "and is still growing in the last trial; more trials would show its peak"
+        )
+    elif "error_final" not in row:
+        finding = f"within the simulated trials the error grows {growth:.3g}-fold at {where}"
+    else:
+        finding = f"the error grows {growth:.3g}-fold at {where}"
+        if summary.growing_rows:
+            finding += (
+                f"; in {summary.growing_rows:,} samples it is still growing in the last trial"
+            )
+    return [f"Worst transient that converges: {finding}."]
 
 
 def run_answer(metrics: Mapping[str, Any]) -> list[str]:
@@ -102,6 +125,8 @@ def run_answer(metrics: Mapping[str, Any]) -> list[str]:
     }
     if errors:
         lines.append(assignments(errors, 6) + ".")
+    if still_grows(metrics):
+        lines.append("The error is still growing in the last trial, so its peak may be far higher.")
     if metrics["status"] != "ok":
         lines.append(f"Warning: status {metrics['status']}: {status_note(metrics['status'])}.")
     return lines
@@ -109,6 +134,7 @@ def run_answer(metrics: Mapping[str, Any]) -> list[str]:
 
 def tuning_answer(result: Tuning, options: Options) -> list[str]:
     safe = "monotonic" if options.monotonic else "convergent"
+    marginal = result.feasible and never_grows(np.array(result.norm2)) and result.norm2 >= 1
     values = assignments(result.nearest, 6)
     if not result.feasible:
         return [
@@ -118,9 +144,10 @@ def tuning_answer(result: Tuning, options: Options) -> list[str]:
             f"and the worst ‖M‖₂ is {result.norm2:.6g}.",
         ]
     objective = "final error" if options.objective == "final-error" else "‖M‖₂"
+    verdict = "It never grows on any of the" if marginal else f"It is {safe} on all"
     lines = [
         f"Tuned: {values}.",
-        f"The {options.over} {objective} is {result.objective:.6g}. It is {safe} on all "
+        f"The {options.over} {objective} is {result.objective:.6g}. {verdict} "
         f"{result.rows:,} samples; the largest ‖M‖₂ is {result.norm2:.8g}.",
     ]
     if result.fresh_rows:
@@ -132,14 +159,19 @@ def tuning_answer(result: Tuning, options: Options) -> list[str]:
             f"{warning}{result.fresh_failures:,} of {result.fresh_rows:,} samples "
             f"from fresh draws fail.{advice}"
         )
-    if result.norm2 >= 1:
-        lines.append("Warning: it is not monotonic, so the error may grow before it falls.")
+    if marginal:
+        lines.append(f"It is {MEANINGS['marginal']}.")
+    elif result.norm2 >= 1:
+        lines.append("Warning: it is not monotonic, so it may move away from its limit first.")
+    elif learns_slowly(np.array(result.norm2)):
+        lines.append(SLOW_LEARNING)
     return lines
 
 
 def _interval_lines(summary: Summary, job: Job | None) -> list[str]:
     space, gain, lines = summary.space, str(summary.gain), []
     draws = f"on all {space.draws:,} draws" if space.randoms else ""
+    marginal = summary.has_marginal_gains
     uncertain = [
         name
         for name in summary.others
@@ -151,7 +183,7 @@ def _interval_lines(summary: Summary, job: Job | None) -> list[str]:
             " ".join(filter(None, [f"at {assignments(at)}" if at else "", draws]))
             or "on this plant"
         )
-        lines.append(_sentence(place, gain, spans))
+        lines.append(_sentence(place, gain, spans, marginal))
     if uncertain or job is None:
         chosen = {
             name: nearest_position(space.grids[name])
@@ -170,11 +202,13 @@ def _interval_lines(summary: Summary, job: Job | None) -> list[str]:
         at = {name: space.grids[name].at(np.array(i)).item() for name, i in chosen.items()}
         every = f"for every {' and '.join(uncertain)}" if uncertain else ""
         place = " ".join(filter(None, [f"at {assignments(at)}" if at else "", every, draws]))
-        lines.append(_sentence(f"{place or 'on this plant'}, among the grid's values", gain, spans))
+        lines.append(
+            _sentence(f"{place or 'on this plant'}, among the grid's values", gain, spans, marginal)
+        )
     return lines
 
 
-def _sentence(place: str, gain: str, spans: dict[str, list[Span]]) -> str:
+def _sentence(place: str, gain: str, spans: dict[str, list[Span]], marginal: bool) -> str:
     def text(span: Span) -> str:
         below, above = ("<" if is_open else "≤" for is_open in (span.open_low, span.open_high))
         side = {"both": "two ends", "low": "low end", "high": "high end"}.get(span.cut_off)
@@ -186,8 +220,13 @@ def _sentence(place: str, gain: str, spans: dict[str, list[Span]]) -> str:
         more = f" and {len(parts) - 3} more intervals" if len(parts) > 3 else ""
         return " and ".join(map(text, parts[:3])) + more if parts else f"no {gain} on the grid"
 
+    # A marginal gain may well converge, but too slowly to be shown.
+    words = _VERDICTS | ({"converges": "is shown to converge"} if marginal else {})
+    shown = {name for name in spans if name != "never_grows" or marginal or len(spans) == 1}
     clauses = "; ".join(
-        f"{_VERDICTS.get(name, name)} for {listed(parts)}" for name, parts in spans.items()
+        f"{words.get(name, name)} for {listed(parts)}"
+        for name, parts in spans.items()
+        if name in shown
     )
     return f"{place[0].upper()}{place[1:]}: {clauses}."
 

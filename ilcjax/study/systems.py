@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from ilcjax.errors import InputError, located
 from ilcjax.files.models import Model, read_model
+from ilcjax.plants import from_file
 from ilcjax.plants.descriptor import descriptor
 from ilcjax.plants.impulse_response import impulse_response
 from ilcjax.plants.state_space import require_same_sample_time, state_space
@@ -34,6 +33,9 @@ def system(section: Section, extra: Iterable[str] = ()) -> Maker:
         taps = _taps(section)
         return lambda scope: impulse_response(taps(scope), dt=dt, delay=delay(scope))
     stored = _stored(section)
+    stated = section.typed("continuous", bool)
+    with located(section.path):
+        stored, continuous = _understood(stored, section, kind, stated)
     names = [name for name in _KEYS[kind] if len(name) == 1 or name == "x0"]
     makers = {name: section.array(name) for name in names if name in section and name != "x0"}
     makers |= {"x0": section.entries("x0")} if "x0" in section else {}
@@ -48,15 +50,34 @@ def system(section: Section, extra: Iterable[str] = ()) -> Maker:
 
     if kind == "descriptor":
         return lambda scope: descriptor(**matrices(scope), dt=dt)
-    E = stored.matrices.get("E")
-    if E is not None and E.ndim == 2 and not np.array_equal(E, np.eye(len(E))):
-        raise InputError('holds a matrix E, so its type is "descriptor"', section.key("file"))
-    continuous = section.typed("continuous", bool, stored.sample_time == 0)
-    if stored.sample_time is not None and continuous != (stored.sample_time == 0):
-        cause = f"disagrees with the file, whose sample time Ts is {stored.sample_time:g}"
-        raise InputError(cause, section.key("continuous"))
     return lambda scope: state_space(
         **matrices(scope), dt=dt, continuous=continuous, delay=delay(scope)
+    )
+
+
+def _understood(
+    stored: Model, section: Section, kind: str, stated: bool | None
+) -> tuple[Model, bool]:
+    """The file's model in the form that the type needs, and whether it is continuous."""
+    matrices = stored.matrices
+    if kind == "descriptor":
+        if from_file.has_output_matrix(matrices):
+            cause = (
+                "holds a C or D, but a descriptor plant's output is its whole state; "
+                'if E is invertible, the type is "state-space"'
+            )
+            raise InputError(cause, "file")
+        with located("file"):
+            from_file.require_discrete({}, stored.sample_time, None)
+        return stored, False
+    with located("file"):
+        solved = from_file.explicit(matrices)
+    for name in "AB":
+        if name in section and solved.get(name) is not matrices.get(name):
+            raise InputError("cannot replace a matrix of a file that holds an E", name)
+    own = {} if "A" in section else solved
+    return stored._replace(matrices=solved), from_file.is_continuous(
+        own, stored.sample_time, stated
     )
 
 

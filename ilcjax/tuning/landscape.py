@@ -23,13 +23,16 @@ from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space, Values
 from ilcjax.errors import InputError
 from ilcjax.matrices import signal_norm
-from ilcjax.metrics.verdicts import Columns
+from ilcjax.metrics.verdicts import Columns, is_safe
 from ilcjax.problem import Problem, Setup
 from ilcjax.status import Status
 from ilcjax.trials import run_trials
 from ilcjax.tuning.box import Box
 
 TUNED = "tuned values"
+# The safety of a safe row whose norm is all but 1. That norm belongs to components that hardly
+# learn, so it says nothing of how near the edge is.
+FLAT = -1e-10
 _TINY = 1e-300
 _BATCH = 32
 _GRADIENT_BATCH = 8
@@ -60,8 +63,9 @@ class Landscape:
         self._build, self._device = flattened, device
         self.objective = "error_final" if objective == "final-error" else "norm2"
         self.safety = "norm2" if monotonic else None
+        self.scores = (self.objective, *["error_initial"] * (objective == "final-error"))
         try:
-            self.job = self.job_for((self.objective, self.safety or self.objective))
+            self.job = self.job_for((*self.scores, self.safety or self.objective))
         except InputError as error:
             if "'error_final' needs trials" in error.cause:
                 raise InputError(
@@ -123,7 +127,10 @@ class Landscape:
             values = table[name] if name else np.full(usable.shape, np.exp(-1))
             return np.where(usable & ~np.isnan(values), np.log(np.fmax(values, _TINY)), np.inf)
 
-        return Heights(logarithm(self.objective), logarithm(self.safety))
+        safety = logarithm(self.safety)
+        if self.safety == "norm2":
+            safety = np.where(usable & is_safe(table), np.minimum(safety, FLAT), safety)
+        return Heights(logarithm(self.objective), safety)
 
     def gradient(
         self, points: np.ndarray, rows: np.ndarray, at: Heights, weights: Heights

@@ -12,6 +12,7 @@ from ilcjax.arrays import as_count
 from ilcjax.engine import devices
 from ilcjax.engine.job import Job
 from ilcjax.errors import InputError, require_choice
+from ilcjax.metrics.verdicts import is_safe
 from ilcjax.status import INPUT_FAULTS, Status, explain
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
@@ -41,8 +42,8 @@ class Tuning:
     """What `tune` found.
 
     Attributes:
-        feasible: Whether the gains are monotonic on every row, or converge if that is all that was
-            asked.
+        feasible: Whether on every row the gains are monotonic, or never grow while the error falls,
+            or converge if that is all that was asked.
         parameters: The tuned values by name. None if not feasible.
         nearest: The same, or else the values that came nearest to being safe.
         objective: Its value, at the worst row or as the mean.
@@ -86,11 +87,11 @@ def find(
     job = (
         landscape.job
         if options.monotonic
-        else landscape.job_for((landscape.objective, "norm2", "converges"))
+        else landscape.job_for((*landscape.scores, "norm2", "converges"))
     )
 
     def unsafe(table: dict[str, np.ndarray]) -> int:
-        passed = table["norm2"] < 1 if options.monotonic else table["converges"]
+        passed = is_safe(table) | (not options.monotonic and table["converges"])
         return int((~passed | (table["status"] != Status.OK)).sum())
 
     with nullcontext() if job is landscape.job else job:

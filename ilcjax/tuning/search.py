@@ -7,13 +7,14 @@ import numpy as np
 
 from ilcjax.tuning import descent
 from ilcjax.tuning.coarse import starting_points
-from ilcjax.tuning.landscape import Heights, Landscape
+from ilcjax.tuning.landscape import FLAT, Heights, Landscape
 
 # Each is the barrier's weight and the softness of the maximum, relative to the objective.
 _SOFTNESS = (1e-2, 1e-3, 1e-4, 1e-6)
 _COARSE_ROWS = 8
 _TOP_ROWS = 4
 _ROUNDS = 6
+_NOISY = 100 * FLAT  # nearer to 1, the slope of a barrier on the norm is round-off
 _UNSAFE = 1e4  # above any finite logarithm
 STAGES = 2 + len(_SOFTNESS)
 
@@ -106,10 +107,11 @@ class Search:
                 nearest = np.argsort(safety)[-_TOP_ROWS:]
                 if mean or self.landscape.objective != self.landscape.safety:
                     share = softness / len(nearest)
-                    values[index] += share * np.log1p(-1 / safety[nearest]).sum()
-                    weights.safety[index, nearest] = share / (
-                        safety[nearest] * (safety[nearest] - 1)
+                    values[index] += (
+                        share * np.log1p(-1 / np.minimum(safety[nearest], _NOISY)).sum()
                     )
+                    slope = share / (safety[nearest] * (safety[nearest] - 1))
+                    weights.safety[index, nearest] = np.where(safety[nearest] < _NOISY, slope, 0)
         leader = int(np.argmin(values))
         if np.isfinite(values[leader]):
             self.history.append(self._visits(points, heights)[leader])

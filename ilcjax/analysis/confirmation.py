@@ -1,0 +1,108 @@
+"""Confirming a norm on twins of its map, for no more work than the map's condition calls for.
+
+A `System` is a constant causal map whose arrays end in a lane axis.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis.lanes import Matrix
+from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
+from ilcjax.operators import Operator
+from ilcjax.operators.uncertainty import uncertainty
+from ilcjax.twins import TWINS, nudged, with_twins
+
+System = Sequence[Array]
+Test = Callable[[System, Array], Array]
+
+_SAFETY = 20  # the sums below are estimates, from a few of their terms
+_UNROLLED_ORDER = 3
+
+
+def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
+    """`norm(M)`, or NaN. The twins' norms are computed only if they could differ by much."""
+    limits, doubt, copies = tolerances(M.dtype), uncertainty(M), with_twins(M)
+
+    def same(value: Array, low: Array, high: Array) -> Array:
+        close = jnp.maximum(high - value, value - low) <= limits.confirmation * jnp.maximum(
+            value, SMALL_NORM
+        )
+        return close & ((high < 1) | (value >= limits.just_below_one))
+
+    def unsettled(state: tuple[Array, Array]) -> Array:
+        index, values = state
+        value = values[0]
+        sure = same(value, value - doubt, value + doubt) | ~jnp.isfinite(value)
+        return (index == 0) | (
+            (index < len(values)) & ~sure & same(value, values.min(), values.max())
+        )
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, values = state
+        value = norm(jax.tree.map(lambda leaf: leaf[index], copies))
+        return index + 1, jnp.where(jnp.arange(len(values)) >= index, value, values)
+
+    values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]
+    agreed = same(values[0], values.min(), values.max()) | jnp.isinf(values[0])
+    return jnp.where(agreed, values[0], jnp.nan)
+
+
+def round_off(system: System, horizon: int) -> Array:
+    """A cheap and generous estimate of how far rounding can move the norm.
+
+    An error in the entry (i, j) of A is driven by the response of state j, and seen through the
+    response to state i. The sums of those responses are estimated from the steps 1, 2, 4, 8, …
+    """
+    unrolled = len(system[0]) <= _UNROLLED_ORDER
+    A, B, C, D = (Matrix.of(matrix, unrolled) for matrix in system)
+
+    def double(carry: tuple[Matrix, ...], steps: Array) -> tuple[tuple[Matrix, ...], None]:
+        power, driven, seen = carry
+        return (power @ power, driven + abs(power @ B) * steps, seen + abs(C @ power) * steps), None
+
+    dtype = system[0].dtype
+    steps = jnp.asarray(2.0 ** np.arange(max(horizon - 1, 1).bit_length()), dtype)
+    _, driven, seen = jax.lax.scan(double, (A, abs(B), abs(C)), steps)[0]
+    paths = seen @ (abs(A) @ driven + abs(B)) + abs(C) @ driven + abs(D)
+    total = sum((entry for row in paths.data for entry in row), jnp.zeros((), dtype))
+    return _SAFETY * jnp.finfo(dtype).eps * total
+
+
+def confirmed(test: Test, system: System, value: Array, doubt: Array) -> Array:
+    """The value, or NaN where the doubt is too large and a twin of the system has another norm."""
+    slack = tolerances(value.dtype).confirmation
+    sure = ~(value > 0) | jnp.isinf(value) | (doubt <= slack * value)
+
+    def agrees(task: tuple[list[Array], Array]) -> Array:
+        shares, side = task
+        A, B, C, D = (nudged(matrix, share[..., None]) for matrix, share in zip(system, shares))
+        # The transposed system has the same norm, and other rounding errors.
+        mirror = [jnp.swapaxes(matrix, 0, 1) for matrix in (A, C, B, D)]
+        margin = test(mirror, value * (1 + side * slack))
+        return jnp.where(side > 0, margin > 0, margin <= 0)
+
+    random = np.random.default_rng(0)
+    changes = [random.uniform(-1, 1, (TWINS, *matrix.shape[:2])) for matrix in system]
+    shares = [jnp.asarray(np.repeat(change, 2, 0), value.dtype) for change in changes]
+    sides = jnp.asarray([-1, 1] * TWINS, value.dtype)
+    passed = jax.lax.cond(
+        sure.all(), lambda: sure, lambda: sure | jax.lax.map(agrees, (shares, sides)).all(0)
+    )
+    return jnp.where(passed, value, jnp.nan)
+
+
+def side_is_sure(test: Test, system: System, margin: Array, doubt: Array) -> Array:
+    """Whether the test at 1, which gave this margin, gives the same well past the doubt."""
+    dtype = margin.dtype
+    sure = doubt <= 1 - tolerances(dtype).just_below_one
+
+    def further() -> Array:
+        passed = margin > 0
+        again = test(system, jnp.where(passed, 1 - 2 * doubt, 1 + 2 * doubt))
+        return sure | ((doubt < 0.1) & jnp.where(passed, again > 0, again <= 0))
+
+    return jax.lax.cond(sure.all(), lambda: sure, further)

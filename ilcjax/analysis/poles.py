@@ -1,0 +1,98 @@
+"""The poles of a constant operator's transfer function, and how far round-off may move them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.matrices import block, eigenvalues, inverse, mm
+from ilcjax.operators import Causal, Convolution, Operator
+from ilcjax.operators.base import Adjoint, Product, Sum, parts
+from ilcjax.operators.convolution import Reciprocal
+from ilcjax.operators.least_squares import LeastSquares, state_space_of
+from ilcjax.twins import twin
+
+_ERROR_SAFETY = 30
+_SHIFT = -2.718  # any point that is unlikely to be a pole
+
+
+class Poles(NamedTuple):
+    """Those of a transposed part are given as for the part itself.
+
+    Attributes:
+        values, errors: Each pole, and a generous estimate of its error.
+        taps: How many further poles lie at zero or infinity.
+        unknown: The optimal laws on long impulse responses, whose own poles are not listed.
+    """
+
+    values: Array
+    errors: Array
+    taps: int = 0
+    unknown: tuple[LeastSquares, ...] = ()
+
+    def __or__(self, other: "Poles") -> "Poles":
+        values, errors = (jnp.concatenate(pair) for pair in zip(self[:2], other[:2]))
+        return Poles(values, errors, self.taps + other.taps, self.unknown + other.unknown)
+
+
+def poles_of(M: Operator) -> Poles:
+    """All that its parts have, whether or not zeros cancel them.
+
+    Args:
+        M: A constant operator.
+
+    Returns:
+        The poles.
+    """
+    none = Poles(jnp.zeros(0, jnp.result_type(M.dtype, 1j)), jnp.zeros(0, M.dtype))
+    match M:
+        case Causal() if M.order:
+            A = jnp.asarray(M.pruned().A)
+            values, others = eigenvalues(A), eigenvalues(twin(A, 0).T)
+            moved = jnp.abs(values[:, None] - others[None]).min(1)
+            return Poles(values, _ERROR_SAFETY * (moved + jnp.finfo(M.dtype).eps))
+        case Convolution() if M.uncut:
+            return poles_of(M.uncut)
+        case Reciprocal(inner=Convolution() as taps):
+            return poles_of(taps.shift_register().inverse())
+        case Convolution():
+            return none._replace(taps=len(M.taps) * min(M.shape[1:]))
+        case Adjoint():
+            return poles_of(M.inner)
+        case Product() | Sum():
+            return poles_of(M.left) | poles_of(M.right)
+        case LeastSquares():
+            system, own = state_space_of(M.model), poles_of(M.model)
+            if system is None or getattr(M.model, "uncut", None):
+                return own | own._replace(unknown=(M,))
+            return own | _of_optimal_loop(system, M)
+    for part in parts(M)[1:]:  # a user's own operator may hold ours
+        none |= poles_of(part)
+    return none
+
+
+def _of_optimal_loop(system: Causal, solver: LeastSquares) -> Poles:
+    """The zeros of H, from the pencil of the optimality conditions, mirrored into the circle."""
+    A, B, C, D = (jnp.asarray(matrix) for matrix in system.matrices)
+    order, inputs = B.shape
+    if not order:
+        return poles_of(system)
+    # The poles do not depend on the input's unit or the cost's, but their accuracy does.
+    q, r, unit = solver.output_weight, solver.input_weight, jnp.eye(order, dtype=A.dtype)
+    scale = jnp.abs(B).max()
+    B, D, r = B / scale, D / scale, r / scale**2
+    size = jnp.abs(mm(C.T, q, C)).max() + jnp.abs(mm(D.T, q, D)).max()
+    q, r, nothing = q / size, r / size, jnp.zeros((inputs, inputs), A.dtype)
+    now = block(
+        [
+            [A, None, B],
+            [mm(C.T, q, C), -unit, mm(C.T, q, D)],
+            [mm(D.T, q, C), None, mm(D.T, q, D) + r],
+        ]
+    )
+    later = block([[unit, None, None], [None, -A.T, None], [None, -B.T, nothing]])
+    reciprocals = eigenvalues(jnp.nan_to_num(mm(inverse(now - _SHIFT * later), later)))
+    roots = _SHIFT + 1 / reciprocals
+    values = jnp.where(jnp.abs(roots) > 1, 1 / roots, roots)
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    return Poles(values, jnp.full(len(values), _ERROR_SAFETY * jnp.finfo(A.dtype).eps, A.dtype))
