@@ -43,9 +43,9 @@ def twin(tree: T, seed: int, short_too: bool = False) -> T:
     return jax.tree.map(changed, tree)
 
 
-def with_twins(tree: T, short_too: bool = False) -> T:
-    """The data and then `TWINS` twins of them, along a new first axis of each array."""
-    copies = [tree, *(twin(tree, seed, short_too) for seed in range(TWINS))]
+def with_twins(tree: T, count: int = TWINS, short_too: bool = False) -> T:
+    """The data and then some twins of them, along a new first axis of each array."""
+    copies = [tree, *(twin(tree, seed, short_too) for seed in range(count))]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *copies)
 
 

@@ -106,15 +106,13 @@ def test(gram: Gram, gamma: Array) -> tuple[Array, Resolvent]:
     rank, dtype = len(gram.terms) // 2, gram.terms.dtype
     weights = 1 / (gamma**2 - gram.squares)
     single = gram.terms[:, gram.places] * (gram.heights / gamma**2)
-    core = jnp.diag(gram.signs) + block(
-        [
-            [mm(gram.terms * weights, gram.terms.T), single],
-            [single.T, jnp.diag((gram.heights / gamma) ** 2)],
-        ]
-    )
-    first = _cholesky(core[:rank, :rank])
-    across = _solve(first, core[:rank, rank:], lower=True).T
-    second = _cholesky(mm(across, across.T) - core[rank:, rank:])
+    X, Y, unit = gram.terms[:rank], gram.terms[rank:], jnp.eye(rank, dtype=dtype)
+    top = mm(X * weights, gram.terms.T)
+    corner = jnp.diag((gram.heights / gamma) ** 2 - 1)
+    rest = block([[mm(Y * weights, Y.T) - unit, single[rank:]], [single[rank:].T, corner]])
+    first = _cholesky(unit + top[:, :rank])
+    across = _solve(first, block([[top[:, rank:], single[:rank]]]), lower=True).T
+    second = _cholesky(mm(across, across.T) - rest)
     passed = (second[-1, -1] > 0) & (gamma**2 > gram.squares.max())
     lower = block([[first, None], [across, second]]).astype(dtype)
     return passed, Resolvent(weights, weights, lower)

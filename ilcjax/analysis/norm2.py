@@ -84,7 +84,8 @@ def _margin(method: Method, horizon: int, *arrays: Array) -> Array:
     )
     margin = test(system, level)
     if mirror:
-        sure = ((margin > 0) == (test(mirror, level) > 0)) & _same_size(method, horizon, arrays)
+        sizes = (_BRACKETS[method](part, horizon)[1] for part in (system, mirror))
+        sure = ((margin > 0) == (test(mirror, level) > 0)) & _same_size(*sizes)
         return jnp.where(sure, margin, jnp.nan)
     doubt = confirmation.round_off(system, horizon)
     sure = confirmation.side_is_sure(test, system, margin, doubt)
@@ -155,13 +156,12 @@ def _bisect(method: Method, horizon: int, *arrays: Array, propose: bool = True) 
         return confirmation.confirmed(test, system, value, confirmation.round_off(system, horizon))
     slack = limits.confirmation * jnp.array([-1, 1], value.dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
-    agrees = (below <= 0) & (above > 0) & _same_size(method, horizon, arrays)
+    agrees = (below <= 0) & (above > 0) & _same_size(most, _BRACKETS[method](mirror, horizon)[1])
     return jnp.where(agrees | (value == 0), value, jnp.nan)
 
 
-def _same_size(method: Method, horizon: int, arrays: tuple[Array, ...]) -> Array:
+def _same_size(own: Array, mirror: Array) -> Array:
     """Round-off can pass a mirror's tests by chance, but not make two Frobenius norms agree too."""
-    own, mirror = (_BRACKETS[method](part, horizon)[1] for part in (arrays[:4], arrays[4:]))
     return jnp.abs(mirror - own) <= tolerances(own.dtype).confirmation / 25 * own
 
 

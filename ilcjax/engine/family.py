@@ -117,7 +117,7 @@ class Family:
         """What had to be assumed, of the nominal sample of each structure."""
         notes = []
         for structure, window in self.windows.items():
-            with suppress(InputError):  # the nominal sample may be a bad one
+            with suppress(Exception):  # as for `_degree_of_first_row`
                 problem = self.problem(structure, {})
                 notes += assumptions(problem) + shift_notes(problem, window)
         return list(dict.fromkeys(notes))
@@ -165,6 +165,14 @@ class Family:
     def _trace(self, function: Callable[[Values], T]) -> T:
         return jax.eval_shape(function, {name: self.space.nominal[name] for name in self.traced})
 
+    def _degree_of_first_row(self, structure: Structure, space: Space) -> int | None:
+        values = {name: column.item() for name, column in space.values(np.arange(1)).items()}
+        try:
+            problem = self.problem(structure, values)
+            return int(relative_degree(problem.plant, problem.horizon, float))
+        except Exception:  # a bad sample, or a user's function that wants JAX's own arrays
+            return None
+
     def _window(self, structure: Structure) -> Window:
         seen: dict[str, Any] = {}
 
@@ -179,7 +187,10 @@ class Family:
         found = seen["degree"]
         if is_traced(found):
             space = self.space.with_parameters(**dict(structure.fixed))
-            found = _least_degree(degree, space.values(space.spread(_PROBED_ROWS)))
+            found = seen["problem"].plant.least_degree
+            # No sample lies below that bound, so one that meets it spares compiling the probe.
+            if self._degree_of_first_row(structure, space) != found:
+                found = _least_degree(degree, space.values(space.spread(_PROBED_ROWS)))
             if found >= NO_RESPONSE:
                 self.problem(structure, {})  # with plain numbers, a NaN is refused by its key
         problem = seen["problem"]

@@ -21,7 +21,7 @@ def uncertainty(M: Operator) -> Array:
         The estimate, which is NaN or infinite if M overflows.
     """
     M = jax.lax.stop_gradient(M).pruned()
-    stacked = with_twins(M)
+    stacked = with_twins(M, 2)
     if is_toeplitz(M):
         # A Toeplitz matrix's norm is at most the peak of its taps' spectrum.
         taps = jax.lax.map(impulse_response, stacked)
