@@ -66,7 +66,8 @@ def round_off(system: System, horizon: int) -> Array:
 
     dtype = system[0].dtype
     steps = jnp.asarray(2.0 ** np.arange(max(horizon - 1, 1).bit_length()), dtype)
-    _, driven, seen = jax.lax.scan(double, (A, abs(B), abs(C)), steps)[0]
+    start: tuple[Matrix, ...] = (A, abs(B), abs(C))
+    _, driven, seen = jax.lax.scan(double, start, steps)[0]
     paths = seen @ (abs(A) @ driven + abs(B)) + abs(C) @ driven + abs(D)
     total = sum((entry for row in paths.data for entry in row), jnp.zeros((), dtype))
     return _SAFETY * jnp.finfo(dtype).eps * total

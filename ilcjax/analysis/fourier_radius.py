@@ -146,8 +146,8 @@ def near(form: Form, focus: Array, reach: Array, noise: Array, accuracy: float) 
     start = _start(form)
     # A real pole would give a real solution, whose imaginary part of zero would end the space.
     offsets = np.array([3 + 1j, 0.5 + 0.7j, 0.5 - 0.7j, 0.2 + 0.1j, 0.02 + 0.01j])
-    offsets = reach / jnp.abs(focus) * offsets
-    ritz = jnp.linalg.eigvals(_projected(form, start, focus * (1 + offsets)))
+    poles = focus * (1 + reach / jnp.abs(focus) * offsets)
+    ritz = jnp.linalg.eigvals(_projected(form, start, poles))
     distances = jnp.abs(ritz - focus)
     close = distances <= jnp.maximum(2 * reach, distances.min())
     guess = ritz[jnp.where(close, jnp.abs(ritz), -1).argmax()]

@@ -56,9 +56,9 @@ def _descend(
         spacing = 2 * np.pi / len(values)
         at, slope, bend = _derivatives(values, index)
         # The function is analytic, so a change of rate is an imaginary change of angle.
-        move = -slope / bend
+        move = complex(-slope / bend)
         if abs(move) < 2 * spacing:
-            reach = min(abs(bend) * spacing**2, 0.02) * abs(at)
+            reach = float(np.minimum(abs(bend) * spacing**2, 0.02) * abs(at))
             end = Saddle(complex(at * np.exp(slope * move / 2)), rate + move.imag, reach)
             centre = complex(index * spacing + move.real, end.rate)
             return _climb(weighted, rate, end, centre, ceiling)

@@ -17,6 +17,8 @@ from ilcjax.metrics.verdicts import learns_slowly
 from ilcjax.problem import Problem, Setup, assumptions, own_window, prepare
 from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 
+_WITHHELD = f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."
+
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Run:
@@ -50,7 +52,8 @@ class Run:
     def _answer(self) -> list[str]:
         from ilcjax.report.wording import run_answer
 
-        return [*run_answer(self.metrics), f"Shift {self.shift}, {self.domain} map.", *self.notes]
+        notes = [note for note in self.notes if note != _WITHHELD]  # the status's line says it
+        return [*run_answer(self.metrics), f"Shift {self.shift}, {self.domain} map.", *notes]
 
 
 def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str, Any]:
@@ -73,6 +76,8 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         notes += structural_notes(setup) + descriptor_notes(setup)
     if learns_slowly(np.array(found.get("norm2", found.get("rho", 0) * setup.symmetric))):
         notes.append(SLOW_LEARNING)
+    if found["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]:
+        notes.append(_WITHHELD)
     _warn_of(found["status"])
     return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
 

@@ -54,7 +54,7 @@ class _Programme(NamedTuple):
                 (self.cost.input_weight, barrier[:, outputs:]),
             )
         ]
-        return least_squares(self.cost.model, *weights)
+        return least_squares(self.cost.model, weights[0], weights[1])
 
     def newton(self, solver: LeastSquares, point: _Point, target: Array) -> _Point:
         force, violation = self.residuals(point)

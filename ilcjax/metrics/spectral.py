@@ -102,6 +102,8 @@ def _shrinks_by_theorem(setup: Setup) -> Array:
     """A causal G has full rank if its diagonal blocks have, however small its singular values."""
     G = setup.plant.G
     _, outputs, inputs = G.shape
+    if setup.window.shift < setup.window.degree:
+        return jnp.array(False)  # the diagonal is then zero, or round-off
     if not G.causal or (outputs > inputs if setup.domain == "error" else inputs > outputs):
         return jnp.array(False)
 

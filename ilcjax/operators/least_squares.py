@@ -140,7 +140,7 @@ class LeastSquares(Operator):
         sizes = jnp.abs(self.cholesky)
         least = jnp.diagonal(self.input_weight, axis1=-2, axis2=-1).min()
         expected = (eps * sizes.sum(0).max() * sizes.sum(1).max() / least).astype(solved.dtype)
-        start = (solved, expected, jnp.full_like(expected, jnp.inf), jnp.array(0))
+        start: tuple[Array, ...] = (solved, expected, expected + jnp.inf, jnp.array(0))
         refined, error, *_ = jax.lax.while_loop(unfinished, refine, start)
         return jnp.where(error <= eps**0.4, refined - solved, jnp.nan)
 

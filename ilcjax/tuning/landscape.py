@@ -63,6 +63,7 @@ class Landscape:
         self._build, self._device = flattened, device
         self.objective = "error_final" if objective == "final-error" else "norm2"
         self.safety = "norm2" if monotonic else None
+        self.accepts_marginal = False
         self.scores = (self.objective, *["error_initial"] * (objective == "final-error"))
         try:
             self.job = self.job_for((*self.scores, self.safety or self.objective))
@@ -118,6 +119,10 @@ class Landscape:
             for name in parts[0]
         }
 
+    def passes(self, table: Columns) -> np.ndarray:
+        """Which rows count as monotonic."""
+        return is_safe(table) if self.accepts_marginal else table["norm2"] < 1
+
     def heights(self, points: np.ndarray, rows: np.ndarray) -> Heights:
         """A row that overflows or has a fault is infinitely high, and spoils no other."""
         table = self.table(points, rows)
@@ -129,7 +134,7 @@ class Landscape:
 
         safety = logarithm(self.safety)
         if self.safety == "norm2":
-            safety = np.where(usable & is_safe(table), np.minimum(safety, FLAT), safety)
+            safety = np.where(usable & self.passes(table), np.minimum(safety, FLAT), safety)
         return Heights(logarithm(self.objective), safety)
 
     def gradient(

@@ -12,7 +12,6 @@ from ilcjax.arrays import as_count
 from ilcjax.engine import devices
 from ilcjax.engine.job import Job
 from ilcjax.errors import InputError, require_choice
-from ilcjax.metrics.verdicts import is_safe
 from ilcjax.status import INPUT_FAULTS, Status, explain
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
@@ -91,7 +90,7 @@ def find(
     )
 
     def unsafe(table: dict[str, np.ndarray]) -> int:
-        passed = is_safe(table) | (not options.monotonic and table["converges"])
+        passed = landscape.passes(table) | (not options.monotonic and table["converges"])
         return int((~passed | (table["status"] != Status.OK)).sum())
 
     with nullcontext() if job is landscape.job else job:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ilcjax.analysis.tolerances import MARGINAL
 from ilcjax.tuning import descent
 from ilcjax.tuning.coarse import starting_points
 from ilcjax.tuning.landscape import FLAT, Heights, Landscape
@@ -48,15 +49,12 @@ class Search:
 
     def run(self, starts: int) -> list[Visit]:
         """The points that were tried on every row, best first."""
-
-        def order(points: np.ndarray) -> np.ndarray:
-            return self._keys(self.landscape.heights(points, self.rows))
-
-        candidates = starting_points(self.box, order, starts, self.landscape.space.seed)
-        self._check(candidates, widen=starts)
-        self._begin_stage()
-        if self._best(1)[0].safety >= 0:
-            self._improve(starts, 1e-4, seek_safety=True)
+        self._reach_safety(starts)
+        landscape = self.landscape
+        # Only if nothing is monotonic: a descent would otherwise end on the edge itself.
+        if 0 <= self._best(1)[0].safety <= MARGINAL and landscape.objective == "error_final":
+            landscape.accepts_marginal, self.checked, self.stage = True, [], 0
+            self._reach_safety(starts)
         for softness in _SOFTNESS:
             self._begin_stage()
             if self._best(1)[0].safety < 0:
@@ -65,6 +63,16 @@ class Search:
                 )
         self._begin_stage()
         return self._best(len(self.checked))
+
+    def _reach_safety(self, starts: int) -> None:
+        def order(points: np.ndarray) -> np.ndarray:
+            return self._keys(self.landscape.heights(points, self.rows))
+
+        candidates = starting_points(self.box, order, starts, self.landscape.space.seed)
+        self._check(candidates, widen=starts)
+        self._begin_stage()
+        if self._best(1)[0].safety >= 0:
+            self._improve(starts, 1e-4, seek_safety=True)
 
     def _improve(self, count: int, softness: float, seek_safety: bool) -> None:
         """Descend on the working rows. If another row turns out worse, add it and go again."""

@@ -1,0 +1,62 @@
+"""Maps whose norm is 1 to nine digits, and what is said of them and of transients."""
+
+import numpy as np
+import pytest
+from oracle import STUDY, lifted, norm
+
+import ilcjax as ilc
+
+# Its sampling zero at −3 leaves one singular value of G near 3⁻⁶⁰.
+PLANT = ilc.transfer_function([0.02, 0.06], [1, -1.4, 0.48])
+EDGE = 2 / norm(lifted([[1.4, -0.48], [1, 0]], [[1], [0]], [[0.02, 0.06]], None, 60, 1)) ** 2
+MARGINAL = """\
+horizon = 45
+trials = 10
+shift = 1
+[parameters]
+gain = %s
+[plant]
+tf = "0.1*z/((z - 0.8)*z*z)"
+[law]
+type = "gradient"
+gain = "gain"
+[task]
+reference = "sin(pi*n/45)^2"
+"""
+
+
+def build(gain):
+    reference = np.sin(np.pi * np.arange(1, 61) / 60) ** 2
+    return ilc.Problem(PLANT, ilc.laws.gradient(gain), 60, reference=reference, trials=10)
+
+
+def test_structure_proves_an_exact_gradient_law_monotonic():
+    gains = EDGE * np.array([-0.1, 0, 0.3, 1 - 1e-7, 1, 1 + 1e-7])
+    table = ilc.sweep(build, {"gain": gains}, metrics=["rho", "norm2", "region", "never_grows"])
+    regions = ["divergent", "marginal", "monotonic", "monotonic", "marginal", "divergent"]
+    assert list(table.region) == regions and set(table.status) == {"ok"}
+    assert list(table.never_grows) == [False, True, True, True, True, False]
+    assert (table.rho[[1, 4]] == 1).all() and (table.rho[[2, 3]] < 1).all()
+    assert "too slowly to matter" in " ".join(ilc.run(build(0.3 * EDGE), ["norm2"]).notes)
+
+
+def test_a_marginal_law_gets_a_pick_a_tuning_and_true_words(command, tmp_path):
+    """The shift is below the degree, so nothing can learn the first output."""
+    (tmp_path / "s.toml").write_text(MARGINAL % "{ linspace = [0, 10, 6] }")
+    status, said, _ = command("sweep", "s.toml", "--no-report")
+    assert status == 0 and "is shown to converge for no gain" in said
+    assert "never grows for 0 ≤ gain < 8.3" in said and "never growing throughout: gain = 6" in said
+    assert "never_grows" not in (tmp_path / "s" / "regions.csv").read_text()
+
+    (tmp_path / "t.toml").write_text(MARGINAL % "{ tune = [0, 10] }")
+    status, said, _ = command("tune", "t.toml", "--no-report")
+    tuned = ilc.open_results(tmp_path / "t").figures("tuned")
+    assert status == 0 and "never grows" in said and 6 < tuned["parameters"]["gain"] < 8.4
+    assert tuned["objective"] < ilc.open_results(tmp_path / "s").samples().error_final.min()
+
+
+@pytest.mark.parametrize(("trials", "growing"), [(2, True), (60, False)])
+def test_a_transient_that_has_not_peaked(trials, growing, command, tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY.replace("trials = 5", f"trials = {trials}"))
+    said = command("sweep", "s.toml", "--no-report", "--set", "gain=40")[1]
+    assert "Worst transient" in said and ("still growing" in said) == growing
