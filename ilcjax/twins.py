@@ -37,6 +37,7 @@ def twin(tree: T, seed: int, short_too: bool = False) -> T:
     def changed(leaf: Array) -> Array:
         if np.dtype(getattr(leaf, "dtype", int)).kind != "f":
             return leaf
+        leaf = jnp.asarray(leaf)
         shares = jnp.resize(random.uniform(-1, 1, min(leaf.size, _PATTERN)), leaf.shape)
         return nudged(leaf, shares.astype(leaf.dtype), short_too)
 

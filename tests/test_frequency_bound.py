@@ -1,5 +1,7 @@
 """The z-domain test, against closed forms and very fine grids."""
 
+import math
+
 import jax
 import numpy as np
 import scipy.signal
@@ -98,3 +100,15 @@ def test_taps_and_a_recursive_law_are_not_cut_off_at_the_horizon():
     M = ilc.iteration_map(ilc.Problem(ilc.impulse_response(g), law, 12))
     expected = peak(lambda z: np.abs(1 - np.polyval(g[::-1], 1 / z) * 0.1 * z / (z - 0.95)))
     assert_allclose(jax.jit(ilc.frequency_bound)(M), expected, rtol=1e-9)
+
+
+def test_a_learning_filter_that_looks_ahead_keeps_its_factors():
+    zeros, poles = 1 - 0.002 * np.arange(1, 8), 1 - 0.003 * np.arange(1, 6)
+
+    def L(z):
+        return 0.1 * math.prod(z - root for root in zeros) / math.prod(z - root for root in poles)
+
+    plant = ilc.transfer_function([1.0], [1.0])
+    M = ilc.iteration_map(ilc.Problem(plant, ilc.laws.transfer_function(L), 20))
+    z = np.exp(1j * np.array([0, 0.003, 0.02, 1]))
+    assert_allclose(M.response(jax.numpy.asarray(z)).ravel(), 1 - L(z), rtol=1e-11)

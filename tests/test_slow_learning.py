@@ -44,14 +44,16 @@ def test_a_marginal_law_gets_a_pick_a_tuning_and_true_words(command, tmp_path):
     """The shift is below the degree, so nothing can learn the first output."""
     (tmp_path / "s.toml").write_text(MARGINAL % "{ linspace = [0, 10, 6] }")
     status, said, _ = command("sweep", "s.toml", "--no-report")
-    assert status == 0 and "is shown to converge for no gain" in said
-    assert "never grows for 0 ≤ gain < 8.3" in said and "never growing throughout: gain = 6" in said
+    assert status == 0 and "convergence is shown for no gain" in said
+    edge = 2 / norm(lifted([[0.8]], [[1]], [[0.1]], None, 44, 1)) ** 2
+    assert f"never grows for 0 ≤ gain < {edge:.4g}" in said
+    assert "never growing throughout: gain = 6" in said
     assert "never_grows" not in (tmp_path / "s" / "regions.csv").read_text()
 
     (tmp_path / "t.toml").write_text(MARGINAL % "{ tune = [0, 10] }")
     status, said, _ = command("tune", "t.toml", "--no-report")
     tuned = ilc.open_results(tmp_path / "t").figures("tuned")
-    assert status == 0 and "never grows" in said and 6 < tuned["parameters"]["gain"] < 8.4
+    assert status == 0 and "never grows" in said and 6 < tuned["parameters"]["gain"] < edge
     assert tuned["objective"] < ilc.open_results(tmp_path / "s").samples().error_final.min()
 
 

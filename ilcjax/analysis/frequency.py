@@ -27,6 +27,7 @@ _LEAST_POINTS, _POINTS_PER_POLE, _POINTS_PER_TAP = 128, 48, 8
 _SPACING_ROUNDS = 4
 _PEAKS_AT_ONCE = 8
 _ZOOMS = 12
+_BERTH_NOISE = 0.3  # the power of the machine epsilon that is left at the edge of a pole's berth
 _DIPS = 12  # of an optimal law's cost, the narrowest few
 
 
@@ -55,8 +56,8 @@ def frequency_bound(M: Operator) -> Array:
     poles = poles_of(frozen)
     angles, distances = jnp.abs(jnp.angle(poles.values)), jnp.abs(1 - jnp.abs(poles.values))
     on_circle = distances <= poles.errors
-    # Nearer than this to a pole on the circle, the response is mostly round-off.
-    berths = jnp.where(on_circle, jnp.clip(100 * poles.errors, eps**0.38, 1e-2), 0)
+    berths, grows = _near_the_circle(frozen, poles)
+    berths = jnp.where(on_circle, berths, 0)
 
     def aside(omega: Array) -> Array:
         blocked = jnp.abs(omega[..., None] - angles) < berths
@@ -73,12 +74,14 @@ def frequency_bound(M: Operator) -> Array:
     value = _size(M, peak)
 
     nearest = jnp.hypot(peak - marks.angles, marks.distances).min(initial=1)
-    slack = tolerances(M.dtype).confirmation + jnp.where(on_circle.any(), 1e4, 30) * eps / nearest
+    slack = tolerances(M.dtype).confirmation + 30 * eps / nearest
+    slack += eps**_BERTH_NOISE * (jnp.abs(peak - angles) < 30 * berths).any()
     doubt = jnp.stack([jnp.abs(_size(twin(frozen, seed), peak) - value) for seed in range(2)]).max()
     # A zero of the plant on the circle makes it 1, and rounding must not turn that into a pass.
     value = jnp.where((value < 1) & (value > 1 - 1e3 * eps - 2 * doubt), 1, value)
     value = jnp.where(doubt <= slack * jnp.maximum(value, SMALL_NORM), value, jnp.nan)
-    return jnp.where(_unstable(frozen, poles, on_circle, berths), jnp.inf, value)
+    unstable = jnp.where(on_circle, grows, jnp.abs(poles.values) > 1).any()
+    return jnp.where(unstable, jnp.inf, value)
 
 
 def _size(M: Operator, omega: Array) -> Array:
@@ -88,17 +91,24 @@ def _size(M: Operator, omega: Array) -> Array:
     return singular_values(response)[:, 0].reshape(omega.shape)
 
 
-def _unstable(M: Operator, poles: Poles, on_circle: Array, berths: Array) -> Array:
-    """A pole on the circle is harmless only if it cancels, and then nothing grows towards it."""
-    if not len(berths):
-        return jnp.array(False)
-    steps = jnp.array([1, 2, 4, 8], berths.dtype)[:, None]
-    omega = jnp.abs(jnp.angle(poles.values))[None] + steps * berths[None]
+def _near_the_circle(M: Operator, poles: Poles) -> tuple[Array, Array]:
+    """For each pole, were it on the circle: the berth to give it, and whether it fails to cancel.
+
+    Within its berth the response is mostly round-off. Towards a cancelled pole nothing else grows.
+    """
+    if not len(poles.values):
+        return poles.errors, poles.errors > 0
+    eps, angles = float(jnp.finfo(M.dtype).eps), jnp.abs(jnp.angle(poles.values))
+    least = jnp.clip(100 * poles.errors, eps**0.38, 1e-2)
+    omega = angles[None] + jnp.array([1, 2, 4, 8], M.dtype)[:, None] * least[None]
     response = M.response(jnp.exp(1j * omega.ravel())).reshape(*omega.shape, -1)
+    others = [twin(M, seed).response(jnp.exp(1j * omega[0])) for seed in range(2)]
+    noise = jnp.abs(jnp.stack(others).reshape(2, len(angles), -1) - response[:1]).max((0, 2))
     near, far = jnp.abs(response[::2] - response[1::2]).max(-1)
-    noise = float(jnp.finfo(M.dtype).eps) ** 0.25 * jnp.maximum(jnp.abs(response[3]).max(-1), 1)
-    grows = ~((near <= 2 * far) | (near <= noise))
-    return jnp.where(on_circle, grows, jnp.abs(poles.values) > 1).any()
+    size = jnp.maximum(jnp.abs(response[3]).max(-1), 1)
+    harmless = jnp.minimum(10 * noise, size / 10) + eps**_BERTH_NOISE * size
+    berths = least * jnp.clip(jnp.nan_to_num(noise / (eps**_BERTH_NOISE * size)), 1, 100)
+    return berths, ~((near <= 2 * far) | (near <= harmless))
 
 
 def _grid(marks: _Marks, taps: int) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import fourier_norm, fourier_radius, weighting
-from ilcjax.analysis.tolerances import tolerances
+from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.operators import Operator
 from ilcjax.operators.fourier import Basis, Form, View, as_complex, blocks, combined, inner
 from ilcjax.operators.uncertainty import white_noise
@@ -18,7 +18,7 @@ from ilcjax.twins import twin
 
 Search = Literal["always", "for-verdict", "never"]
 
-# One random probe may see too little of the form's error, so a proof allows for this much more.
+# One random probe may see too little of the form's error, so each figure allows for this much more.
 _SAFETY = 10
 
 
@@ -160,7 +160,8 @@ def _norm(found: _Checked, sharp: Array | bool) -> tuple[Array, Array]:
     below = high <= edge
     # Within the noise of 1 the norm counts as 1, as long as that noise is small enough to ignore.
     value = jnp.where(below, low * scale, jnp.maximum(low * scale, 1))
-    settled = jnp.maximum(noise, value / scale - low) <= limits.confirmation * low
+    allowed = limits.confirmation * jnp.maximum(low, SMALL_NORM / scale)
+    settled = jnp.maximum(_SAFETY * noise, value / scale - low) <= allowed
     settled |= high == 0
     proven = below | (low > 1 / scale + _SAFETY * noise)
     sure = settled | (proven & ~jnp.asarray(sharp))

@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax import limits
 from ilcjax.arrays import as_array, as_count, is_traced, pytree, static
 from ilcjax.errors import InputError
+from ilcjax.matrices import mm
 from ilcjax.operators.causal import parallel, series, stateless
 from ilcjax.plants import rational
 from ilcjax.plants.degree import leading_residue
@@ -55,8 +58,12 @@ class TransferFunction(LinearPlant):
         systems = []
         polynomial: dict[int, Any] = {}
         for i, j in np.ndindex(outputs, inputs):
-            proper, powers = _split(self.entries[i][j])
-            system = _realise(proper, unit, dtype)
+            entry = self.entries[i][j]
+            if entry.excess < 0 and not self.continuous and _is_factored(entry.ratio()):
+                system, powers = _advanced(entry.ratio(), dtype)
+            else:
+                proper, powers = _split(entry)
+                system = _realise(proper, unit, dtype)
             row, column = np.eye(outputs, dtype=dtype)[:, [i]], np.eye(inputs, dtype=dtype)[[j]]
             if outputs * inputs > 1:
                 system = series(stateless(row), series(system, stateless(column)))
@@ -124,6 +131,21 @@ def _split(function: Rational) -> tuple[Rational, list[Any]]:
         for back, value in enumerate(divisor[-2::-1], 1):
             remainder[-back] = remainder[-back] - powers[0] * value
     return Ratio([remainder], ratio.denominator), powers
+
+
+def _is_factored(ratio: Ratio) -> bool:
+    return ratio.order > 0 and sum(len(factor) > 1 for factor in ratio.numerator) > 1
+
+
+def _advanced(ratio: Ratio, dtype: DTypeLike) -> tuple[tuple[Array, ...], list[Array]]:
+    """As `_split`, without multiplying out: the function is delayed, and then read ahead."""
+    steps = -ratio.excess
+    delayed = Ratio(ratio.numerator, ratio.denominator + [[0.0, 1.0]] * steps)
+    A, B, C, D = _realise(delayed, 1.0, dtype)
+    powers: list[Array] = []
+    for _ in range(steps):
+        powers, C, D = [D[0, 0], *powers], mm(C, A), mm(C, B)
+    return (A, B, C, D), powers
 
 
 def _realise(function: Rational, unit: float, dtype: Any) -> Any:

@@ -35,14 +35,17 @@ def assignments(values: Mapping[str, Any], digits: int = 4) -> str:
         if isinstance(value, bool):
             return str(value).lower()
         if isinstance(value, int | float):
-            shown = digits if value % 1 else max(digits, 6)
-            # Which side of 1 a figure lies on is its meaning, so rounding must not hide that.
-            while value != 1 and f"{value:.{shown}g}" == "1":
-                shown += 1
-            return f"{value:.{shown}g}"
+            return _number(value, digits if value % 1 else max(digits, 6))
         return " ".join(np.array2string(np.asarray(value), precision=4, threshold=8).split())
 
     return ", ".join(f"{name} = {text(value)}" for name, value in values.items())
+
+
+def _number(value: float, digits: int) -> str:
+    """Which side of 1 a figure lies on is its meaning, so rounding must not hide that."""
+    while value != 1 and f"{value:.{digits}g}" == "1":
+        digits += 1
+    return f"{value:.{digits}g}"
 
 
 def status_note(word: str) -> str:
@@ -148,7 +151,7 @@ def tuning_answer(result: Tuning, options: Options) -> list[str]:
     lines = [
         f"Tuned: {values}.",
         f"The {options.over} {objective} is {result.objective:.6g}. {verdict} "
-        f"{result.rows:,} samples; the largest ‖M‖₂ is {result.norm2:.8g}.",
+        f"{result.rows:,} samples; the largest ‖M‖₂ is {_number(result.norm2, 8)}.",
     ]
     if result.fresh_rows:
         warning = "Warning: " if result.fresh_failures else ""
@@ -221,7 +224,7 @@ def _sentence(place: str, gain: str, spans: dict[str, list[Span]], marginal: boo
         return " and ".join(map(text, parts[:3])) + more if parts else f"no {gain} on the grid"
 
     # A marginal gain may well converge, but too slowly to be shown.
-    words = _VERDICTS | ({"converges": "is shown to converge"} if marginal else {})
+    words = _VERDICTS | ({"converges": "convergence is shown"} if marginal else {})
     shown = {name for name in spans if name != "never_grows" or marginal or len(spans) == 1}
     clauses = "; ".join(
         f"{words.get(name, name)} for {listed(parts)}"
