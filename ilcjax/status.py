@@ -59,8 +59,9 @@ _EXPLANATIONS = {
     Status.INFEASIBLE_LIMITS: ("law.output_limits", "no input keeps the output within the limits"),
     Status.ILL_CONDITIONED: (
         "",
-        "round-off could change a figure, so it is withheld; if a system is given by long "
-        "polynomials, give it in factored or state-space form, without poles that zeros cancel",
+        "round-off could change a figure, so it is withheld. If a system is given by long "
+        "polynomials, give it in factored or state-space form, without poles that zeros cancel. "
+        "If the law has a lead and no Q-filter, add one",
     ),
 }
 

@@ -62,3 +62,18 @@ def test_a_transient_that_has_not_peaked(trials, growing, command, tmp_path):
     (tmp_path / "s.toml").write_text(STUDY.replace("trials = 5", f"trials = {trials}"))
     said = command("sweep", "s.toml", "--no-report", "--set", "gain=40")[1]
     assert "Worst transient" in said and ("still growing" in said) == growing
+
+
+def test_a_norm_of_exactly_one_in_a_crowd_is_on_neither_side():
+    """The lag's response is near 0 over most of the band, and a lead leaves an eigenvalue at 1."""
+    lag = ilc.transfer_function([800], np.poly([-5, -8, -20]), continuous=True, dt=0.01)
+
+    def smoothed(gain):
+        def design(G):
+            ahead = ilc.operators.lead(1, 1, 100, G.dtype)
+            return gain * (ahead.T @ ahead @ G.T)
+
+        return ilc.Problem(lag, ilc.laws.linear(design), 100)
+
+    table = ilc.sweep(smoothed, {"gain": ilc.geomspace(1e-5, 3, 150)}, metrics=["norm2"])
+    assert (table.norm2 == 1).all()

@@ -28,18 +28,16 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     limits, doubt, copies = tolerances(M.dtype), uncertainty(M), with_twins(M)
 
     def same(value: Array, low: Array, high: Array) -> Array:
-        close = jnp.maximum(high - value, value - low) <= limits.confirmation * jnp.maximum(
-            value, SMALL_NORM
-        )
+        allowed = limits.confirmation * jnp.maximum(value, SMALL_NORM)
+        close = jnp.maximum(high - value, value - low) <= allowed
         return close & ((high < 1) | (value >= limits.just_below_one))
 
     def unsettled(state: tuple[Array, Array]) -> Array:
         index, values = state
         value = values[0]
         sure = same(value, value - doubt, value + doubt) | ~jnp.isfinite(value)
-        return (index == 0) | (
-            (index < len(values)) & ~sure & same(value, values.min(), values.max())
-        )
+        hopeful = same(value, values.min(), values.max())
+        return (index == 0) | ((index < len(values)) & ~sure & hopeful)
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
@@ -49,6 +47,28 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]
     agreed = same(values[0], values.min(), values.max()) | jnp.isinf(values[0])
     return jnp.where(agreed, values[0], jnp.nan)
+
+
+def side_by_twins(margin: Callable[[Array], Array], M: Operator) -> Array:
+    """`margin` at 1, tested past the doubt on each side if need be. NaN if the two differ."""
+    limits, doubt = tolerances(M.dtype), uncertainty(M)
+    overflows, one = ~jnp.isfinite(doubt), limits.just_below_one
+    doubt = jnp.where(overflows, 0, doubt)
+    levels = jnp.stack([jnp.clip(1 - 2 * doubt, 0.5, one), one + 2 * doubt])
+    # A norm within a small doubt of 1 counts as 1, and then the first test decides alone.
+    alone = doubt <= limits.confirmation
+
+    def unsettled(state: tuple[Array, Array]) -> Array:
+        index, margins = state
+        return (index == 0) | ((index == 1) & ~alone & ~(margins[0] > 0))
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, margins = state
+        return index + 1, margins.at[index].set(margin(levels[index]))
+
+    low, high = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(2, M.dtype)))[1]
+    sure = jnp.where(low > 0, ~overflows & (doubt < 0.25), high <= 0)
+    return jnp.where(sure, low, jnp.nan)
 
 
 def round_off(system: System, horizon: int) -> Array:
@@ -75,15 +95,17 @@ def round_off(system: System, horizon: int) -> Array:
 
 def confirmed(test: Test, system: System, value: Array, doubt: Array) -> Array:
     """The value, or NaN where the doubt is too large and a twin of the system has another norm."""
-    slack = tolerances(value.dtype).confirmation
-    sure = ~(value > 0) | jnp.isinf(value) | (doubt <= slack * value)
+    limits = tolerances(value.dtype)
+    slack = limits.confirmation
+    ceiling = jnp.where(value < limits.just_below_one, 1, jnp.inf).astype(value.dtype)
+    sure = ~(value > 0) | jnp.isinf(value) | ((doubt <= slack * value) & (value + doubt < ceiling))
 
     def agrees(task: tuple[list[Array], Array]) -> Array:
         shares, side = task
         A, B, C, D = (nudged(matrix, share[..., None]) for matrix, share in zip(system, shares))
         # The transposed system has the same norm, and other rounding errors.
         mirror = [jnp.swapaxes(matrix, 0, 1) for matrix in (A, C, B, D)]
-        margin = test(mirror, value * (1 + side * slack))
+        margin = test(mirror, jnp.minimum(value * (1 + side * slack), ceiling))
         return jnp.where(side > 0, margin > 0, margin <= 0)
 
     random = np.random.default_rng(0)

@@ -94,9 +94,11 @@ def gram_of(form: Form) -> Gram:
     # Single precision sorts much faster, and has digits enough for the distances from the top.
     below_top = (squares - squares.max()).astype(jnp.float32)
     places = jax.lax.top_k(below_top, min(len(V), len(squares)))[1]
-    # Without the barrier XLA computes these again for each of their users.
-    P = jax.lax.optimization_barrier(flat(P))
-    terms = 0.5**0.5 * jnp.concatenate([P - flat(V), P + flat(V)])
+    # Without the barriers XLA computes these again for each of their users.
+    P, V = jax.lax.optimization_barrier(flat(P)), flat(V)
+    # With equal sizes on the two sides, the two squares are no larger than their difference.
+    evening = (P * P).sum(1, keepdims=True) ** 0.25 + jnp.finfo(P.dtype).eps
+    terms = 0.5**0.5 * jnp.concatenate([P / evening - V * evening, P / evening + V * evening])
     terms = jax.lax.optimization_barrier(terms)
     return Gram(squares.at[places].set(0), terms, places, jnp.sqrt(squares[places]), axes)
 
@@ -116,6 +118,18 @@ def test(gram: Gram, gamma: Array) -> tuple[Array, Resolvent]:
     passed = (second[-1, -1] > 0) & (gamma**2 > gram.squares.max())
     lower = block([[first, None], [across, second]]).astype(dtype)
     return passed, Resolvent(weights, weights, lower)
+
+
+def blur(gram: Gram, gamma: Array) -> Array:
+    """How far from γ the norm may lie, with a test there still on the wrong side of it.
+
+    It matters only where much of the diagonal crowds at γ, as that of a slow law does at 1. The
+    test's sums are then large, and cancel.
+    """
+    eps, sizes = float(jnp.finfo(gamma.dtype).eps), (gram.terms**2).sum(0)
+    gaps = jnp.maximum(jnp.abs(gamma**2 - gram.squares), eps * gamma**2)
+    # A test further from the crowd is sharper, which sets the limit.
+    return jnp.minimum(eps * _dot(sizes, 1 / gaps) * sizes.sum() / gamma, 10 * eps**0.5 * gamma)
 
 
 class _Search(NamedTuple):

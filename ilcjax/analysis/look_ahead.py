@@ -154,18 +154,21 @@ def _norm(found: _Checked, sharp: Array | bool) -> tuple[Array, Array]:
     """As for `norm`, and a proven upper bound."""
     form, scale, noise = found
     limits = tolerances(scale.dtype)
-    edge = limits.just_below_one / scale - _SAFETY * noise
+    gram, one = fourier_norm.gram_of(form), 1 / scale
+    blur = fourier_norm.blur(gram, one)
+    edge = limits.just_below_one * one - _SAFETY * noise - blur
     width = jnp.where(sharp, limits.width, jnp.inf).astype(scale.dtype)
-    low, high = fourier_norm.bracket(fourier_norm.gram_of(form), edge, width)
+    low, high = fourier_norm.bracket(gram, edge, width)
     below = high <= edge
     # Within the noise of 1 the norm counts as 1, as long as that noise is small enough to ignore.
-    value = jnp.where(below, low * scale, jnp.maximum(low * scale, 1))
+    at_one = ~below & (low <= one + jnp.minimum(blur, limits.confirmation * one))
+    value = jnp.where(at_one, 1, low * scale)
     allowed = limits.confirmation * jnp.maximum(low, SMALL_NORM / scale)
     settled = jnp.maximum(_SAFETY * noise, value / scale - low) <= allowed
     settled |= high == 0
-    proven = below | (low > 1 / scale + _SAFETY * noise)
+    proven = below | (low > one + _SAFETY * noise + blur)
     sure = settled | (proven & ~jnp.asarray(sharp))
-    return jnp.where(sure, value, jnp.nan), (high + _SAFETY * noise) * scale
+    return jnp.where(sure, value, jnp.nan), (high + _SAFETY * noise + blur) * scale
 
 
 def _balanced(view: View, basis: Basis, rate: Array | None) -> tuple[Form, Array]:

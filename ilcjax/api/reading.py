@@ -48,7 +48,8 @@ def read_plant(
     with located(file=str(path)):
         matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
         require_same_sample_time(sample_time, dt)
-        whole_state = from_file.is_descriptor(matrices)
+        sampled_here = (continuous or sample_time == 0) and "C" in matrices
+        whole_state = from_file.is_descriptor(matrices) and not sampled_here
         matrices = matrices if whole_state else from_file.explicit(matrices)
         for name in "AB" if whole_state else "ABC":
             if name not in matrices:

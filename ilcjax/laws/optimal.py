@@ -40,7 +40,7 @@ _EXPLOSION = 1e6
 class GradientRule(Rule):
     """If `symmetric`, the error map is I − gain·G·Gᵀ."""
 
-    gain: Any = None
+    gain: Array | float = 0.0
 
     def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
         return (self.gain > 0) & is_contraction(jnp.sqrt(jnp.abs(self.gain) / 2) * G)
@@ -127,8 +127,8 @@ class InverseRule(Rule):
 class RegularisedRule(Rule):
     """For an exact model. `learned` is G·L, in a form that does not grow with an unstable G."""
 
-    gain: Any = None
-    learned: Any = None
+    gain: Array | float = 0.0
+    learned: Operator | None = None
 
     @property
     def follows_error_map(self) -> bool:
@@ -138,6 +138,7 @@ class RegularisedRule(Rule):
         return (self.gain > 0) & (self.gain < 2)
 
     def error_map(self, G: Operator) -> Operator:
+        assert self.learned is not None
         return unit(G, G.shape[1]) - self.learned
 
 

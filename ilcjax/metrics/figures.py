@@ -23,6 +23,8 @@ from ilcjax.problem import Setup
 from ilcjax.status import Status, fault_if
 from ilcjax.twins import twin
 
+_TRIAL_ACCURACY = 1e-6  # an error that has fallen a hundredfold has lost two digits anyway
+
 
 def figures(setup: Setup, wanted: tuple[str, ...], single: bool = False) -> dict[str, Array]:
     """The wanted numbers, with what the verdicts are drawn from, and `fault` and `detail`.
@@ -42,17 +44,22 @@ def figures(setup: Setup, wanted: tuple[str, ...], single: bool = False) -> dict
             small = is_toeplitz(M) and not names & {*columns.POWERS, "frequency_bound"}
             found |= in_blocks(lambda s: _further(s, others), 32 if small else 1)(setup)
     # A norm's own confirmation speaks for the trials too, unless they are less precise.
-    if others or (names & set(columns.ERRORS) and (single or "norm2" not in found)):
-        found["undetermined"] = _undetermined(setup, single)
+    if set(others) - {"frequency_bound"}:
+        found["undetermined"] = _change(setup) > tolerances(M.dtype).confirmation / 2
+    elif names & set(columns.ERRORS) and not single and "norm2" not in found:
+        found["undetermined"] = _change(setup) > _TRIAL_ACCURACY
+    if names & set(columns.ERRORS) and single:
+        rough = _change(in_float32(setup)) > tolerances(jnp.float32).confirmation / 2
+        found["undetermined"] = found.get("undetermined", False) | rough
     if names & {"lambda_bound", "lambda_norm"}:
         fault = fault.otherwise(fault_if(~((setup.lam > 0) & (setup.lam < 1)), Status.INVALID))
     return found | {"fault": jnp.int8(fault.code), "detail": jnp.int32(fault.detail)}
 
 
-def _undetermined(setup: Setup, single: bool) -> Array:
-    """Whether the last digits of the plant's data change its response too much."""
-    G = in_float32(setup.plant.G) if single else setup.plant.G
-    return relative_change(G, twin(G, 0)) > tolerances(G.dtype).confirmation / 2
+def _change(setup: Setup) -> Array:
+    """How much the last digits of the data change the plant's response, or the map's."""
+    G, M = setup.plant.G, setup.iteration_map()
+    return jnp.maximum(relative_change(G, twin(G, 0)), relative_change(M, twin(M, 0), least=1))
 
 
 def _error_columns(norms: Array, tolerance: Array) -> dict[str, Array]:

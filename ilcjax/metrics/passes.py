@@ -78,6 +78,8 @@ def measure(plan: Plan, call: Call, turn: Turn = nullcontext) -> Columns:
     found = {name: np.array(values) for name, values in first.items()}
 
     def redo(which: Pass, rows: Any) -> None:
+        if which == "double" and "undetermined" in found:
+            found["undetermined"][rows] = False  # in float64 it may not be asked
         for name, values in call(which, rows, Probe()).items():
             if name in found:
                 found[name][rows] = values

@@ -43,10 +43,8 @@ def needs_value(way: Route, wanted: tuple[str, ...]) -> bool:
 
 
 def needs_side(way: Route, wanted: tuple[str, ...]) -> bool:
-    return bool({"monotonic", "region", "norm2", "never_grows"} & set(wanted)) or way not in (
-        "none",
-        "diagonal",
-    )
+    asked = bool({"monotonic", "region", "norm2", "never_grows"} & set(wanted))
+    return asked or way not in ("none", "diagonal")
 
 
 def first_pass(setup: Setup, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:

@@ -166,7 +166,7 @@ class Reciprocal(Operator):
     def response(self, z: Array) -> Array:
         return self.factor * inverse(self.inner.response(z))
 
-    def scaled(self, factor: Any) -> "Reciprocal":
+    def scaled(self, factor: Array | float) -> "Reciprocal":
         return Reciprocal(self.inner, factor * self.factor)
 
 

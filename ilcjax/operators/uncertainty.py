@@ -32,11 +32,20 @@ def uncertainty(M: Operator) -> Array:
     return jax.vmap(signal_norm)(responses[1:] - responses[:1]).max()
 
 
-def relative_change(first: Operator, second: Operator) -> Array:
-    """How much two operators' responses to white noise differ, beside the first one's size."""
+def relative_change(first: Operator, second: Operator, least: float = 0.0) -> Array:
+    """How much two operators' responses to white noise differ.
+
+    Args:
+        first, second: Operators of one shape.
+        least: The first one's gain counts as at least this.
+
+    Returns:
+        The difference, beside the first one's response.
+    """
     first, second = jax.lax.stop_gradient((first, second))
-    one, other = (part.pruned().apply(white_noise(first)) for part in (first, second))
-    size = signal_norm(one)
+    probe = white_noise(first)
+    one, other = (part.pruned().apply(probe) for part in (first, second))
+    size = jnp.maximum(signal_norm(one), least * signal_norm(probe))
     return signal_norm(one - other) / jnp.where(size > 0, size, 1)
 
 

@@ -50,7 +50,7 @@ def as_plant(system: Any, dt: float | None = None, key: str = "plant") -> Plant:
     return replace(transfer_function(lambda _: ratios, **timing), residue=max(map(max, residues)))
 
 
-def _has_dynamics(system: Any) -> bool:
+def _has_dynamics(system: object) -> bool:
     if hasattr(system, "A"):
         return bool(np.size(system.A))
     tables = (getattr(system, name, ()) for name in ("num", "den"))

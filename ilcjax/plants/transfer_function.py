@@ -111,6 +111,7 @@ def _coefficients(values: Any, key: str) -> list[Any]:
     """Entry by entry, so that a constant zero beside a traced value is still seen to be zero."""
     if not isinstance(values, list | tuple):
         array = as_array(values, key)
+        array = array[0] if array.ndim == 2 and len(array) == 1 else array  # as from `ss2tf`
         values = list(array) if array.ndim else [array]
     limits.require_within(len(values) - 1, limits.ORDER, "the order", key)
     entries = [as_array(value, key) for value in values]
