@@ -41,7 +41,7 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
-        value = norm(jax.tree.map(lambda leaf: leaf[index], copies))
+        value = norm(jax.tree.map(lambda leaf: leaf[index], copies).refactorised())
         return index + 1, jnp.where(jnp.arange(len(values)) >= index, value, values)
 
     values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]

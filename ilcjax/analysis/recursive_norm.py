@@ -107,7 +107,7 @@ def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:
     rounding errors.
     """
     if method == "gram":
-        parts, other = semiseparable.split(M), semiseparable.split(twin(M, 0))
+        parts, other = semiseparable.split(M), semiseparable.split(twin(M, 0).refactorised())
         grams = semiseparable.multiply(parts.T, parts), semiseparable.multiply(other, other.T)
         return *grams[0].lower.matrices, *grams[1].lower.matrices
     if isinstance(M, Convolution):

@@ -84,6 +84,10 @@ class Operator:
         """The same operator without hidden states."""
         return self
 
+    def refactorised(self) -> "Operator":
+        """The same operator, with any factorisation in it computed again from its data."""
+        return self
+
     def merged_product(self, left: "Operator", right: "Operator") -> "Operator | None":
         """`left @ right` as one operator of this kind, where that is exact."""
         return None
@@ -195,6 +199,9 @@ class Adjoint(Operator):
     def pruned(self) -> Operator:
         return Adjoint(self.inner.pruned())
 
+    def refactorised(self) -> Operator:
+        return Adjoint(self.inner.refactorised())
+
     def weighted(self, rate: Array) -> Operator | None:
         inner = self.inner.weighted(-rate)
         return inner and Adjoint(inner)
@@ -227,6 +234,9 @@ class _Pair(Operator):
 
     def pruned(self) -> Operator:
         return replace(self, left=self.left.pruned(), right=self.right.pruned())
+
+    def refactorised(self) -> Operator:
+        return replace(self, left=self.left.refactorised(), right=self.right.refactorised())
 
     def weighted(self, rate: Array) -> Operator | None:
         left, right = self.left.weighted(rate), self.right.weighted(rate)

@@ -95,6 +95,12 @@ class LeastSquares(Operator):
     def pruned(self) -> "LeastSquares":
         return replace(self, model=self.model.pruned())
 
+    def refactorised(self) -> "LeastSquares":
+        if self.recursive is None:
+            return self  # the other solvers check their own residuals
+        fresh = least_squares(self.model, self.output_weight, self.input_weight, self.predicts)
+        return fresh.scaled(self.factor)
+
     def weighted(self, rate: Array) -> Operator | None:
         return None if self.recursive is None else self.recursive.weighted(rate)
 

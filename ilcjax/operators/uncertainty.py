@@ -28,7 +28,7 @@ def uncertainty(M: Operator) -> Array:
         spectra = jnp.abs(jnp.fft.rfft(taps[1:] - taps[:1], 2 * M.shape[0], 1))
         return spectra.sum((2, 3)).max()
     # The response to white noise estimates the Frobenius norm.
-    responses = jax.lax.map(lambda copy: copy.apply(white_noise(M)), stacked)
+    responses = jax.lax.map(lambda copy: copy.refactorised().apply(white_noise(M)), stacked)
     return jax.vmap(signal_norm)(responses[1:] - responses[:1]).max()
 
 

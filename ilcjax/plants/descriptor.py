@@ -131,7 +131,7 @@ def _is_determined(G: Causal, data: tuple[Array, Array, Array]) -> Array:
         return relative_change(G, _judged(decompose(*copy), G.horizon))
 
     changes = jax.lax.map(change, with_twins(jax.lax.stop_gradient(data), short_too=True))
-    return ~(changes > float(jnp.finfo(G.dtype).eps) ** 0.55).any()
+    return ~(changes > float(jnp.finfo(G.dtype).eps) ** 0.575).any()
 
 
 def _judged(parts: Decomposition, horizon: int) -> Causal:
