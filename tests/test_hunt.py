@@ -21,10 +21,17 @@ BY_NAME = {family.name: family for family in FAMILIES}
     ],
 )
 def test_no_answer_is_wrong(name, rows, by_each_method, some_withheld):
-    table = findings(BY_NAME[name], rows, by_each_method)
+    table = findings(BY_NAME[name], range(rows), by_each_method)
     assert table[table.wrong | table.off].empty
     # The descriptor's reduction is only as exact as its SVD, which is less than its data are.
     share = 0.05 if "Descriptor" in name else 0.02
     assert (table.withheld & table.well_conditioned).mean() <= share
     assert table.withheld.any() or not some_withheld
     assert table.monotonic.any()
+
+
+def test_twin_eigenvalues_from_the_two_ends_of_a_trial():
+    """In these rows the two lie 1e-8 to 4e-8 apart."""
+    family = BY_NAME["Wrong model, 2 channels, norm-optimal"]
+    table = findings(family, [937, 1156, 1933, 2071, 2407], 0)
+    assert (abs(table.rho / table.true_rho - 1) < 5e-9).all()

@@ -1,6 +1,6 @@
 """Putting a family's problems to ilcjax, and counting what it gets wrong or withholds."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -37,7 +37,7 @@ def hunt(
     family: Family, count: int, by_each_method: int, mapped: Callable[..., Iterable] = map
 ) -> Tally:
     """The first few rows also go through `monotonic` alone, and each other method of `norm2`."""
-    table = findings(family, count, by_each_method, mapped)
+    table = findings(family, range(count), by_each_method, mapped)
     well = table.well_conditioned
     counts = (well, table.wrong, table.off, table.withheld & well, table.withheld & ~well)
     counts += (table.rho.isna() & ~table.withheld,)
@@ -45,17 +45,20 @@ def hunt(
 
 
 def findings(
-    family: Family, count: int, by_each_method: int, mapped: Callable[..., Iterable] = map
+    family: Family,
+    indices: Sequence[int],
+    by_each_method: int,
+    mapped: Callable[..., Iterable] = map,
 ) -> pd.DataFrame:
     """The sweep's table, beside the truth and the judgement of each row."""
-    samples, truths = zip(*mapped(partial(sample_and_truth, family), range(count)))
+    samples, truths = zip(*mapped(partial(sample_and_truth, family), indices))
     tables = {name: np.stack([sample[name] for sample in samples]) for name in samples[0]}
 
     def build(row: Array) -> ilc.Problem:
         index = jnp.asarray(row).astype(int)
         return _problem(family.design, {k: jnp.asarray(v)[index] for k, v in tables.items()})
 
-    rows = np.arange(count) + 0.5
+    rows = np.arange(len(indices)) + 0.5
     table = ilc.sweep(build, {"row": rows}, precision=family.precision)
     true = pd.DataFrame(truths, columns=Truth._fields)
     ok, accuracy = table.status == "ok", _ACCURACY[family.precision]

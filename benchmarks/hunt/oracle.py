@@ -35,11 +35,13 @@ class Truth(NamedTuple):
 
 def truth(design: Design, data: Data) -> Truth:
     with np.errstate(all="ignore"):
-        M, other = iteration_map(design, data), iteration_map(design, _rounded_again(data))
-        if not (np.isfinite(M).all() and np.isfinite(other).all()):
+        # A few entries of an E decide its condition, so one draw of their changes may cancel.
+        copies = [_rounded_again(data, seed) for seed in range(1, 5 if "E" in data else 2)]
+        M, *others = (iteration_map(design, copy) for copy in (data, *copies))
+        if not np.isfinite([M, *others]).all():
             return Truth(np.inf, np.nan, np.inf)
-        norm, changed = (scipy.linalg.svdvals(matrix)[0] for matrix in (M, other))
-        spread = abs(changed - norm) / max(norm, 1e-4)
+        norm, *changed = (scipy.linalg.svdvals(matrix)[0] for matrix in (M, *others))
+        spread = np.abs(np.array(changed) - norm).max() / max(norm, 1e-4)
         channels = len(M) // design.horizon
         if design.law in ("d", "pd") and not (design.lead or design.filtered):
             starts = range(0, len(M), channels)
@@ -47,8 +49,8 @@ def truth(design: Design, data: Data) -> Truth:
             return Truth(norm, np.abs(np.linalg.eigvals(blocks)).max(), spread)
         if np.abs(M - M.T).max() <= 1e-14 * norm:
             return Truth(norm, norm, spread)
-        rho, changed = _gelfand(M), _gelfand(other.T)
-        return Truth(norm, rho if abs(changed / rho - 1) < 1e-10 else np.nan, spread)
+        rho, again = _gelfand(M), _gelfand(others[0].T)
+        return Truth(norm, rho if abs(again / rho - 1) < 1e-10 else np.nan, spread)
 
 
 def lifted(design: Design, data: Data) -> np.ndarray:
@@ -146,9 +148,9 @@ def _butterworth(cutoff: np.longdouble) -> tuple[np.ndarray, np.ndarray]:
     return k * k * np.array([1, 2, 1]), den
 
 
-def _rounded_again(data: Data) -> Data:
+def _rounded_again(data: Data, seed: int) -> Data:
     """A plant's data, each number moved by up to one unit in its last place."""
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     return data | {
         name: data[name]
         * (1 + np.finfo(float).eps * random.uniform(-1, 1, data[name].shape).astype(LONG))

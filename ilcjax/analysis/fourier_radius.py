@@ -24,7 +24,7 @@ from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transpose
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
-_SHARP = 1000
+_SHARP, _CROWDED = 1000, 3000  # in units of the accuracy
 _BINS_OUTSIDE = 6  # of the whole circle, so three and their conjugates
 
 
@@ -93,6 +93,8 @@ class _Search(NamedTuple):
     reach: Array  # no Ritz value in `rest` lies further out
     rest: Array
     steps: Array
+    value: Array
+    vectors: Array  # the right and left eigenvectors of `value`
 
 
 def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
@@ -102,10 +104,15 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     def beyond(size: Array, state: _Search) -> Array:
         return ~(size <= state.modulus * (1 + accuracy / 10))
 
+    def exhausted(state: _Search) -> Array:
+        return ~beyond(state.reach, state) | (state.steps >= _MOST_CANDIDATES)
+
     def attempt(state: _Search) -> _Search:
         guess, rest = take_outermost(state.rest)
-        reach = jnp.abs(guess)
-        found = _refine(form, guess, start, beyond(reach, state), noise, accuracy)
+        reach, last_look = jnp.abs(guess), exhausted(state)
+        guess = jnp.where(last_look, state.value * (1 + 2 * accuracy), guess)
+        starts = start[None] - last_look * _shares_along(state.vectors, start)
+        found = _refine(form, guess, starts, last_look | beyond(reach, state), noise, accuracy)
         modulus, error = jnp.abs(found.value), (found.residual + noise) / found.overlap
         trusted = error <= accuracy * modulus
         better = trusted & ~(modulus <= state.modulus)
@@ -113,26 +120,26 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
             jnp.where(better, modulus, state.modulus),
             jnp.where(better, error, state.error),
             jnp.where(better, jnp.abs(found.value - guess), state.moved),
-            jnp.where(trusted, state.doubt, jnp.maximum(state.doubt, reach)),
-            reach,
+            jnp.where(trusted | last_look, state.doubt, jnp.maximum(state.doubt, reach)),
+            jnp.where(last_look, state.reach, reach),
             rest,
-            state.steps + 1,
+            jnp.where(last_look, jnp.inf, state.steps + 1),
+            jnp.where(better, found.value, state.value),
+            jnp.where(better, jnp.stack([found.right, found.left]), state.vectors),
         )
 
-    nothing = zero + jnp.nan
-    last = packed_while(
-        lambda state: beyond(state.reach, state) & (state.steps < _MOST_CANDIDATES),
-        attempt,
-        _Search(
-            nothing,
-            nothing,
-            nothing,
-            zero,
-            nothing,
-            _projected(form, start.astype(np.float32), _poles(values)),
-            zero,
-        ),
-    )
+    # The trial's two ends can have twin eigenvalues. Where the curve crowds, the space cannot part
+    # them, so a last look starts without the one that was found.
+    distances = jnp.abs(values - values[jnp.abs(values).argmax()])
+    crowded = (distances < _CROWDED * accuracy * jnp.abs(values).max()).sum() > _BINS_OUTSIDE
+
+    def unfinished(state: _Search) -> Array:
+        return ~exhausted(state) | (crowded & jnp.isfinite(state.steps + state.modulus))
+
+    nothing, vectors = zero + jnp.nan, jnp.stack([start, start]) + 0j
+    small = _projected(form, start.astype(np.float32), _poles(values))
+    first = _Search(nothing, nothing, nothing, zero, nothing, small, zero, zero + 0j, vectors)
+    last = packed_while(unfinished, attempt, first)
     # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
     outside = (jnp.abs(values) > last.modulus * (1 + accuracy)).sum()
     sharp = (outside <= _BINS_OUTSIDE) & (last.moved <= _SHARP * accuracy * last.modulus)
@@ -151,9 +158,16 @@ def near(form: Form, focus: Array, reach: Array, noise: Array, accuracy: float) 
     distances = jnp.abs(ritz - focus)
     close = distances <= jnp.maximum(2 * reach, distances.min())
     guess = ritz[jnp.where(close, jnp.abs(ritz), -1).argmax()]
-    found = _refine(form, guess, start, jnp.array(True), noise, accuracy)
+    found = _refine(form, guess, jnp.stack([start, start]), jnp.array(True), noise, accuracy)
     vectors = jnp.stack([found.right, found.left])
     return Nearby(found.value, (found.residual + noise) / found.overlap, vectors)
+
+
+def _shares_along(vectors: Array, x: Array) -> Array:
+    """How much of x lies along a right eigenvector, and how much along its left one."""
+    right, left = flat(vectors)
+    weights = _dot(flat(vectors)[::-1], x.ravel()) / _dot(left, right)
+    return weights[:, None, None, None] * vectors
 
 
 def _start(form: Form) -> Array:
@@ -197,9 +211,9 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
 
 
 def _refine(
-    form: Form, guess: Array, start: Array, wanted: Array, noise: Array, accuracy: float
+    form: Form, guess: Array, starts: Array, wanted: Array, noise: Array, accuracy: float
 ) -> _Refinement:
-    """Two-sided Rayleigh quotient iteration."""
+    """Two-sided Rayleigh quotient iteration, from a right and a left vector."""
 
     def step(state: _Refinement) -> _Refinement:
         # Exactly at an eigenvalue there would be nothing to divide by.
@@ -215,7 +229,7 @@ def _refine(
         return wanted & (state.residual > enough) & (state.steps < _MOST_REFINEMENTS)
 
     zero = jnp.zeros_like(noise)
-    first = _Refinement(guess, start + 0j, start + 0j, zero + jnp.inf, zero + 1, zero)
+    first = _Refinement(guess, starts[0] + 0j, starts[1] + 0j, zero + jnp.inf, zero + 1, zero)
     return packed_while(unsettled, step, first)
 
 
