@@ -5,7 +5,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -60,7 +60,11 @@ class Job:
         count = len(self.devices)
         self.threads = threads or (max(host.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
-        self._counts = any(kernel.plan.route == "fourier" for kernel in self.kernels.values())
+        # On a long trial the second pass is mostly NumPy's, and more threads would only take memory.
+        plans = [kernel.plan for kernel in self.kernels.values()]
+        self._counts = all(plan.may_form_matrix for plan in plans) and any(
+            plan.route == "fourier" for plan in plans
+        )
 
     def __enter__(self) -> Self:
         turns = itertools.cycle(self.devices)
@@ -140,8 +144,9 @@ class Job:
     ) -> Callable[[], Columns]:
         def work(kernel: Kernel, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
+            turn = self._turns.in_python if self._counts else nullcontext
             with self._turns.on_a_core():
-                result = kernel.measure(part, len(rows), self._local.device, self._turns.in_python)
+                result = kernel.measure(part, len(rows), self._local.device, turn)
             if progress:
                 progress(len(rows))
             return result

@@ -63,6 +63,12 @@ class Causal(Operator):
     def markov(self, count: int | None = None) -> Array:
         """A constant operator's impulse response D, CB, CAB, …"""
         length, inputs = count or self.horizon, self.shape[2]
+        if self.order > _SUMMED_SIZE:  # one product a step is quicker than a simulation's four
+            A, B, C, D = (jnp.asarray(matrix, self.dtype) for matrix in self.matrices)
+            states = jax.lax.scan(lambda x, _: (mm(A, x), x), B, length=length - 1)[1]
+            return jnp.concatenate(
+                [D[None], jnp.einsum("ij,njk->nik", C, states, precision="highest")]
+            )
         impulse = jnp.zeros((length, inputs, inputs), self.dtype)
         return simulate(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
 
