@@ -25,7 +25,10 @@ _UNROLLED_ORDER = 3
 
 def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     """`norm(M)`, or NaN. The twins' norms are computed only if they could differ by much."""
-    limits, doubt, copies = tolerances(M.dtype), uncertainty(M), with_twins(M)
+    limits, doubt = tolerances(M.dtype), uncertainty(M)
+
+    def copy(index: Array) -> Operator:
+        return jax.tree.map(lambda leaf: leaf[index], with_twins(M)).refactorised()
 
     def same(value: Array, low: Array, high: Array) -> Array:
         allowed = limits.confirmation * jnp.maximum(value, SMALL_NORM)
@@ -41,7 +44,7 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
-        value = norm(jax.tree.map(lambda leaf: leaf[index], copies).refactorised())
+        value = norm(jax.lax.cond(index > 0, copy, lambda _: M, index))
         return index + 1, jnp.where(jnp.arange(len(values)) >= index, value, values)
 
     values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]

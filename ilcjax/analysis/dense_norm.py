@@ -1,4 +1,4 @@
-"""‖M‖₂ from the lifted matrix, for high orders on short trials."""
+"""‖M‖₂ from the lifted matrix, for high orders on short trials. Prune the map first."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ def margin(M: Operator, gamma: Array) -> Array:
 def _scaled_gram(M: Operator) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
     require_dense(M)
-    entries = impulse_response(M.pruned()) if is_toeplitz(M) else M.dense()
+    entries = impulse_response(M) if is_toeplitz(M) else M.dense()
     scale = jnp.abs(entries).max()
     unit = jnp.where(jnp.isfinite(scale) & (scale > 0), entries / scale, 0)
     return _toeplitz_gram(unit) if is_toeplitz(M) else mm(unit, unit.T), scale

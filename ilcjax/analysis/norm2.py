@@ -46,6 +46,7 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     if method == "fourier":
         return 1 - in_blocks(partial(look_ahead.norm, sharp=False), 1)(M)
     if method in _CONFIRMED_BY_TWINS:
+        M = M.pruned()
         test = dense_norm.margin if method == "dense" else recursive_norm.schur_margin
         return confirmation.side_by_twins(partial(test, M), M)
     return recursive_norm.margin(M, method)
@@ -79,7 +80,7 @@ def _norm(M: Operator, method: Method) -> Array:
         return recursive_norm.norm(M, method)
 
     if method in _CONFIRMED_BY_TWINS:
-        return near_one_as_one(confirmation.by_twins(unconfirmed, M))
+        return near_one_as_one(confirmation.by_twins(unconfirmed, M.pruned()))
     return near_one_as_one(unconfirmed(M))
 
 

@@ -18,7 +18,7 @@ from ilcjax.twins import twin
 
 
 def norm(M: Operator, method: Method) -> Array:
-    """Confirmed, or else NaN; but for "schur", which the caller confirms."""
+    """Confirmed, or else NaN; but for "schur", whose caller prunes and confirms."""
     return _on_lanes(partial(_bisect, method, M.shape[0]), M, method)
 
 
@@ -112,8 +112,8 @@ def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:
         return *grams[0].lower.matrices, *grams[1].lower.matrices
     if isinstance(M, Convolution):
         return (M.taps[: M.horizon],)
-    M = M.pruned()
     if method == "schur":
         return (impulse_response(M),)
+    M = M.pruned()
     assert isinstance(M, Causal)
     return M.matrices if method == "chandrasekhar" else (*M.matrices, *twin(M, 0).dual().matrices)

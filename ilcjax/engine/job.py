@@ -60,7 +60,7 @@ class Job:
         count = len(self.devices)
         self.threads = threads or (max(host.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
-        # On a long trial the second pass is mostly NumPy's, and more threads would only take memory.
+        # On a long trial the second pass is mostly NumPy's, and more threads only take memory.
         plans = [kernel.plan for kernel in self.kernels.values()]
         self._counts = all(plan.may_form_matrix for plan in plans) and any(
             plan.route == "fourier" for plan in plans

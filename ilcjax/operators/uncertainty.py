@@ -15,12 +15,12 @@ def uncertainty(M: Operator) -> Array:
     """An estimate from above of the 2-norm of the difference between M and its twins.
 
     Args:
-        M: Any operator.
+        M: A pruned operator.
 
     Returns:
         The estimate, which is NaN or infinite if M overflows.
     """
-    M = jax.lax.stop_gradient(M).pruned()
+    M = jax.lax.stop_gradient(M)
     stacked = with_twins(M, 2)
     if is_toeplitz(M):
         # A Toeplitz matrix's norm is at most the peak of its taps' spectrum.
