@@ -25,6 +25,7 @@ _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
 _SHARP, _CROWDED = 1000, 3000  # in units of the accuracy
+_SHORT_TRIAL = 500
 _BINS_OUTSIDE = 6  # of the whole circle, so three and their conjugates
 
 
@@ -143,7 +144,8 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
     outside = (jnp.abs(values) > last.modulus * (1 + accuracy)).sum()
     sharp = (outside <= _BINS_OUTSIDE) & (last.moved <= _SHARP * accuracy * last.modulus)
-    resolved = (outside == 0) | sharp
+    # On a short trial twins can lie too far apart for the last look, and a second pass is cheap.
+    resolved = (outside == 0) | (sharp & ~(crowded & (start.size <= _SHORT_TRIAL)))
     alone = resolved & ~beyond(jnp.maximum(last.reach, last.doubt), last)
     return Outermost(last.modulus, last.error, alone)
 
