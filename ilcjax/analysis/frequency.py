@@ -28,6 +28,7 @@ _SPACING_ROUNDS = 4
 _PEAKS_AT_ONCE = 8
 _ZOOMS = 12
 _BERTH_NOISE = 0.3  # the power of the machine epsilon that is left at the edge of a pole's berth
+_VAGUE_POLE = 1e-3  # with a larger error, a pole near the circle proves no instability
 _DIPS = 12  # of an optimal law's cost, the narrowest few
 
 
@@ -80,8 +81,10 @@ def frequency_bound(M: Operator) -> Array:
     # A zero of the plant on the circle makes it 1, and rounding must not turn that into a pass.
     value = jnp.where((value < 1) & (value > 1 - 1e3 * eps - 2 * doubt), 1, value)
     value = jnp.where(doubt <= slack * jnp.maximum(value, SMALL_NORM), value, jnp.nan)
-    unstable = jnp.where(on_circle, grows, jnp.abs(poles.values) > 1).any()
-    return jnp.where(unstable, jnp.inf, value)
+    unstable = jnp.where(on_circle, grows, jnp.abs(poles.values) > 1)
+    vague = poles.errors > jnp.maximum(_VAGUE_POLE, distances / 10)
+    value = jnp.where(unstable.any(), jnp.nan, value)
+    return jnp.where((unstable & ~vague).any(), jnp.inf, value)
 
 
 def _size(M: Operator, omega: Array) -> Array:
