@@ -57,6 +57,16 @@ def test_a_marginal_law_gets_a_pick_a_tuning_and_true_words(command, tmp_path):
     assert tuned["objective"] < ilc.open_results(tmp_path / "s").samples().error_final.min()
 
 
+def test_a_gain_of_zero_is_never_the_pick(command, tmp_path):
+    """It never grows, and without the initial error nothing shows that it fails to learn."""
+    (tmp_path / "s.toml").write_text(MARGINAL % "{ values = [0, 100] }")
+    for metrics in ("norm2,error_final", "norm2,error_initial,error_final"):
+        status, said, _ = command(
+            "sweep", "s.toml", "--no-report", "--overwrite", "--metrics", metrics
+        )
+        assert status == 0 and "Best on the grid" not in said
+
+
 @pytest.mark.parametrize(("trials", "growing"), [(2, True), (60, False)])
 def test_a_transient_that_has_not_peaked(trials, growing, command, tmp_path):
     (tmp_path / "s.toml").write_text(STUDY.replace("trials = 5", f"trials = {trials}"))

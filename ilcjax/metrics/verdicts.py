@@ -51,9 +51,9 @@ def is_safe(table: Columns) -> np.ndarray:
     """Monotonic; or it never grows, and its error falls, as it would not with a gain of zero."""
     norm = table.get("norm2", np.full(table["status"].shape, np.nan))
     safe = table.get("monotonic", norm < 1)
-    if "error_final" not in table:
+    if not {"error_initial", "error_final"} <= set(table):
         return safe
-    learns = table["error_final"] < _LEAST_FALL * table.get("error_initial", np.inf)
+    learns = table["error_final"] < _LEAST_FALL * table["error_initial"]
     return safe | (table.get("never_grows", never_grows(norm)) & learns)
 
 
