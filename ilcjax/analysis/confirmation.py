@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax.analysis.blocks import in_blocks
 from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.operators import Operator
+from ilcjax.operators.convolution import written_out
 from ilcjax.operators.uncertainty import uncertainty
 from ilcjax.twins import TWINS, nudged, with_twins
 
@@ -25,10 +27,8 @@ _UNROLLED_ORDER = 3
 
 def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     """`norm(M)`, or NaN. The twins' norms are computed only if they could differ by much."""
-    limits, doubt = tolerances(M.dtype), uncertainty(M)
-
-    def copy(index: Array) -> Operator:
-        return jax.tree.map(lambda leaf: leaf[index], with_twins(M)).refactorised()
+    limits, original = tolerances(M.dtype), written_out(M)
+    doubt = _doubt(M, original)
 
     def same(value: Array, low: Array, high: Array) -> Array:
         allowed = limits.confirmation * jnp.maximum(value, SMALL_NORM)
@@ -44,7 +44,7 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
-        value = norm(jax.lax.cond(index > 0, copy, lambda _: M, index))
+        value = norm(in_blocks(_copy, 1)((M, original, index)))
         return index + 1, jnp.where(jnp.arange(len(values)) >= index, value, values)
 
     values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]
@@ -52,9 +52,10 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     return jnp.where(agreed, values[0], jnp.nan)
 
 
-def side_by_twins(margin: Callable[[Array], Array], M: Operator) -> Array:
+def side_by_twins(margin: Callable[[Operator, Array], Array], M: Operator) -> Array:
     """`margin` at 1, tested past the doubt on each side if need be. NaN if the two differ."""
-    limits, doubt = tolerances(M.dtype), uncertainty(M)
+    limits, original = tolerances(M.dtype), written_out(M)
+    doubt = _doubt(M, original)
     overflows, one = ~jnp.isfinite(doubt), limits.just_below_one
     doubt = jnp.where(overflows, 0, doubt)
     levels = jnp.stack([jnp.clip(1 - 2 * doubt, 0.5, one), one + 2 * doubt])
@@ -67,11 +68,26 @@ def side_by_twins(margin: Callable[[Array], Array], M: Operator) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, margins = state
-        return index + 1, margins.at[index].set(margin(levels[index]))
+        return index + 1, margins.at[index].set(margin(original, levels[index]))
 
     low, high = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(2, M.dtype)))[1]
     sure = jnp.where(low > 0, ~overflows & (doubt < 0.25), high <= 0)
     return jnp.where(sure, low, jnp.nan)
+
+
+def _doubt(M: Operator, original: Operator) -> Array:
+    """One sample at a time, since in a batch every sample would pay for both sides of a branch."""
+    return in_blocks(lambda pair: uncertainty(*pair), 1)((M, original))
+
+
+def _copy(choice: tuple[Operator, Operator, Array]) -> Operator:
+    """The original for index 0, and otherwise that twin, in the same form."""
+    M, original, index = choice
+
+    def twin() -> Operator:
+        return written_out(jax.tree.map(lambda leaf: leaf[index], with_twins(M)).refactorised())
+
+    return jax.lax.cond(index > 0, twin, lambda: original)
 
 
 def round_off(system: System, horizon: int) -> Array:

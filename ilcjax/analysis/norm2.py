@@ -48,7 +48,7 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     if method in _CONFIRMED_BY_TWINS:
         M = M.pruned()
         test = dense_norm.margin if method == "dense" else recursive_norm.schur_margin
-        return confirmation.side_by_twins(partial(test, M), M)
+        return confirmation.side_by_twins(test, M)
     return recursive_norm.margin(M, method)
 
 

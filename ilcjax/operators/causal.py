@@ -194,7 +194,14 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
     order = len(links)
     start = (driven.any(1), seen.any(0))
-    reached, watched = jax.lax.fori_loop(0, order - 1, spread, start, unroll=order <= 3)
+    if order <= _SUMMED_SIZE:
+        reached, watched = jax.lax.fori_loop(0, order - 1, spread, start, unroll=order <= 3)
+    else:  # most large systems are settled after a step or two
+        reached, watched = jax.lax.while_loop(
+            lambda pair: (jnp.stack(pair[0]) != jnp.stack(pair[1])).any(),
+            lambda pair: (spread(0, pair[0]), pair[0]),
+            (start, (jnp.zeros(order, bool), jnp.zeros(order, bool))),
+        )[0]
     rows = (reached & watched)[:, None]
     return jnp.where(rows & rows.T, A, 0), jnp.where(rows, B, 0), jnp.where(rows.T, C, 0)
 

@@ -191,6 +191,13 @@ def impulse_response(operator: Operator) -> Array:
     return operator.apply(impulse.at[0].set(jnp.eye(inputs, dtype=operator.dtype)))
 
 
+def written_out(operator: Operator) -> Operator:
+    """A constant state-space operator as its impulse response. Any other stays as it is."""
+    if isinstance(operator, Causal) and operator.constant:
+        return Convolution(operator.markov(), 0, operator.horizon)
+    return operator
+
+
 def causal_inverse(operator: Causal | Convolution) -> Operator:
     """The inverse of a square causal operator."""
     if isinstance(operator, Causal):

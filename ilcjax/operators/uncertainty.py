@@ -8,28 +8,43 @@ from jax import Array
 from ilcjax.matrices import signal_norm
 from ilcjax.operators.base import Operator
 from ilcjax.operators.convolution import impulse_response, is_toeplitz
-from ilcjax.twins import with_twins
+from ilcjax.twins import twin, with_twins
+
+# One twin may agree by chance, but hardly to a thousandth of the least change that matters, 1e-10.
+_HARMLESS_CHANGE = 1e-13
+_ONE_TWIN_MARGIN = 10
 
 
-def uncertainty(M: Operator) -> Array:
+def uncertainty(M: Operator, written_out: Operator) -> Array:
     """An estimate from above of the 2-norm of the difference between M and its twins.
 
     Args:
         M: A pruned operator.
+        written_out: `written_out(M)`, which the caller needs too.
 
     Returns:
         The estimate, which is NaN or infinite if M overflows.
     """
-    M = jax.lax.stop_gradient(M)
-    stacked = with_twins(M, 2)
+    M, written_out = jax.lax.stop_gradient((M, written_out))
     if is_toeplitz(M):
-        # A Toeplitz matrix's norm is at most the peak of its taps' spectrum.
-        taps = jax.lax.map(impulse_response, stacked)
-        spectra = jnp.abs(jnp.fft.rfft(taps[1:] - taps[:1], 2 * M.shape[0], 1))
-        return spectra.sum((2, 3)).max()
+        return _of_toeplitz(M, impulse_response(written_out))
     # The response to white noise estimates the Frobenius norm.
-    responses = jax.lax.map(lambda copy: copy.refactorised().apply(white_noise(M)), stacked)
+    noise = white_noise(M)
+    responses = jax.lax.map(lambda copy: copy.refactorised().apply(noise), with_twins(M, 2))
     return jax.vmap(signal_norm)(responses[1:] - responses[:1]).max()
+
+
+def _of_toeplitz(M: Operator, taps: Array) -> Array:
+    """A Toeplitz matrix's norm is at most the peak of its taps' spectrum, and at most their sum."""
+    first = impulse_response(twin(M, 0)) - taps
+    total = jnp.abs(first).sum()
+
+    def with_second_twin() -> Array:
+        changes = jnp.stack([first, impulse_response(twin(M, 1)) - taps])
+        return jnp.abs(jnp.fft.rfft(changes, 2 * M.shape[0], 1)).sum((2, 3)).max()
+
+    harmless = (total <= _HARMLESS_CHANGE) & (M.dtype == np.float64)
+    return jax.lax.cond(harmless, lambda: _ONE_TWIN_MARGIN * total, with_second_twin)
 
 
 def relative_change(first: Operator, second: Operator, least: float = 0.0) -> Array:
