@@ -18,8 +18,6 @@ from .analysis.weighted import lambda_norm as lambda_norm
 from .analysis.weighted import signal_lambda_norm as signal_lambda_norm
 from .api.batch import sweep as sweep
 from .api.batch import tune as tune
-from .api.reading import read_plant as read_plant
-from .api.reading import read_signal as read_signal
 from .api.results import Results as Results
 from .api.results import open_results as open_results
 from .api.results import plot_errors as plot_errors
@@ -30,6 +28,10 @@ from .api.single import Run as Run
 from .api.single import analyse as analyse
 from .api.single import run as run
 from .api.stepping import next_input as next_input
+from .api.user_files import read_plant as read_plant
+from .api.user_files import read_signal as read_signal
+from .core.errors import ConvergenceWarning as ConvergenceWarning
+from .core.errors import InputError as InputError
 from .engine.parameters import geomspace as geomspace
 from .engine.parameters import linspace as linspace
 from .engine.parameters import loguniform as loguniform
@@ -37,8 +39,9 @@ from .engine.parameters import normal as normal
 from .engine.parameters import tunable as tunable
 from .engine.parameters import uniform as uniform
 from .engine.parameters import values as values
-from .errors import ConvergenceWarning as ConvergenceWarning
-from .errors import InputError as InputError
+from .filters import Filter as Filter
+from .laws.base import Law as Law
+from .plants.base import Plant as Plant
 from .plants.descriptor import descriptor as descriptor
 from .plants.descriptor_checks import check_descriptor as check_descriptor
 from .plants.feedback import feedback as feedback
@@ -46,11 +49,11 @@ from .plants.impulse_response import impulse_response as impulse_response
 from .plants.nonlinear import nonlinear as nonlinear
 from .plants.state_space import state_space as state_space
 from .plants.transfer_function import transfer_function as transfer_function
-from .problem import Problem as Problem
-from .problem import iteration_map as iteration_map
-from .problem import lift as lift
+from .problem.definition import Problem as Problem
+from .problem.lifting import iteration_map as iteration_map
+from .problem.lifting import lift as lift
+from .problem.trials import simulate as simulate
 from .study.loading import Study as Study
 from .study.loading import load_study as load_study
-from .trials import simulate as simulate
 from .tuning.outcome import Tuning as Tuning
 from .version import __version__ as __version__

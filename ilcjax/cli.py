@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
-from ilcjax import host
-from ilcjax.errors import InputError
+from ilcjax.core import machine
+from ilcjax.core.errors import InputError
 from ilcjax.version import __version__
 
 BAD_INPUT, SYSTEM_FAILURE, INTERRUPTED, CLOSED_OUTPUT = 2, 3, 130, 141
@@ -89,7 +89,7 @@ def _starting(arguments: argparse.Namespace) -> Iterator[None]:
     from ilcjax.report import painters
 
     with nullcontext() if getattr(arguments, "no_report", True) else painters.started():
-        with host.importing():
+        with machine.importing():
             _command(arguments)
         yield
 

@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.errors import InputError
-from ilcjax.matrices import mm
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm
 from ilcjax.operators import Operator
 from ilcjax.operators.convolution import is_toeplitz
 

@@ -10,12 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax import limits, operators
-from ilcjax.arrays import as_array, as_count, is_traced, pytree, require_sign, static
-from ilcjax.errors import InputError
+from ilcjax import operators
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count, require_sign
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import inverse, mm
+from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.laws.base import scalar
 from ilcjax.laws.proportional import as_system, lifted_filter
-from ilcjax.matrices import inverse, mm
 from ilcjax.operators import Operator
 from ilcjax.operators.causal import series
 from ilcjax.plants.realisation import LinearPlant, Realisation, as_operator, on_each_channel
@@ -58,7 +60,7 @@ class Butterworth(Filter):
 def butterworth(order: int, cutoff: Any, *, zero_phase: bool = True) -> Filter:
     """A low-pass filter. `cutoff` is in cycles per unit of time: Hz if the plant's dt is in s."""
     require_sign(cutoff, "cutoff", zero_allowed=False)
-    order = as_count(order, "order", limits.FILTER_ORDER, least=1)
+    order = as_count(order, "order", size_limits.FILTER_ORDER, least=1)
     return Butterworth(bool(zero_phase), scalar(cutoff, "cutoff"), order)
 
 
@@ -91,7 +93,7 @@ def fir(taps: Any, *, zero_phase: bool = False) -> Filter:
     taps = as_array(taps, "taps")
     if taps.ndim != 1 or len(taps) % 2 == 0:
         raise InputError("must be a flat list of odd length, so that it has a centre", "taps")
-    limits.require_within(len(taps), 2 * limits.SHIFT + 1, "the number of taps", "taps")
+    size_limits.require_within(len(taps), 2 * size_limits.SHIFT + 1, "the number of taps", "taps")
     return _Taps(bool(zero_phase), taps)
 
 

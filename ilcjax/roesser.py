@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import laws, limits
-from ilcjax.arrays import as_array, as_count, as_setting, during, float_type, pytree
-from ilcjax.errors import InputError
+from ilcjax import laws
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import float_type, pytree
+from ilcjax.core.schedules import as_setting, during
 from ilcjax.operators import Causal
-from ilcjax.operators.causal import simulate as run_system
+from ilcjax.operators.causal import run_system
 from ilcjax.plants.state_space import state_space
-from ilcjax.problem import Problem, prepare
-from ilcjax.trials import simulate as simulate_trials
+from ilcjax.problem.definition import Problem
+from ilcjax.problem.lifting import lift_problem
+from ilcjax.problem.trials import simulate
 
 __all__ = ["Identified", "Roesser", "identify", "model", "of_problem"]
 
@@ -32,7 +36,7 @@ class Roesser:
 
         The boundaries are e0 = e(·, 0) and eta0 = η(0, ·): zero, one vector, or one per trial.
         """
-        count, order = as_count(trials, "trials", limits.TRIALS) + 1, self.A1.shape[-1]
+        count, order = as_count(trials, "trials", size_limits.TRIALS) + 1, self.A1.shape[-1]
         dtype = self.A1.dtype
         e = jnp.asarray(e0, dtype).reshape(len(e0), -1)
         if e.shape[1] != self.A4.shape[-1]:
@@ -56,7 +60,7 @@ def model(A1: Any, A2: Any, A3: Any, A4: Any, horizon: int) -> Roesser:
 
 def of_problem(problem: Problem) -> Roesser:
     """Equation (21): the model of a problem's error, with η the state's change between trials."""
-    M = prepare(problem).iteration_map("error")
+    M = lift_problem(problem).iteration_map("error")
     if not isinstance(M, Causal):
         raise InputError("a Roesser model needs a causal law on a state-space plant")
     return Roesser(*M.matrices)
@@ -89,5 +93,5 @@ def identify(
         raise InputError(f"has {len(u)} samples, but y has {len(y)}", "u")
     plant = state_space(along(A, "A"), along(B, "B"), along(C, "C"), x0=x0)
     task: dict[str, Any] = {"reference": y, "trials": updates, "shift": 1}
-    trials = simulate_trials(Problem(plant, law or laws.deadbeat(), len(y), **task))
+    trials = simulate(Problem(plant, law or laws.deadbeat(), len(y), **task))
     return Identified(trials.inputs[-1], jnp.sqrt((trials.errors**2).sum((1, 2))))

@@ -7,8 +7,8 @@ import jax
 import pytest
 
 import ilcjax as ilc
+from ilcjax.core.status import STATUS_WORDS
 from ilcjax.metrics.columns import METRICS
-from ilcjax.status import STATUS_WORDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from oracle import gelfand_radius, norm
 
 import ilcjax as ilc
-from ilcjax import filters, laws, limits
-from ilcjax.metrics import passes
+from ilcjax import filters, laws
+from ilcjax.core import size_limits
+from ilcjax.metrics import refinement
 
 COLUMNS = ["norm2", "monotonic", "rho", "rho_bound", "region"]
 
@@ -19,8 +20,8 @@ COLUMNS = ["norm2", "monotonic", "rho", "rho_bound", "region"]
 @pytest.fixture
 def no_matrix(monkeypatch):
     """A short trial then takes the ways of one that is too long for the dense solvers."""
-    monkeypatch.setattr(limits, "EIGENVALUE_SIZE", 0)
-    monkeypatch.setattr(passes, "_QUICK_MATRIX", 0)
+    monkeypatch.setattr(size_limits, "EIGENVALUE_SIZE", 0)
+    monkeypatch.setattr(refinement, "_QUICK_MATRIX", 0)
 
 
 def check(row, M):
@@ -51,8 +52,8 @@ def test_the_stage_without_a_matrix(no_matrix, tmp_path):
     axes = study.parameters | {"gain": [0.2, 0.8, 1.4], "lead": [2, 12], "cutoff": [30.5, 58, 300]}
     counted = []
     with pytest.MonkeyPatch.context() as patch:
-        original = passes._by_counting
-        patch.setattr(passes, "_by_counting", lambda *a: counted.append(original(*a)))
+        original = refinement._by_counting
+        patch.setattr(refinement, "_by_counting", lambda *a: counted.append(original(*a)))
         table = ilc.sweep(build, axes, draws=2, metrics=COLUMNS)
     for row in table.itertuples():
         check(row, stage_matrix(400, row.gain, row.lead, row.cutoff, row.mode, row.damping))

@@ -8,7 +8,7 @@ import scipy.signal
 from oracle import close, lifted
 
 import ilcjax as ilc
-from ilcjax.problem import assumptions
+from ilcjax.problem.definition import assumptions
 
 E, A = np.array([[2.0, 0.5], [0, 1]]), np.array([[1.0, 0.2], [0.1, 0.5]])
 B, C = np.array([[1.0], [0.5]]), np.array([[0.0, 1]])

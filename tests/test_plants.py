@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from oracle import close, filter_matrix, lifted, random_system, respond
 
 import ilcjax as ilc
-from ilcjax.problem import prepare
+from ilcjax.problem.lifting import lift_problem
 
 N = 12
 
@@ -18,7 +18,7 @@ def matrix_of(plant, shift=None):
 
 
 def shift_of(plant):
-    return prepare(ilc.Problem(plant, ilc.laws.gradient(1.0), N)).window.shift
+    return lift_problem(ilc.Problem(plant, ilc.laws.gradient(1.0), N)).window.shift
 
 
 def first_output(plant, **options):

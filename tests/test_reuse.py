@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ilcjax as ilc
-from ilcjax import fingerprints, laws
-from ilcjax.arrays import pytree
+from ilcjax import laws
+from ilcjax.core.pytrees import pytree
+from ilcjax.engine import fingerprints
 from ilcjax.engine.job import Job
-from ilcjax.problem import prepare
+from ilcjax.problem.lifting import lift_problem
 from ilcjax.study.loading import space_of
 
 LAG = ilc.state_space([[0.5]], [1], [1])
@@ -57,7 +58,7 @@ def test_plants_that_differ_in_one_entry_of_a_long_array_get_their_own_verdicts(
 def test_a_fingerprint_follows_every_large_constant(make):
     def fingerprint(array):
         parts = {"plant": LAG, "law": laws.d(0.5), "horizon": 300} | make(array)
-        return fingerprints.of_setup(lambda: prepare(ilc.Problem(**parts)))
+        return fingerprints.of_lifted(lambda: lift_problem(ilc.Problem(**parts)))
 
     changed = RAMP.copy()
     changed[100] += 1e-12
@@ -67,9 +68,11 @@ def test_a_fingerprint_follows_every_large_constant(make):
 def test_code_with_a_callback_is_never_taken_for_other_code():
     def fingerprint(function):
         def make(gain):
-            return prepare(ilc.Problem(LAG, laws.d(jax.pure_callback(function, gain, gain)), 5))
+            return lift_problem(
+                ilc.Problem(LAG, laws.d(jax.pure_callback(function, gain, gain)), 5)
+            )
 
-        return fingerprints.of_setup(make, jnp.ones(()))
+        return fingerprints.of_lifted(make, jnp.ones(()))
 
     assert fingerprint(np.sin) != fingerprint(np.cos)
 
@@ -82,7 +85,7 @@ def test_a_users_operator_is_known_by_what_it_does():
                 return factor * signal
 
         law = laws.linear(lambda G: Scaled(jnp.eye(5), 5))
-        return fingerprints.of_setup(lambda: prepare(ilc.Problem(LAG, law, 5)))
+        return fingerprints.of_lifted(lambda: lift_problem(ilc.Problem(LAG, law, 5)))
 
     assert fingerprint(0.5) == fingerprint(0.5) != fingerprint(3.0)
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from ilcjax import host
+from ilcjax.core import machine
 from ilcjax.engine import code_cache, compiled
 from ilcjax.report import canvas, lines, painters
 
@@ -98,7 +98,7 @@ def test_a_second_process_runs_the_stored_kernel_and_leaves_the_drawing_to_other
     for folder in "ab":
         call = [sys.executable, "-P", "-c", script, "sweep", "s.toml", "-o", folder]
         printed = subprocess.check_output(call, cwd=tmp_path, env=environment, text=True)
-        assert printed.splitlines()[-1] == ("set()" if host.cores() > 1 else "{'matplotlib'}")
+        assert printed.splitlines()[-1] == ("set()" if machine.cores() > 1 else "{'matplotlib'}")
         assert_allclose(pd.read_parquet(tmp_path / folder / "samples.parquet").rho, [0.75, 0.5, 2])
         kernels.append({file.stat().st_ino for file in tmp_path.glob("cache/ilcjax/kernel-*")})
     assert kernels[0] == kernels[1] != set()
@@ -108,7 +108,7 @@ def test_a_second_process_runs_the_stored_kernel_and_leaves_the_drawing_to_other
 def test_painters_draw_the_same_picture_and_one_that_fails_costs_nothing(monkeypatch):
     plot = lines.errors({"a $b$": 0.5 ** np.arange(9)})
     expected = canvas.SUBJECTS["plot"](plot)
-    monkeypatch.setattr(host, "cores", lambda: 2)
+    monkeypatch.setattr(machine, "cores", lambda: 2)
     with painters.started():
         with monkeypatch.context() as patch:
             patch.setitem(canvas.SUBJECTS, "plot", None)

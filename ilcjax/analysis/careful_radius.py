@@ -26,7 +26,7 @@ Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.nda
 
 
 class Known(NamedTuple):
-    """As in `look_ahead.Figures`. `proof` is 1 if the radius is below 1, and −1 if above."""
+    """As in `look_ahead.NormAndRadius`. `proof` is 1 if the radius is below 1, and −1 if above."""
 
     bound: float
     eigenvalue: float

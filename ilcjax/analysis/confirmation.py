@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
+from ilcjax.core.twins import TWINS, nudged, with_twins
 from ilcjax.operators import Operator
 from ilcjax.operators.convolution import written_out
 from ilcjax.operators.uncertainty import uncertainty
-from ilcjax.twins import TWINS, nudged, with_twins
 
 System = Sequence[Array]
 Test = Callable[[System, Array], Array]
@@ -44,7 +44,7 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, values = state
-        value = norm(in_blocks(_copy, 1)((M, original, index)))
+        value = norm(in_groups(_copy, 1)((M, original, index)))
         return index + 1, jnp.where(jnp.arange(len(values)) >= index, value, values)
 
     values = jax.lax.while_loop(unsettled, step, (jnp.array(0), jnp.zeros(TWINS + 1, M.dtype)))[1]
@@ -77,7 +77,7 @@ def side_by_twins(margin: Callable[[Operator, Array], Array], M: Operator) -> Ar
 
 def _doubt(M: Operator, original: Operator) -> Array:
     """One sample at a time, since in a batch every sample would pay for both sides of a branch."""
-    return in_blocks(lambda pair: uncertainty(*pair), 1)((M, original))
+    return in_groups(lambda pair: uncertainty(*pair), 1)((M, original))
 
 
 def _copy(choice: tuple[Operator, Operator, Array]) -> Operator:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import first_failure
-from ilcjax.matrices import mm, on_cpu
+from ilcjax.core.matrices import mm, on_cpu
 from ilcjax.operators.base import Operator, require_dense
 from ilcjax.operators.convolution import impulse_response, is_toeplitz
 
@@ -30,7 +30,7 @@ def largest_singular_value(M: Operator, gamma: float) -> Array:
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
     if (strides := _most_strides(M)) and gram.dtype == np.float64 and on_cpu():
-        top = in_blocks(lambda pair: _by_lanczos(pair[0], pair[1], strides), 1)(
+        top = in_groups(lambda pair: _by_lanczos(pair[0], pair[1], strides), 1)(
             (gram, (gamma / scale) ** 2)
         )
     else:

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.batching import packed_while
 from ilcjax.analysis.small_eigen import high_power
-from ilcjax.matrices import block, mm
+from ilcjax.core.matrices import block, mm
 from ilcjax.operators.fourier import (
     Form,
-    blocks,
+    bin_matrices,
     combined,
     flat,
-    from_blocks,
+    from_bin_matrices,
     inner,
     times,
     transposed,
@@ -87,8 +87,10 @@ def gram_of(form: Form) -> Gram:
     if len(form.diagonal) == 1:
         squares = (form.diagonal[0] ** 2).sum((0, 1))
     else:
-        squares, axes = jnp.linalg.eigh(blocks(times(transposed(form.diagonal), form.diagonal)))
-        squares, axes = jnp.maximum(squares.T, 0), from_blocks(axes)
+        squares, axes = jnp.linalg.eigh(
+            bin_matrices(times(transposed(form.diagonal), form.diagonal))
+        )
+        squares, axes = jnp.maximum(squares.T, 0), from_bin_matrices(axes)
         P, V = times(transposed(axes), P), times(transposed(axes), V)
     squares = jnp.tile(squares.ravel(), 2)
     # Single precision sorts much faster, and has digits enough for the distances from the top.

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.batching import packed_while
 from ilcjax.analysis.small_eigen import take_outermost
 from ilcjax.analysis.weighting import symbol
-from ilcjax.matrices import inverse
-from ilcjax.operators.fourier import Form, blocks, flat, inner, times, transposed
+from ilcjax.core.matrices import inverse
+from ilcjax.operators.fourier import Form, bin_matrices, flat, inner, times, transposed
 
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
@@ -57,7 +57,7 @@ class _Shifted(NamedTuple):
 
     @staticmethod
     def of(form: Form, shift: Array) -> "_Shifted":
-        D = blocks(form.diagonal)
+        D = bin_matrices(form.diagonal)
         unit = jnp.eye(D.shape[-1], dtype=D.dtype)
         at_points, at_conjugates = (inverse(shift * unit - d).T for d in (D, jnp.conj(D)))
         diagonal = jnp.stack([at_points + at_conjugates, 1j * (at_conjugates - at_points)], 1) / 2

@@ -15,11 +15,11 @@ from jax import Array
 
 from ilcjax.analysis.poles import Poles, poles_of
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
-from ilcjax.errors import InputError
-from ilcjax.matrices import one_at_a_time, singular_values
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import one_at_a_time, singular_values
+from ilcjax.core.twins import twin
 from ilcjax.operators import Operator
 from ilcjax.operators.least_squares import LeastSquares
-from ilcjax.twins import twin
 
 Size = Callable[[Array], Array]
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
 from ilcjax.analysis.norm2 import norm2
-from ilcjax.arrays import as_count
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_count
 from ilcjax.operators import Convolution, Dense, Operator
 from ilcjax.operators.base import require_dense
 from ilcjax.operators.convolution import impulse_response, is_toeplitz
@@ -26,7 +26,7 @@ def norm_inf(M: Operator) -> Array:
 
 def power(M: Operator, exponent: int) -> Operator:
     """Mᵏ. A constant causal map stays Toeplitz: its first column is convolved k times."""
-    count = as_count(exponent, "exponent", limits.TRIALS)
+    count = as_count(exponent, "exponent", size_limits.TRIALS)
     columns = jax.lax.fori_loop(0, count, lambda _, columns: M.apply(columns), _identity(M))
     return _from_columns(M, columns)
 
@@ -38,7 +38,7 @@ def power_norms(M: Operator, count: int) -> Array:
         columns = M.apply(columns)
         return columns, norm2(_from_columns(M, columns))
 
-    norms = jax.lax.scan(step, _identity(M), length=as_count(count, "count", limits.TRIALS))[1]
+    norms = jax.lax.scan(step, _identity(M), length=as_count(count, "count", size_limits.TRIALS))[1]
     return jnp.concatenate([jnp.ones(1, M.dtype), jnp.where(jnp.isnan(norms), jnp.inf, norms)])
 
 

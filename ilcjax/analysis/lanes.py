@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree
-from ilcjax.matrices import on_cpu
+from ilcjax.core.matrices import on_cpu
+from ilcjax.core.pytrees import pytree
 
 
 @pytree
@@ -116,7 +116,7 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
     Under vmap the batch becomes the lanes: on a CPU `lanes` at a time, which stay in cache.
     """
 
-    def in_blocks(*arrays: Array) -> Array:
+    def in_groups(*arrays: Array) -> Array:
         count = arrays[0].shape[-1]
         if count <= lanes:
             return kernel(*arrays)
@@ -133,7 +133,7 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
 
     @jax.custom_batching.custom_vmap
     def batch(*arrays: Array) -> Array:
-        return in_blocks(*arrays) if on_cpu() else kernel(*arrays)
+        return in_groups(*arrays) if on_cpu() else kernel(*arrays)
 
     @batch.def_vmap
     def _(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:

@@ -11,10 +11,10 @@ from jax import Array
 
 from ilcjax.analysis import fourier_norm, fourier_radius, weighting
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
+from ilcjax.core.twins import twin
 from ilcjax.operators import Operator
-from ilcjax.operators.fourier import Basis, Form, View, as_complex, blocks, combined, inner
+from ilcjax.operators.fourier import Basis, Form, View, as_complex, bin_matrices, combined, inner
 from ilcjax.operators.uncertainty import white_noise
-from ilcjax.twins import twin
 
 Search = Literal["always", "for-verdict", "never"]
 
@@ -22,7 +22,7 @@ Search = Literal["always", "for-verdict", "never"]
 _SAFETY = 10
 
 
-class Figures(NamedTuple):
+class NormAndRadius(NamedTuple):
     """Whatever could not be confirmed is NaN.
 
     Attributes:
@@ -66,7 +66,9 @@ def norm(M: Operator, sharp: bool = True) -> Array:
     return _norm(_checked(M, M.fourier(basis), basis, None), sharp)[0]
 
 
-def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) -> Figures:
+def norm_and_radius(
+    M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search
+) -> NormAndRadius:
     """The norm, the weighted norm and the outermost eigenvalue of one map."""
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     view = M.fourier(basis)
@@ -98,14 +100,18 @@ def figures(M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search) ->
         eigenvalue, error, outermost = jax.lax.cond(bound < 1, skip, seek)
     else:
         eigenvalue, error, outermost = seek() if search == "always" else skip()
-    return Figures(norms[0], bound, eigenvalue, error, outermost, rate)
+    return NormAndRadius(norms[0], bound, eigenvalue, error, outermost, rate)
 
 
 def weighted(M: Operator, rate: Array) -> Weighted:
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     view = M.fourier(basis)
     form, scale, noise = _checked(M, view, basis, rate)
-    parts = scale * blocks(form.diagonal), scale * as_complex(form.left), as_complex(form.right)
+    parts = (
+        scale * bin_matrices(form.diagonal),
+        scale * as_complex(form.left),
+        as_complex(form.right),
+    )
     return Weighted(*parts, scale * noise, *weighting.usable_rates(view, basis))
 
 

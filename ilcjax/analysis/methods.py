@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from ilcjax import limits
+from ilcjax.core import size_limits
 from ilcjax.operators import Causal, Operator, semiseparable
 from ilcjax.operators.convolution import is_toeplitz
 
@@ -23,7 +23,7 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     steps = horizon * tests
     pivots = 0 if p == 1 else 10 * p**3
     found: dict[Method, float] = {}
-    if size <= limits.DENSE_SIZE:
+    if size <= size_limits.DENSE_SIZE:
         found["dense"] = _dense_cost(size, tests, is_toeplitz(operator))
     if not operator.causal and (rank := operator.edge_rank) is not None:
         found["fourier"] = fourier_cost(size, rank, tests)
@@ -75,7 +75,7 @@ def choose(operator: Operator, tests: int = BISECTION_STEPS) -> Method:
 
 def second_opinion(operator: Operator) -> Method | None:
     """The method for a norm that the first choice could not confirm."""
-    if operator.shape[0] * operator.shape[1] <= limits.EIGENVALUE_SIZE:
+    if operator.shape[0] * operator.shape[1] <= size_limits.EIGENVALUE_SIZE:
         return "dense"
     return "gram" if {"gram", "fourier"} <= set(costs(operator)) else None
 
@@ -85,10 +85,10 @@ def has_fast_radius(operator: Operator) -> bool:
     size, rank = operator.shape[0] * operator.shape[1], operator.edge_rank
     if rank is None or size <= _LARGEST_FOR_DENSE_RADIUS:
         return False
-    return rank <= size * (0.5 if size <= limits.EIGENVALUE_SIZE else 0.25)
+    return rank <= size * (0.5 if size <= size_limits.EIGENVALUE_SIZE else 0.25)
 
 
-def block_size(operator: Operator, method: Method) -> int:
+def group_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should take at a time: enough for its vectors, few for its cache."""
     if method in ("dense", "fourier"):
         return 1

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import confirmation, dense_norm, look_ahead, methods, recursive_norm
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.singular_vector import top_right_vector
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
-from ilcjax.errors import require_choice
-from ilcjax.matrices import singular_values
+from ilcjax.core.errors import require_choice
+from ilcjax.core.matrices import singular_values
 from ilcjax.operators import Causal, Operator
 
 _CONFIRMED_BY_TWINS = ("dense", "schur")  # the other methods confirm their own results
@@ -44,7 +44,7 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     if isinstance(M, Causal) and not M.order:
         return gamma - _gain_norm(M)
     if method == "fourier":
-        return 1 - in_blocks(partial(look_ahead.norm, sharp=False), 1)(M)
+        return 1 - in_groups(partial(look_ahead.norm, sharp=False), 1)(M)
     if method in _CONFIRMED_BY_TWINS:
         M = M.pruned()
         test = dense_norm.margin if method == "dense" else recursive_norm.schur_margin
@@ -76,7 +76,7 @@ def _norm(M: Operator, method: Method) -> Array:
         if method == "dense":
             return dense_norm.largest_singular_value(M, tolerances(M.dtype).just_below_one)
         if method == "fourier":
-            return in_blocks(look_ahead.norm, 1)(M)
+            return in_groups(look_ahead.norm, 1)(M)
         return recursive_norm.norm(M, method)
 
     if method in _CONFIRMED_BY_TWINS:

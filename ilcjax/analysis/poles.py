@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.matrices import block, eigenvalues, inverse, mm
+from ilcjax.core.matrices import block, eigenvalues, inverse, mm
+from ilcjax.core.twins import twin
 from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.base import Adjoint, Product, Sum, parts
 from ilcjax.operators.convolution import Reciprocal
 from ilcjax.operators.least_squares import LeastSquares, state_space_of
-from ilcjax.twins import twin
 
 _ERROR_SAFETY = 30
 _SHIFT = -2.718  # any point that is unlikely to be a pole

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax import limits
 from ilcjax.analysis import look_ahead, methods
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.tolerances import MARGINAL
-from ilcjax.matrices import eigenvalues
+from ilcjax.core import size_limits
+from ilcjax.core.matrices import eigenvalues
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
 
@@ -37,16 +37,16 @@ def rho(M: Operator) -> Array:
         return _on_host(M, jnp.array(True))
 
     def search(M: Operator) -> Array:
-        value = radius_and_proof(look_ahead.figures(M, False, False, "always"))[0]
-        if M.shape[0] * M.shape[1] > limits.EIGENVALUE_SIZE:
+        value = radius_and_proof(look_ahead.norm_and_radius(M, False, False, "always"))[0]
+        if M.shape[0] * M.shape[1] > size_limits.EIGENVALUE_SIZE:
             return value
         missing = jnp.isnan(value)
         return jax.lax.cond(missing, lambda: _on_host(M, missing), lambda: value)
 
-    return in_blocks(search, 1)(M)
+    return in_groups(search, 1)(M)
 
 
-def radius_and_proof(found: look_ahead.Figures) -> tuple[Array, Array]:
+def radius_and_proof(found: look_ahead.NormAndRadius) -> tuple[Array, Array]:
     """The radius or NaN, and 1 if it is proven below 1, −1 if above, else 0."""
     value, error = found.eigenvalue, found.error
     proof = jnp.where(found.bound < 1, 1, jnp.where(value - error > 1, -1, 0))

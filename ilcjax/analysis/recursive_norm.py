@@ -12,9 +12,9 @@ from ilcjax.analysis.confirmation import System, Test
 from ilcjax.analysis.lanes import across_lanes
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
+from ilcjax.core.twins import twin
 from ilcjax.operators import Causal, Convolution, Operator, semiseparable
 from ilcjax.operators.convolution import impulse_response
-from ilcjax.twins import twin
 
 
 def norm(M: Operator, method: Method) -> Array:
@@ -33,7 +33,7 @@ def schur_margin(M: Operator, level: Array) -> Array:
 
 
 def _on_lanes(kernel: Callable[..., Array], M: Operator, method: Method, *more: Array) -> Array:
-    return across_lanes(kernel, methods.block_size(M, method))(*_arrays(M, method), *more)
+    return across_lanes(kernel, methods.group_size(M, method))(*_arrays(M, method), *more)
 
 
 def _margin(method: Method, horizon: int, *arrays: Array) -> Array:

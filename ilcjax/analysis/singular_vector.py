@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis import look_ahead
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.methods import Method
-from ilcjax.matrices import mm, mt
+from ilcjax.core.matrices import mm, mt
 from ilcjax.operators import Causal, Operator, semiseparable
 from ilcjax.operators.riccati import factorise, factorise_weighted
 
@@ -24,7 +24,7 @@ def top_right_vector(M: Operator, norm: Array, method: Method) -> Array:
     horizon, _, inputs = M.shape
     above = jnp.where(norm > 0, norm, 1) * (1 + (5e-9 if M.dtype == np.float64 else 1e-3))
     if method == "fourier":
-        return in_blocks(lambda pair: look_ahead.top_right_vector(*pair), 1)((M, above))
+        return in_groups(lambda pair: look_ahead.top_right_vector(*pair), 1)((M, above))
     solve = _solver(M.scaled(1 / above), method)
 
     def iterate(_: int, v: Array) -> Array:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.matrices import mm
+from ilcjax.core.matrices import mm
 
 _BLOCK_SQUARINGS = 12
 

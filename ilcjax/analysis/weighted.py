@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
-from ilcjax.errors import InputError, require_choice
-from ilcjax.matrices import mm, singular_values, time_scan
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError, require_choice
+from ilcjax.core.matrices import mm, singular_values, time_scan
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.convolution import impulse_response
 
@@ -101,7 +101,7 @@ def _constants(M: Operator, norm: str) -> _Constants:
 def _over_time(M: Causal, measure: Any) -> Array:
     """measure(states, C, D) at each step n, where states[j] is what input j has left in x(n)."""
     what = "a time-varying λ-norm costs the square of the horizon, which"
-    limits.require_within(M.horizon, limits.QUADRATIC_HORIZON, what, "horizon")
+    size_limits.require_within(M.horizon, size_limits.QUADRATIC_HORIZON, what, "horizon")
 
     def step(carry: Any, A: Array, B: Array, C: Array, D: Array) -> Any:
         n, states = carry

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.blocks import packed_while
+from ilcjax.analysis.batching import packed_while
 from ilcjax.analysis.small_eigen import outermost_of_blocks
-from ilcjax.operators.fourier import Basis, View, blocks, whole_circle
+from ilcjax.operators.fourier import Basis, View, bin_matrices, whole_circle
 from ilcjax.operators.fourier_views import LARGEST_GROWTH
 
 _MOST_STEPS = 24
@@ -33,7 +33,7 @@ class _Search(NamedTuple):
 
 def symbol(diagonal: Array) -> Array:
     """The outermost eigenvalue of the transfer matrix, round the whole circle."""
-    return whole_circle(outermost_of_blocks(blocks(diagonal)))
+    return whole_circle(outermost_of_blocks(bin_matrices(diagonal)))
 
 
 def usable_rates(view: View, basis: Basis) -> tuple[Array, Array]:

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ilcjax import limits
 from ilcjax.api.progress import announce, progress_bar
 from ilcjax.api.single import warn_of_assumptions
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
-from ilcjax.errors import InputError
-from ilcjax.problem import Problem
+from ilcjax.problem.definition import Problem
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.outcome import Options, Tuning, expected_rows, find
 from ilcjax.tuning.search import STAGES
@@ -50,7 +50,7 @@ def sweep(
     """
     space = Space.of(parameters, draws, seed)
     what = "for a table in memory (`ilcjax sweep` streams to disk), the number of samples"
-    limits.require_within(space.size, limits.SAMPLES_IN_MEMORY, what, "parameters")
+    size_limits.require_within(space.size, size_limits.SAMPLES_IN_MEMORY, what, "parameters")
     with (
         Job(build, space, metrics, precision, device) as job,
         progress_bar("Sweeping", space.size, progress) as bar,
@@ -72,7 +72,7 @@ def sweep(
     frame = tables.spelled_out(
         pa.concat_tables(parts[start] for start in sorted(parts))
     ).to_pandas()
-    frame.attrs = {"shift": job.family.shift, "space": space.description()}
+    frame.attrs = {"shift": job.template.shift, "space": space.description()}
     return frame
 
 
@@ -116,8 +116,8 @@ def landscape_of(
         raise InputError(
             "none is marked for tuning; give one as { tune = [low, high] }", "parameters"
         )
-    limits.require_within(
-        space.size, limits.TUNING_SAMPLES, "for tuning, the number of samples", "parameters"
+    size_limits.require_within(
+        space.size, size_limits.TUNING_SAMPLES, "for tuning, the number of samples", "parameters"
     )
     return Landscape(build, space, options.objective, options.monotonic, device)
 

@@ -10,9 +10,9 @@ import pandas as pd
 import pyarrow as pa
 
 from ilcjax.api.single import Run
+from ilcjax.core.errors import InputError, suggest
 from ilcjax.engine import folder, store, tables
 from ilcjax.engine.space import Space
-from ilcjax.errors import InputError, suggest
 from ilcjax.metrics.columns import METRICS
 from ilcjax.report import curves, maps, page, regions, sections, style
 from ilcjax.report.summary import Summary
@@ -59,7 +59,7 @@ class Results:
         answer = [line for record in self.manifest.values() for line in record.get("answer", ())]
         pictures = [page.Picture.from_file(file) for file in sorted(self.path.glob("*.png"))]
         return page.fragment(
-            answer or [repr(self)], [page.Section("Plots", "", pictures)] if pictures else []
+            answer or [repr(self)], [page.PagePart("Plots", "", pictures)] if pictures else []
         )
 
     def _file(self, name: str) -> Path:

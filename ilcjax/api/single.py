@@ -8,14 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from ilcjax.core.errors import ConvergenceWarning, InputError
+from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices, one_sample, tables
-from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
-from ilcjax.metrics.notes import SLOW_LEARNING, descriptor_notes, shift_notes, structural_notes
+from ilcjax.metrics.notes import SLOW_LEARNING, shift_notes, structural_notes, task_notes
 from ilcjax.metrics.verdicts import learns_slowly
-from ilcjax.problem import Problem, Setup, assumptions, own_window, prepare
-from ilcjax.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
+from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.lifting import LiftedProblem, lift_problem
+from ilcjax.problem.windows import own_window
 
 _WITHHELD = f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."
 
@@ -46,7 +48,7 @@ class Run:
 
         pictures = sections.trial_pictures(self.history, self.dt) if self.history else {}
         return page.fragment(
-            self._answer(), [page.Section("Trials", "", [*pictures.values()])] if pictures else []
+            self._answer(), [page.PagePart("Trials", "", [*pictures.values()])] if pictures else []
         )
 
     def _answer(self) -> list[str]:
@@ -59,9 +61,9 @@ class Run:
 def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str, Any]:
     """One problem's figures by column name, as in a row of a sweep."""
     with devices.float64_on():
-        setup = lifted(problem)
-        found = measured(setup, metrics)
-        warn_of_assumptions(assumptions(problem) + shift_notes(problem, setup.window))
+        lifted = lift_checked(problem)
+        found = measured(lifted, metrics)
+        warn_of_assumptions(assumptions(problem) + shift_notes(problem, lifted.window))
     _warn_of(found["status"])
     return found
 
@@ -69,42 +71,42 @@ def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str,
 def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     """Analyse one problem and simulate its trials."""
     with devices.float64_on():
-        setup = lifted(problem)
-        found = measured(setup, metrics)
-        history = one_sample.history(setup) if setup.has_reference else None
-        notes = assumptions(problem) + shift_notes(problem, setup.window)
-        notes += structural_notes(setup) + descriptor_notes(setup)
-    if learns_slowly(np.array(found.get("norm2", found.get("rho", 0) * setup.symmetric))):
+        lifted = lift_checked(problem)
+        found = measured(lifted, metrics)
+        history = one_sample.history(lifted) if lifted.has_reference else None
+        notes = assumptions(problem) + shift_notes(problem, lifted.window)
+        notes += structural_notes(lifted) + task_notes(lifted)
+    if learns_slowly(np.array(found.get("norm2", found.get("rho", 0) * lifted.symmetric))):
         notes.append(SLOW_LEARNING)
     if found["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]:
         notes.append(_WITHHELD)
     _warn_of(found["status"])
-    return Run(found, history, setup.window.shift, setup.domain, setup.dt, notes)
+    return Run(found, history, lifted.window.shift, lifted.domain, lifted.dt, notes)
 
 
 def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:
     """The seconds that each of `run`'s columns should take on one core."""
     with devices.float64_on():
         window = own_window(problem.plant, problem.horizon, problem.shift, np.float64)
-        setup = jax.eval_shape(lambda: prepare(problem, window))
-        wanted = columns.choose(metrics, setup.trials is not None)
-        return one_sample.workload(setup, wanted).by_column(1)
+        lifted = jax.eval_shape(lambda: lift_problem(problem, window))
+        wanted = columns.choose(metrics, lifted.trials is not None)
+        return one_sample.workload(lifted, wanted).by_column(1)
 
 
-def lifted(problem: Problem) -> Setup:
+def lift_checked(problem: Problem) -> LiftedProblem:
     """With no batch to protect, a fault in the input is raised and not carried as a status."""
     if not isinstance(problem, Problem):
         raise InputError(f"needs a Problem, not {type(problem).__name__}")
-    setup = prepare(problem, dtype=np.float64)
-    if int(setup.fault.code) in INPUT_FAULTS:
-        key, cause = explain(int(setup.fault.code), int(setup.fault.detail))
+    lifted = lift_problem(problem, dtype=np.float64)
+    if int(lifted.fault.code) in INPUT_FAULTS:
+        key, cause = explain(int(lifted.fault.code), int(lifted.fault.detail))
         raise InputError(cause, key)
-    return setup
+    return lifted
 
 
-def measured(setup: Setup, metrics: Iterable[str] | None) -> dict[str, Any]:
+def measured(lifted: LiftedProblem, metrics: Iterable[str] | None) -> dict[str, Any]:
     return tables.to_python(
-        one_sample.measure(setup, columns.choose(metrics, setup.trials is not None))
+        one_sample.measure(lifted, columns.choose(metrics, lifted.trials is not None))
     )
 
 

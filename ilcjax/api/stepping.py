@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ilcjax import trials
-from ilcjax.api.single import lifted, measured, warn_of_assumptions
+from ilcjax.api.single import lift_checked, measured, warn_of_assumptions
+from ilcjax.core.errors import ConvergenceWarning, InputError
+from ilcjax.core.status import Status, explain
 from ilcjax.engine import devices
-from ilcjax.errors import ConvergenceWarning, InputError
 from ilcjax.laws.base import Trial
-from ilcjax.laws.optimal import ProbingRule
-from ilcjax.laws.two_dimensional import StateFeedbackRule
 from ilcjax.metrics.notes import shift_notes
-from ilcjax.problem import Problem, Setup, as_signal, assumptions
-from ilcjax.status import Status, explain
+from ilcjax.problem import trials
+from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.signals import as_signal
 
 _NEEDS_STATES = (
     "this law feeds back the plant's state while the next trial runs, so it needs the measured "
@@ -43,9 +43,9 @@ def next_input(
     ConvergenceWarning says that the law is not known to converge on the problem's own plant.
     """
     with devices.float64_on():
-        setup = lifted(problem)
-        _refuse_unsuitable(setup, experiment)
-        horizon, outputs, inputs = setup.plant.G.shape
+        lifted = lift_checked(problem)
+        _refuse_unsuitable(lifted, experiment)
+        horizon, outputs, inputs = lifted.plant.G.shape
 
         def signal(value: Any, key: str, shift: int, channels: int) -> Array:
             if callable(value) or (not hasattr(value, "samples") and np.ndim(value) == 0):
@@ -57,44 +57,44 @@ def next_input(
             return as_signal(value, key, horizon, shift, channels, np.float64)
 
         def output(value: Any, key: str) -> Array:
-            return setup.plant.judged(signal(value, key, setup.window.shift, outputs))
+            return lifted.plant.judged(signal(value, key, lifted.window.shift, outputs))
 
         def probe(u: Array) -> Array:
             assert experiment is not None
             return output(experiment(np.array(u)), "probed")
 
         u, y = signal(applied, "applied", 0, inputs), output(measured, "measured")
-        warn_of_assumptions(assumptions(problem) + shift_notes(problem, setup.window))
-        _warn_if_unsafe(setup)
-        result = np.array(trials.next_input(setup, Trial(u, y, setup.reference - y, probe)))
+        warn_of_assumptions(assumptions(problem) + shift_notes(problem, lifted.window))
+        _warn_if_unsafe(lifted)
+        result = np.array(trials.next_input(lifted, Trial(u, y, lifted.reference - y, probe)))
     if not np.isfinite(result).all():
-        limited = getattr(setup.rule, "bounds", None) is not None
+        limited = lifted.rule.is_constrained
         key, cause = explain(Status.INFEASIBLE_LIMITS if limited else Status.OVERFLOW)
         raise InputError(cause, key or "law")
     return result
 
 
-def _refuse_unsuitable(setup: Setup, experiment: Any) -> None:
-    if not setup.has_reference:
+def _refuse_unsuitable(lifted: LiftedProblem, experiment: Any) -> None:
+    if not lifted.has_reference:
         raise InputError("is missing; the error is measured against it", "task.reference")
-    if isinstance(setup.rule, StateFeedbackRule):
+    if lifted.rule.needs_states:
         raise InputError(_NEEDS_STATES, "law.type")
-    if isinstance(setup.rule, ProbingRule) and experiment is None:
+    if lifted.rule.needs_experiment and experiment is None:
         raise InputError(_NEEDS_EXPERIMENT, "law.type")
-    if setup.fault.code == Status.UNSTABLE_INVERSE:
+    if lifted.fault.code == Status.UNSTABLE_INVERSE:
         key, cause = explain(Status.UNSTABLE_INVERSE)
         raise InputError(cause, key)
 
 
-def _warn_if_unsafe(setup: Setup) -> None:
+def _warn_if_unsafe(lifted: LiftedProblem) -> None:
     try:
-        found = measured(setup, ("converges", "region"))
+        found = measured(lifted, ("converges", "region"))
     except InputError as error:
         found = {"converges": False, "region": "unknown", "status": error.cause}
     if found["converges"]:
         return
-    if setup.fault.code:
-        cause = explain(int(setup.fault.code))[1]
+    if lifted.fault.code:
+        cause = explain(int(lifted.fault.code))[1]
     elif found["region"] == "unknown":
         cause = f"the law could not be shown to converge on its own plant ({found['status']})"
     else:

@@ -8,12 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache, devices
-from ilcjax.engine.family import Family
 from ilcjax.engine.folder import Folder, open_folder
-from ilcjax.errors import InputError, shorten
+from ilcjax.engine.template import ProblemTemplate
 from ilcjax.files.writing import atomically, write_text
-from ilcjax.problem import Problem
+from ilcjax.problem.definition import Problem
 from ilcjax.report import page
 from ilcjax.study.loading import Study, load_study, naming, space_of, with_metrics
 
@@ -47,7 +47,7 @@ def nominal_problem(study: Study) -> Problem:
     try:
         return study.problem()
     except InputError:
-        return study.build(**Family.of(study.build, space_of(study)).nominal)
+        return study.build(**ProblemTemplate.of(study.build, space_of(study)).nominal)
 
 
 @contextmanager

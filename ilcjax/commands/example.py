@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ilcjax import examples
-from ilcjax.errors import InputError, require_choice
+from ilcjax.core.errors import InputError, require_choice
 
 
 def execute(arguments: Namespace) -> int:

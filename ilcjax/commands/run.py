@@ -9,7 +9,7 @@ import numpy as np
 from ilcjax.api.progress import announce
 from ilcjax.api.single import forecast, run
 from ilcjax.commands import common
-from ilcjax.errors import ConvergenceWarning
+from ilcjax.core.errors import ConvergenceWarning
 from ilcjax.files.writing import channel_columns, write_columns, write_json
 from ilcjax.metrics.history import History
 from ilcjax.report import page, sections
@@ -38,9 +38,9 @@ def execute(arguments: Namespace) -> int:
                 )
                 for name, picture in pictures.items():
                     common.write_picture(folder, name, picture.image)
-                parts = [page.Section("Trials", "", list(pictures.values()))] if pictures else []
+                parts = [page.PagePart("Trials", "", list(pictures.values()))] if pictures else []
                 parts.append(
-                    page.Section("Figures", header=("name", "value"), rows=result.metrics.items())
+                    page.PagePart("Figures", header=("name", "value"), rows=result.metrics.items())
                 )
                 common.write_page(folder, study, answer, parts)
             common.conclude(folder, answer)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ilcjax.api.stepping import next_input
 from ilcjax.commands import common
-from ilcjax.errors import ConvergenceWarning, InputError, located
+from ilcjax.core.errors import ConvergenceWarning, InputError, located
 from ilcjax.files.signals import SignalFile
 from ilcjax.files.writing import channel_columns, write_columns
 

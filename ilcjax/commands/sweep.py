@@ -8,12 +8,12 @@ import numpy as np
 
 from ilcjax.api.progress import announce, progress_bar
 from ilcjax.commands import common
+from ilcjax.core.errors import InputError
 from ilcjax.engine import cluster, store
 from ilcjax.engine.folder import Folder
 from ilcjax.engine.job import Job
-from ilcjax.errors import InputError
 from ilcjax.files.writing import write_csv
-from ilcjax.metrics.notes import descriptor_notes
+from ilcjax.metrics.notes import task_notes
 from ilcjax.report import page, regions, sections, wording
 from ilcjax.report.summary import Summary
 from ilcjax.study.loading import Study, space_of
@@ -62,13 +62,13 @@ def _compute(folder: Folder, study: Study, job: Job, client: Any) -> Summary:
 
 
 def _conventions(job: Job) -> str:
-    return f"Judged at shift {job.family.shift}, on the {job.first_kernel.domain} map."
+    return f"Judged at shift {job.template.shift}, on the {job.first_kernel.domain} map."
 
 
 def _notes(job: Job) -> list[str]:
     notes = job.assumptions() + [note for kernel in job.kernels.values() for note in kernel.notes]
     if any(kernel.is_descriptor for kernel in job.kernels.values()):
-        notes += descriptor_notes(job.family.setup_at({}))
+        notes += task_notes(job.template.lifted_at({}))
     return list(dict.fromkeys(notes))
 
 

@@ -70,7 +70,7 @@ def _report(
     parts = [
         sections.map_section(summary, panels, text),
         sections.region_section(summary, covered),
-        page.Section("Before and after", where + sections.assumption(job), [errors, spectra]),
+        page.PagePart("Before and after", where + sections.assumption(job), [errors, spectra]),
     ]
     common.write_picture(folder, "tuned_map.png", whole_map.image)
     common.write_picture(folder, "tuning.png", errors.image)

@@ -10,10 +10,10 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
-from ilcjax import limits
-from ilcjax.arrays import as_count
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_count
+from ilcjax.core.errors import InputError
 from ilcjax.engine.job import Job, Progress
-from ilcjax.errors import InputError
 from ilcjax.metrics.verdicts import Columns
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
         if scheduler is None:
             address = stack.enter_context(
                 LocalCluster(
-                    n_workers=as_count(workers, flag, limits.WORKERS, least=1),
+                    n_workers=as_count(workers, flag, size_limits.WORKERS, least=1),
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address=None,

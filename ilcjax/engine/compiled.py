@@ -10,14 +10,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ilcjax import host
+from ilcjax.core import machine
 from ilcjax.engine import code_cache
 from ilcjax.engine.code_cache import Code
 from ilcjax.engine.devices import float64_on
 
 _REMEMBERED = 128
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
-_lapack_turns = threading.Semaphore(max(host.cores() // 4, 1))
+_lapack_turns = threading.Semaphore(max(machine.cores() // 4, 1))
 _remembered: OrderedDict[Hashable, "Compiled"] = OrderedDict()
 _remembered_lock = threading.Lock()
 
@@ -63,5 +63,5 @@ def _compile(device: Any, function: Callable[..., Any], *arguments: Any) -> Code
         lowered = jax.jit(function).lower(*arguments)
         text = lowered.as_text()
         executable = lowered.compile(options)
-    host.release_free_memory()
+    machine.release_free_memory()
     return Code(executable, "@lapack_" in text, bool(_BATCHED_LAPACK.search(text)))

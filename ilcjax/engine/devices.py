@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ilcjax.errors import InputError, require_choice
+from ilcjax.core.errors import InputError, require_choice
 
 _CPU_WORKING_MEMORY = 192 << 20
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 from ilcjax.files.writing import remove_leftovers, write_json
 from ilcjax.version import __version__
 

@@ -10,17 +10,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from ilcjax import host
+from ilcjax.core import machine
+from ilcjax.core.errors import InputError, require_choice
+from ilcjax.core.status import INPUT_FAULTS, explain
 from ilcjax.engine import devices
-from ilcjax.engine.family import Build, Family
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Space, Values
+from ilcjax.engine.template import Build, ProblemTemplate
 from ilcjax.engine.turns import Turns
-from ilcjax.errors import InputError, require_choice
 from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
 from ilcjax.metrics.verdicts import Columns
-from ilcjax.status import INPUT_FAULTS, explain
 
 Progress = Callable[[int], None]
 
@@ -47,18 +47,18 @@ class Job:
         )
         self.space, self.devices = space, devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
-            self.family = Family.of(build, space)
-            self.wanted = columns.choose(metrics, self.family.simulates)
+            self.template = ProblemTemplate.of(build, space)
+            self.wanted = columns.choose(metrics, self.template.simulates)
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {
-            structure: Kernel(self.family, structure, self.wanted, single, self.devices[0])
-            for structure in self.family.windows
+            structure: Kernel(self.template, structure, self.wanted, single, self.devices[0])
+            for structure in self.template.windows
         }
         # XLA does not spread one loop over cores, so batches run side by side. A second thread
         # for each accelerator keeps it fed.
         on_cpu = self.devices[0].platform == "cpu"
         count = len(self.devices)
-        self.threads = threads or (max(host.cores(), count) if on_cpu else 2 * count)
+        self.threads = threads or (max(machine.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
         # On a long trial the second pass is mostly NumPy's, and more threads only take memory.
         plans = [kernel.plan for kernel in self.kernels.values()]
@@ -98,12 +98,12 @@ class Job:
 
     def assumptions(self) -> list[str]:
         with devices.float64_on(self.devices[0]):
-            return self.family.assumptions()
+            return self.template.assumptions()
 
     def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
         """The seconds that each column should take on this many rows. Empty for a GPU."""
         seconds: dict[str, float] = defaultdict(float)
-        structures = list(self.family.structures.values())
+        structures = list(self.template.structures.values())
         share = rows / len(structures) / max(min(cores or self.threads, rows), 1)
         for structure in structures if self.devices[0].platform == "cpu" else ():
             for column, part in self.kernels[structure].load.by_column(share).items():
@@ -123,7 +123,7 @@ class Job:
         return self._start(values, count)()
 
     def history(self, values: dict[str, Any]) -> History:
-        return self.kernels[self.family.structure_at(values)].history(values, self.devices[0])
+        return self.kernels[self.template.structure_at(values)].history(values, self.devices[0])
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""
@@ -153,7 +153,7 @@ class Job:
 
         batches = [
             (index, kernel, rows[start : start + kernel.batch])
-            for structure, rows in self.family.groups(values, count)
+            for structure, rows in self.template.groups(values, count)
             for kernel in [self.kernels[structure]]
             for index, start in enumerate(range(0, len(rows), kernel.batch))
         ]
@@ -165,7 +165,7 @@ class Job:
             for rows, task in tasks:
                 for name, column in task.result().items():
                     table.setdefault(name, np.empty(count, column.dtype))[_as_slice(rows)] = column
-            whole = {name: values[name].astype(np.int64) for name in self.family.whole}
+            whole = {name: values[name].astype(np.int64) for name in self.template.whole}
             return values | whole | table
 
         return finish
@@ -176,7 +176,7 @@ class Job:
             return
         values = self.space.values(np.arange(1))
         with devices.float64_on(self.devices[0]):
-            self.family.setup_at({name: column.item() for name, column in values.items()})
+            self.template.lifted_at({name: column.item() for name, column in values.items()})
         first = self.evaluate(values, 1)
         key, cause = explain(first["status"][0], first["detail"][0])
         raise InputError(cause, key)

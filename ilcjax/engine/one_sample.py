@@ -6,48 +6,47 @@ from typing import Any
 
 import jax
 
-from ilcjax import fingerprints
-from ilcjax.engine import compiled, sizing
-from ilcjax.metrics import passes
+from ilcjax.engine import compiled, fingerprints, sizing
+from ilcjax.metrics import refinement
 from ilcjax.metrics.history import History, record_history
-from ilcjax.metrics.passes import PER_ROW, Pass, Probe
+from ilcjax.metrics.refinement import PER_ROW, Pass, Probe
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.operators import Operator
-from ilcjax.problem import Setup
+from ilcjax.problem.lifting import LiftedProblem
 
 
-def measure(setup: Setup, wanted: tuple[str, ...]) -> Columns:
+def measure(lifted: LiftedProblem, wanted: tuple[str, ...]) -> Columns:
     """As a batch of one row."""
 
-    plan = _plan(setup, wanted)[1]
+    plan = _plan(lifted, wanted)[1]
 
     def call(which: Pass, rows: Any, probe: Probe) -> Any:
-        run_pass = partial(passes.run_pass, plan=plan, which=which)
-        result = _call(run_pass, (wanted, which), setup, probe.arrays())
+        run_pass = partial(refinement.run_pass, plan=plan, which=which)
+        result = _call(run_pass, (wanted, which), lifted, probe.arrays())
         return result if which in PER_ROW else jax.tree.map(lambda x: x[None], result)
 
-    return passes.measure(plan, call)
+    return refinement.measure(plan, call)
 
 
-def workload(setup: Setup, wanted: tuple[str, ...]) -> sizing.Workload:
-    return sizing.workload(setup, *_plan(setup, wanted))
+def workload(lifted: LiftedProblem, wanted: tuple[str, ...]) -> sizing.Workload:
+    return sizing.workload(lifted, *_plan(lifted, wanted))
 
 
-def _plan(setup: Setup, wanted: tuple[str, ...]) -> tuple[Operator, passes.Plan]:
-    M = jax.eval_shape(Setup.iteration_map, setup)
-    return M, passes.plan_for(setup, M, wanted, single=False)
+def _plan(lifted: LiftedProblem, wanted: tuple[str, ...]) -> tuple[Operator, refinement.Plan]:
+    M = jax.eval_shape(LiftedProblem.iteration_map, lifted)
+    return M, refinement.plan_for(lifted, M, wanted, single=False)
 
 
-def history(setup: Setup) -> History:
-    return _call(record_history, "history", setup)
+def history(lifted: LiftedProblem) -> History:
+    return _call(record_history, "history", lifted)
 
 
-def _call(function: Callable[..., Any], name: Hashable, setup: Setup, *more: Probe) -> Any:
-    leaves, tree = jax.tree.flatten(setup)
-    (device,) = setup.lam.devices()
+def _call(function: Callable[..., Any], name: Hashable, lifted: LiftedProblem, *more: Probe) -> Any:
+    leaves, tree = jax.tree.flatten(lifted)
+    (device,) = lifted.lam.devices()
 
     def of_leaves(leaves: list[jax.Array], *more: Probe) -> Any:
         return function(jax.tree.unflatten(tree, leaves), *more)
 
-    key = (fingerprints.of_form(setup), name)
+    key = (fingerprints.of_form(lifted), name)
     return compiled.remembered(key, device, of_leaves, leaves, *more)(leaves, *more)

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import as_array, as_count
-from ilcjax.errors import InputError, shorten
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError, shorten
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,7 +170,7 @@ def _ordered(key: str, low: Any, high: Any) -> tuple[float, ...]:
 
 def _count(count: Any, key: str) -> int:
     try:
-        return as_count(count, key, limits.SAMPLES, least=1)
+        return as_count(count, key, size_limits.SAMPLES, least=1)
     except InputError as error:
         raise InputError(f"the count of samples: {error.cause}", key) from None
 

@@ -10,11 +10,11 @@ import numpy as np
 from ilcjax.analysis import methods
 from ilcjax.engine import devices
 from ilcjax.metrics import columns, spectral
-from ilcjax.metrics.passes import Plan
+from ilcjax.metrics.refinement import Plan
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.base import parts
 from ilcjax.operators.convolution import is_toeplitz
-from ilcjax.problem import Setup
+from ilcjax.problem.lifting import LiftedProblem
 
 _BATCH_SECONDS = {True: 0.03, False: 30.0}  # of one CPU core's work, by whether the device is one
 _LARGEST_BATCH = {True: 16_384, False: 262_144}
@@ -63,13 +63,13 @@ class Workload(NamedTuple):
         return 1 << (max(int(size), 1).bit_length() - 1)
 
 
-def workload(setup: Setup, M: Operator, plan: Plan) -> Workload:
+def workload(lifted: LiftedProblem, M: Operator, plan: Plan) -> Workload:
     order = sum(part.order for part in parts(M) if isinstance(part, Causal)) + M.shape[1]
     costs = [
         *_norm_cost(M, plan, order),
         *_radius_costs(M, plan),
-        *_trial_cost(setup, M, plan, order),
-        *(_other_cost(setup, M, name, order) for name in plan.wanted if name in columns.OTHERS),
+        *_trial_cost(lifted, M, plan, order),
+        *(_other_cost(lifted, M, name, order) for name in plan.wanted if name in columns.OTHERS),
     ]
     floats = 4 * order**2 + sum(cost.floats for cost in costs)
     if not is_toeplitz(M):
@@ -94,7 +94,7 @@ def _norm_cost(M: Operator, plan: Plan, order: int) -> list[Cost]:
     }
     lapack = method in ("dense", "fourier")
     # A few samples at once share the work of lifting, and whatever comes from a fixed model.
-    block = 16 if lapack else methods.block_size(M, method)
+    block = 16 if lapack else methods.group_size(M, method)
     column = _first(plan, "norm2", "monotonic", *columns.SPECTRAL, "error_limit")
     nanoseconds = methods.costs(M, tests).get(method, 0)
     return [Cost(column, nanoseconds, horizon * per_step[method], block, lapack)]
@@ -115,23 +115,23 @@ def _radius_costs(M: Operator, plan: Plan) -> list[Cost]:
     return [Cost(column, weighted + search, uses_lapack=True)]
 
 
-def _trial_cost(setup: Setup, M: Operator, plan: Plan, order: int) -> list[Cost]:
+def _trial_cost(lifted: LiftedProblem, M: Operator, plan: Plan, order: int) -> list[Cost]:
     if not set(plan.wanted) & set(columns.ERRORS):
         return []
     horizon, channels, _ = M.shape
-    trials = setup.trials or 0
+    trials = lifted.trials or 0
     nanoseconds = (trials + 1) * horizon * order**2 / 2
     column = _first(plan, "error_final", *columns.ERRORS)
     return [Cost(column, nanoseconds, 8 * horizon * channels + trials, 32)]
 
 
-def _other_cost(setup: Setup, M: Operator, name: str, order: int) -> Cost:
+def _other_cost(lifted: LiftedProblem, M: Operator, name: str, order: int) -> Cost:
     horizon, channels, _ = M.shape
     size = horizon * channels
     nanoseconds = 20.0 * horizon * order**2 if is_toeplitz(M) else 20.0 * size**2
     if name in columns.POWERS:
         each = 80.0 * horizon * size if is_toeplitz(M) else 0.2 * size**3
-        nanoseconds += (setup.trials or 0) * each / len(set(columns.POWERS))
+        nanoseconds += (lifted.trials or 0) * each / len(set(columns.POWERS))
     floats = 4 * horizon * order + 2000 * order**2 * (name == "frequency_bound")
     return Cost(name, nanoseconds, floats, uses_lapack=True)
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import as_count
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_count
+from ilcjax.core.errors import InputError, located
 from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, values
-from ilcjax.errors import InputError, located
 from ilcjax.metrics.columns import METRICS
 
 Values = dict[str, np.ndarray]
@@ -32,10 +32,12 @@ class Space:
                     given[name] = values(value)
             if isinstance(given[name], Grid | Random) and name in (*METRICS, "status", "detail"):
                 raise InputError("is also the name of a result column", f"parameters.{name}")
-        draws = as_count(draws, "sampling.draws", limits.SAMPLES, least=1)
+        draws = as_count(draws, "sampling.draws", size_limits.SAMPLES, least=1)
         drawn = any(isinstance(value, Random) for value in given.values())
         space = cls(given, draws if drawn else 1, as_count(seed, "sampling.seed", 2**63 - 1))
-        limits.require_within(space.size, limits.SAMPLES, "the number of samples", "parameters")
+        size_limits.require_within(
+            space.size, size_limits.SAMPLES, "the number of samples", "parameters"
+        )
         return space
 
     def _of_kind(self, kind: Any) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Pro
         folder.save(
             chunk_rows=chunk_rows,
             rows=size,
-            shift=job.family.shift,
+            shift=job.template.shift,
             space=job.space.description(),
             finished=False,
         )

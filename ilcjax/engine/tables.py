@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from ilcjax.core.status import STATUS_WORDS
 from ilcjax.metrics import columns
 from ilcjax.metrics.verdicts import Columns
-from ilcjax.status import STATUS_WORDS
 
 WORDS: dict[str, Sequence[str]] = {"region": columns.REGIONS, "status": STATUS_WORDS}
 

@@ -4,7 +4,7 @@ import os
 import tomllib
 from pathlib import Path
 
-from ilcjax.errors import InputError, suggest
+from ilcjax.core.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
 

@@ -6,7 +6,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from ilcjax.errors import InputError, suggest
+from ilcjax.core.errors import InputError, suggest
 from ilcjax.files.reading import TYPOGRAPHY, parsing
 
 _COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|#+$)|%|//)+")

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 from ilcjax.files.variables import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")

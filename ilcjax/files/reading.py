@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from warnings import catch_warnings, simplefilter
 
-from ilcjax import limits
-from ilcjax.errors import InputError, located
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError, located
 
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -21,13 +21,13 @@ _MARKS = (
 TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("\xa0\u2009\u202f", " "))
 
 
-def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
+def read_bytes(path: Path, limit: int = size_limits.DATA_BYTES) -> bytes:
     with located(file=str(path)):
         try:
             status = path.stat()
             if stat.S_ISDIR(status.st_mode):
                 raise InputError("is a folder, not a file")
-            limits.require_within(status.st_size, limit, "its size in bytes")
+            size_limits.require_within(status.st_size, limit, "its size in bytes")
             with path.open("rb") as file:
                 content = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)
         except FileNotFoundError:
@@ -36,7 +36,7 @@ def read_bytes(path: Path, limit: int = limits.DATA_BYTES) -> bytes:
             raise
         except (OSError, ValueError) as error:
             raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
-        limits.require_within(len(content), limit, "its size in bytes")
+        size_limits.require_within(len(content), limit, "its size in bytes")
     return content
 
 

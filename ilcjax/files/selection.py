@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.errors import InputError, shorten, suggest
+from ilcjax.core.errors import InputError, shorten, suggest
 from ilcjax.files import timing
 from ilcjax.files.table import Table, describe_gap
 

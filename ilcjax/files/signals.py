@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax.errors import InputError, located, shorten
+from ilcjax.core.errors import InputError, located, shorten
 from ilcjax.files import timing
 from ilcjax.files.cells import text_rows, workbook_rows
 from ilcjax.files.reading import decode, read_bytes

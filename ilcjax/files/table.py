@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.errors import InputError, shorten
+from ilcjax.core.errors import InputError, shorten
 from ilcjax.files.cells import Row
 
 _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 from ilcjax.files.table import Table, describe_gap
 
 _TIME = re.compile(r"(?:t|time|times|zeit|temps|tiempo|timestamp|secs?|seconds|tout)(?:[ _/]?in)?")

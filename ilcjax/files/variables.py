@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.errors import InputError
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError
 from ilcjax.files.reading import TYPOGRAPHY, decode, parsing
 
 Variables = dict[str, Any]  # a struct's fields are named "struct.field"
@@ -126,4 +126,4 @@ def _flattened(value: Any, name: str) -> Variables:
 
 
 def _require_small(size: int) -> None:
-    limits.require_within(size, limits.DATA_BYTES, "its unpacked size in bytes")
+    size_limits.require_within(size, size_limits.DATA_BYTES, "its unpacked size in bytes")

@@ -5,9 +5,11 @@ array with a leading time axis, or a function of n, the index of the input being
 """
 
 from ilcjax.laws.custom import custom, linear
-from ilcjax.laws.optimal import gradient, inverse, model_free
+from ilcjax.laws.gradient_law import gradient
+from ilcjax.laws.inverse_law import inverse
+from ilcjax.laws.model_free_law import model_free
+from ilcjax.laws.norm_optimal_law import norm_optimal
 from ilcjax.laws.proportional import d, pd, transfer_function
-from ilcjax.laws.quadratic import norm_optimal
 from ilcjax.laws.singular import singular_pd
 from ilcjax.laws.two_dimensional import deadbeat, markov_inverse, two_d
 

@@ -8,27 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import (
-    all_finite,
-    as_array,
-    as_setting,
-    during,
-    is_traced,
-    pytree,
-    schedule,
-    static,
-)
-from ilcjax.errors import InputError
+from ilcjax.core.checks import as_array
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
+from ilcjax.core.schedules import as_setting, during, schedule
+from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
 from ilcjax.operators import Operator, identity
-from ilcjax.plants.base import Lifted
-from ilcjax.status import NO_FAULT, Fault, Status, fault_if
+from ilcjax.plants.base import LiftedPlant
 
 
 class Context(NamedTuple):
     """What a law may use. Only a law that measures on the machine reads `plant`."""
 
-    model: Lifted
-    plant: Lifted
+    model: LiftedPlant
+    plant: LiftedPlant
     dt: float | None
 
     @property
@@ -56,6 +49,31 @@ class Rule:
     @property
     def leaks(self) -> bool:
         """Whether the input changes even when the error is zero."""
+        return False
+
+    @property
+    def adds_learned_error(self) -> bool:
+        """Whether the update is u + L·e and nothing more, so that a trial can be replaced by M."""
+        return True
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether the update solves a problem under limits. It is NaN if they cannot be met."""
+        return False
+
+    @property
+    def calls_users_code(self) -> bool:
+        """Whether the update calls a function of the user's, and not only operators."""
+        return False
+
+    @property
+    def needs_states(self) -> bool:
+        """Whether the update feeds back the plant's state, which a log of outputs does not hold."""
+        return False
+
+    @property
+    def needs_experiment(self) -> bool:
+        """Whether the update calls the trial's `experiment`."""
         return False
 
     @property

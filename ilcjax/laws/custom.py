@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm
+from ilcjax.core.pytrees import pytree
 from ilcjax.laws.base import Context, Law, Rule, Trial, as_limits, finite
-from ilcjax.matrices import mm
 from ilcjax.operators import Dense, Operator
 from ilcjax.operators.base import require_dense
 
@@ -39,6 +39,14 @@ class FunctionRule(Rule):
 
     @property
     def leaks(self) -> bool:
+        return True
+
+    @property
+    def adds_learned_error(self) -> bool:
+        return False
+
+    @property
+    def calls_users_code(self) -> bool:
         return True
 
     def update(self, trial: Trial) -> Array:

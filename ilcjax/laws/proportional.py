@@ -6,17 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits, operators
-from ilcjax.arrays import (
-    NOT_A_GRID,
-    NeedsConstant,
-    as_count,
-    as_setting,
-    is_traced,
-    pytree,
-    static,
-)
-from ilcjax.errors import InputError
+from ilcjax import operators
+from ilcjax.core import size_limits
+from ilcjax.core.checks import NOT_A_GRID, NeedsConstant, as_count
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.core.schedules import as_setting
 from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
 from ilcjax.operators import Operator
 from ilcjax.operators.algebra import any_lead
@@ -124,5 +119,5 @@ def lifted_filter(
 def _lead(lead: int | Array) -> tuple[Array | None, range | None]:
     if is_traced(lead) and jnp.ndim(lead) == 0:
         return jnp.asarray(lead), None
-    steps = as_count(lead, "lead", limits.SHIFT, least=-limits.SHIFT)
+    steps = as_count(lead, "lead", size_limits.SHIFT, least=-size_limits.SHIFT)
     return None, range(steps, steps + 1)

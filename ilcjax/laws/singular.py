@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, pytree
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm, pseudo_inverse
+from ilcjax.core.pytrees import pytree
+from ilcjax.core.schedules import as_setting
+from ilcjax.core.status import Status, fault_if
 from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
 from ilcjax.laws.two_dimensional import rank_fault
-from ilcjax.matrices import mm, pseudo_inverse
 from ilcjax.plants.descriptor import LiftedDescriptor, basis
-from ilcjax.status import Status, fault_if
 
 
 @pytree

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, pytree
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm, pseudo_inverse
+from ilcjax.core.pytrees import pytree
+from ilcjax.core.schedules import as_setting
+from ilcjax.core.status import Fault, Status, fault_if
 from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
-from ilcjax.matrices import mm, pseudo_inverse
 from ilcjax.operators import Causal, Operator
-from ilcjax.status import Fault, Status, fault_if
 
 
 @pytree
@@ -42,6 +43,10 @@ def markov_inverse(gain: Any = None, *, phi: Any = None, input_limits: Any = Non
 @pytree
 class StateFeedbackRule(Rule):
     """L is the true plant under feedback of its change in state, so it runs on the machine."""
+
+    @property
+    def needs_states(self) -> bool:
+        return True
 
     def error_map(self, G: Operator) -> Operator:
         # G and L share one state. In series they would hold it twice, and cancel by round-off.

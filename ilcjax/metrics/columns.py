@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ilcjax.errors import InputError, require_choice
+from ilcjax.core.errors import InputError, require_choice
 
 VERDICTS = ("rho", "converges", "norm2", "monotonic", "region")
 SPECTRAL = (*VERDICTS, "rho_bound", "never_grows")

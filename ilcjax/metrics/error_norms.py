@@ -7,57 +7,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import Matrix, across_lanes
-from ilcjax.laws.base import Rule
-from ilcjax.laws.two_dimensional import StateFeedbackRule
-from ilcjax.matrices import signal_norm
+from ilcjax.core.matrices import signal_norm
 from ilcjax.operators import Causal
-from ilcjax.problem import Setup
-from ilcjax.trials import require_trials, run_trials
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import require_trials, run_trials
 
 _LANES = 32
 _UNROLLED_SIZE = 7
 
 
-def error_norms(setup: Setup) -> Array:
-    if (M := _exact_error_map(setup)) is not None:
-        first = _first_error(setup)
+def error_norms(lifted: LiftedProblem) -> Array:
+    if (M := _exact_error_map(lifted)) is not None:
+        first = _first_error(lifted)
         size = signal_norm(first)
-        kernel = partial(_iterate, require_trials(setup))
+        kernel = partial(_iterate, require_trials(lifted))
         norms = across_lanes(kernel, _LANES)(first / jnp.where(size > 0, size, 1), *M.matrices)
         return size * jnp.concatenate([jnp.ones(1, size.dtype), norms])
 
-    def simulated(setup: Setup) -> Array:
-        if _is_plain(setup) and setup.rule.follows_error_map:
-            return _by_map(setup)
-        return run_trials(setup, lambda trial: signal_norm(trial.e))[1]
+    def simulated(lifted: LiftedProblem) -> Array:
+        if _is_plain(lifted) and lifted.rule.follows_error_map:
+            return _by_map(lifted)
+        return run_trials(lifted, lambda trial: signal_norm(trial.e))[1]
 
     # Users' functions may close over the batch, which a block cannot be cut from.
-    return simulated(setup) if setup.has_functions else in_blocks(simulated, _LANES)(setup)
+    return simulated(lifted) if lifted.has_functions else in_groups(simulated, _LANES)(lifted)
 
 
-def _is_plain(setup: Setup) -> bool:
-    extras = (setup.Q, setup.noise, setup.input_limits)
-    return all(extra is None for extra in extras) and not setup.has_functions
+def _is_plain(lifted: LiftedProblem) -> bool:
+    extras = (lifted.Q, lifted.noise, lifted.input_limits)
+    return all(extra is None for extra in extras) and not lifted.has_functions
 
 
-def _first_error(setup: Setup) -> Array:
-    return setup.reference - setup.offset - setup.plant.output(setup.initial_input)
+def _first_error(lifted: LiftedProblem) -> Array:
+    return lifted.reference - lifted.offset - lifted.plant.output(lifted.initial_input)
 
 
-def _by_map(setup: Setup) -> Array:
-    M, count = setup.iteration_map("error"), require_trials(setup) + 1
+def _by_map(lifted: LiftedProblem) -> Array:
+    M, count = lifted.iteration_map("error"), require_trials(lifted) + 1
     return jax.lax.scan(
-        lambda e, _: (M.apply(e), signal_norm(e)), _first_error(setup), length=count
+        lambda e, _: (M.apply(e), signal_norm(e)), _first_error(lifted), length=count
     )[1]
 
 
-def _exact_error_map(setup: Setup) -> Causal | None:
+def _exact_error_map(lifted: LiftedProblem) -> Causal | None:
     """M, where e⁺ = M·e holds exactly and M is one recursion: a pass per trial, and no input."""
-    if not _is_plain(setup) or type(setup.rule) not in (Rule, StateFeedbackRule):
+    if not _is_plain(lifted) or not lifted.rule.adds_learned_error:
         return None
-    M = setup.iteration_map("error")
+    M = lifted.iteration_map("error")
     return M if isinstance(M, Causal) and M.order else None
 
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.matrices import signal_norm
 from ilcjax.laws.base import Trial
-from ilcjax.matrices import signal_norm
-from ilcjax.plants.descriptor import LiftedDescriptor
-from ilcjax.problem import Setup
-from ilcjax.trials import perform, run_trials
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import perform, run_trials
 
 _KEPT_NUMBERS = 20_000_000
 _ILLUSTRATED_TRIALS, _ILLUSTRATED_NUMBERS = 30, 5_000_000
@@ -33,27 +32,27 @@ class History(NamedTuple):
     states: Any
 
 
-def record_history(setup: Setup) -> History:
-    count = setup.trials or 0
-    keeps_all = (count + 1) * setup.reference.size <= _KEPT_NUMBERS
+def record_history(lifted: LiftedProblem) -> History:
+    count = lifted.trials or 0
+    keeps_all = (count + 1) * lifted.reference.size <= _KEPT_NUMBERS
 
     def record(trial: Trial) -> tuple[Array | None, ...]:
         sizes = (signal_norm(trial.e), jnp.abs(trial.e).max(), signal_norm(trial.u))
         return *sizes, trial.e if keeps_all else None
 
     u, (*sizes, errors) = run_trials(
-        dataclasses.replace(setup, trials=count, has_reference=True), record
+        dataclasses.replace(lifted, trials=count, has_reference=True), record
     )
-    last = perform(setup, u, count)
+    last = perform(lifted, u, count)
     if errors is None:
-        errors = jnp.stack([perform(setup, setup.initial_input, 0).e, last.e])
-    states = setup.plant.states(last.y) if isinstance(setup.plant, LiftedDescriptor) else None
-    return History(sizes[0], sizes[1], sizes[2], u, last.y, setup.reference, errors, states)
+        errors = jnp.stack([perform(lifted, lifted.initial_input, 0).e, last.e])
+    states = lifted.plant.states(last.y)
+    return History(sizes[0], sizes[1], sizes[2], u, last.y, lifted.reference, errors, states)
 
 
-def illustrate(setup: Setup) -> History:
+def illustrate(lifted: LiftedProblem) -> History:
     """Trials for a picture: not too many, and after a unit step if there is no reference."""
-    most = max(_ILLUSTRATED_NUMBERS // setup.reference.size, 3)
-    trials = min(setup.trials or _ILLUSTRATED_TRIALS, most)
-    reference = setup.reference if setup.has_reference else setup.reference + 1
-    return record_history(dataclasses.replace(setup, trials=trials, reference=reference))
+    most = max(_ILLUSTRATED_NUMBERS // lifted.reference.size, 3)
+    trials = min(lifted.trials or _ILLUSTRATED_TRIALS, most)
+    reference = lifted.reference if lifted.has_reference else lifted.reference + 1
+    return record_history(dataclasses.replace(lifted, trials=trials, reference=reference))

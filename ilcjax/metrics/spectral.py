@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import look_ahead, methods
-from ilcjax.analysis.blocks import in_blocks
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.norm2 import contraction_margin, near_one_as_one, norm2
 from ilcjax.analysis.radius import block_radius, radius_and_proof
 from ilcjax.analysis.weighted import matrix_norm
-from ilcjax.arrays import in_float32
-from ilcjax.matrices import pseudo_inverse
+from ilcjax.core.matrices import pseudo_inverse
+from ilcjax.core.pytrees import in_float32
 from ilcjax.operators import Operator
-from ilcjax.problem import Setup
+from ilcjax.problem.lifting import LiftedProblem
 
 # Where the radius comes from: a causal map's diagonal blocks, a symmetric map's norm, a constant
 # map's Fourier form, or else the lifted matrix on the host.
@@ -26,12 +26,12 @@ Route = Literal["none", "diagonal", "norm", "fourier", "host"]
 CONVERGENCE = frozenset({"rho", "converges", "region", "error_limit"})
 
 
-def route(setup: Setup, M: Operator, wanted: tuple[str, ...]) -> Route:
+def route(lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...]) -> Route:
     if not (CONVERGENCE | {"rho_bound"}) & set(wanted):
         return "none"
     if M.causal:
         return "diagonal"
-    if setup.symmetric:
+    if lifted.symmetric:
         return "norm"
     return "fourier" if methods.has_fast_radius(M) else "host"
 
@@ -47,15 +47,15 @@ def needs_side(way: Route, wanted: tuple[str, ...]) -> bool:
     return asked or way not in ("none", "diagonal")
 
 
-def first_pass(setup: Setup, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:
+def first_pass(lifted: LiftedProblem, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:
     """`margin` is positive if the map is monotonic, and `proof` is a proven verdict on rho."""
-    M = setup.iteration_map()
-    way = route(setup, M, wanted)
+    M = lifted.iteration_map()
+    way = route(lifted, M, wanted)
     if way == "fourier":
-        return in_blocks(partial(_by_fourier, wanted=wanted), 1)(M)
+        return in_groups(partial(_by_fourier, wanted=wanted), 1)(M)
     found = norms(M, way, wanted, single=single and way != "norm")
-    if setup.symmetric and not M.causal and "margin" in found:
-        found["shrinks"] = _shrinks_by_theorem(setup)
+    if lifted.symmetric and not M.causal and "margin" in found:
+        found["shrinks"] = _shrinks_by_theorem(lifted)
     if way == "diagonal":
         found["rho"] = block_radius(M.diagonal())
     if way == "diagonal" and "rho_bound" in wanted:
@@ -96,25 +96,25 @@ def second_opinion(
     return found
 
 
-def _shrinks_by_theorem(setup: Setup) -> Array:
+def _shrinks_by_theorem(lifted: LiftedProblem) -> Array:
     """A causal G has full rank if its diagonal blocks have, however small its singular values."""
-    G = setup.plant.G
+    G = lifted.plant.G
     _, outputs, inputs = G.shape
-    if setup.window.shift < setup.window.degree:
+    if lifted.window.shift < lifted.window.degree:
         return jnp.array(False)  # the diagonal is then zero, or round-off
-    if not G.causal or (outputs > inputs if setup.domain == "error" else inputs > outputs):
+    if not G.causal or (outputs > inputs if lifted.domain == "error" else inputs > outputs):
         return jnp.array(False)
 
     def is_contraction(operator: Operator) -> Array:
         return _measure(contraction_margin, operator, None, 1) > 0
 
-    return pseudo_inverse(G.diagonal())[1].all() & setup.rule.shrinks(G, is_contraction)
+    return pseudo_inverse(G.diagonal())[1].all() & lifted.rule.shrinks(G, is_contraction)
 
 
 def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
     search: look_ahead.Search = "for-verdict" if CONVERGENCE & set(wanted) else "never"
     sharp = needs_value("fourier", wanted)
-    figures = look_ahead.figures(
+    figures = look_ahead.norm_and_radius(
         jax.lax.stop_gradient(M),
         sharp_norm=sharp,
         sharp_bound="rho_bound" in wanted,
@@ -132,4 +132,4 @@ def _measure(
     chosen = method or methods.choose(M, tests)
     if chosen == "chandrasekhar":
         return function(M, chosen)
-    return in_blocks(lambda M: function(M, chosen), methods.block_size(M, chosen))(M)
+    return in_groups(lambda M: function(M, chosen), methods.group_size(M, chosen))(M)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ilcjax.analysis import tolerances
+from ilcjax.core.status import Status
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN
-from ilcjax.status import Status
 
 Columns = dict[str, np.ndarray]
 

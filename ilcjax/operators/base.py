@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
-from ilcjax.arrays import pytree, static
-from ilcjax.errors import InputError
-from ilcjax.matrices import mm, mt
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm, mt
+from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators.fourier import Basis, Form, View
 
 
@@ -126,7 +126,9 @@ def require_dense(operator: Operator) -> int:
     """The horizon, if the lifted matrix is small enough to form."""
     horizon, outputs, inputs = operator.shape
     what = "this analysis needs the lifted matrix, whose size (horizon × channels)"
-    limits.require_within(horizon * max(outputs, inputs), limits.DENSE_SIZE, what, "horizon")
+    size_limits.require_within(
+        horizon * max(outputs, inputs), size_limits.DENSE_SIZE, what, "horizon"
+    )
     return horizon
 
 

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree, static
-from ilcjax.matrices import block, inverse, mm, mt, time_scan
+from ilcjax.core.matrices import block, inverse, mm, mt, time_scan
+from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 from ilcjax.operators.fourier import Basis, View
@@ -55,10 +55,10 @@ class Causal(Operator):
         return all(matrix.ndim == 2 for matrix in self.matrices)
 
     def apply(self, signal: Array) -> Array:
-        return simulate(self.matrices, signal)
+        return run_system(self.matrices, signal)
 
     def apply_transpose(self, signal: Array) -> Array:
-        return simulate((mt(self.A), mt(self.C), mt(self.B), mt(self.D)), signal, reverse=True)
+        return run_system((mt(self.A), mt(self.C), mt(self.B), mt(self.D)), signal, reverse=True)
 
     def markov(self, count: int | None = None) -> Array:
         """A constant operator's impulse response D, CB, CAB, …"""
@@ -70,7 +70,7 @@ class Causal(Operator):
                 [D[None], jnp.einsum("ij,njk->nik", C, states, precision="highest")]
             )
         impulse = jnp.zeros((length, inputs, inputs), self.dtype)
-        return simulate(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
+        return run_system(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
 
     def dense(self) -> Array:
         if not self.order:
@@ -143,11 +143,11 @@ class _Single(Causal):
     """For use outside a batch, where unrolling would only cost time to compile."""
 
     def apply(self, signal: Array) -> Array:
-        return simulate(self.matrices, signal, unroll=False)
+        return run_system(self.matrices, signal, unroll=False)
 
     def apply_transpose(self, signal: Array) -> Array:
         transposes = (mt(self.A), mt(self.C), mt(self.B), mt(self.D))
-        return simulate(transposes, signal, reverse=True, unroll=False)
+        return run_system(transposes, signal, reverse=True, unroll=False)
 
 
 def gain(matrix: Array, horizon: int) -> Causal:
@@ -207,7 +207,7 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 
 @partial(jax.jit, static_argnames=("reverse", "unroll"))
-def simulate(
+def run_system(
     matrices: Any,
     signal: Array,
     x0: Array | None = None,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree, static
-from ilcjax.matrices import inverse, mm, mt
+from ilcjax.core.matrices import inverse, mm, mt
+from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import (
     Adjoint,

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ilcjax.matrices import inverse, one_at_a_time
+from ilcjax.core.matrices import inverse, one_at_a_time
 
 _LARGEST_TABLE = 200_000
 
@@ -116,7 +116,7 @@ class Form(NamedTuple):
 
     def inverse(self) -> "Form":
         """By Woodbury's identity, which keeps the rank."""
-        diagonal = from_blocks(inverse(blocks(self.diagonal)))
+        diagonal = from_bin_matrices(inverse(bin_matrices(self.diagonal)))
         if not self.rank:
             return Form.periodic(diagonal)
         # Equal sizes on the two sides let the solver's pivoting see what matters.
@@ -195,12 +195,12 @@ def as_complex(spectra: Array) -> Array:
     return jax.lax.complex(spectra[..., 0, :, :], spectra[..., 1, :, :])
 
 
-def blocks(diagonal: Array) -> Array:
+def bin_matrices(diagonal: Array) -> Array:
     """A transfer matrix as complex matrices, (bins, outputs, inputs)."""
     return as_complex(diagonal).T
 
 
-def from_blocks(matrices: Array) -> Array:
+def from_bin_matrices(matrices: Array) -> Array:
     return planes(matrices.T)
 
 
@@ -211,7 +211,7 @@ def whole_circle(values: Array) -> Array:
 
 def winding(diagonal: Array) -> Array:
     """How often the determinant goes round zero."""
-    turns = whole_circle(one_at_a_time(jnp.linalg.det, blocks(diagonal)))
+    turns = whole_circle(one_at_a_time(jnp.linalg.det, bin_matrices(diagonal)))
     return jnp.round(jnp.angle(turns / jnp.roll(turns, 1)).sum() / (2 * np.pi))
 
 

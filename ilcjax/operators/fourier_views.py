@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.matrices import block, inverse, mm
+from ilcjax.core.matrices import block, inverse, mm
 from ilcjax.operators.fourier import (
     Basis,
     Form,

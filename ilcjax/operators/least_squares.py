@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.arrays import pytree, static
-from ilcjax.matrices import block, inverse, mm, mt, one_at_a_time
+from ilcjax.core.matrices import block, inverse, mm, mt, one_at_a_time
+from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, Product
 from ilcjax.operators.causal import Causal, gain

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.matrices import inverse, mm, mt, time_scan
+from ilcjax.core.matrices import inverse, mm, mt, time_scan
 from ilcjax.operators.causal import Causal, gain
 
 

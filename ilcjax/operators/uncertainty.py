@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.matrices import signal_norm
+from ilcjax.core.matrices import signal_norm
+from ilcjax.core.twins import twin, with_twins
 from ilcjax.operators.base import Operator
 from ilcjax.operators.convolution import impulse_response, is_toeplitz
-from ilcjax.twins import twin, with_twins
 
 # One twin may agree by chance, but hardly to a thousandth of the least change that matters, 1e-10.
 _HARMLESS_CHANGE = 1e-13

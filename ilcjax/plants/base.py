@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import pytree
+from ilcjax.core.pytrees import pytree
+from ilcjax.core.status import NO_FAULT, Fault
 from ilcjax.operators import Operator
-from ilcjax.status import NO_FAULT, Fault
 
 NO_RESPONSE = 10**9
 NO_SAMPLE_TIME = (
@@ -33,7 +33,7 @@ class Window(NamedTuple):
 
 
 @pytree
-class Lifted:
+class LiftedPlant:
     """y = G·u + free over the judged window."""
 
     G: Operator
@@ -43,13 +43,29 @@ class Lifted:
     def output(self, u: Array) -> Array:
         return self.G.apply(u) + self.free
 
-    def about(self, u: Array) -> "Lifted":
+    def about(self, u: Array) -> "LiftedPlant":
         """The linearisation along the trajectory of this input."""
         return self
 
     @property
     def linear(self) -> bool:
         return True
+
+    @property
+    def output_is_state(self) -> bool:
+        """Whether the whole state is judged, which few inputs cannot steer to every reference."""
+        return False
+
+    def states(self, y: Array) -> Array | None:
+        """x(0 … N−1), if the judged output gives it."""
+        return None
+
+    def task_notes(self, u: Array, target: Array | None) -> list[str]:
+        """What in the task this plant cannot do, given its first input and the wanted output.
+
+        Only a plant whose output is its state has any, and it needs plain numbers for them.
+        """
+        return []
 
     def judged(self, signal: Array) -> Array:
         """The judged part of an output-like signal that starts at n = 0."""
@@ -90,7 +106,7 @@ class Plant:
         """A constant plant's Markov parameters, from lag 0 to a little past the shift."""
         return None
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         raise NotImplementedError
 
 

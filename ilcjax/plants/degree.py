@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import during, is_traced
-from ilcjax.matrices import mm
+from ilcjax.core.matrices import mm
+from ilcjax.core.pytrees import is_traced
+from ilcjax.core.schedules import during
 from ilcjax.plants.base import NO_RESPONSE
 
 LAGS_IN_DOUBT = 8

@@ -11,25 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.arrays import all_finite, as_array, as_setting, during, pytree, static
-from ilcjax.errors import InputError
-from ilcjax.matrices import inverse, mm, mt, singular_values
+from ilcjax.core.checks import as_array
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import inverse, mm, mt, singular_values
+from ilcjax.core.pytrees import all_finite, pytree, static
+from ilcjax.core.schedules import as_setting, during
+from ilcjax.core.status import Status, fault_if
+from ilcjax.core.twins import with_twins
 from ilcjax.operators import Causal
-from ilcjax.operators.causal import simulate
+from ilcjax.operators.causal import run_system
 from ilcjax.operators.uncertainty import relative_change
-from ilcjax.plants.base import Lifted, Plant, Window
+from ilcjax.plants.base import LiftedPlant, Plant, Window
 from ilcjax.plants.state_space import as_sample_time, matrix, square_matrix, state
-from ilcjax.status import Status, fault_if
-from ilcjax.twins import with_twins
+
+_CONSISTENT = 1e-9
 
 
 @pytree
-class LiftedDescriptor(Lifted):
+class LiftedDescriptor(LiftedPlant):
     """Judged on x₁(n+1) + x₂(n), where x₁ = dynamic·x and x₂ is the rest of the state."""
 
     dynamic: Any = None
     start: Any = None
     x0: Any = None
+
+    @property
+    def output_is_state(self) -> bool:
+        return True
 
     def judged(self, signal: Array) -> Array:
         return signal[:-1] + mm(signal[1:] - signal[:-1], self.dynamic)
@@ -37,6 +45,35 @@ class LiftedDescriptor(Lifted):
     def states(self, y: Array) -> Array:
         """x(0 … N−1), from the judged output."""
         return y + mm(jnp.concatenate([self.start[None], y[:-1]]) - y, self.dynamic)
+
+    def task_notes(self, u: Array, target: Array | None) -> list[str]:
+        """The paper's conditions (2) and (3)."""
+        return self._start_notes(u) + ([] if target is None else self._reach_notes(target))
+
+    def _start_notes(self, u: Array) -> list[str]:
+        if self.x0 is None:
+            return []
+        given, forced = np.asarray(self.x0), np.asarray(self.states(self.output(u)))[0]
+        if not np.abs(given - forced).max() > _CONSISTENT * np.abs([given, forced]).max():
+            return []
+        return [
+            "x0 is inconsistent with the algebraic equations: under the initial input they "
+            f"force x(0) = {np.array2string(forced, precision=4)}, which is used instead."
+        ]
+
+    def _reach_notes(self, target: Array) -> list[str]:
+        assert isinstance(self.G, Causal)
+        wanted, dynamic, start = (np.asarray(x) for x in (target, self.dynamic, self.start))
+        C, D = np.asarray(self.G.C), np.asarray(self.G.D)
+        states = np.concatenate([start[None], wanted[:-1] @ dynamic])[..., None]
+        needed = wanted[..., None] - C @ states
+        missed = np.abs(needed - D @ np.linalg.pinv(D) @ needed).max((1, 2))
+        steps = np.flatnonzero(missed > _CONSISTENT * np.abs([needed[..., 0], wanted]).max())
+        return [
+            f"No input can produce this reference: it is unreachable from step n = {step}, "
+            "so the error cannot fall to zero."
+            for step in steps[:1]
+        ]
 
 
 class Decomposition(NamedTuple):
@@ -70,7 +107,7 @@ class Descriptor(Plant):
         A = matrix(self.A, "A", order, order, span, dtype)
         return E, A, matrix(self.B, "B", order, None, span, dtype)
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         if window.shift != 1:
             raise InputError("a descriptor plant is judged on x1(n+1) and x2(n); set no shift")
         horizon, dtype = window.horizon, window.dtype
@@ -79,7 +116,7 @@ class Descriptor(Plant):
         G, dynamic, solvable = _judged(parts, horizon), parts.dynamic, parts.solvable
         x0 = state(self.x0, len(E), dtype)
         start = jnp.zeros(len(E), dtype) if x0 is None else mm(dynamic, x0[:, None])[:, 0]
-        free = simulate(G.matrices, jnp.zeros((horizon, G.shape[2]), dtype), start)
+        free = run_system(G.matrices, jnp.zeros((horizon, G.shape[2]), dtype), start)
         fault = (
             fault_if(~all_finite(E, A, B, x0), Status.INVALID)
             .otherwise(fault_if(~solvable & ~is_regular(E, A), Status.IRREGULAR_PENCIL))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax.arrays import as_array
-from ilcjax.errors import InputError
+from ilcjax.core.checks import as_array
+from ilcjax.core.errors import InputError
 from ilcjax.plants.descriptor import Descriptor, decompose, is_regular
 from ilcjax.plants.state_space import matrix
 

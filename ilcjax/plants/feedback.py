@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
-from ilcjax.arrays import all_finite, pytree, static
-from ilcjax.errors import InputError, located, require_choice
-from ilcjax.matrices import block, eigenvalues, inverse, mm
-from ilcjax.operators.causal import series, simulate
-from ilcjax.plants.base import Lifted, Window
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError, located, require_choice
+from ilcjax.core.matrices import block, eigenvalues, inverse, mm
+from ilcjax.core.pytrees import all_finite, pytree, static
+from ilcjax.core.status import Fault, Status, fault_if
+from ilcjax.operators.causal import run_system, series
+from ilcjax.plants.base import LiftedPlant, Window
 from ilcjax.plants.foreign import as_plant
 from ilcjax.plants.realisation import (
     LinearPlant,
@@ -21,7 +22,6 @@ from ilcjax.plants.realisation import (
     on_each_channel,
 )
 from ilcjax.plants.state_space import as_sample_time, sample_times_differ
-from ilcjax.status import Fault, Status, fault_if
 
 # A cancelled double pole at 1 is computed to about this accuracy.
 _UNSTABLE_RADIUS = 1 + 1e-7
@@ -33,11 +33,11 @@ _HELD_CONTROLLER = (
 
 
 @pytree
-class LiftedLoop(Lifted):
+class LiftedLoop(LiftedPlant):
     tracking: Any = None  # the matrices from the loop's reference to its output
 
     def offset(self, reference: Array, disturbance: Array) -> Array:
-        return self.judged(simulate(self.tracking, reference - disturbance) + disturbance)
+        return self.judged(run_system(self.tracking, reference - disturbance) + disturbance)
 
 
 @pytree
@@ -70,7 +70,7 @@ class Feedback(LinearPlant):
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         return self._loop(span, dtype)[0]
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         learned, tracking = self._loop(window.span, window.dtype)
         lifted = lift_realisation(learned, window)
         return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking)
@@ -93,7 +93,7 @@ class Feedback(LinearPlant):
                 controller = _delayed(controller.sampled(self.dt))
         loop = _close(plant, controller).sampled(self.dt)
         A, B, C, D = loop.matrices
-        limits.require_within(A.shape[-1], limits.ORDER, "the loop's order", "controller")
+        size_limits.require_within(A.shape[-1], size_limits.ORDER, "the loop's order", "controller")
         fault = loop.fault
         if A.ndim == 2 and A.shape[-1]:
             radius = jnp.abs(eigenvalues(jax.lax.stop_gradient(A))).max()
@@ -132,7 +132,9 @@ def _delayed(system: Realisation) -> Realisation:
     D = system.matrices[3]
     inputs = D.shape[-1]
     order = system.delay * inputs
-    limits.require_within(order, limits.ORDER, "in a loop, the delay times the inputs", "delay")
+    size_limits.require_within(
+        order, size_limits.ORDER, "in a loop, the delay times the inputs", "delay"
+    )
     if system.polynomial:
         raise InputError("an improper controller cannot have a delay; divide it by z instead")
     line = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 from ilcjax.plants import rational
 from ilcjax.plants.base import Plant
 from ilcjax.plants.degree import leading_residue

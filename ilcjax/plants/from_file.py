@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 
 Matrices = dict[str, np.ndarray]
 

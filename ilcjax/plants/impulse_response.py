@@ -5,15 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax import limits, operators
-from ilcjax.arrays import all_finite, as_array, as_count, is_traced, pytree, static
-from ilcjax.errors import InputError
+from ilcjax import operators
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
+from ilcjax.core.status import Status, fault_if
 from ilcjax.operators import Convolution
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import Lifted, Window, no_output
+from ilcjax.plants.base import LiftedPlant, Window, no_output
 from ilcjax.plants.realisation import LinearPlant, Realisation
 from ilcjax.plants.state_space import as_sample_time
-from ilcjax.status import Status, fault_if
 
 
 @pytree
@@ -34,15 +36,17 @@ class ImpulseResponse(LinearPlant):
         taps = np.pad(self.g, [(self.delay, 1), (0, 0), (0, 0)])
         return taps[: window.shift + relative_degree.LAGS_IN_DOUBT]
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         skipped = min(max(window.degree - self.delay, 0), len(self.g) - 1)
         taps = jnp.asarray(self.g, window.dtype)[skipped:]
         G = operators.toeplitz(taps, window.shift - self.delay - skipped, window.horizon)
-        return Lifted(G, no_output(G), fault_if(~all_finite(taps), Status.INVALID))
+        return LiftedPlant(G, no_output(G), fault_if(~all_finite(taps), Status.INVALID))
 
     def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
         what = "in a feedback loop each tap is a state, and their number"
-        limits.require_within((len(self.g) - 1) * self.g.shape[2], limits.ORDER, what, "g")
+        size_limits.require_within(
+            (len(self.g) - 1) * self.g.shape[2], size_limits.ORDER, what, "g"
+        )
         register = Convolution(jnp.asarray(self.g, dtype), 0, span).shift_register()
         return Realisation(register.matrices, delay=self.delay)
 
@@ -56,4 +60,4 @@ def impulse_response(g: Any, *, dt: float | None = None, delay: int = 0) -> Impu
     if not 1 <= g.ndim <= 3 or not g.size:
         raise InputError(f"has shape {g.shape}, but needs one entry or matrix per lag", "g")
     taps = g.reshape(*g.shape, *[1] * (3 - g.ndim))
-    return ImpulseResponse(taps, as_sample_time(dt), as_count(delay, "delay", limits.DELAY))
+    return ImpulseResponse(taps, as_sample_time(dt), as_count(delay, "delay", size_limits.DELAY))

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax import limits
-from ilcjax.arrays import as_array, as_count, pytree, static
-from ilcjax.errors import InputError
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import pytree, static
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import Lifted, Plant, Window
+from ilcjax.plants.base import LiftedPlant, Plant, Window
 from ilcjax.plants.realisation import Realisation, lift_realisation
 from ilcjax.plants.state_space import as_sample_time
 
@@ -46,7 +47,7 @@ class Nonlinear(Plant):
         wiggle = 1e-3 * jnp.cos(jnp.arange((horizon + 1) * self.inputs, dtype=dtype))
         return relative_degree.of_matrices(self.jacobians(wiggle.reshape(-1, self.inputs)), horizon)
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         return _linearised(self, window, jnp.zeros((window.horizon, self.inputs), window.dtype))
 
     def _next(self, x: Array, u: Array, n: Array) -> Array:
@@ -60,7 +61,7 @@ class Nonlinear(Plant):
 
 
 @pytree
-class LiftedNonlinear(Lifted):
+class LiftedNonlinear(LiftedPlant):
     plant: Any = None
     window: Any = static(default=None)
 
@@ -71,7 +72,7 @@ class LiftedNonlinear(Lifted):
     def output(self, u: Array) -> Array:
         return self.judged(self.plant.trajectory(_extended(u, self.window))[1])
 
-    def about(self, u: Array) -> Lifted:
+    def about(self, u: Array) -> LiftedPlant:
         return _linearised(self.plant, self.window, u)
 
 
@@ -90,7 +91,7 @@ def nonlinear(
     """
     if not (callable(f) and callable(h)):
         raise InputError("f and h must be functions of (x, u, n)")
-    inputs = as_count(inputs, "inputs", limits.ORDER, least=1)
+    inputs = as_count(inputs, "inputs", size_limits.ORDER, least=1)
     f, h = jax.tree_util.Partial(f), jax.tree_util.Partial(h)
     return Nonlinear(f, h, as_array(x0, "x0").reshape(-1), inputs, as_sample_time(dt))
 

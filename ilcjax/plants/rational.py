@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import NeedsConstant, is_traced, pytree
-from ilcjax.errors import InputError
+from ilcjax.core import size_limits
+from ilcjax.core.checks import NeedsConstant
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import is_traced, pytree
 
 Polynomial = list[Any]  # ascending powers
 
@@ -68,7 +69,7 @@ class Rational:
             raise NeedsConstant("a power of s or z must be a constant or a grid of whole numbers")
         if isinstance(exponent, Rational) or exponent % 1:
             raise InputError("a power of s or z must be a constant whole number")
-        limits.require_within(abs(int(exponent)), limits.ORDER, "a power of s or z")
+        size_limits.require_within(abs(int(exponent)), size_limits.ORDER, "a power of s or z")
         base = self
         if exponent < 0:
             flat = self.ratio()
@@ -176,7 +177,9 @@ def _multiply(first: Ratio, second: Ratio) -> Ratio:
 
 
 def _checked(value: Any) -> Any:
-    limits.require_within(max(value.order, value.order - value.excess), limits.ORDER, "the order")
+    size_limits.require_within(
+        max(value.order, value.order - value.excess), size_limits.ORDER, "the order"
+    )
     return value
 
 

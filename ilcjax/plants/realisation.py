@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import all_finite, during
-from ilcjax.errors import InputError
-from ilcjax.matrices import mm
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm
+from ilcjax.core.pytrees import all_finite
+from ilcjax.core.schedules import during
+from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
 from ilcjax.operators import Causal, Operator
-from ilcjax.operators.causal import simulate
+from ilcjax.operators.causal import run_system
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import NO_SAMPLE_TIME, Lifted, Plant, Window, no_output
+from ilcjax.plants.base import NO_SAMPLE_TIME, LiftedPlant, Plant, Window, no_output
 from ilcjax.plants.sampling import zero_order_hold
-from ilcjax.status import NO_FAULT, Fault, Status, fault_if
 
 
 class Realisation(NamedTuple):
@@ -79,11 +80,11 @@ class LinearPlant(Plant):
                 taps, state = [*taps, C @ state], A @ state
         return np.array(taps)
 
-    def lift(self, window: Window) -> Lifted:
+    def lift(self, window: Window) -> LiftedPlant:
         return lift_realisation(self.discrete(window.span, window.dtype), window)
 
 
-def lift_realisation(system: Realisation, window: Window) -> Lifted:
+def lift_realisation(system: Realisation, window: Window) -> LiftedPlant:
     horizon, shift, delay = window.horizon, window.shift, system.delay
     matrices = tuple(jnp.asarray(matrix) for matrix in system.matrices)
     G = _shifted(matrices, horizon, delay, max(shift - delay, 0), max(window.degree - delay, 0))
@@ -92,9 +93,9 @@ def lift_realisation(system: Realisation, window: Window) -> Lifted:
     free = no_output(G)
     if system.x0 is not None:
         rest = jnp.zeros((window.span, G.shape[2]), window.dtype)
-        free = simulate([during(m, 0, window.span) for m in matrices], rest, system.x0)[shift:]
+        free = run_system([during(m, 0, window.span) for m in matrices], rest, system.x0)[shift:]
     invalid = fault_if(~all_finite(matrices, system.x0), Status.INVALID)
-    return Lifted(G, free, system.fault.otherwise(invalid))
+    return LiftedPlant(G, free, system.fault.otherwise(invalid))
 
 
 def _shifted(matrices: Any, horizon: int, start: int, shift: int, degree: int) -> Operator:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.matrices import block, mm
+from ilcjax.core.matrices import block, mm
 
 _LEAST_HALVINGS = 24
 _TAYLOR_TERMS = 8

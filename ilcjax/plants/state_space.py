@@ -5,18 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import (
-    as_array,
-    as_count,
-    as_setting,
-    during,
-    is_traced,
-    pytree,
-    schedule,
-    static,
-)
-from ilcjax.errors import InputError, shorten
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError, shorten
+from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.core.schedules import as_setting, during, schedule
 from ilcjax.plants.realisation import LinearPlant, Realisation
 
 
@@ -81,7 +74,7 @@ def state_space(
     A, B, C = (as_setting(value, key) for value, key in zip((A, B, C), "ABC"))
     D = None if D is None else as_setting(D, "D")
     x0 = None if x0 is None else as_array(x0, "x0")
-    delay = as_count(delay, "delay", limits.DELAY)
+    delay = as_count(delay, "delay", size_limits.DELAY)
     return StateSpace(A, B, C, D, x0, as_sample_time(dt), bool(continuous), delay)
 
 
@@ -137,7 +130,7 @@ def square_matrix(setting: Any, key: str, span: int, dtype: Any) -> Any:
     rows, columns = result.shape[-2:]
     if rows != columns:
         raise InputError(f"has shape {rows}×{columns}, but must be square", key)
-    limits.require_within(rows, limits.ORDER, "the order", key)
+    size_limits.require_within(rows, size_limits.ORDER, "the order", key)
     return result
 
 

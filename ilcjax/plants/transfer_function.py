@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ilcjax import limits
-from ilcjax.arrays import as_array, as_count, is_traced, pytree, static
-from ilcjax.errors import InputError
-from ilcjax.matrices import mm
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import mm
+from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.operators.causal import parallel, series, stateless
 from ilcjax.plants import rational
 from ilcjax.plants.degree import leading_residue
@@ -72,7 +73,7 @@ class TransferFunction(LinearPlant):
                 term = jnp.asarray(value, dtype) * (row @ column)
                 polynomial[power] = polynomial.get(power, 0) + term
         matrices = reduce(parallel, systems)
-        limits.require_within(matrices[0].shape[0], limits.ORDER, "the order")
+        size_limits.require_within(matrices[0].shape[0], size_limits.ORDER, "the order")
         return Realisation(matrices, None, self.continuous, self.delay, tuple(polynomial.values()))
 
 
@@ -103,7 +104,7 @@ def transfer_function(
         top, bottom = _coefficients(num, "num"), _coefficients(1.0 if den is None else den, "den")
         residue = 0 if continuous else leading_residue(top, bottom)
         entries = [[rational.from_coefficients(top[residue:], bottom)]]
-    delay = as_count(delay, "delay", limits.DELAY)
+    delay = as_count(delay, "delay", size_limits.DELAY)
     return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay, residue)
 
 
@@ -113,7 +114,7 @@ def _coefficients(values: Any, key: str) -> list[Any]:
         array = as_array(values, key)
         array = array[0] if array.ndim == 2 and len(array) == 1 else array  # as from `ss2tf`
         values = list(array) if array.ndim else [array]
-    limits.require_within(len(values) - 1, limits.ORDER, "the order", key)
+    size_limits.require_within(len(values) - 1, size_limits.ORDER, "the order", key)
     entries = [as_array(value, key) for value in values]
     if not entries or any(entry.ndim for entry in entries):
         raise InputError("must be a flat list of coefficients", key)

@@ -41,7 +41,7 @@ def nominal_spans(summary: Summary, job: Job) -> tuple[dict[str, float], dict[st
     budget = max(_LEAST_SECONDS / job.seconds_per_row, _SHARE_OF_SWEEP * space.size) / space.draws
     positions = {name: nearest_position(space.grids[name]) for name in summary.others}
     at = {name: space.grids[name].at(np.array(i)).item() for name, i in positions.items()}
-    nominal = {name: job.family.nominal[name] for name in at}
+    nominal = {name: job.template.nominal[name] for name in at}
 
     def passing(gains: np.ndarray) -> dict[str, np.ndarray]:
         line = space.with_parameters(**dict.fromkeys(space.grids, 0))
@@ -68,7 +68,7 @@ def nominal_spans(summary: Summary, job: Job) -> tuple[dict[str, float], dict[st
         if outside is not None
     ]
     refined: dict[Any, float] = {}
-    if ends and gain not in job.family.whole and len(ends) * _SECTIONS * _ROUNDS <= budget:
+    if ends and gain not in job.template.whole and len(ends) * _SECTIONS * _ROUNDS <= budget:
         brackets = np.array([end[1:] for end in ends])
         for _ in range(_ROUNDS):
             probes = np.linspace(brackets[:, 0], brackets[:, 1], _SECTIONS + 2, axis=1)

@@ -53,7 +53,7 @@ class Picture:
 
 
 @dataclasses.dataclass
-class Section:
+class PagePart:
     title: str
     text: str = ""
     pictures: Sequence[Picture] = ()
@@ -64,7 +64,7 @@ class Section:
 def render(
     title: str,
     answer: list[str],
-    sections: list[Section],
+    sections: list[PagePart],
     record: dict[str, Any],
     cells: Any = None,
 ) -> str:
@@ -74,7 +74,7 @@ def render(
     )
 
 
-def fragment(answer: list[str], sections: list[Section]) -> str:
+def fragment(answer: list[str], sections: list[PagePart]) -> str:
     """The same content without a page around it, for a notebook."""
     return _template("content.html").render(answer=answer, sections=sections, cell=_cell)
 

@@ -16,7 +16,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any, Literal, NamedTuple
 
-from ilcjax import host
+from ilcjax.core import machine
 
 Subject = Literal["map", "panel", "plot", "signals"]
 
@@ -52,7 +52,7 @@ def order(subject: Subject, *arguments: Any) -> Callable[[], Painting]:
 def started() -> Iterator[None]:
     """Where there can be no painters, or one fails, this process draws."""
     global _submit
-    count = min(host.cores(), _MOST_PAINTERS)
+    count = min(machine.cores(), _MOST_PAINTERS)
     with ExitStack() as stack:
         if count > 1 and hasattr(os, "fork"):
             with suppress(OSError):

@@ -9,7 +9,7 @@ from ilcjax.metrics.columns import REGIONS
 from ilcjax.metrics.history import History
 from ilcjax.report import lines, regions, wording
 from ilcjax.report.chart import Chart
-from ilcjax.report.page import Picture, Section
+from ilcjax.report.page import PagePart, Picture
 from ilcjax.report.painters import order
 from ilcjax.report.summary import Summary
 
@@ -26,13 +26,13 @@ def map_pictures(chart: Chart, title: str) -> tuple[Picture, list[Picture]]:
     return whole, [Picture(order("panel", chart, panel, "")) for panel in chart.panels]
 
 
-def map_section(summary: Summary, pictures: list[Picture], text: str = "") -> Section:
+def map_section(summary: Summary, pictures: list[Picture], text: str = "") -> PagePart:
     present = [name for name, count in zip(REGIONS, summary.region_counts) if count]
     key = " ".join(f"{name.capitalize()}: {wording.MEANINGS[name]}." for name in present)
-    return Section("Map", f"{text} {key} A cell shows the worst of its samples.".strip(), pictures)
+    return PagePart("Map", f"{text} {key} A cell shows the worst of its samples.".strip(), pictures)
 
 
-def region_section(summary: Summary, covered: str = "all draws") -> Section:
+def region_section(summary: Summary, covered: str = "all draws") -> PagePart:
     count = len(summary.failures)
     lines = np.unique(np.linspace(0, count - 1, min(count, _TABLE_ROWS)).astype(int)).tolist()
     header = regions.header(summary)
@@ -48,10 +48,10 @@ def region_section(summary: Summary, covered: str = "all draws") -> Section:
         else ""
     )
     rows = [[row[i] for i in kept] for row in regions.rows(summary, lines)]
-    return Section("Which gains may I use?", text, header=[header[i] for i in kept], rows=rows)
+    return PagePart("Which gains may I use?", text, header=[header[i] for i in kept], rows=rows)
 
 
-def example_sections(summary: Summary, job: Job) -> list[Section]:
+def example_sections(summary: Summary, job: Job) -> list[PagePart]:
     """Error curves and spectra for a sample from each region."""
     examples = {REGIONS[region]: at for region, at in summary.examples().items()}
     if not examples:
@@ -65,7 +65,7 @@ def example_sections(summary: Summary, job: Job) -> list[Section]:
         Picture.sketch(spectra_plot(history, job.first_kernel.dt), f"Error spectra, {label}")
         for label, history in histories.items()
     ]
-    return [Section("A sample from each region", assumption(job), pictures)]
+    return [PagePart("A sample from each region", assumption(job), pictures)]
 
 
 def assumption(job: Job) -> str:

@@ -7,11 +7,11 @@ import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ilcjax import host
+from ilcjax.core import machine
 
 
 def main(sockets: list[socket.socket]) -> None:
-    with host.importing():
+    with machine.importing():
         from ilcjax.report import canvas
 
         canvas.warm_up()

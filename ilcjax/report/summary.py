@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ilcjax.core.status import STATUS_WORDS, Status
 from ilcjax.engine.parameters import Random
 from ilcjax.engine.space import Space
 from ilcjax.metrics import columns
@@ -14,7 +15,6 @@ from ilcjax.metrics.columns import ASYMPTOTIC, MONOTONIC, REGIONS
 from ilcjax.metrics.verdicts import Columns, classify, is_safe, learns_slowly, never_grows
 from ilcjax.report.chart import Chart, Mark, Scatter
 from ilcjax.report.raster import Raster
-from ilcjax.status import STATUS_WORDS, Status
 
 # The bits of `failures`. The two tests are the sufficient ones: their bound is below 1.
 FAILS = {"converges": 1, "monotonic": 2, "lambda_test": 4, "frequency_test": 8, "never_grows": 16}

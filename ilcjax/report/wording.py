@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.engine.job import Job
 from ilcjax.metrics.columns import REGIONS
 from ilcjax.metrics.notes import SLOW_LEARNING
@@ -12,7 +13,6 @@ from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.boundaries import Span, nearest_position, nominal_spans
 from ilcjax.report.regions import intervals
 from ilcjax.report.summary import FAILS, Summary, still_grows
-from ilcjax.status import STATUS_WORDS, Status, explain
 from ilcjax.tuning.outcome import Options, Tuning
 
 MEANINGS = {

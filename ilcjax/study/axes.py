@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ilcjax.core.errors import InputError, located, shorten, suggest
 from ilcjax.engine import parameters
-from ilcjax.errors import InputError, located, shorten, suggest
 from ilcjax.study.expression import NAME, Expression
 from ilcjax.study.section import Section
 

@@ -14,9 +14,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import is_traced
-from ilcjax.errors import InputError, shorten, suggest
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError, shorten, suggest
+from ilcjax.core.pytrees import is_traced
 from ilcjax.files.reading import TYPOGRAPHY
 from ilcjax.plants.rational import Rational
 
@@ -48,7 +48,9 @@ FUNCTIONS: dict[str, tuple[str, int | None]] = {
 
 class Expression:
     def __init__(self, text: str, known: Collection[str]) -> None:
-        limits.require_within(len(text), limits.EXPRESSION_LENGTH, "the expression's length")
+        size_limits.require_within(
+            len(text), size_limits.EXPRESSION_LENGTH, "the expression's length"
+        )
         self.text, self.names = text, set[str]()
         self._known, self._tokens = known, self._tokenise(text.translate(_SIGNS).strip())
         self._tree = self._chain("+-", 0)
@@ -91,7 +93,7 @@ class Expression:
         return ("chain", first, rest) if rest else first
 
     def _signed(self, depth: int) -> Any:
-        limits.require_within(depth, limits.EXPRESSION_DEPTH, "the expression's nesting")
+        size_limits.require_within(depth, size_limits.EXPRESSION_DEPTH, "the expression's nesting")
         negative = False
         while sign := self._take("+", "-"):
             negative ^= sign == "-"

@@ -10,15 +10,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from ilcjax import examples, limits
-from ilcjax.arrays import as_count
+from ilcjax import examples
+from ilcjax.core import size_limits
+from ilcjax.core.checks import as_count
+from ilcjax.core.errors import InputError, located
 from ilcjax.engine import parameters
 from ilcjax.engine.space import Space
-from ilcjax.errors import InputError, located
 from ilcjax.files.reading import TYPOGRAPHY, decode, read_bytes
 from ilcjax.plants.feedback import feedback
 from ilcjax.plants.state_space import as_sample_time
-from ilcjax.problem import Problem
+from ilcjax.problem.definition import Problem
 from ilcjax.study import axes, learning, systems
 from ilcjax.study.section import Maker, Scope, Section, Source
 
@@ -84,7 +85,7 @@ def naming(study: "Study | str") -> Iterator[None]:
 def load_study(study: str | Path, /, **overrides: Any) -> Study:
     """Read a TOML file, or a bundled study by name. Each override makes a parameter constant."""
     path, label = examples.locate(study), str(study)
-    content = read_bytes(path, limits.STUDY_BYTES)
+    content = read_bytes(path, size_limits.STUDY_BYTES)
     with naming(label):
         text = decode(content)
         return _read(_parse(text), text, path, label, overrides)
@@ -154,9 +155,11 @@ def _read(
 
 def _horizon(value: Any) -> Any:
     if not isinstance(value, list):
-        return as_count(value, "horizon", limits.HORIZON, least=1)
+        return as_count(value, "horizon", size_limits.HORIZON, least=1)
     with located("horizon"):
-        return parameters.values([as_count(entry, "", limits.HORIZON, least=1) for entry in value])
+        return parameters.values(
+            [as_count(entry, "", size_limits.HORIZON, least=1) for entry in value]
+        )
 
 
 def _tuning(section: Section) -> dict[str, Any]:

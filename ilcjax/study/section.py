@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax.arrays import is_traced
-from ilcjax.errors import InputError, located, require_choice, shorten, suggest
+from ilcjax.core.errors import InputError, located, require_choice, shorten, suggest
+from ilcjax.core.pytrees import is_traced
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile
 from ilcjax.study.expression import Expression

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ilcjax.errors import InputError, located
+from ilcjax.core.errors import InputError, located
 from ilcjax.files.models import Model, read_model
 from ilcjax.plants import from_file
 from ilcjax.plants.descriptor import descriptor

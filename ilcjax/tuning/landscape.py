@@ -16,17 +16,18 @@ from jax import Array
 from ilcjax.analysis import methods
 from ilcjax.analysis.radius import block_radius
 from ilcjax.analysis.singular_vector import top_right_vector
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import signal_norm
+from ilcjax.core.status import Status
 from ilcjax.engine.compiled import compile_for
-from ilcjax.engine.family import Build, Structure, padded
 from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space, Values
-from ilcjax.errors import InputError
-from ilcjax.matrices import signal_norm
+from ilcjax.engine.template import Build, Structure, padded
 from ilcjax.metrics.verdicts import Columns, is_safe
-from ilcjax.problem import Problem, Setup
-from ilcjax.status import Status
-from ilcjax.trials import run_trials
+from ilcjax.problem.definition import Problem
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import run_trials
 from ilcjax.tuning.box import Box
 
 TUNED = "tuned values"
@@ -150,7 +151,7 @@ class Landscape:
         extra = {"norm": np.exp(norms[point, row])} | {
             k: w[point, row] for k, w in weights._asdict().items()
         }
-        traced = {name: values[name] for name in self.job.family.traced}
+        traced = {name: values[name] for name in self.job.template.traced}
 
         def work(code: Any, pairs: np.ndarray) -> np.ndarray:
             slopes = code(*(padded(part, pairs, _GRADIENT_BATCH) for part in (traced, extra)))
@@ -158,7 +159,7 @@ class Landscape:
 
         tasks = [
             (pairs, self._pool.submit(work, self._derivatives[structure].result(), pairs))
-            for structure, group in self.job.family.groups(values, len(point))
+            for structure, group in self.job.template.groups(values, len(point))
             for pairs in np.split(group, range(_GRADIENT_BATCH, len(group), _GRADIENT_BATCH))
         ]
         for pairs, task in tasks:
@@ -166,14 +167,14 @@ class Landscape:
         return total
 
     def _compile(self, structure: Structure) -> Any:
-        family, device = self.job.family, self.job.devices[0]
+        template, device = self.job.template, self.job.devices[0]
 
         def slope(values: Values, extra: Values) -> Array:
             def weighted(vector: Array) -> Array:
-                setup = family.setup(structure, values | {TUNED: vector})
+                lifted = template.lifted(structure, values | {TUNED: vector})
                 names = {self.objective, self.safety} - {None}
                 logs = {
-                    name: jnp.log(_FIGURES[str(name)](setup, extra["norm"]) + _TINY)
+                    name: jnp.log(_FIGURES[str(name)](lifted, extra["norm"]) + _TINY)
                     for name in sorted(names, key=str)
                 }
                 return extra["objective"] * logs[self.objective] + extra["safety"] * logs.get(
@@ -183,18 +184,18 @@ class Landscape:
             return jax.grad(weighted)(values[TUNED])
 
         nominal = self.space.nominal
-        values = {name: np.repeat([nominal[name]], _GRADIENT_BATCH, 0) for name in family.traced}
+        values = {name: np.repeat([nominal[name]], _GRADIENT_BATCH, 0) for name in template.traced}
         extra = dict.fromkeys(("norm", *Heights._fields), np.zeros(_GRADIENT_BATCH))
         return compile_for(device, jax.vmap(slope), values, extra)
 
 
-def _final_error(setup: Setup, _: Array) -> Array:
-    return run_trials(setup, lambda trial: signal_norm(trial.e))[1][-1]
+def _final_error(lifted: LiftedProblem, _: Array) -> Array:
+    return run_trials(lifted, lambda trial: signal_norm(trial.e))[1][-1]
 
 
-def _norm2(setup: Setup, known: Array) -> Array:
+def _norm2(lifted: LiftedProblem, known: Array) -> Array:
     """‖M·v‖ at the top singular vector has the norm's value and derivative, without a bisection."""
-    M = setup.iteration_map()
+    M = lifted.iteration_map()
     return signal_norm(
         M.apply(top_right_vector(jax.lax.stop_gradient(M), known, methods.choose(M)))
     )
@@ -203,5 +204,5 @@ def _norm2(setup: Setup, known: Array) -> Array:
 _FIGURES = {
     "error_final": _final_error,
     "norm2": _norm2,
-    "rho": lambda setup, _: block_radius(setup.iteration_map().diagonal()),
+    "rho": lambda lifted, _: block_radius(lifted.iteration_map().diagonal()),
 }

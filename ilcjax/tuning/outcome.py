@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ilcjax.arrays import as_count
+from ilcjax.core.checks import as_count
+from ilcjax.core.errors import InputError, require_choice
+from ilcjax.core.status import INPUT_FAULTS, Status, explain
 from ilcjax.engine import devices
 from ilcjax.engine.job import Job
-from ilcjax.errors import InputError, require_choice
-from ilcjax.status import INPUT_FAULTS, Status, explain
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
 

@@ -6,17 +6,17 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ilcjax import host, limits
 from ilcjax.analysis import look_ahead, methods
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.radius import dense_pair, reported_radius
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
+from ilcjax.core import machine, size_limits
 from ilcjax.metrics import spectral, verdicts
-from ilcjax.metrics.figures import figures
+from ilcjax.metrics.first_pass import figures
 from ilcjax.metrics.spectral import Route
 from ilcjax.metrics.verdicts import Columns
 from ilcjax.operators import Operator
-from ilcjax.problem import Setup
+from ilcjax.problem.lifting import LiftedProblem
 
 Pass = Literal["single", "double", "norms", "weighted", "explore", "matrix"]
 PER_ROW: tuple[Pass, ...] = ("norms", "weighted", "explore", "matrix")
@@ -51,19 +51,19 @@ class Plan(NamedTuple):
 
     @property
     def may_form_matrix(self) -> bool:
-        return self.size <= limits.EIGENVALUE_SIZE
+        return self.size <= size_limits.EIGENVALUE_SIZE
 
 
-def plan_for(setup: Setup, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
+def plan_for(lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
     horizon, channels, _ = M.shape
-    route, second = spectral.route(setup, M, wanted), methods.second_opinion(M)
+    route, second = spectral.route(lifted, M, wanted), methods.second_opinion(M)
     return Plan(wanted, single, horizon, horizon * channels, M.causal, route, second)
 
 
-def run_pass(setup: Setup, probe: Any, plan: Plan, which: Pass) -> Any:
+def run_pass(lifted: LiftedProblem, probe: Any, plan: Plan, which: Pass) -> Any:
     if which not in PER_ROW:
-        return figures(setup, plan.wanted, single=which == "single")
-    M = setup.iteration_map()
+        return figures(lifted, plan.wanted, single=which == "single")
+    M = lifted.iteration_map()
     if which == "norms":
         assert plan.second_method
         return spectral.second_opinion(M, plan.route, plan.wanted, plan.second_method)
@@ -137,7 +137,7 @@ def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
     found["proof"][row] = known.proof
     found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
     if not plan.may_form_matrix:
-        host.release_free_memory()
+        machine.release_free_memory()
 
 
 def _by_matrix(plan: Plan, found: Columns, call: Call, row: int) -> None:

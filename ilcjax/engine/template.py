@@ -11,13 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax import limits
-from ilcjax.arrays import NOT_A_GRID, is_traced
+from ilcjax.core import size_limits
+from ilcjax.core.checks import NOT_A_GRID
+from ilcjax.core.errors import InputError
+from ilcjax.core.pytrees import is_traced
 from ilcjax.engine.space import Space, Values
-from ilcjax.errors import InputError
 from ilcjax.metrics.notes import shift_notes
 from ilcjax.plants.base import NO_RESPONSE, Window
-from ilcjax.problem import Problem, Setup, assumptions, choose_window, prepare, relative_degree
+from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.lifting import LiftedProblem, lift_problem
+from ilcjax.problem.windows import choose_window, relative_degree
 
 Build = Callable[..., Problem]
 Combination = tuple[int, ...]
@@ -26,7 +29,7 @@ T = TypeVar("T")
 _PROBED_ROWS = 65_536
 _PROBE_BATCH = 1024
 # A longer grid is not read whole. One just past the limit on structures is, to be refused as that.
-_LONGEST_WHOLE_GRID = 100 * limits.STRUCTURES
+_LONGEST_WHOLE_GRID = 100 * size_limits.STRUCTURES
 _NEEDS_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerIntegerConversionError,
@@ -46,7 +49,7 @@ class Structure(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Family:
+class ProblemTemplate:
     """`whole` names the axes that must be whole numbers, such as a lead, a delay or the horizon.
 
     `structures` has an entry for each combination of their values. Those that differ only in the
@@ -62,21 +65,23 @@ class Family:
     windows: dict[Structure, Window]
 
     @classmethod
-    def of(cls, build: Build, space: Space) -> "Family":
-        family = cls(build, space, *_inspect(build, space), {}, {})
-        grids = [np.unique(space.grids[name].all()).astype(int).tolist() for name in family.whole]
-        what = f"the number of combinations of {', '.join(family.whole)}"
-        limits.require_within(math.prod(map(len, grids)), limits.STRUCTURES, what, "parameters")
+    def of(cls, build: Build, space: Space) -> "ProblemTemplate":
+        template = cls(build, space, *_inspect(build, space), {}, {})
+        grids = [np.unique(space.grids[name].all()).astype(int).tolist() for name in template.whole]
+        what = f"the number of combinations of {', '.join(template.whole)}"
+        size_limits.require_within(
+            math.prod(map(len, grids)), size_limits.STRUCTURES, what, "parameters"
+        )
         alike: dict[Structure, list[Combination]] = {}
         for combination in itertools.product(*grids):
-            pairs = zip(family.whole, combination)
-            fixed = tuple(pair for pair in pairs if pair[0] not in family.lead_axes)
+            pairs = zip(template.whole, combination)
+            fixed = tuple(pair for pair in pairs if pair[0] not in template.lead_axes)
             alike.setdefault(Structure(fixed), []).append(combination)
-        windows = {structure: family._window(structure) for structure in alike}
+        windows = {structure: template._window(structure) for structure in alike}
         shift = min(window.shift for window in windows.values())
         for structure, combinations in alike.items():
-            family._add(structure, combinations, windows[structure]._replace(shift=shift))
-        return family
+            template._add(structure, combinations, windows[structure]._replace(shift=shift))
+        return template
 
     @property
     def shift(self) -> int:
@@ -102,16 +107,16 @@ class Family:
             return problem
         return dataclasses.replace(problem, law=problem.law.with_leads(structure.leads))
 
-    def setup(self, structure: Structure, values: dict[str, Any]) -> Setup:
-        return prepare(self.problem(structure, values), self.windows[structure])
+    def lifted(self, structure: Structure, values: dict[str, Any]) -> LiftedProblem:
+        return lift_problem(self.problem(structure, values), self.windows[structure])
 
     def structure_at(self, values: dict[str, Any]) -> Structure:
         return self.structures[tuple(int(values[name]) for name in self.whole)]
 
-    def setup_at(self, values: dict[str, Any]) -> Setup:
+    def lifted_at(self, values: dict[str, Any]) -> LiftedProblem:
         """For plain numbers."""
         values = self.nominal | values
-        return self.setup(self.structure_at(values), values)
+        return self.lifted(self.structure_at(values), values)
 
     def assumptions(self) -> list[str]:
         """What had to be assumed, of the nominal sample of each structure."""
@@ -158,7 +163,7 @@ class Family:
 
     def _is_causal(self, structure: Structure, window: Window) -> bool:
         M = self._trace(
-            lambda values: prepare(self.problem(structure, values), window).iteration_map()
+            lambda values: lift_problem(self.problem(structure, values), window).iteration_map()
         )
         return bool(M.causal)
 

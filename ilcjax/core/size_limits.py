@@ -1,6 +1,6 @@
 """Sizes past which input is refused at once, before it can exhaust time or memory."""
 
-from ilcjax.errors import InputError
+from ilcjax.core.errors import InputError
 
 HORIZON = 10_000_000
 SAMPLES = 100_000_000_000

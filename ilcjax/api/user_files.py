@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ilcjax.errors import InputError, located
+from ilcjax.core.errors import InputError, located
 from ilcjax.files.models import read_model
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile

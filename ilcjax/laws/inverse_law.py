@@ -1,7 +1,4 @@
-"""Laws from optimisation: gradient, model-free and regularised inverse.
-
-For a state-space model each update takes time and memory linear in the horizon.
-"""
+"""Learning with the model's inverse, plain or regularised."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,103 +9,29 @@ import numpy as np
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, is_traced, pytree, require_sign, static
-from ilcjax.errors import InputError
+from ilcjax.core.checks import require_sign
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import above_zeros
+from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.core.schedules import as_setting
+from ilcjax.core.status import Status, fault_if
 from ilcjax.laws.base import (
     Context,
     Law,
     Rule,
-    Trial,
     as_limits,
     finite,
-    gain_matrix,
     is_scalar,
     scalar,
     unit,
 )
-from ilcjax.matrices import above_zeros
+from ilcjax.laws.gradient_law import with_gain
 from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.convolution import causal_inverse
 from ilcjax.operators.least_squares import least_squares
-from ilcjax.status import Status, fault_if
 
 # An inverse whose response grows this much over the trial is of no use on a machine.
 _EXPLOSION = 1e6
-
-
-@pytree
-class GradientRule(Rule):
-    """If `symmetric`, the error map is I − gain·G·Gᵀ."""
-
-    gain: Array | float = 0.0
-
-    def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
-        return (self.gain > 0) & is_contraction(jnp.sqrt(jnp.abs(self.gain) / 2) * G)
-
-
-@pytree
-class Gradient(Law):
-    gain: Any
-
-    def init(self, context: Context) -> Rule:
-        L = _times(self.gain, context.model.G.T)
-        if context.exact and is_scalar(self.gain):
-            return GradientRule(L, finite(L), True, jnp.asarray(self.gain, L.dtype))
-        return Rule(L, finite(L))
-
-
-def gradient(gain: Any, *, input_limits: Any = None) -> Law:
-    """u += gain·Gᵀe. With an exact model it is monotonic for 0 < gain < 2/‖G‖₂²."""
-    return Gradient(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"))
-
-
-@pytree
-class ProbingRule(GradientRule):
-    probe: Any = None
-
-    def update(self, trial: Trial) -> Array:
-        def response(signal: Array) -> Array:
-            return (trial.experiment(trial.u + self.probe * signal) - trial.y)[::-1] / self.probe
-
-        _, inputs, outputs = self.L.shape
-        if inputs == outputs == 1:
-            return trial.u + self.gain * response(trial.e[::-1])
-        # Reversing time transposes each channel's response, but not the matrix of channels.
-        columns = [
-            sum(
-                response(jnp.zeros_like(trial.u).at[:, j].set(trial.e[::-1, i]))[:, i]
-                for i in range(outputs)
-            )
-            for j in range(inputs)
-        ]
-        return trial.u + self.gain * jnp.stack(columns, 1)
-
-
-@pytree
-class ModelFree(Law):
-    gain: Any
-    probe: Any
-
-    def init(self, context: Context) -> Rule:
-        G = context.plant.G
-        gain, probe = jnp.asarray(self.gain, G.dtype), jnp.asarray(self.probe, G.dtype)
-        if G.constant:
-            measured = G.T
-        elif isinstance(G, Causal) and G.shape[1:] == (1, 1):
-            measured = G.dual().T
-        else:
-            raise InputError("with several channels this law needs a time-invariant plant", "type")
-        return ProbingRule(gain * measured, finite(gain, 1 / probe), G.constant, gain, probe)
-
-
-def model_free(gain: Any, probe: Any = 1.0, *, input_limits: Any = None) -> Law:
-    """The gradient law, with Gᵀe measured: apply u + probe·(e reversed), and reverse the change.
-
-    It takes one extra experiment for each pair of an input and an output.
-    """
-    require_sign(probe, "probe", zero_allowed=False)
-    limits = as_limits(input_limits, "input_limits")
-    return ModelFree(limits, scalar(gain, "gain"), scalar(probe, "probe"))
 
 
 @pytree
@@ -155,7 +78,7 @@ class Inverse(Law):
         weight = jnp.asarray(self.regularization, G.dtype)
         if self.plain and outputs == inputs and G.causal and isinstance(G, Causal | Convolution):
             inverse = causal_inverse(G)
-            L = _times(self.gain, inverse)
+            L = with_gain(self.gain, inverse)
             singular = fault_if(~jnp.isfinite(inverse.diagonal()).all(), Status.RANK_DEFICIENT, 1)
             fault = singular.otherwise(_explosion(inverse)).otherwise(finite(self.gain))
             if exact:
@@ -172,7 +95,7 @@ class Inverse(Law):
             code = _explosion(inverse).code
             fault = fault.otherwise(fault_if((weight == 0) & (code > 0), Status.UNSTABLE_INVERSE))
         if not exact:
-            return Rule(_times(self.gain, inverse), fault)
+            return Rule(with_gain(self.gain, inverse), fault)
         gain = jnp.asarray(self.gain, G.dtype)
         learned = gain * least_squares(G, *weights, predicts=True) @ pull
         return RegularisedRule(gain * inverse, fault, True, gain, learned)
@@ -187,13 +110,6 @@ def inverse(gain: Any = 1.0, regularization: Any = 0.0, *, input_limits: Any = N
     weight = scalar(regularization, "regularization")
     plain = not is_traced(weight) and bool(weight == 0)
     return Inverse(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"), weight, plain)
-
-
-def _times(gain: Any, operator: Operator) -> Operator:
-    if is_scalar(gain):
-        return jnp.asarray(gain, operator.dtype) * operator
-    horizon, inputs, _ = operator.shape
-    return operators.gain(gain_matrix(gain, "gain", inputs, inputs, operator), horizon) @ operator
 
 
 def _explosion(inverse: Operator) -> Any:

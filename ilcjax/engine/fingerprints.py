@@ -13,20 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ilcjax.problem import Setup
-from ilcjax.trials import next_input, perform
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import next_input, perform
 
 _CALLBACK = re.compile(r"python_\w+_callback")
 
 
-def of_setup(make: Callable[..., Setup], *arguments: Any) -> bytes:
+def of_lifted(make: Callable[..., LiftedProblem], *arguments: Any) -> bytes:
     """Equal for two functions only if their setups are equal, and behave alike, at any argument."""
     digest = hashlib.sha256()
 
     def content(*arguments: Any) -> Any:
-        setup = make(*arguments)
-        digest.update(str(jax.tree.structure(setup)).encode())
-        return jax.tree.leaves(setup), _behaviour(setup) if _calls_users_code(setup) else None
+        lifted = make(*arguments)
+        digest.update(str(jax.tree.structure(lifted)).encode())
+        return jax.tree.leaves(lifted), _behaviour(lifted) if _calls_users_code(lifted) else None
 
     traced = jax.jit(content, keep_unused=True).trace(*arguments)
     text = traced.lower().as_text()
@@ -40,16 +40,16 @@ def of_setup(make: Callable[..., Setup], *arguments: Any) -> bytes:
     return digest.digest()
 
 
-def of_form(setup: Setup) -> Hashable:
+def of_form(lifted: LiftedProblem) -> Hashable:
     """Equal for setups that differ only in their numbers."""
-    if _calls_users_code(setup):
-        return of_setup(lambda same: same, setup)
-    leaves, tree = jax.tree.flatten(setup)
+    if _calls_users_code(lifted):
+        return of_lifted(lambda same: same, lifted)
+    leaves, tree = jax.tree.flatten(lifted)
     return str(tree), repr([jax.typeof(leaf) for leaf in leaves])
 
 
-def _calls_users_code(setup: Setup) -> bool:
-    return setup.has_functions or _has_users_class(jax.tree.structure(setup))
+def _calls_users_code(lifted: LiftedProblem) -> bool:
+    return lifted.has_functions or _has_users_class(jax.tree.structure(lifted))
 
 
 def _has_users_class(tree: Any) -> bool:
@@ -58,10 +58,10 @@ def _has_users_class(tree: Any) -> bool:
     return bool(foreign) or any(map(_has_users_class, tree.children()))
 
 
-def _behaviour(setup: Setup) -> Any:
-    M = setup.iteration_map()
+def _behaviour(lifted: LiftedProblem) -> Any:
+    M = lifted.iteration_map()
     image = M.apply(jnp.ones(M.shape[::2], M.dtype))
-    return next_input(setup, perform(setup, setup.initial_input, 0)), M.apply_transpose(image)
+    return next_input(lifted, perform(lifted, lifted.initial_input, 0)), M.apply_transpose(image)
 
 
 def _constants(part: Any) -> Iterator[Any]:

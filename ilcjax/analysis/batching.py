@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.matrices import on_cpu
+from ilcjax.core.matrices import on_cpu
 
 T = TypeVar("T")
 
 
-def in_blocks(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+def in_groups(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
     """The same function of a pytree. Under vmap on a CPU, it takes `size` samples at a time.
 
     The block stays in cache, and whatever the whole batch shares, such as a fixed model's

@@ -8,7 +8,11 @@ import numpy as np
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.arrays import as_setting, is_traced, pytree, require_sign, static
+from ilcjax.core.checks import require_sign
+from ilcjax.core.matrices import above_zeros, below_zeros
+from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.core.schedules import as_setting
+from ilcjax.core.status import Status, fault_if
 from ilcjax.laws import constrained
 from ilcjax.laws.base import (
     Context,
@@ -22,10 +26,8 @@ from ilcjax.laws.base import (
     limit_signals,
     unit,
 )
-from ilcjax.matrices import above_zeros, below_zeros
 from ilcjax.operators import Operator
 from ilcjax.operators.least_squares import LeastSquares, least_squares
-from ilcjax.status import Status, fault_if
 
 
 @pytree
@@ -43,6 +45,14 @@ class OptimalRule(Rule):
     @property
     def follows_error_map(self) -> bool:
         return self.symmetric and self.bounds is None and not self.leaks
+
+    @property
+    def adds_learned_error(self) -> bool:
+        return False
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.bounds is not None
 
     def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
         q, r, s = (weight[0, 0] for weight in self.weights)

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, statuses, checks of input, and arithmetic on small matrices."""

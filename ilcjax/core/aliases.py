@@ -1,0 +1,28 @@
+"""Names for the kinds of value that ilcjax takes. Any number in them may be traced by JAX."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+
+NumericArray: TypeAlias = np.ndarray | Array
+"""A NumPy or JAX array. Constants stay in NumPy, where they can be inspected while tracing."""
+
+Scalar: TypeAlias = float | np.floating | NumericArray
+"""One real number."""
+
+Numbers: TypeAlias = Scalar | Sequence["Numbers"]
+"""A number, an array, or nested lists of numbers."""
+
+Schedule: TypeAlias = Callable[[Array], Numbers]
+"""A function of the sample index n, written with `jax.numpy`."""
+
+Setting: TypeAlias = Numbers | Schedule
+"""A gain, matrix or signal: constant, an array with time as its first axis, or a function of n."""
+
+Limits: TypeAlias = Sequence[Setting]
+"""The pair (low, high). Each is a number, one number for each channel, or a function of n."""
+
+PyTree: TypeAlias = object
+"""Arrays, alone or nested in lists, tuples, dicts and classes that JAX knows."""

@@ -1,0 +1,1 @@
+"""One learning problem: its statement, its lifted form, and its trials."""

@@ -1,0 +1,78 @@
+"""The learning loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.core.errors import InputError
+from ilcjax.laws.base import Context, Trial
+from ilcjax.problem.definition import Problem
+from ilcjax.problem.lifting import LiftedProblem, lift_problem
+
+
+class Trials(NamedTuple):
+    """The signals of trials 0 … K, each of shape (K + 1, N, channels). Outputs are as measured."""
+
+    inputs: Array
+    outputs: Array
+    errors: Array
+
+
+def simulate(problem: Problem) -> Trials:
+    """Make `problem.trials` updates. A pure function, for use under jit, vmap and grad."""
+    return run_trials(lift_problem(problem), lambda trial: Trials(trial.u, trial.y, trial.e))[1]
+
+
+def run_trials(lifted: LiftedProblem, record: Callable[[Trial], Any]) -> tuple[Array, Any]:
+    """The last trial's input, and what `record` makes of each trial."""
+    count = require_trials(lifted)
+
+    def step(u: Array, index: Array) -> tuple[Array, Any]:
+        trial = perform(lifted, u, index)
+        return jnp.where(index < count, next_input(lifted, trial), u), record(trial)
+
+    # The derivative then stores one input per trial, not every state of every trial.
+    return jax.lax.scan(jax.checkpoint(step), lifted.initial_input, jnp.arange(count + 1))
+
+
+def require_trials(lifted: LiftedProblem) -> int:
+    if lifted.trials is None:
+        raise InputError("is not set, so there is nothing to simulate", "trials")
+    if not lifted.has_reference:
+        raise InputError("is missing; simulating trials needs one", "task.reference")
+    return lifted.trials
+
+
+def perform(lifted: LiftedProblem, u: Array, index: Any) -> Trial:
+    """One trial on the plant. Each measurement in it gets noise of its own."""
+    measurements = 0
+
+    def experiment(u: Array) -> Array:
+        nonlocal measurements
+        y = lifted.plant.output(u) + lifted.offset
+        if lifted.noise is None:
+            return y
+        key = jax.random.fold_in(
+            jax.random.fold_in(jax.random.key(lifted.seed), index), measurements
+        )
+        measurements += 1
+        # Drawn in float32, so that the noise is the same at either precision.
+        return y + lifted.noise * jax.random.normal(key, y.shape, jnp.float32).astype(y.dtype)
+
+    y = experiment(u)
+    return Trial(u, y, lifted.reference - y, experiment)
+
+
+def next_input(lifted: LiftedProblem, trial: Trial) -> Array:
+    """The law's update, then the Q-filter, then the limits."""
+    rule = lifted.rule
+    if lifted.redesign is not None:
+        law, model = lifted.redesign
+        rule = law.init(Context(model.about(trial.u), lifted.plant.about(trial.u), lifted.dt))
+    u = rule.update(trial)
+    if lifted.Q is not None:
+        u = lifted.Q.apply(u)
+    return u if lifted.input_limits is None else jnp.clip(u, *lifted.input_limits)

@@ -1,0 +1,40 @@
+"""Which samples of the output a trial is judged on."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+
+from ilcjax.core import size_limits
+from ilcjax.core.errors import InputError, located
+from ilcjax.core.pytrees import is_traced
+from ilcjax.plants.base import NO_RESPONSE, Plant, Window
+
+
+def relative_degree(plant: Plant, horizon: int, dtype: Any) -> Any:
+    """An int if it comes out of the plant's constants, else a traced value."""
+    with located("plant"):
+        degree = plant.degree(horizon, dtype)
+    return degree if is_traced(degree) else int(degree)
+
+
+def own_window(plant: Plant, horizon: int, shift: int | None, dtype: Any) -> Window:
+    """The window of one plant, the same inside jit as outside.
+
+    If the plant's values are traced, its form and its constants must do. They give a lower bound
+    on the degree, with which the lifted matrix is still exact.
+    """
+    with jax.ensure_compile_time_eval() if not is_traced(plant) else nullcontext():
+        degree = relative_degree(plant, horizon, dtype)
+    return choose_window(horizon, shift, plant.least_degree if is_traced(degree) else degree, dtype)
+
+
+def choose_window(horizon: int, shift: int | None, degree: int, dtype: Any) -> Window:
+    if degree >= NO_RESPONSE:
+        raise InputError("its response is zero: no input reaches the output", "plant")
+    shift = degree if shift is None else shift
+    size_limits.require_within(
+        shift - degree, size_limits.SHIFT, "the shift past the relative degree", "shift"
+    )
+    return Window(horizon, shift, degree, np.dtype(dtype))
