@@ -21,6 +21,9 @@ Schedule: TypeAlias = Callable[[Array], Numbers]
 Setting: TypeAlias = Numbers | Schedule
 """A gain, matrix or signal: constant, an array with time as its first axis, or a function of n."""
 
+CheckedSetting: TypeAlias = NumericArray | Schedule
+"""A `Setting` after `as_setting`: its numbers are checked, and a pytree can hold it."""
+
 Limits: TypeAlias = Sequence[Setting]
 """The pair (low, high). Each is a number, one number for each channel, or a function of n."""
 

@@ -1,10 +1,12 @@
 """Checking users' numbers, and turning them into counts and arrays."""
 
-from typing import Any
+from typing import SupportsInt, cast, overload
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.core.pytrees import float_type, is_traced
 from ilcjax.core.size_limits import require_within
@@ -17,12 +19,12 @@ class NeedsConstant(InputError):
 NOT_A_GRID = "must be a constant or a grid of whole numbers"
 
 
-def as_count(value: Any, key: str, limit: int, least: int = 0) -> int:
+def as_count(value: object, key: str, limit: int, least: int = 0) -> int:
     """A whole number that decides a shape. 200.0 is as good as 200."""
     if is_traced(value):
         raise NeedsConstant(NOT_A_GRID, key)
     try:
-        count = int(value)
+        count = int(cast(SupportsInt, value))
         whole = count == value and not isinstance(value, bool)
     except (TypeError, ValueError, OverflowError):
         whole = False
@@ -34,7 +36,11 @@ def as_count(value: Any, key: str, limit: int, least: int = 0) -> int:
     return count
 
 
-def as_array(value: Any, key: str, dtype: Any = None) -> Any:
+@overload
+def as_array(value: np.ndarray, key: str, dtype: DTypeLike | None = None) -> np.ndarray: ...
+@overload
+def as_array(value: object, key: str, dtype: DTypeLike | None = None) -> NumericArray: ...
+def as_array(value: object, key: str, dtype: DTypeLike | None = None) -> NumericArray:
     """A floating array. Constants stay in NumPy, where they can still be inspected under jit."""
     try:
         if is_traced(value):
@@ -50,7 +56,15 @@ def as_array(value: Any, key: str, dtype: Any = None) -> Any:
     return array
 
 
-def require_sign(value: Any, key: str, zero_allowed: bool = True) -> None:
+def as_scalar(value: object, key: str) -> NumericArray:
+    """One number, as an array of shape ()."""
+    if callable(value) or as_array(value, key).size != 1:
+        raise InputError("must be one number, the same at every step", key)
+    return as_array(value, key).reshape(())
+
+
+def require_sign(value: object, key: str, zero_allowed: bool = True) -> None:
+    """Refuse a negative number, or a list with one. Matrices, functions and traced values pass."""
     if is_traced(value) or callable(value):
         return
     array = as_array(value, key)

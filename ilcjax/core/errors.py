@@ -6,7 +6,21 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Input that cannot be used. Reads as `file: key: cause`."""
+    """Input that cannot be used. It is a `ValueError`, and reads as `file: key: cause`.
+
+    Attributes:
+        cause: What is wrong, in words.
+        key: The argument or study key at fault, such as `law.gain`. Empty if there is no one key.
+        file: The file that holds the fault. Empty if there is none.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> try:
+        ...     ilc.filters.butterworth(order=2, cutoff=-1.0)
+        ... except ilc.InputError as error:
+        ...     print(error.key, "|", error.cause)
+        cutoff | must be positive
+    """
 
     def __init__(self, cause: str, key: str = "", file: str = "") -> None:
         super().__init__(cause, key, file)
@@ -17,7 +31,11 @@ class InputError(ValueError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The result was computed, but the law may harm the machine."""
+    """The result was computed, but the law may harm the machine.
+
+    `next_input`, for one, gives it when the law is not known to converge on the problem's plant.
+    To stop there instead, call `warnings.simplefilter("error", ilcjax.ConvergenceWarning)`.
+    """
 
 
 @contextmanager

@@ -1,15 +1,21 @@
 """Arithmetic on small matrices, and on stacks of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# Up to this inner size, sums of products fuse into their neighbours and beat a matmul call.
+from ilcjax.core.aliases import NumericArray
+
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+# Up to this inner size a product is written out as a sum. The compiler can merge that with the
+# arithmetic around it, which is faster than a call to a matrix routine.
 _FUSED_PRODUCT_SIZE = 6
 
 
@@ -21,16 +27,17 @@ def on_cpu() -> bool:
 
 
 def one_at_a_time(function: Callable[..., Array], *matrices: Array) -> Array:
-    """A LAPACK function of stacks of matrices, as a loop on a CPU, also under vmap.
+    """Apply a LAPACK function to stacks of matrices. On a CPU it is a loop, also under vmap.
 
-    jaxlib splits a batched call over its thread pool and waits there, so as many such calls at
-    once as there are cores wait for ever.
+    This avoids a deadlock. jaxlib hands the parts of a batched call to its thread pool, and waits
+    for them on a thread of that same pool. With one such call for each core, every thread waits.
     """
     if not on_cpu():
         return function(*matrices)
-    looped: Any = jax.custom_batching.sequential_vmap(function)
+    looped: Callable[..., Array] = jax.custom_batching.sequential_vmap(function)
     for _ in matrices[0].shape[:-2]:
         looped = jax.vmap(looped)
+    # The loop has no reverse derivative, so the plain function supplies the derivative.
     differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
     differentiable.defjvp(partial(jax.jvp, function))
     return differentiable(*matrices)
@@ -40,7 +47,7 @@ def singular_values(matrix: Array) -> Array:
     return one_at_a_time(jnp.linalg.svdvals, matrix)
 
 
-def mm(first: Any, *others: Any) -> Array:
+def mm(first: NumericArray, *others: NumericArray) -> Array:
     """A product of (stacks of) matrices, never in a GPU's reduced precision."""
     result = first
     for right in others:
@@ -50,14 +57,15 @@ def mm(first: Any, *others: Any) -> Array:
             result = sum(terms[1:], terms[0])
         else:
             result = jnp.matmul(result, right, precision="highest")
-    return result
+    return cast(Array, result)
 
 
-def mt(matrix: Any) -> Array:
+def mt(matrix: NumericArray) -> Array:
+    """The transpose of a matrix, or of each in a stack."""
     return jnp.swapaxes(matrix, -1, -2)
 
 
-def inverse(matrix: Any) -> Array:
+def inverse(matrix: Array) -> Array:
     """Closed forms for the smallest sizes, where a LAPACK call per sample would dominate."""
     size = matrix.shape[-1]
     if size <= 1:
@@ -99,7 +107,7 @@ def signal_norm(signal: Array) -> Array:
     return scale * jnp.sqrt(jnp.where(scale > 0, squares, 1))
 
 
-def block(rows: list[list[Any]]) -> Array:
+def block(rows: Sequence[Sequence[NumericArray | None]]) -> Array:
     """A block matrix whose blocks may or may not have a time axis. None is a zero block."""
     present = [entry for row in rows for entry in row if entry is not None]
     time = np.broadcast_shapes(*(entry.shape[:-2] for entry in present))
@@ -107,7 +115,7 @@ def block(rows: list[list[Any]]) -> Array:
     heights = [next(e.shape[-2] for e in row if e is not None) for row in rows]
     widths = [next(e.shape[-1] for e in column if e is not None) for column in zip(*rows)]
 
-    def filled(entry: Any, height: int, width: int) -> Array:
+    def filled(entry: NumericArray | None, height: int, width: int) -> Array:
         shape = (*time, height, width)
         return jnp.zeros(shape, dtype) if entry is None else jnp.broadcast_to(entry, shape)
 
@@ -120,19 +128,31 @@ def block(rows: list[list[Any]]) -> Array:
     )
 
 
-def time_scan(step: Any, carry: Any, matrices: Any, horizon: int, reverse: bool = False) -> Any:
-    """`lax.scan` over time of `step(carry, *matrices)`; two-dimensional matrices are constant."""
+def time_scan(
+    step: Callable[..., tuple[Carry, Output]],
+    carry: Carry,
+    matrices: Sequence[NumericArray],
+    horizon: int,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """Run `carry, output = step(carry, *matrices)` for each time step, as `lax.scan` does.
+
+    A matrix with three axes is indexed by time, and one with two is the same at every step.
+    The result is the last carry, and the outputs stacked in order of time.
+    """
     varying = [matrix if matrix.ndim == 3 else None for matrix in matrices]
 
-    def body(state: Any, current: Any) -> Any:
+    def body(state: Carry, current: Sequence[NumericArray | None]) -> tuple[Carry, Output]:
         return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
 
     return jax.lax.scan(body, carry, varying, length=horizon, reverse=reverse)
 
 
 def above_zeros(matrix: Array, rows: int) -> Array:
+    """[matrix; 0], with this many rows of zeros."""
     return block([[matrix], [jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)]])
 
 
 def below_zeros(matrix: Array, rows: int) -> Array:
+    """[0; matrix], with this many rows of zeros."""
     return block([[jnp.zeros((rows, matrix.shape[-1]), matrix.dtype)], [matrix]])

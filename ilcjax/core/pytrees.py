@@ -1,19 +1,27 @@
-"""Making classes into pytrees, and asking what a pytree holds."""
+"""Making classes into pytrees, and asking what a pytree holds.
+
+A *pytree* is a nest of containers whose leaves are arrays. JAX can pass one through `jit`, `vmap`
+and `grad`. To do so it *traces* the code: it runs it once with placeholders for the leaves, which
+have a shape and a dtype but no value. So Python cannot branch on a traced value. Whatever decides
+a shape or a branch must be a `static` field, and each new value of one compiles the code again.
+"""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax.core.aliases import PyTree
+
 T = TypeVar("T")
 
 
-def static(**options: Any) -> Any:
-    """A field of a pytree that is known at trace time."""
-    return dataclasses.field(metadata={"static": True}, **options)
+def static(*, default: T = dataclasses.MISSING) -> T:  # type: ignore[assignment]
+    """A field of a pytree that is never traced. Its value must be hashable."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -22,17 +30,18 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: PyTree) -> bool:
+    """Whether any leaf is a placeholder, whose value Python cannot read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def float_type(*values: Any) -> np.dtype:
+def float_type(*values: PyTree) -> np.dtype:
     """The floating dtype of these values, where Python numbers and functions have no say."""
     arrays = [leaf for leaf in jax.tree.leaves(values) if hasattr(leaf, "dtype")]
     return jnp.result_type(float, *arrays)
 
 
-def all_finite(*values: Any) -> Array:
+def all_finite(*values: PyTree) -> Array:
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]
     return jnp.stack(checks).all() if checks else jnp.array(True)
 

@@ -1,12 +1,23 @@
-"""Why a sample has no trustworthy figure. Carried as data, so that a batch never raises."""
+"""Why a sample has no trustworthy result.
+
+Compiled code cannot raise an error for one sample of a batch. So a fault is a number that travels
+with the sample's results, and is put into words afterwards.
+"""
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ilcjax.core.aliases import PyTree
+from ilcjax.core.pytrees import all_finite
 
 
 class Status(IntEnum):
+    """The values of the `status` column. They count up from 0, to index `STATUS_WORDS`."""
+
     OK = 0
     INVALID = 1
     OVERFLOW = 2
@@ -24,6 +35,7 @@ class Status(IntEnum):
 
 STATUS_WORDS = tuple(status.name.lower().replace("_", "-") for status in Status)
 
+# For each status: the study key at fault, if there is one, and the cause.
 _EXPLANATIONS = {
     Status.INVALID: (
         "",
@@ -87,8 +99,8 @@ def explain(code: int, detail: int = 0) -> tuple[str, str]:
 class Fault(NamedTuple):
     """A status code, with a number that its explanation may quote."""
 
-    code: Any = 0
-    detail: Any = 0
+    code: int | Array = 0
+    detail: int | Array = 0
 
     def otherwise(self, later: "Fault") -> "Fault":
         """This fault, or the later one if there is none."""
@@ -103,5 +115,11 @@ class Fault(NamedTuple):
 NO_FAULT = Fault()
 
 
-def fault_if(condition: Any, status: Status, detail: Any = 0) -> Fault:
+def fault_if(condition: ArrayLike, status: Status, detail: int | Array = 0) -> Fault:
+    """This status if the condition holds, and otherwise no fault. It may be traced."""
     return Fault(jnp.where(condition, int(status), 0), detail)
+
+
+def fault_unless_finite(*values: PyTree) -> Fault:
+    """The status `invalid` if any of these holds NaN or infinity."""
+    return fault_if(~all_finite(*values), Status.INVALID)

@@ -1,6 +1,6 @@
 """Copies of data with the last digits changed.
 
-A figure that differs on such a twin is not determined by the data, or has been spoiled by
+A result that differs on such a twin is not determined by the data, or has been spoiled by
 round-off. No algorithm can tell the two apart, and neither may pass as an answer.
 """
 
@@ -17,8 +17,10 @@ TWINS = 4
 # In units of the machine epsilon. That is several times the data's own rounding, so that a twin
 # seldom agrees by chance.
 _NUDGE = 4
+# A number with no more bits than this, such as 1, −2 or 0.5, is taken as exact.
 _SHORT_BITS = 10
-_PATTERN = 997  # a prime, so that the changes do not repeat along rows or columns
+# The random changes repeat after this many entries: a prime, so that no two rows get the same.
+_PATTERN = 997
 
 
 def twin(tree: T, seed: int, short_too: bool = False) -> T:

@@ -142,7 +142,7 @@ def norm_optimal(
     weights = {"error": error_weight, "change": change_weight, "input": input_weight}
     for name, value in weights.items():
         require_sign(value, f"{name}_weight")
-    settings = [as_setting(value, f"{name}_weight") for name, value in weights.items()]
-    leaks = callable(input_weight) or is_traced(input_weight) or bool(np.any(settings[2]))
+    q, r, s = (as_setting(value, f"{name}_weight") for name, value in weights.items())
+    leaks = callable(s) or is_traced(s) or bool(np.any(s))
     limits = as_limits(input_limits, "input_limits"), as_limits(output_limits, "output_limits")
-    return NormOptimal(*limits, *settings, leaks)  # type: ignore[call-arg]
+    return NormOptimal(*limits, q, r, s, leaks)
