@@ -1,55 +1,94 @@
 """Q-filters, applied to each channel of the input after the update.
 
-With F the filter's lifted matrix from rest, `zero_phase` gives Q = FᵀF. There is no padding:
-padded forward-backward filtering is not a contraction.
+With one, a linear law becomes u⁺ = Q·(u + L·e). A low-pass Q stops the learning at the frequencies
+where it would diverge, and the price is an error that does not fall to zero.
+
+With F the filter's lifted matrix from rest, Q is F, or FᵀF with `zero_phase`. That filters forwards
+and then backwards, which squares the gain and cancels the phase lag. Unlike SciPy's `filtfilt` it
+does not pad the signal's ends, because with padding ‖Q‖₂ can exceed 1.
 """
 
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax import operators
 from ilcjax.core import size_limits
-from ilcjax.core.checks import as_array, as_count, require_sign
+from ilcjax.core.aliases import Numbers, NumericArray, Scalar
+from ilcjax.core.checks import as_array, as_count, as_scalar, require_sign
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import inverse, mm
 from ilcjax.core.pytrees import is_traced, pytree, static
-from ilcjax.laws.base import scalar
-from ilcjax.laws.proportional import as_system, lifted_filter
+from ilcjax.laws.linear_filter import NumeratorOrSystem, as_system, lifted_filter
 from ilcjax.operators import Operator
 from ilcjax.operators.causal import series
 from ilcjax.plants.realisation import LinearPlant, Realisation, as_operator, on_each_channel
 
-__all__ = ["butterworth", "fir", "transfer_function"]
+__all__ = ["Filter", "butterworth", "fir", "transfer_function"]
 
 
 @pytree
 class Filter:
+    """A Q-filter's settings, not yet tied to a plant.
+
+    Make one with a function of `ilcjax.filters`, and give it to a `Problem`.
+
+    Attributes:
+        zero_phase: Whether Q is FᵀF, and not F.
+    """
+
     zero_phase: bool = static()
 
-    def forward(self, horizon: int, channels: int, dtype: Any, dt: float | None) -> Operator:
+    def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
+        """One pass of the filter, from rest. A new kind of filter defines only this.
+
+        Args:
+            horizon: N, the number of samples in a trial.
+            channels: The number of the plant's inputs.
+            dtype: The floating type to compute in.
+            dt: The plant's sample time, if it has one.
+
+        Returns:
+            F, of shape (N, channels, channels).
+        """
         raise NotImplementedError
 
-    def operator(self, horizon: int, channels: int, dtype: Any, dt: float | None) -> Operator:
+    def operator(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
+        """The filter as it acts on the input.
+
+        Args:
+            horizon: N, the number of samples in a trial.
+            channels: The number of the plant's inputs.
+            dtype: The floating type to compute in.
+            dt: The plant's sample time, if it has one.
+
+        Returns:
+            Q, of shape (N, channels, channels).
+        """
         F = self.forward(horizon, channels, dtype, dt)
         return F.T @ F if self.zero_phase else F
 
 
 @pytree
 class Butterworth(Filter):
-    cutoff: Any
+    cutoff: NumericArray
     order: int = static()
 
-    def forward(self, horizon: int, channels: int, dtype: Any, dt: float | None) -> Operator:
+    def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         cycles = self.cutoff * (dt or 1.0)
         if not is_traced(cycles) and cycles >= 0.5:
             cause = f"{self.cutoff:g} is not below the Nyquist frequency {0.5 / (dt or 1):g}"
             raise InputError(cause, "cutoff")
         cycles = jnp.asarray(cycles, dtype)
+        # Pre-warping puts the digital filter's cutoff where it was asked for. A traced cutoff
+        # that is out of range gives NaN, and so the status `invalid`.
         warped = jnp.where((cycles > 0) & (cycles < 0.5), jnp.tan(jnp.pi * cycles), jnp.nan)
         dampings = np.sin(np.pi * (np.arange(self.order // 2) + 0.5) / self.order)
+        # The analogue filter with a cutoff of 1 rad/s, as sections (A, B, C) of order 2 and 1.
+        prototypes: list[tuple[Numbers, Numbers, Numbers]]
         prototypes = [([[0, 1], [-1, -2 * zeta]], [[0], [1]], [[1, 0]]) for zeta in dampings]
         prototypes += [([[-1]], [[1]], [[1]])] * (self.order % 2)
         sections = [_bilinear(prototype, warped) for prototype in prototypes]
@@ -57,39 +96,89 @@ class Butterworth(Filter):
         return as_operator(system, horizon)
 
 
-def butterworth(order: int, cutoff: Any, *, zero_phase: bool = True) -> Filter:
-    """A low-pass filter. `cutoff` is in cycles per unit of time: Hz if the plant's dt is in s."""
+def butterworth(order: int, cutoff: Scalar, *, zero_phase: bool = True) -> Filter:
+    """A Butterworth low-pass filter: |F(f)|² = 1/(1 + (tan(π·f·dt)/tan(π·cutoff·dt))^(2·order)).
+
+    Args:
+        order: The order of F, from 1 to 32.
+        cutoff: The frequency at which the gain of F is 1/√2, below the Nyquist frequency. It is in
+            cycles per unit of time: Hz if the plant's dt is in seconds, and cycles per sample if
+            the plant has no dt.
+        zero_phase: Whether Q is FᵀF, and not F.
+
+    Returns:
+        The filter, for a `Problem`.
+
+    Examples:
+        Without the filter this law would remove the whole error in one update.
+
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> Q = ilc.filters.butterworth(order=1, cutoff=0.25)
+        >>> problem = ilc.Problem(plant, ilc.laws.inverse(), 3, filter=Q, reference=1.0, trials=2)
+        >>> [round(error, 2) for error in ilc.simulate(problem).errors[-1, :, 0].tolist()]
+        [0.38, 0.06, 0.28]
+    """
     require_sign(cutoff, "cutoff", zero_allowed=False)
     order = as_count(order, "order", size_limits.FILTER_ORDER, least=1)
-    return Butterworth(bool(zero_phase), scalar(cutoff, "cutoff"), order)
+    return Butterworth(bool(zero_phase), as_scalar(cutoff, "cutoff"), order)
 
 
 @pytree
 class _Rational(Filter):
     system: LinearPlant
 
-    def forward(self, horizon: int, channels: int, dtype: Any, dt: float | None) -> Operator:
+    def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         return lifted_filter(self.system, horizon, channels, channels, dtype, dt)
 
 
 def transfer_function(
-    num: Any, den: Any = None, *, continuous: bool = False, zero_phase: bool = True
+    num: NumeratorOrSystem,
+    den: Numbers | None = None,
+    *,
+    continuous: bool = False,
+    zero_phase: bool = True,
 ) -> Filter:
-    """F given as to `ilcjax.transfer_function`, or as a python-control or SciPy system."""
+    """Any linear filter: F(z) = num(z)/den(z).
+
+    A single-channel F acts on each input alike. Any other must have the shape inputs × inputs.
+
+    Args:
+        num: The numerator's coefficients, in descending powers. Or the whole of F: a function of
+            z or s as for `ilcjax.transfer_function`, or a python-control or SciPy system.
+        den: The denominator's coefficients, if `num` holds the numerator's. By default, 1.
+        continuous: Whether the variable is s. F is then sampled with a zero-order hold at the
+            plant's sample time. A system says this for itself.
+        zero_phase: Whether Q is FᵀF, and not F.
+
+    Returns:
+        The filter, for a `Problem`.
+    """
     return _Rational(bool(zero_phase), as_system(num, den, continuous))
 
 
 @pytree
 class _Taps(Filter):
-    taps: Any
+    taps: NumericArray
 
-    def forward(self, horizon: int, channels: int, dtype: Any, dt: float | None) -> Operator:
+    def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         taps = jnp.asarray(self.taps, dtype)[:, None, None] * jnp.eye(channels, dtype=dtype)[None]
         return operators.toeplitz(taps, len(taps) // 2, horizon)
 
 
-def fir(taps: Any, *, zero_phase: bool = False) -> Filter:
-    """A moving average whose middle tap weighs the current sample."""
+def fir(taps: Numbers, *, zero_phase: bool = False) -> Filter:
+    """A centred moving average: `(F·u)(n) = Σₖ taps[k]·u(n + m − k)`.
+
+    u counts as zero outside the trial.
+
+    Args:
+        taps: The weights, of shape (2m + 1,). The middle one weighs the current sample, and those
+            before it weigh later samples. They are not scaled to sum to 1.
+        zero_phase: Whether Q is FᵀF, and not F. Symmetric taps have no phase lag without it.
+
+    Returns:
+        The filter, for a `Problem`.
+    """
     taps = as_array(taps, "taps")
     if taps.ndim != 1 or len(taps) % 2 == 0:
         raise InputError("must be a flat list of odd length, so that it has a centre", "taps")
@@ -97,8 +186,13 @@ def fir(taps: Any, *, zero_phase: bool = False) -> Filter:
     return _Taps(bool(zero_phase), taps)
 
 
-def _bilinear(prototype: Any, warped: Any) -> Any:
-    """In the analogue prototype's own states, which stay well scaled at any cutoff."""
+def _bilinear(
+    prototype: tuple[Numbers, Numbers, Numbers], warped: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The discrete (A, B, C, D) of an analogue section, by the bilinear transform.
+
+    It keeps the section's own states, which stay well scaled at any cutoff.
+    """
     A, B, C = (np.array(matrix, warped.dtype) for matrix in prototype)
     unit = np.eye(len(A), dtype=A.dtype)
     resolvent = inverse(unit - warped * A)

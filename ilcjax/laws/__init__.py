@@ -1,19 +1,33 @@
-"""Learning laws. In their equations e[n] is e(n + shift), and G is the model's lifted matrix.
+"""Learning laws. Each makes the next trial's input u⁺ from this trial's input u and error e.
 
-Every law takes `input_limits=(low, high)`. A gain is a scalar, a matrix (inputs × outputs), an
-array with a leading time axis, or a function of n, the index of the input being updated.
+In their equations N is the horizon, G is the model's lifted matrix, and `e[n]` is e(n + shift),
+the error that u(n) is judged by. It is zero outside the trial.
+
+Unless a law says otherwise, a **gain** or a weight is one of these:
+
+- a scalar, which multiplies the identity, and so needs a square shape;
+- a matrix, or a flat list if it has one row or one column;
+- an array with one of those for each step, of shape (N,) or (N, rows, columns);
+- a function of n, the index of the input being updated, written with `jax.numpy`.
+
+Every law takes `input_limits=(low, high)`. Each side is a number, one number for each input, or a
+function of n, and infinity means no limit. The input is clipped to them after the Q-filter.
+The convergence figures describe the law without its limits.
 """
 
+from ilcjax.laws.base import Law
 from ilcjax.laws.custom import custom, linear
 from ilcjax.laws.gradient_law import gradient
 from ilcjax.laws.inverse_law import inverse
 from ilcjax.laws.model_free_law import model_free
 from ilcjax.laws.norm_optimal_law import norm_optimal
-from ilcjax.laws.proportional import d, pd, transfer_function
+from ilcjax.laws.proportional import d, pd
 from ilcjax.laws.singular import singular_pd
+from ilcjax.laws.transfer_function_law import transfer_function
 from ilcjax.laws.two_dimensional import deadbeat, markov_inverse, two_d
 
 __all__ = [
+    "Law",
     "custom",
     "d",
     "deadbeat",

@@ -1,24 +1,33 @@
-"""A law holds settings. `init` turns it into a rule, which updates inputs and knows its own map."""
+"""What every law offers.
+
+A `Law` holds the user's settings, and knows no plant. Its `init` designs it for one, and gives a
+`Rule`. The rule updates the input after a trial, and knows the iteration maps of that update.
+
+A new law is one file: a subclass of `Law`, and a function that checks the settings and makes it.
+If the update is u + L·e, `init` returns a plain `Rule` with that L. `gradient_law.py` is a short
+example. Export the function from `laws/__init__.py`, and give it a line in `study/learning.py`.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from ilcjax.core.checks import as_array
-from ilcjax.core.errors import InputError
-from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
-from ilcjax.core.schedules import as_setting, during, schedule
-from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
+from ilcjax.core.pytrees import pytree, static
+from ilcjax.core.status import NO_FAULT, Fault
+from ilcjax.laws.settings import CheckedLimits
 from ilcjax.operators import Operator, identity
 from ilcjax.plants.base import LiftedPlant
 
 
 class Context(NamedTuple):
-    """What a law may use. Only a law that measures on the machine reads `plant`."""
+    """What a law is designed for.
+
+    Attributes:
+        model: What the law believes about the machine.
+        plant: The machine itself. Only a law that measures on the machine may read it.
+        dt: The sample time, if there is one.
+    """
 
     model: LiftedPlant
     plant: LiftedPlant
@@ -26,11 +35,19 @@ class Context(NamedTuple):
 
     @property
     def exact(self) -> bool:
+        """Whether the model is the plant itself, as it is when the problem gives no model."""
         return self.model is self.plant
 
 
 class Trial(NamedTuple):
-    """What was applied and measured. `experiment` measures the output for another input."""
+    """What was applied and measured in one trial.
+
+    Attributes:
+        u: The input, of shape (N, inputs).
+        y: The measured output over the judged window, of shape (N, outputs).
+        e: The reference less y.
+        experiment: Applies another input to the machine, and returns the measured output.
+    """
 
     u: Array
     y: Array
@@ -40,7 +57,17 @@ class Trial(NamedTuple):
 
 @pytree
 class Rule:
-    """u⁺ = u + L·e. `symmetric` promises symmetric iteration maps, whose radius is their norm."""
+    """A law, designed for one plant. This base class is the update u⁺ = u + L·e.
+
+    A subclass that updates in another way overrides `update`, and the properties that then differ.
+    The rest of ilcjax asks those properties, and never the rule's class.
+
+    Attributes:
+        L: How the next input depends on the error: an operator from (N, outputs) to (N, inputs).
+        fault: Why the design failed, if it did.
+        symmetric: A promise that both iteration maps are symmetric. The spectral radius is then
+            taken from the norm, so a false promise gives wrong verdicts.
+    """
 
     L: Operator
     fault: Fault = NO_FAULT
@@ -48,12 +75,12 @@ class Rule:
 
     @property
     def leaks(self) -> bool:
-        """Whether the input changes even when the error is zero."""
+        """Whether the input may change even when the error is zero."""
         return False
 
     @property
     def adds_learned_error(self) -> bool:
-        """Whether the update is u + L·e and nothing more, so that a trial can be replaced by M."""
+        """Whether `update` is u + L·e and nothing more, so the error map can replace a trial."""
         return True
 
     @property
@@ -78,31 +105,55 @@ class Rule:
 
     @property
     def follows_error_map(self) -> bool:
-        """Whether e⁺ = M·e holds exactly, and M keeps more digits than the trial itself would."""
+        """Whether errors should be simulated as e⁺ = M·e, with M the error map.
+
+        That must hold exactly. It is chosen where M loses fewer digits than running the plant.
+        """
         return False
 
     def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
         """Whether a theorem puts both maps' norms below 1, if G has full rank.
 
-        `is_contraction` tests whether an operator's norm is below 1.
+        This decides where the norm is too near 1 for round-off to tell. It is only asked of a
+        `symmetric` rule. `is_contraction` tests whether an operator's norm is below 1.
         """
         return False
 
     def update(self, trial: Trial) -> Array:
+        """The next input, before the Q-filter and the limits."""
         return trial.u + self.L.apply(trial.e)
 
     def error_map(self, G: Operator) -> Operator:
-        return unit(G, G.shape[1]) - G @ self.L
+        """What takes one trial's error to the next one's, on the plant G."""
+        return identity_like(G, G.shape[1]) - G @ self.L
 
     def input_map(self, G: Operator) -> Operator:
-        return unit(G, G.shape[2]) - self.L @ G
+        """The same for the input's distance from its limit, without the Q-filter."""
+        return identity_like(G, G.shape[2]) - self.L @ G
 
 
 @pytree
 class Law:
-    input_limits: Any
+    """A learning law's settings, not yet tied to a plant.
+
+    Make one with a function of `ilcjax.laws`, and give it to a `Problem`, which calls its methods.
+    For a law of your own, use `laws.linear` or `laws.custom`.
+
+    Attributes:
+        input_limits: The pair (low, high) to which each new input is clipped, or None.
+    """
+
+    input_limits: CheckedLimits | None
 
     def init(self, context: Context) -> Rule:
+        """Design the law for one plant.
+
+        Args:
+            context: The lifted model, the lifted plant and the sample time.
+
+        Returns:
+            The rule that updates the input, and that gives the iteration maps.
+        """
         raise NotImplementedError
 
     @property
@@ -111,79 +162,17 @@ class Law:
         return 0
 
     def with_leads(self, span: range) -> "Law":
-        """The same law, told that its traced lead lies within this span."""
+        """Tell the law which values its lead takes in a sweep, so that one kernel serves them all.
+
+        Args:
+            span: The leads from the least to the greatest.
+
+        Returns:
+            The same law, ready for any lead in that span.
+        """
         return self
 
 
-def unit(like: Operator, channels: int) -> Operator:
+def identity_like(like: Operator, channels: int) -> Operator:
+    """The identity on this many channels, with another operator's horizon and dtype."""
     return identity(channels, like.shape[0], like.dtype)
-
-
-def finite(*values: Any) -> Fault:
-    return fault_if(~all_finite(*values), Status.INVALID)
-
-
-def gain_matrix(setting: Any, key: str, rows: int, columns: int, like: Operator) -> Array:
-    """A gain as one matrix or one per step. A scalar multiplies the identity."""
-    horizon = like.shape[0]
-
-    def shaped(value: Array) -> Array:
-        if value.ndim == 0 and (rows == columns or not rows * columns):
-            return value * jnp.eye(rows, columns, dtype=value.dtype)
-        if value.ndim == 1 and 1 in (rows, columns) and len(value) == rows * columns:
-            return value.reshape(rows, columns)
-        if value.shape == (horizon,) and rows == columns:
-            return value[:, None, None] * jnp.eye(rows, dtype=value.dtype)[None]
-        return value
-
-    result = schedule(setting, shaped, horizon, like.dtype)
-    if result.shape not in ((rows, columns), (horizon, rows, columns)) or (
-        callable(setting) and result.ndim != 3
-    ):
-        found = result.shape[callable(setting) :]
-        what = f"has shape {'×'.join(map(str, found))}" if found else "is a scalar"
-        raise InputError(f"{what}, but this plant needs a {rows}×{columns} matrix", key)
-    return during(result, 0, horizon)
-
-
-def scalar(value: Any, key: str) -> Any:
-    if callable(value) or as_array(value, key).size != 1:
-        raise InputError("must be one number, the same at every step", key)
-    return as_array(value, key).reshape(())
-
-
-def as_limits(limits: Any, key: str) -> Any:
-    """(low, high), each a number, one per channel, or a function of n. Infinity is no limit."""
-    if limits is None:
-        return None
-    if isinstance(limits, str) or not hasattr(limits, "__len__") or len(limits) != 2:
-        raise InputError("must be [low, high]", key)
-    if any(callable(side) or is_traced(side) for side in limits):
-        return tuple(as_setting(s, key) if callable(s) else jnp.asarray(s, float) for s in limits)
-    try:
-        low, high = (np.asarray(side, float) for side in limits)
-        ordered = np.all(low < high)
-    except (TypeError, ValueError):
-        raise InputError("must hold numbers, or lists of one per channel", key) from None
-    if not ordered:
-        raise InputError("needs low < high, and no NaN", key)
-    return low, high
-
-
-def limit_signals(limits: Any, key: str, horizon: int, channels: int, dtype: Any) -> Any:
-    """Each limit as a signal of shape (N, channels)."""
-    signals = []
-    for side in (-np.inf, np.inf) if limits is None else limits:
-        steps = jnp.arange(horizon, dtype=dtype)
-        value = jax.vmap(side)(steps).reshape(horizon, -1) if callable(side) else side
-        try:
-            signals.append(jnp.broadcast_to(jnp.asarray(value, dtype), (horizon, channels)))
-        except (TypeError, ValueError):
-            raise InputError(
-                f"needs one number, or one for each of {channels} channels", key
-            ) from None
-    return tuple(signals)
-
-
-def is_scalar(setting: Any) -> bool:
-    return not callable(setting) and setting.ndim == 0

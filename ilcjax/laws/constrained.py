@@ -1,10 +1,14 @@
 """The norm-optimal update under limits, by Mehrotra's interior-point method.
 
-The barrier only adds to the diagonal of the weights, so each Newton step is the same Riccati
-recursion as the unconstrained law, linear in the horizon.
+Each limit has a *slack*, the distance to it, and a *dual*, the force with which it pushes back.
+Both are positive, and at the solution their product is zero. The method takes Newton steps that
+lower all those products together, and stops each step short of making either factor negative.
+
+In a Newton step the limits only add dual/slack to the diagonal of the weights. So it is solved as
+the law without limits is: for a state-space model, in time proportional to the horizon.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +18,33 @@ from ilcjax import operators
 from ilcjax.operators.least_squares import LeastSquares, least_squares
 
 _ITERATIONS = 80
+# A step goes at most this share of the way to where a slack or a dual would be zero.
+_CAUTION = 0.995
 
 
 class _Point(NamedTuple):
-    change: Array
+    """A guess at the solution, or a step from one guess to the next."""
+
+    change: Array  # of the input: (N, inputs)
     slack: Array  # to the lower limits and to the upper: (2, N, outputs + inputs)
-    dual: Array
+    dual: Array  # of the same shape
+
+
+class _Search(NamedTuple):
+    """The state of the loop. Round-off can make late steps worse, so the best point is kept."""
+
+    steps: int | Array
+    point: _Point
+    error: Array
+    best: _Point
+    least_error: Array
 
 
 class _Programme(NamedTuple):
-    """Minimise ½vᵀWv − pullᵀv over v = [G·change; change], with sign·v ≥ floor where `present`."""
+    """Minimise ½vᵀWv − pullᵀv over v = [G·change; change], with [v, −v] ≥ floor where `present`.
+
+    W holds the weights of `cost`. `present` is false for a limit that is infinite.
+    """
 
     cost: LeastSquares
     pull: Array
@@ -31,20 +52,24 @@ class _Programme(NamedTuple):
     present: Array
 
     def spread(self, change: Array) -> Array:
+        """v: the changes of the output and the input, side by side."""
         return jnp.concatenate([self.cost.model.apply(change), change], 1)
 
     def weigh(self, v: Array) -> Array:
+        """W·v"""
         horizon, outputs, _ = self.cost.model.shape
         on_output = operators.gain(self.cost.output_weight, horizon).apply(v[:, :outputs])
         on_input = operators.gain(self.cost.input_weight, horizon).apply(v[:, outputs:])
         return jnp.concatenate([on_output, on_input], 1)
 
     def residuals(self, point: _Point) -> tuple[Array, Array]:
+        """The net force on v, and by how much each slack differs from the true distance."""
         v = self.spread(point.change)
         force = self.pull - self.weigh(v) + point.dual[0] - point.dual[1]
         return force, jnp.where(self.present, _both(v) - self.floor - point.slack, 0)
 
     def solver(self, point: _Point) -> LeastSquares:
+        """The factorised equations of a Newton step from this point."""
         outputs = self.cost.model.shape[1]
         barrier = (point.dual / point.slack).sum(0)
         weights = [
@@ -57,6 +82,7 @@ class _Programme(NamedTuple):
         return least_squares(self.cost.model, weights[0], weights[1])
 
     def newton(self, solver: LeastSquares, point: _Point, target: Array) -> _Point:
+        """The step that aims to bring each product slack·dual to its target."""
         force, violation = self.residuals(point)
         push = (target - point.dual * (point.slack + violation)) / point.slack
         push = jnp.where(self.present, push, 0)
@@ -73,12 +99,14 @@ def minimise(cost: LeastSquares, pull: Array, low: Array, high: Array) -> Array:
     programme = _Programme(cost, pull, jnp.where(present, floor, 0), present)
     frozen = jax.lax.stop_gradient(programme)
     point, solved = _iterate(frozen)
-    # A Newton step of length zero carries the solution's derivative.
+    # JAX cannot differentiate the loop in reverse. One more Newton step from the solution has the
+    # solution's derivative, so it is added with its value taken away again.
     nudge = programme.newton(frozen.solver(point), point, point.slack * point.dual).change
     return jnp.where(solved, point.change + nudge - jax.lax.stop_gradient(nudge), jnp.nan)
 
 
 def _iterate(programme: _Programme) -> tuple[_Point, Array]:
+    """The best point found from the solution without limits, and whether it is a solution."""
     present = programme.present
     precision = float(jnp.finfo(programme.pull.dtype).eps)
     free = programme.spread(programme.cost.apply(programme.pull))
@@ -103,23 +131,24 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
         length = caution / jnp.maximum(-rates.min(), caution)
         return jax.tree.map(lambda value, change: value + length * change, point, step)
 
-    def improve(carry: Any) -> Any:
-        count, point, _, best, least = carry
+    def improve(search: _Search) -> _Search:
+        point = search.point
         solver = programme.solver(point)
+        # A first step aims straight at zero. How far it gets sets the aim of the real one.
         predictor = programme.newton(solver, point, jnp.zeros_like(point.slack))
         centring = (gap(advance(point, predictor, 1.0)) / gap(point)) ** 3
         target = centring * gap(point) - predictor.slack * predictor.dual
-        point = advance(point, programme.newton(solver, point, target), 0.995)
-        now = error(point)
-        best = jax.tree.map(lambda new, old: jnp.where(now < least, new, old), point, best)
-        return count + 1, point, now, best, jnp.fmin(now, least)
+        point = advance(point, programme.newton(solver, point, target), _CAUTION)
+        now, least = error(point), search.least_error
+        best = jax.tree.map(lambda new, old: jnp.where(now < least, new, old), point, search.best)
+        return _Search(search.steps + 1, point, now, best, jnp.fmin(now, least))
 
-    def unfinished(carry: Any) -> Array:
-        return (carry[0] < _ITERATIONS) & (carry[2] > precision**0.75)
+    def unfinished(search: _Search) -> Array:
+        return (search.steps < _ITERATIONS) & (search.error > precision**0.75)
 
     first = error(start)
-    *_, best, least = jax.lax.while_loop(unfinished, improve, (0, start, first, start, first))
-    return best, least < precision**0.4
+    search = jax.lax.while_loop(unfinished, improve, _Search(0, start, first, start, first))
+    return search.best, search.least_error < precision**0.4
 
 
 def _both(v: Array) -> Array:

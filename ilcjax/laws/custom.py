@@ -1,41 +1,69 @@
 """Users' own laws."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import Limits
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import pytree
-from ilcjax.laws.base import Context, Law, Rule, Trial, as_limits, finite
+from ilcjax.core.status import fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule, Trial
+from ilcjax.laws.settings import (
+    as_limits,
+)
 from ilcjax.operators import Dense, Operator
 from ilcjax.operators.base import require_dense
 
 
 @pytree
 class Linear(Law):
-    design: Any
+    design: Callable[[Operator], Operator]
 
     def init(self, context: Context) -> Rule:
         horizon, outputs, inputs = context.model.G.shape
         L = self.design(context.model.G)
         if not isinstance(L, Operator) or L.shape != (horizon, inputs, outputs):
             raise InputError(f"must return an operator of shape {(horizon, inputs, outputs)}")
-        return Rule(L, finite(L))
+        return Rule(L, fault_unless_finite(L))
 
 
-def linear(design: Callable[[Operator], Operator], *, input_limits: Any = None) -> Law:
-    """u += L·e, where `design` makes the operator L from the model's G. It keeps the fast paths."""
-    return Linear(as_limits(input_limits, "input_limits"), jax.tree_util.Partial(design))
+def linear(design: Callable[[Operator], Operator], *, input_limits: Limits | None = None) -> Law:
+    """A linear law of your own: u⁺ = u + L·e, with L = design(G).
+
+    The analysis uses the structure of L, so it is as fast as for a built-in law.
+
+    Args:
+        design: Takes the model's operator G, of shape (N, outputs, inputs), and returns L, of shape
+            (N, inputs, outputs). Build it from G and `ilcjax.operators`, with `@`, `+`, `-`,
+            scalar `*` and `.T`.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> law = ilc.laws.linear(lambda G: 0.4 * G.T)  # the gradient law
+        >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
+        >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]
+        [0.16, -0.07, 0.02]
+    """
+    return Linear(as_limits(input_limits), jax.tree_util.Partial(design))
 
 
 @pytree
 class FunctionRule(Rule):
-    function: Any = None
-    retention: Any = None
+    """Updates by the user's function. Near zero that is u⁺ = retention·u + L·e."""
+
+    _: KW_ONLY
+    function: Callable[[Array, Array], Array]
+    retention: Array
 
     @property
     def leaks(self) -> bool:
@@ -58,7 +86,7 @@ class FunctionRule(Rule):
 
 @pytree
 class Function(Law):
-    function: Any
+    function: Callable[[Array, Array], Array]
 
     def init(self, context: Context) -> Rule:
         G = context.model.G
@@ -70,12 +98,23 @@ class Function(Law):
             part.reshape(u.size, -1).astype(G.dtype)
             for part in jax.jacfwd(self.function, (0, 1))(u, e)
         )
-        return FunctionRule(Dense(L, horizon), finite(L), False, self.function, retention)
+        fault = fault_unless_finite(L)
+        return FunctionRule(Dense(L, horizon), fault, function=self.function, retention=retention)
 
 
-def custom(update: Callable[[Array, Array], Array], *, input_limits: Any = None) -> Law:
-    """u⁺ = update(u, e), for any JAX function of signals of shape (N, channels).
+def custom(update: Callable[[Array, Array], Array], *, input_limits: Limits | None = None) -> Law:
+    """Any law of your own: u⁺ = update(u, e).
 
-    Its iteration map is its dense Jacobian at u = e = 0, so it is local if `update` is nonlinear.
+    The iteration map comes from the Jacobian of `update` at u = e = 0. So if `update` is nonlinear,
+    the verdicts hold only near that point. The Jacobian is a dense matrix, which makes the analysis
+    slower than that of `linear`, and limits the horizon.
+
+    Args:
+        update: Takes the input, of shape (N, inputs), and the error, of shape (N, outputs), and
+            returns the next input. Write it with `jax.numpy`.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
     """
-    return Function(as_limits(input_limits, "input_limits"), jax.tree_util.Partial(update))
+    return Function(as_limits(input_limits), jax.tree_util.Partial(update))

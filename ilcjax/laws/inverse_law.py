@@ -1,7 +1,7 @@
 """Learning with the model's inverse, plain or regularised."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
@@ -9,23 +9,19 @@ import numpy as np
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.core.checks import require_sign
+from ilcjax.core.aliases import CheckedSetting, Limits, NumericArray, Scalar, Setting
+from ilcjax.core.checks import as_scalar, require_sign
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import above_zeros
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.schedules import as_setting
-from ilcjax.core.status import Status, fault_if
-from ilcjax.laws.base import (
-    Context,
-    Law,
-    Rule,
+from ilcjax.core.status import Fault, Status, fault_if, fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule, identity_like
+from ilcjax.laws.settings import (
     as_limits,
-    finite,
     is_scalar,
-    scalar,
-    unit,
+    with_gain,
 )
-from ilcjax.laws.gradient_law import with_gain
 from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.convolution import causal_inverse
 from ilcjax.operators.least_squares import least_squares
@@ -36,12 +32,16 @@ _EXPLOSION = 1e6
 
 @pytree
 class InverseRule(Rule):
-    """For an exact, square model. G·G⁻¹ is I, though an unstable inverse computes it as noise."""
+    """For an exact, square model, where both maps are (1 − gain)·I.
 
-    gain: Any = None
+    They are written out, because round-off spoils the product G·G⁻¹ if the inverse is unstable.
+    """
+
+    _: KW_ONLY
+    gain: Array
 
     def error_map(self, G: Operator) -> Operator:
-        return (1 - self.gain) * unit(G, G.shape[1])
+        return (1 - self.gain) * identity_like(G, G.shape[1])
 
     input_map = error_map
 
@@ -50,8 +50,9 @@ class InverseRule(Rule):
 class RegularisedRule(Rule):
     """For an exact model. `learned` is G·L, in a form that does not grow with an unstable G."""
 
-    gain: Array | float = 0.0
-    learned: Operator | None = None
+    _: KW_ONLY
+    gain: Array
+    learned: Operator
 
     @property
     def follows_error_map(self) -> bool:
@@ -61,15 +62,14 @@ class RegularisedRule(Rule):
         return (self.gain > 0) & (self.gain < 2)
 
     def error_map(self, G: Operator) -> Operator:
-        assert self.learned is not None
-        return unit(G, G.shape[1]) - self.learned
+        return identity_like(G, G.shape[1]) - self.learned
 
 
 @pytree
 class Inverse(Law):
-    gain: Any
-    regularization: Any
-    plain: bool = static()
+    gain: CheckedSetting
+    regularization: NumericArray
+    plain: bool = static()  # whether the regularization is a constant zero
 
     def init(self, context: Context) -> Rule:
         G = context.model.G
@@ -80,17 +80,22 @@ class Inverse(Law):
             inverse = causal_inverse(G)
             L = with_gain(self.gain, inverse)
             singular = fault_if(~jnp.isfinite(inverse.diagonal()).all(), Status.RANK_DEFICIENT, 1)
-            fault = singular.otherwise(_explosion(inverse)).otherwise(finite(self.gain))
+            fault = singular.otherwise(_explosion(inverse)).otherwise(
+                fault_unless_finite(self.gain)
+            )
             if exact:
                 return InverseRule(L, fault, gain=jnp.asarray(self.gain, G.dtype))
             return Rule(L, fault)
         if self.plain and outputs < inputs:
             raise InputError("must be positive with more inputs than outputs", "regularization")
+        # Otherwise the inverse is the Δu that minimises ‖e − G·Δu‖² + weight·‖Δu‖².
         eye = jnp.eye(outputs, dtype=G.dtype)
         weights = eye, weight * jnp.eye(inputs, dtype=G.dtype)
         pull = operators.gain(above_zeros(eye, inputs), horizon)
         inverse = least_squares(G, *weights) @ pull
-        fault = fault_if(~(weight >= 0), Status.INVALID).otherwise(finite(self.gain, weight))
+        fault = fault_if(~(weight >= 0), Status.INVALID).otherwise(
+            fault_unless_finite(self.gain, weight)
+        )
         if self.plain or is_traced(self.regularization):
             code = _explosion(inverse).code
             fault = fault.otherwise(fault_if((weight == 0) & (code > 0), Status.UNSTABLE_INVERSE))
@@ -98,23 +103,49 @@ class Inverse(Law):
             return Rule(with_gain(self.gain, inverse), fault)
         gain = jnp.asarray(self.gain, G.dtype)
         learned = gain * least_squares(G, *weights, predicts=True) @ pull
-        return RegularisedRule(gain * inverse, fault, True, gain, learned)
+        return RegularisedRule(gain * inverse, fault, symmetric=True, gain=gain, learned=learned)
 
 
-def inverse(gain: Any = 1.0, regularization: Any = 0.0, *, input_limits: Any = None) -> Law:
-    """u += gain·(GᵀG + regularization·I)⁻¹Gᵀe.
+def inverse(
+    gain: Setting = 1.0, regularization: Scalar = 0.0, *, input_limits: Limits | None = None
+) -> Law:
+    """Learning with the model's inverse: u⁺ = u + gain·(GᵀG + regularization·I)⁻¹Gᵀe.
 
-    Without regularization it explodes on a model with zeros outside the unit circle.
+    Without regularization, a square model gives u⁺ = u + gain·G⁻¹e, so an exact one multiplies
+    the error by 1 − gain in each trial. But if the model has zeros outside the unit circle, that
+    input explodes along the trial, and the status is `unstable-inverse`.
+
+    Args:
+        gain: The share of the correction to apply: a scalar, or a gain of shape inputs × inputs.
+        regularization: One number, zero or more. A larger one learns more slowly where the model
+            responds little. It must be positive if there are more inputs than outputs.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> law = ilc.laws.inverse(0.5)
+        >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
+        >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]
+        [0.25, 0.25, 0.25]
     """
     require_sign(regularization, "regularization")
-    weight = scalar(regularization, "regularization")
+    weight = as_scalar(regularization, "regularization")
     plain = not is_traced(weight) and bool(weight == 0)
-    return Inverse(as_limits(input_limits, "input_limits"), as_setting(gain, "gain"), weight, plain)
+    return Inverse(as_limits(input_limits), as_setting(gain, "gain"), weight, plain)
 
 
-def _explosion(inverse: Operator) -> Any:
-    """Zeros on the unit circle make the response grow like a power of n; those outside, faster."""
+def _explosion(inverse: Operator) -> Fault:
+    """A fault if the inverse's impulse response grows too much, in all or in the second half.
+
+    Zeros on the unit circle make it grow like a power of n, which is allowed. Those outside make
+    it grow exponentially.
+    """
     horizon, _, channels = inverse.shape
+    # Each channel gets another size, so that no two cancel.
     impulse = (
         jnp.zeros((horizon, channels), inverse.dtype).at[0].set(1 + np.arange(channels) ** 0.5)
     )

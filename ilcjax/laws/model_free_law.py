@@ -1,29 +1,29 @@
 """Gradient learning without a model: the gradient is measured on the machine."""
 
-from typing import Any
+from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.core.checks import require_sign
+from ilcjax.core.aliases import Limits, NumericArray, Scalar
+from ilcjax.core.checks import as_scalar, require_sign
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import pytree
-from ilcjax.laws.base import (
-    Context,
-    Law,
-    Rule,
-    Trial,
-    as_limits,
-    finite,
-    scalar,
-)
+from ilcjax.core.status import fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule, Trial
 from ilcjax.laws.gradient_law import GradientRule
+from ilcjax.laws.settings import (
+    as_limits,
+)
 from ilcjax.operators import Causal
 
 
 @pytree
 class ProbingRule(GradientRule):
-    probe: Any = None
+    """Updates by experiments. Its L is what they measure on a linear plant, for the analysis."""
+
+    _: KW_ONLY
+    probe: Array
 
     @property
     def adds_learned_error(self) -> bool:
@@ -35,6 +35,7 @@ class ProbingRule(GradientRule):
 
     def update(self, trial: Trial) -> Array:
         def response(signal: Array) -> Array:
+            """G·signal, measured about this trial's input, and reversed in time."""
             return (trial.experiment(trial.u + self.probe * signal) - trial.y)[::-1] / self.probe
 
         _, inputs, outputs = self.L.shape
@@ -53,8 +54,8 @@ class ProbingRule(GradientRule):
 
 @pytree
 class ModelFree(Law):
-    gain: Any
-    probe: Any
+    gain: NumericArray
+    probe: NumericArray
 
     def init(self, context: Context) -> Rule:
         G = context.plant.G
@@ -62,17 +63,33 @@ class ModelFree(Law):
         if G.constant:
             measured = G.T
         elif isinstance(G, Causal) and G.shape[1:] == (1, 1):
+            # Reversing time around a time-varying G does not give Gᵀ, but this.
             measured = G.dual().T
         else:
             raise InputError("with several channels this law needs a time-invariant plant", "type")
-        return ProbingRule(gain * measured, finite(gain, 1 / probe), G.constant, gain, probe)
+        L, fault = gain * measured, fault_unless_finite(gain, 1 / probe)
+        return ProbingRule(L, fault, symmetric=G.constant, gain=gain, probe=probe)
 
 
-def model_free(gain: Any, probe: Any = 1.0, *, input_limits: Any = None) -> Law:
-    """The gradient law, with Gᵀe measured: apply u + probe·(e reversed), and reverse the change.
+def model_free(gain: Scalar, probe: Scalar = 1.0, *, input_limits: Limits | None = None) -> Law:
+    """The gradient law u⁺ = u + gain·Gᵀe, with Gᵀe measured on the machine.
 
-    It takes one extra experiment for each pair of an input and an output.
+    With R the reversal of time, a time-invariant plant with one channel has Gᵀ = R·G·R. So the law
+    applies u + probe·R·e, and takes Gᵀe = R·(the change of the output)/probe. Each update takes one
+    such experiment for each pair of an input and an output.
+
+    On a time-varying plant R·G·R is not Gᵀ, and the analysis describes what is really measured.
+    Such a plant must have one input and one output.
+
+    Args:
+        gain: The step size, one number.
+        probe: The scale of the extra input, one positive number. A larger one lessens the effect
+            of measurement noise.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
     """
     require_sign(probe, "probe", zero_allowed=False)
-    limits = as_limits(input_limits, "input_limits")
-    return ModelFree(limits, scalar(gain, "gain"), scalar(probe, "probe"))
+    limits = as_limits(input_limits)
+    return ModelFree(limits, as_scalar(gain, "gain"), as_scalar(probe, "probe"))

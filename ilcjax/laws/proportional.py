@@ -1,30 +1,38 @@
-"""Laws that need no model: gains on the error and its difference, and learning filters."""
+"""Laws that need no model: gains on the error and on its difference."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import CheckedSetting, Limits, Setting
 from ilcjax.core.checks import NOT_A_GRID, NeedsConstant, as_count
-from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.schedules import as_setting
-from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
+from ilcjax.core.status import fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule
+from ilcjax.laws.settings import (
+    as_limits,
+    gain_matrix,
+)
 from ilcjax.operators import Operator
 from ilcjax.operators.algebra import any_lead
-from ilcjax.plants import transfer_function as plant_forms
-from ilcjax.plants.foreign import as_plant
-from ilcjax.plants.realisation import LinearPlant, as_operator, on_each_channel
 
 
 @pytree
 class Proportional(Law):
-    """A plain lead is the one entry of `span`. A traced one is `steps`."""
+    """The `d` and `pd` laws.
 
-    gains: dict[str, Any]
+    Attributes:
+        gains: Either "gain", or "kp" and "kd".
+        steps: The lead, if a sweep traces it, and otherwise None.
+        span: The values that the lead can take: just one if it is a constant. For a traced lead
+            it is None until `with_leads` is called.
+    """
+
+    gains: dict[str, CheckedSetting]
     steps: Array | None
     span: range | None = static()
 
@@ -46,7 +54,8 @@ class Proportional(Law):
         horizon, outputs, inputs = G.shape
         gains = {key: gain_matrix(v, key, inputs, outputs, G) for key, v in self.gains.items()}
 
-        def tap(matrix: Any, back: int = 0) -> Operator:
+        def tap(matrix: Array, back: int = 0) -> Operator:
+            """e ↦ matrix·e[n + lead − back]"""
             span = range(self._leads.start - back, self._leads.stop - back)
             if self.steps is None:
                 ahead = operators.lead(span[0], outputs, horizon, G.dtype)
@@ -55,68 +64,61 @@ class Proportional(Law):
             return operators.gain(matrix, horizon) @ ahead
 
         if "gain" in gains:
-            return Rule(tap(gains["gain"]), finite(gains))
+            return Rule(tap(gains["gain"]), fault_unless_finite(gains))
         kp, kd = gains["kp"], gains["kd"]
         now = kp + kd if kp.ndim == kd.ndim else kp.reshape(-1, inputs, outputs) + kd
-        return Rule(tap(now) + tap(-kd, back=1), finite(gains))
+        return Rule(tap(now) + tap(-kd, back=1), fault_unless_finite(gains))
 
 
-def d(gain: Any, lead: int = 0, *, input_limits: Any = None) -> Law:
-    """u(n) += gain·e[n + lead]: the D-type law of Li and Ruan."""
-    gains = {"gain": as_setting(gain, "gain")}
-    return Proportional(as_limits(input_limits, "input_limits"), gains, *_lead(lead))
+def d(gain: Setting, lead: int = 0, *, input_limits: Limits | None = None) -> Law:
+    """The D-type law: `u⁺(n) = u(n) + gain·e[n + lead]`.
 
+    It needs no model. With no lead, no Q-filter and the default shift, the error converges to zero
+    if ρ(I − CB·gain) < 1 at every step, where CB is the plant's first Markov parameter. It may
+    still grow enormously before it falls, so look at `norm2` too.
 
-def pd(kp: Any, kd: Any, lead: int = 0, *, input_limits: Any = None) -> Law:
-    """u(n) += kp·e[n + lead] + kd·(e[n + lead] − e[n + lead − 1])"""
-    gains = {"kp": as_setting(kp, "kp"), "kd": as_setting(kd, "kd")}
-    return Proportional(as_limits(input_limits, "input_limits"), gains, *_lead(lead))
+    Args:
+        gain: A gain of shape inputs × outputs.
+        lead: How many samples further to look ahead. A positive one needs a Q-filter to converge.
+        input_limits: The pair (low, high) to which the new input is clipped.
 
+    Returns:
+        The law, for a `Problem`.
 
-@pytree
-class Filtering(Law):
-    system: LinearPlant
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> law = ilc.laws.d(0.5)
+        >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
+        >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]
+        [0.25, 0.0, -0.06]
 
-    def init(self, context: Context) -> Rule:
-        horizon, outputs, inputs = context.model.G.shape
-        L = lifted_filter(self.system, horizon, inputs, outputs, context.model.G.dtype, context.dt)
-        return Rule(L, finite(L))
-
-
-def transfer_function(
-    num: Any, den: Any = None, *, continuous: bool = False, input_limits: Any = None
-) -> Law:
-    """u += L(z)·e. L may be improper, and then looks ahead.
-
-    It is given as to `ilcjax.transfer_function`, or as a python-control or SciPy system.
+    References:
+        Li and Ruan, *Discrete Fourier transform based frequency characteristics of iterative
+        learning control for linear discrete-time systems* (2019).
     """
-    return Filtering(as_limits(input_limits, "input_limits"), as_system(num, den, continuous))
+    gains = {"gain": as_setting(gain, "gain")}
+    return Proportional(as_limits(input_limits), gains, *_lead(lead))
 
 
-def as_system(num: Any, den: Any, continuous: bool) -> LinearPlant:
-    if not hasattr(num, "dt"):
-        return plant_forms.transfer_function(num, den, continuous=continuous)
-    system = as_plant(num, key="tf")
-    if not isinstance(system, LinearPlant):
-        raise InputError("must be a linear system", "tf")
-    return system
+def pd(kp: Setting, kd: Setting, lead: int = 0, *, input_limits: Limits | None = None) -> Law:
+    """The PD-type law: `u⁺(n) = u(n) + kp·e[n + lead] + kd·(e[n + lead] − e[n + lead − 1])`.
 
+    Args:
+        kp: The gain on the error, of shape inputs × outputs.
+        kd: The gain on its difference, of the same shape. The difference is not divided by dt.
+        lead: How many samples further to look ahead.
+        input_limits: The pair (low, high) to which the new input is clipped.
 
-def lifted_filter(
-    system: LinearPlant, horizon: int, rows: int, columns: int, dtype: Any, dt: float | None
-) -> Operator:
-    dt = system.sample_time or dt
-    realisation = on_each_channel(system.realise(horizon, dtype, dt), columns).sampled(dt)
-    operator = as_operator(realisation, horizon)
-    if operator.shape[1:] != (rows, columns):
-        found = "×".join(map(str, operator.shape[1:]))
-        raise InputError(f"has shape {found}, but this plant needs {rows}×{columns}", "tf")
-    if realisation.delay:
-        return operators.lead(-realisation.delay, rows, horizon, dtype) @ operator
-    return operator
+    Returns:
+        The law, for a `Problem`.
+    """
+    gains = {"kp": as_setting(kp, "kp"), "kd": as_setting(kd, "kd")}
+    return Proportional(as_limits(input_limits), gains, *_lead(lead))
 
 
 def _lead(lead: int | Array) -> tuple[Array | None, range | None]:
+    """The `steps` and the `span` of a `Proportional`."""
     if is_traced(lead) and jnp.ndim(lead) == 0:
         return jnp.asarray(lead), None
     steps = as_count(lead, "lead", size_limits.SHIFT, least=-size_limits.SHIFT)

@@ -1,55 +1,88 @@
 """The laws of Li, Ho and Chow, from two-dimensional system theory."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from ilcjax import operators
+from ilcjax.core.aliases import CheckedSetting, Limits, Setting
 from ilcjax.core.errors import InputError
-from ilcjax.core.matrices import mm, pseudo_inverse
+from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import pytree
 from ilcjax.core.schedules import as_setting
-from ilcjax.core.status import Fault, Status, fault_if
-from ilcjax.laws.base import Context, Law, Rule, as_limits, finite, gain_matrix
+from ilcjax.core.status import fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule
+from ilcjax.laws.first_markov import right_inverse
+from ilcjax.laws.settings import (
+    as_limits,
+    gain_matrix,
+)
 from ilcjax.operators import Causal, Operator
 
 
 @pytree
 class MarkovInverse(Law):
-    gain: Any
-    phi: Any
+    """One of `gain` and `phi` is None."""
+
+    gain: CheckedSetting | None
+    phi: CheckedSetting | None
 
     def init(self, context: Context) -> Rule:
         G = context.model.G
         horizon, outputs, _ = G.shape
         if self.phi is None:
+            assert self.gain is not None
             share = gain_matrix(self.gain, "gain", outputs, outputs, G)
         else:
             phi = gain_matrix(self.phi, "phi", outputs, outputs, G)
             share = jnp.broadcast_to(jnp.eye(outputs, dtype=G.dtype), phi.shape) - phi
-        inverse, fault = _right_inverse(G)
-        return Rule(operators.gain(mm(inverse, share), horizon), fault.otherwise(finite(share)))
+        inverse, fault = right_inverse(G)
+        return Rule(
+            operators.gain(mm(inverse, share), horizon), fault.otherwise(fault_unless_finite(share))
+        )
 
 
-def markov_inverse(gain: Any = None, *, phi: Any = None, input_limits: Any = None) -> Law:
-    """u(n) += K(n)·e[n], with K = (CB)⁺·gain or (CB)⁺(I − phi) from the model: equation (31)."""
+def markov_inverse(
+    gain: Setting | None = None, *, phi: Setting | None = None, input_limits: Limits | None = None
+) -> Law:
+    """A gain designed from the model's first Markov parameter: `u⁺(n) = u(n) + K(n)·e[n]`.
+
+    K is (CB)⁺·gain or (CB)⁺(I − phi), where (CB)⁺ is the right inverse of the model's C(n+1)·B(n).
+    That must have full row rank at every step, or the status is `rank-deficient`. With an exact
+    model, the diagonal blocks of the error map are I − gain, or phi. Give one of the two.
+
+    Args:
+        gain: The share of each step's error to remove: a gain of shape outputs × outputs.
+        phi: The share to leave, of the same shape.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
+
+    References:
+        Li, Ho and Chow, *Iterative learning control for linear time-variant discrete systems
+        based on 2-D system theory* (2005), law (31).
+    """
     if (gain is None) == (phi is None):
         raise InputError("give either gain or phi", "gain")
-    gain, phi = (None if v is None else as_setting(v, k) for k, v in (("gain", gain), ("phi", phi)))
-    return MarkovInverse(as_limits(input_limits, "input_limits"), gain, phi)
+    settings = {"gain": gain, "phi": phi}
+    shares = [None if value is None else as_setting(value, key) for key, value in settings.items()]
+    return MarkovInverse(as_limits(input_limits), *shares)
 
 
 @pytree
 class StateFeedbackRule(Rule):
-    """L is the true plant under feedback of its change in state, so it runs on the machine."""
+    """Feeds back how the state differs from the last trial's, while the next trial runs.
+
+    That difference obeys the true plant's equations. So L is the plant itself under the feedback
+    K1, driven by K2·e.
+    """
 
     @property
     def needs_states(self) -> bool:
         return True
 
     def error_map(self, G: Operator) -> Operator:
-        # G and L share one state. In series they would hold it twice, and cancel by round-off.
+        # G and L have the same state, so I − G·L needs it only once. As a product it would be
+        # there twice, and the two copies would cancel only to within round-off.
         L = self.L
         assert isinstance(G, Causal) and isinstance(L, Causal)
         direct = mm(G.D, L.D)
@@ -61,8 +94,8 @@ class StateFeedbackRule(Rule):
 class TwoD(Law):
     """With no gains of its own, it takes the deadbeat ones."""
 
-    K1: Any
-    K2: Any
+    K1: CheckedSetting | None
+    K2: CheckedSetting | None
 
     def init(self, context: Context) -> Rule:
         plant, model = context.plant.G, context.model.G
@@ -70,46 +103,57 @@ class TwoD(Law):
             cause = "this law needs a linear state-space plant, judged at its relative degree"
             raise InputError(cause, "type")
         horizon, outputs, inputs = plant.shape
-        if self.K1 is None:
+        if self.K1 is None or self.K2 is None:
             if model.order != plant.order:
                 cause = f"needs a model with the plant's {plant.order} states, not {model.order}"
                 raise InputError(cause, "type")
-            K2, fault = _right_inverse(model)
-            K1 = -mm(K2, model.C)
+            K2, fault = right_inverse(model)
+            K1 = -mm(K2, model.C)  # the lifted model's C is the paper's CA
         else:
             K1 = gain_matrix(self.K1, "K1", inputs, plant.order, plant)
             K2 = gain_matrix(self.K2, "K2", inputs, outputs, plant)
-            fault = finite(K1, K2)
+            fault = fault_unless_finite(K1, K2)
         L = Causal(plant.A + mm(plant.B, K1), mm(plant.B, K2), K1, K2, horizon)
         return StateFeedbackRule(L, fault)
 
 
-def two_d(K1: Any, K2: Any, *, input_limits: Any = None) -> Law:
-    """u⁺(n) = u(n) + K1·(x⁺(n) − x(n)) + K2·e[n], with both states measured: equation (23)."""
-    limits = as_limits(input_limits, "input_limits")
+def two_d(K1: Setting, K2: Setting, *, input_limits: Limits | None = None) -> Law:
+    """Learning with state feedback: `u⁺(n) = u(n) + K1·(x⁺(n) − x(n)) + K2·e[n]`.
+
+    x and x⁺ are the plant's states in this trial and in the next, and both are measured. So
+    `next_input`, which has only inputs and outputs, cannot step this law. The plant must be linear,
+    have a state-space form, and be judged at its relative degree.
+
+    Args:
+        K1: The gain on the change of state, of shape inputs × states.
+        K2: The gain on the error, of shape inputs × outputs.
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
+
+    References:
+        Li, Ho and Chow, *Iterative learning control for linear time-variant discrete systems
+        based on 2-D system theory* (2005), law (23).
+    """
+    limits = as_limits(input_limits)
     return TwoD(limits, as_setting(K1, "K1"), as_setting(K2, "K2"))
 
 
-def deadbeat(*, input_limits: Any = None) -> Law:
-    """Algorithm 1: `two_d` with K2 = (CB)⁺ and K1 = −K2·CA from the model.
+def deadbeat(*, input_limits: Limits | None = None) -> Law:
+    """The `two_d` law with K2 = (CB)⁺ and K1 = −K2·CA, both from the model.
 
-    With an exact model the error is zero after one update.
+    With an exact model the error is zero after one update. The model must have the same states as
+    the plant, and its CB must have full row rank at every step.
+
+    Args:
+        input_limits: The pair (low, high) to which the new input is clipped.
+
+    Returns:
+        The law, for a `Problem`.
+
+    References:
+        Li, Ho and Chow, *Iterative learning control for linear time-variant discrete systems
+        based on 2-D system theory* (2005), Algorithm 1.
     """
-    return TwoD(as_limits(input_limits, "input_limits"), None, None)
-
-
-def rank_fault(full_rank: Array) -> Fault:
-    """Names the first time step t at which C(t)B(t−1) fails."""
-    return fault_if(~full_rank.all(), Status.RANK_DEFICIENT, jnp.argmin(full_rank.ravel()) + 1)
-
-
-def _right_inverse(G: Operator) -> tuple[Array, Fault]:
-    if not G.causal:
-        raise InputError("this law needs the shift to equal the relative degree", "type")
-    first = G.diagonal()
-    inverse, full_rank = pseudo_inverse(first)
-    if first.ndim == 3:
-        # A factor such as sin(πt) crosses zero as round-off, not as zero.
-        sizes = jnp.abs(first).max((1, 2))
-        full_rank &= sizes > 100 * jnp.finfo(first.dtype).eps * sizes.max()
-    return inverse, rank_fault(full_rank & (G.shape[1] <= G.shape[2]))
+    return TwoD(as_limits(input_limits), None, None)

@@ -1,63 +1,85 @@
 """One learning problem, as the user states it."""
 
 import dataclasses
-from typing import Any
 
 from ilcjax.analysis.weighted import NORMS
 from ilcjax.core import size_limits
-from ilcjax.core.checks import as_count, require_sign
+from ilcjax.core.aliases import Numbers, Scalar
+from ilcjax.core.checks import as_count, as_scalar, require_sign
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.pytrees import is_traced
 from ilcjax.filters import Filter
-from ilcjax.laws.base import Law, scalar
+from ilcjax.laws.base import Law
 from ilcjax.plants.base import Plant
 from ilcjax.plants.foreign import as_plant
 from ilcjax.plants.state_space import as_sample_time, require_same_sample_time
+from ilcjax.problem.signals import Signal
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A plant, a law and a task. Any number in it may be a traced value.
+    """A plant, a law and a task: all that one analysis or simulation needs.
+
+    A trial applies u(0 … N−1), and is judged on y(shift … shift+N−1). With G the lifted plant,
+
+        y = G·u + the response to x0 + disturbance + noise,    e = reference − y.
+
+    The law then updates u, the Q-filter smooths it, and the law's limits clip it.
+
+    A **signal** is a number, one number for each channel, a function of the sample index n, or an
+    array of shape (N, channels). A reference or a disturbance may also have N + shift rows, from
+    n = 0. All arguments after `horizon` are given by name. In a sweep, or under `jax.jit`, gains,
+    matrices and signals may be traced values.
 
     Attributes:
-        plant: The machine: an ilcjax, python-control or scipy.signal system.
-        law: From `ilcjax.laws`.
-        horizon: N. A trial applies u(0 … N−1) and is judged on y(shift … shift+N−1).
-        model: What a model-based law believes. By default, the plant.
+        plant: The machine. A python-control or scipy.signal system is converted to a `Plant`.
+        law: The learning law, from `ilcjax.laws`.
+        horizon: N, the number of samples in a trial.
+        model: What a model-based law believes, given as `plant` is. By default, the plant.
         filter: A Q-filter from `ilcjax.filters`.
-        reference, initial_input, disturbance: Each a number, one per channel, a function of the
-            sample index n, or an array of N rows (the window) or N + shift rows (from n = 0).
-        noise: The standard deviation of measurement noise, drawn from `seed` in each trial.
-        trials: The number of updates to simulate.
-        tolerance: For `trials_to_tolerance`, relative to the initial error.
-        shift: By default, the plant's relative degree.
+        reference: The signal that the output should follow. Only simulating trials needs one.
+        initial_input: The signal that trial 0 applies.
+        disturbance: A signal that is added to the output, the same in every trial.
+        noise: The standard deviation of Gaussian measurement noise, which is new in each trial.
+        seed: Picks the noise.
+        trials: K, the number of updates to simulate. They give K + 1 trials.
+        tolerance: The share of the initial error at which `trials_to_tolerance` is counted.
+        shift: The first output sample that is judged. By default, the plant's relative degree.
         dt: The sample time, for a plant that has none of its own.
-        domain: "error" or "input": which iteration map to analyse.
-        lam, norm: λ, and the vector norm ("inf", "1" or "2"), for the λ-norm figures.
+        domain: Which iteration map to analyse, "error" or "input". See `iteration_map`.
+        lam: λ, between 0 and 1, for the λ-norm columns.
+        norm: The vector norm for the λ-norm and Roesser columns: "inf", "1" or "2".
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([1.0], [1.0, -0.5], dt=0.01)
+        >>> problem = ilc.Problem(plant, ilc.laws.d(0.5), horizon=100, reference=1.0, trials=20)
+        >>> problem.dt
+        0.01
     """
 
-    plant: Any
+    plant: Plant
     law: Law
     horizon: int
     _: dataclasses.KW_ONLY
-    model: Any = None
+    model: Plant | None = None
     filter: Filter | None = None
-    reference: Any = None
-    initial_input: Any = 0.0
-    disturbance: Any = 0.0
-    noise: Any = 0.0
+    reference: Signal | None = None
+    initial_input: Signal = 0.0
+    disturbance: Signal = 0.0
+    noise: Numbers = 0.0
     seed: int = 0
     trials: int | None = None
-    tolerance: Any = 1e-3
+    tolerance: Scalar = 1e-3
     shift: int | None = None
     dt: float | None = None
     domain: str | None = None
-    lam: Any = 0.5
+    lam: Scalar = 0.5
     norm: str = "inf"
 
     def __post_init__(self) -> None:
-        def settle(name: str, value: Any) -> None:
-            object.__setattr__(self, name, value)
+        def settle(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)  # the class is frozen
 
         settle("plant", _timed(self.plant, as_sample_time(self.dt), "plant"))
         settle("dt", self.plant.sample_time)
@@ -82,7 +104,7 @@ class Problem:
         require_choice(self.norm, NORMS, "analysis.norm")
         require_sign(self.noise, "task.noise")
         require_sign(self.tolerance, "task.tolerance", zero_allowed=False)
-        if not is_traced(self.lam) and not 0 < scalar(self.lam, "analysis.lambda") < 1:
+        if not is_traced(self.lam) and not 0 < as_scalar(self.lam, "analysis.lambda") < 1:
             raise InputError(f"must lie between 0 and 1, not {self.lam}", "analysis.lambda")
 
 
@@ -92,7 +114,9 @@ def assumptions(problem: Problem) -> list[str]:
     return list(dict.fromkeys(note for system in systems for note in system.notes))
 
 
-def _timed(system: Any, dt: float | None, key: str) -> Plant:
-    plant: Any = as_plant(system, dt, key)
+def _timed(system: Plant, dt: float | None, key: str) -> Plant:
+    """The system as a plant with this sample time. One of its own must agree."""
+    plant = as_plant(system, dt, key)
     require_same_sample_time(plant.sample_time, dt, key)
-    return plant if plant.sample_time else dataclasses.replace(plant, dt=dt)
+    # Every kind of plant is a dataclass with a dt, though their base class is not.
+    return plant if plant.sample_time else dataclasses.replace(plant, dt=dt)  # type: ignore[type-var]

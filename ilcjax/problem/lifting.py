@@ -1,29 +1,61 @@
 """From a problem to the operators and signals of one trial."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.core.pytrees import float_type, is_traced, pytree, static
-from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
-from ilcjax.laws.base import Context, Rule, finite, limit_signals
+from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if, fault_unless_finite
+from ilcjax.laws.base import Context, Law, Rule
+from ilcjax.laws.settings import Bounds, limit_signals
 from ilcjax.operators import Operator
-from ilcjax.plants.base import LiftedPlant, Window
+from ilcjax.plants.base import LiftedPlant, Plant, Window
 from ilcjax.plants.foreign import as_plant
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.signals import as_signal
 from ilcjax.problem.windows import own_window, relative_degree
 
 
+class Redesign(NamedTuple):
+    """What it takes to design the law again in each trial, about that trial's input."""
+
+    law: Law
+    model: LiftedPlant
+
+
 @pytree
 class LiftedProblem:
-    """A problem, lifted. Signals cover the judged window."""
+    """A problem as operators and arrays, which is all that analysis and simulation read.
+
+    Attributes:
+        plant: The machine. A nonlinear one's G is its linearisation about the initial input.
+        rule: The law, designed for the model.
+        Q: The Q-filter, if there is one.
+        reference: The wanted output over the judged window, of shape (N, outputs). Zero if the
+            problem has none.
+        offset: What the task adds to the output in every trial, such as the disturbance.
+        initial_input: The input of trial 0, of shape (N, inputs).
+        input_limits: What each new input is clipped to, if anything.
+        noise: The noise's standard deviation, of shape (N, outputs), or None for no noise.
+        tolerance: As in `Problem`.
+        lam: As in `Problem`.
+        fault: The first thing found wrong with the plant, the model, the task or the law.
+        redesign: None, unless the model is nonlinear.
+        window: The horizon, the shift, the relative degree and the dtype.
+        dt: The sample time, if there is one.
+        domain: Which map is analysed, "error" or "input", with the default filled in.
+        norm: As in `Problem`.
+        trials: As in `Problem`.
+        seed: As in `Problem`.
+        has_reference: Whether the problem gave a reference.
+    """
 
     plant: LiftedPlant
     rule: Rule
@@ -31,13 +63,12 @@ class LiftedProblem:
     reference: Array
     offset: Array
     initial_input: Array
-    input_limits: Any
+    input_limits: Bounds | None
     noise: Array | None
     tolerance: Array
     lam: Array
     fault: Fault
-    # A nonlinear model is linearised again in each trial, which takes the law and the model.
-    redesign: Any
+    redesign: Redesign | None
     window: Window = static()
     dt: float | None = static()
     domain: str = static()
@@ -48,6 +79,7 @@ class LiftedProblem:
 
     @property
     def symmetric(self) -> bool:
+        """Whether the iteration maps are known to be symmetric."""
         return self.rule.symmetric and self.Q is None
 
     @property
@@ -56,6 +88,7 @@ class LiftedProblem:
         return not self.plant.linear or self.redesign is not None or self.rule.calls_users_code
 
     def iteration_map(self, domain: str | None = None) -> Operator:
+        """The map in this domain, or else in the problem's own. The error map leaves out Q."""
         if (domain or self.domain) == "error":
             return self.rule.error_map(self.plant.G)
         M = self.rule.input_map(self.plant.G)
@@ -63,7 +96,7 @@ class LiftedProblem:
 
 
 def lift_problem(
-    problem: Problem, window: Window | None = None, dtype: Any = None
+    problem: Problem, window: Window | None = None, dtype: DTypeLike | None = None
 ) -> LiftedProblem:
     """Lift a problem. A sweep passes the window that all its samples share."""
     described, fault = problem.plant, NO_FAULT
@@ -80,11 +113,13 @@ def lift_problem(
     horizon, outputs, inputs = plant.G.shape
     u = as_signal(problem.initial_input, "task.initial_input", horizon, 0, inputs, dtype)
     plant = plant.about(u)
-    model = plant if problem.model is None else _lift_model(problem, window, plant).about(u)
+    model = plant
+    if problem.model is not None:
+        model = _lift_model(problem.model, described, window, plant).about(u)
     with located("law"):
         rule = problem.law.init(Context(model, plant, problem.dt))
-        bounds = problem.law.input_limits
-        bounds = bounds and limit_signals(bounds, "input_limits", horizon, inputs, dtype)
+        limits = problem.law.input_limits
+        bounds = limit_signals(limits, "input_limits", horizon, inputs, dtype) if limits else None
     with located("filter"):
         Q = problem.filter.operator(horizon, inputs, dtype, problem.dt) if problem.filter else None
     reference, disturbance = (
@@ -95,14 +130,15 @@ def lift_problem(
         )
     )
     noise = None
-    if is_traced(problem.noise) or np.any(problem.noise):
+    if is_traced(problem.noise) or np.asarray(problem.noise).any():
         noise = as_signal(problem.noise, "task.noise", horizon, 0, outputs, dtype)
     fault = (
         plant.fault.otherwise(fault)
         .otherwise(model.fault)
-        .otherwise(finite(Q, reference, disturbance, u, noise))
+        .otherwise(fault_unless_finite(Q, reference, disturbance, u, noise))
         .otherwise(rule.fault)
     )
+    # In these cases the error need not end at zero, so it is the input that must settle.
     needs_input = Q is not None or rule.leaks or plant.output_is_state
     return LiftedProblem(
         plant=plant,
@@ -116,7 +152,7 @@ def lift_problem(
         tolerance=jnp.asarray(problem.tolerance, dtype),
         lam=jnp.asarray(problem.lam, dtype),
         fault=fault,
-        redesign=None if model.linear else (problem.law, model),
+        redesign=None if model.linear else Redesign(problem.law, model),
         window=window,
         dt=problem.dt,
         domain=problem.domain or ("input" if needs_input or outputs > inputs else "error"),
@@ -127,33 +163,79 @@ def lift_problem(
     )
 
 
-def lift(plant: Any, horizon: int, shift: int | None = None) -> Operator:
-    """The operator G from u(0 … N−1) to y(shift … shift+N−1), from rest."""
+def lift(plant: Plant, horizon: int, shift: int | None = None) -> Operator:
+    """The lifted plant: the operator G with y = G·u over one trial, from rest.
+
+    It takes u(0 … N−1) to y(shift … shift+N−1). For a constant plant with impulse response g,
+    block (i, j) of its matrix is g(shift + i − j). That matrix is formed only by `G.dense()`.
+
+    Args:
+        plant: An ilcjax, python-control or scipy.signal system.
+        horizon: N, the number of samples in a trial.
+        shift: The first output sample that is judged. By default, the plant's relative degree.
+
+    Returns:
+        G, of shape (N, outputs, inputs).
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> G = ilc.lift(ilc.state_space(0.5, 1.0, 1.0), horizon=3)
+        >>> G.dense().tolist()
+        [[1.0, 0.0, 0.0], [0.5, 1.0, 0.0], [0.25, 0.5, 1.0]]
+    """
     plant, horizon = as_plant(plant), as_count(horizon, "horizon", size_limits.HORIZON, least=1)
     return plant.lift(own_window(plant, horizon, shift, float_type(plant))).G
 
 
 def iteration_map(problem: Problem) -> Operator:
-    """M, which takes one trial's error (or input, in that domain) to the next one's."""
+    """The operator M that takes one trial to the next. Learning converges if ρ(M) < 1.
+
+    With G the lifted plant, L the law and Q the filter, the problem's `domain` picks one of two:
+
+    - "error": M = I − G·L, which acts on the error. It leaves out Q and any input weight.
+    - "input": M = Q·(I − L·G), which acts on the input's distance from its limit. An input weight
+      or a `custom` law puts its own term in place of I.
+
+    The default is "input" with a Q-filter, an input weight, a `custom` law, a descriptor plant, or
+    more outputs than inputs. Limits are left out, and a nonlinear plant is linearised about the
+    initial input.
+
+    Args:
+        problem: The plant, the law and the horizon. It needs no reference.
+
+    Returns:
+        M, of shape (N, outputs, outputs) or (N, inputs, inputs), for `rho`, `norm2` and the like.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> problem = ilc.Problem(ilc.state_space(0.5, 1.0, 1.0), ilc.laws.d(0.5), horizon=3)
+        >>> ilc.iteration_map(problem).dense().tolist()
+        [[0.5, 0.0, 0.0], [-0.25, 0.5, 0.0], [-0.125, -0.25, 0.5]]
+    """
     return lift_problem(problem).iteration_map()
 
 
-def _lift_model(problem: Problem, window: Window, plant: LiftedPlant) -> LiftedPlant:
+def _lift_model(
+    model: Plant, plant: Plant, window: Window, lifted_plant: LiftedPlant
+) -> LiftedPlant:
+    """The model over the plant's window. It may respond earlier than the plant does."""
     with located("model"):
-        own = problem.model.degree(window.horizon, window.dtype)
+        own = model.degree(window.horizon, window.dtype)
         if not is_traced(own):
             degree = min(int(own), window.degree)
         else:
-            lower = problem.model.least_degree < problem.plant.least_degree
-            degree = problem.model.least_degree if lower else window.degree
-        model = problem.model.lift(window._replace(degree=degree))
-        if model.G.shape != plant.G.shape:
+            lower = model.least_degree < plant.least_degree
+            degree = model.least_degree if lower else window.degree
+        lifted = model.lift(window._replace(degree=degree))
+        if lifted.G.shape != lifted_plant.G.shape:
             sizes = [
-                "{} outputs and {} inputs".format(*side.G.shape[1:]) for side in (model, plant)
+                "{} outputs and {} inputs".format(*side.G.shape[1:])
+                for side in (lifted, lifted_plant)
             ]
             raise InputError(f"has {sizes[0]}, but the plant has {sizes[1]}")
-    # A model's loop may be unstable where the machine's is not; the analysis then judges.
-    code, detail = model.fault
+    # A model's feedback loop may be unstable where the machine's is not. That is no fault: the
+    # analysis shows whether the law still converges.
+    code, detail = lifted.fault
     fault = Fault(jnp.where(code == Status.UNSTABLE_LOOP, 0, code), detail)
     fault = fault.otherwise(fault_if(own < degree, Status.WRONG_SHIFT, own))
-    return dataclasses.replace(model, fault=fault)
+    return dataclasses.replace(lifted, fault=fault)

@@ -1,19 +1,39 @@
 """The task's signals, from numbers, arrays, functions or files."""
 
-from typing import Any
+from typing import Protocol, TypeAlias, runtime_checkable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from ilcjax.core.aliases import Setting
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError, located
 from ilcjax.core.schedules import on_grid
 
 
-def as_signal(value: Any, key: str, horizon: int, shift: int, channels: int, dtype: Any) -> Array:
-    """A signal over n = 0 … horizon + shift − 1. A file gives its `samples` on request."""
+@runtime_checkable
+class StoredSignal(Protocol):
+    """A signal in a file. Which rows and columns are meant is known only once the plant is."""
+
+    def samples(self, lengths: tuple[int, ...], channels: int) -> np.ndarray:
+        """An array of shape (rows, channels), with one of these numbers of rows."""
+
+
+Signal: TypeAlias = Setting | StoredSignal
+"""A number, one number for each channel, an array over time, a function of n, or a file."""
+
+
+def as_signal(
+    value: Signal, key: str, horizon: int, shift: int, channels: int, dtype: DTypeLike
+) -> Array:
+    """The signal from n = 0, of shape (horizon + shift, channels).
+
+    An array of `horizon` rows covers the judged window, and zeros are put before it.
+    """
     length = horizon + shift
-    if hasattr(value, "samples"):
+    if isinstance(value, StoredSignal):
         with located(key):
             value = value.samples((horizon, length), channels)
     if callable(value):

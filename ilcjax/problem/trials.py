@@ -1,7 +1,7 @@
 """The learning loop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,17 @@ from ilcjax.laws.base import Context, Trial
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 
+Record = TypeVar("Record")
+
 
 class Trials(NamedTuple):
-    """The signals of trials 0 … K, each of shape (K + 1, N, channels). Outputs are as measured."""
+    """The signals of trials 0 … K.
+
+    Attributes:
+        inputs: Of shape (K + 1, N, inputs).
+        outputs: As measured, with any disturbance and noise, of shape (K + 1, N, outputs).
+        errors: The reference less the outputs, of the same shape.
+    """
 
     inputs: Array
     outputs: Array
@@ -22,23 +30,41 @@ class Trials(NamedTuple):
 
 
 def simulate(problem: Problem) -> Trials:
-    """Make `problem.trials` updates. A pure function, for use under jit, vmap and grad."""
+    """Run the learning loop: apply uₖ, measure eₖ = reference − yₖ, and update to uₖ₊₁.
+
+    This is a pure function, for use under `jit`, `vmap` and `grad`. It computes in the plant's
+    dtype and reports no status. `run` does the same in float64, and checks the input.
+
+    Args:
+        problem: It must have a `reference`, and `trials`, the number of updates K.
+
+    Returns:
+        The `inputs`, `outputs` and `errors` of trials 0 … K, each of shape (K + 1, N, channels).
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> problem = ilc.Problem(plant, ilc.laws.d(1.0), horizon=3, reference=1.0, trials=2)
+        >>> ilc.simulate(problem).errors[:, :, 0].tolist()
+        [[1.0, 1.0, 1.0], [0.0, -0.5, -0.75], [0.0, 0.0, 0.25]]
+    """
     return run_trials(lift_problem(problem), lambda trial: Trials(trial.u, trial.y, trial.e))[1]
 
 
-def run_trials(lifted: LiftedProblem, record: Callable[[Trial], Any]) -> tuple[Array, Any]:
-    """The last trial's input, and what `record` makes of each trial."""
+def run_trials(lifted: LiftedProblem, record: Callable[[Trial], Record]) -> tuple[Array, Record]:
+    """The last trial's input, and what `record` makes of each trial, stacked along a first axis."""
     count = require_trials(lifted)
 
-    def step(u: Array, index: Array) -> tuple[Array, Any]:
+    def step(u: Array, index: Array) -> tuple[Array, Record]:
         trial = perform(lifted, u, index)
         return jnp.where(index < count, next_input(lifted, trial), u), record(trial)
 
-    # The derivative then stores one input per trial, not every state of every trial.
+    # With the checkpoint, a derivative stores one input per trial, not every state of every trial.
     return jax.lax.scan(jax.checkpoint(step), lifted.initial_input, jnp.arange(count + 1))
 
 
 def require_trials(lifted: LiftedProblem) -> int:
+    """The number of updates, if the problem can be simulated."""
     if lifted.trials is None:
         raise InputError("is not set, so there is nothing to simulate", "trials")
     if not lifted.has_reference:
@@ -46,8 +72,8 @@ def require_trials(lifted: LiftedProblem) -> int:
     return lifted.trials
 
 
-def perform(lifted: LiftedProblem, u: Array, index: Any) -> Trial:
-    """One trial on the plant. Each measurement in it gets noise of its own."""
+def perform(lifted: LiftedProblem, u: Array, index: int | Array) -> Trial:
+    """Trial number `index` on the plant. Each measurement in it gets noise of its own."""
     measurements = 0
 
     def experiment(u: Array) -> Array:

@@ -1,10 +1,11 @@
 """Which samples of the output a trial is judged on."""
 
 from contextlib import nullcontext
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, located
@@ -12,25 +13,28 @@ from ilcjax.core.pytrees import is_traced
 from ilcjax.plants.base import NO_RESPONSE, Plant, Window
 
 
-def relative_degree(plant: Plant, horizon: int, dtype: Any) -> Any:
+def relative_degree(plant: Plant, horizon: int, dtype: DTypeLike) -> int | Array:
     """An int if it comes out of the plant's constants, else a traced value."""
     with located("plant"):
         degree = plant.degree(horizon, dtype)
     return degree if is_traced(degree) else int(degree)
 
 
-def own_window(plant: Plant, horizon: int, shift: int | None, dtype: Any) -> Window:
+def own_window(plant: Plant, horizon: int, shift: int | None, dtype: DTypeLike) -> Window:
     """The window of one plant, the same inside jit as outside.
 
-    If the plant's values are traced, its form and its constants must do. They give a lower bound
-    on the degree, with which the lifted matrix is still exact.
+    If the relative degree depends on traced values, the least that the plant's form allows is
+    used. That may be too low, but the lifted matrix is still exact: it just starts with zeros.
     """
     with jax.ensure_compile_time_eval() if not is_traced(plant) else nullcontext():
         degree = relative_degree(plant, horizon, dtype)
-    return choose_window(horizon, shift, plant.least_degree if is_traced(degree) else degree, dtype)
+    return choose_window(
+        horizon, shift, degree if isinstance(degree, int) else plant.least_degree, dtype
+    )
 
 
-def choose_window(horizon: int, shift: int | None, degree: int, dtype: Any) -> Window:
+def choose_window(horizon: int, shift: int | None, degree: int, dtype: DTypeLike) -> Window:
+    """The window for this relative degree, which is also the shift unless one is given."""
     if degree >= NO_RESPONSE:
         raise InputError("its response is zero: no input reaches the output", "plant")
     shift = degree if shift is None else shift

@@ -1,78 +1,100 @@
-"""The [law] and [filter] tables."""
+"""The [law] and [filter] tables.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Each type is one line of `_LAWS` or `_FILTERS`. Its keys are the arguments of its constructor.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, TypeAlias
 
 from ilcjax import filters, laws
 from ilcjax.study.section import Maker, Scope, Section
 from ilcjax.study.systems import RATIONAL_KEYS, rational
 
+_Reader: TypeAlias = Callable[[Section, str], Maker]
+"""How the value of one key is read."""
+
+
+def _read_flag(section: Section, key: str) -> Maker:
+    flag = section.typed(key, bool)
+    return lambda _: flag
+
+
+_VARYING: _Reader = Section.array  # a number or a matrix, which may depend on n or t
+_FIXED: _Reader = Section.entries  # a number or a list, the same at every step
+_PAIR: _Reader = Section.pair  # [low, high]
+_FLAG: _Reader = _read_flag  # true or false
+
 
 class _Form(NamedTuple):
-    """The keys are the constructor's arguments."""
+    """One type of law or filter.
 
-    constructor: Callable[..., Any]
-    required: tuple[str, ...] = ()
-    optional: tuple[str, ...] = ()
+    Attributes:
+        constructor: Its function in `laws` or `filters`.
+        required: The keys that must be given, and how each is read.
+        optional: The keys that may be left to the constructor's defaults.
+        takes_tf: Whether it also takes a transfer function: `tf`, or `num` and `den`.
+    """
+
+    constructor: Callable[..., laws.Law | filters.Filter]
+    required: Mapping[str, _Reader] = {}
+    optional: Mapping[str, _Reader] = {}
+    takes_tf: bool = False
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        return (*self.required, *self.optional, *(RATIONAL_KEYS if self.takes_tf else ()))
 
 
 _LAWS = {
-    "d": _Form(laws.d, ("gain",), ("lead",)),
-    "pd": _Form(laws.pd, ("kp", "kd"), ("lead",)),
-    "singular-pd": _Form(laws.singular_pd, (), ("gain1", "gain2", "gain")),
-    "markov-inverse": _Form(laws.markov_inverse, (), ("gain", "phi")),
-    "two-d": _Form(laws.two_d, ("K1", "K2")),
-    "deadbeat": _Form(laws.deadbeat),
-    "transfer-function": _Form(laws.transfer_function, (), RATIONAL_KEYS),
-    "gradient": _Form(laws.gradient, ("gain",)),
-    "inverse": _Form(laws.inverse, (), ("gain", "regularization")),
-    "norm-optimal": _Form(
-        laws.norm_optimal, ("change_weight",), ("error_weight", "input_weight", "output_limits")
+    "d": _Form(laws.d, {"gain": _VARYING}, {"lead": _FIXED}),
+    "pd": _Form(laws.pd, {"kp": _VARYING, "kd": _VARYING}, {"lead": _FIXED}),
+    "singular-pd": _Form(
+        laws.singular_pd, {}, {"gain1": _VARYING, "gain2": _VARYING, "gain": _VARYING}
     ),
-    "model-free": _Form(laws.model_free, ("gain",), ("probe",)),
+    "markov-inverse": _Form(laws.markov_inverse, {}, {"gain": _VARYING, "phi": _VARYING}),
+    "two-d": _Form(laws.two_d, {"K1": _VARYING, "K2": _VARYING}),
+    "deadbeat": _Form(laws.deadbeat),
+    "transfer-function": _Form(laws.transfer_function, takes_tf=True),
+    "gradient": _Form(laws.gradient, {"gain": _VARYING}),
+    "inverse": _Form(laws.inverse, {}, {"gain": _VARYING, "regularization": _FIXED}),
+    "norm-optimal": _Form(
+        laws.norm_optimal,
+        {"change_weight": _VARYING},
+        {"error_weight": _VARYING, "input_weight": _VARYING, "output_limits": _PAIR},
+    ),
+    "model-free": _Form(laws.model_free, {"gain": _FIXED}, {"probe": _FIXED}),
 }
 _FILTERS = {
-    "butterworth": _Form(filters.butterworth, ("cutoff", "order")),
-    "transfer-function": _Form(filters.transfer_function, (), RATIONAL_KEYS),
-    "fir": _Form(filters.fir, ("taps",)),
+    "butterworth": _Form(filters.butterworth, {"cutoff": _FIXED, "order": _FIXED}),
+    "transfer-function": _Form(filters.transfer_function, takes_tf=True),
+    "fir": _Form(filters.fir, {"taps": _FIXED}),
 }
 
 
 def law(section: Section) -> Maker:
-    return _construct(section, _LAWS, "input_limits")
+    return _construct(section, _LAWS, shared={"input_limits": _PAIR})
 
 
 def q_filter(section: Section) -> Maker:
-    return _construct(section, _FILTERS, "zero_phase")
+    return _construct(section, _FILTERS, shared={"zero_phase": _FLAG})
 
 
-def _construct(section: Section, forms: dict[str, _Form], shared: str) -> Maker:
+def _construct(
+    section: Section, forms: Mapping[str, _Form], shared: Mapping[str, _Reader]
+) -> Maker:
+    """Read a section as the form that its `type` names. Every form takes the `shared` keys."""
     if "type" not in section:
-        section.allow(
-            {"type", shared, *(k for f in forms.values() for k in f.required + f.optional)}
-        )
-    kind = section.choice("type", forms)
-    form = forms[kind]
-    keys = (*form.required, *form.optional, shared)
-    section.allow(("type", *keys)).require(*form.required)
-    system = rational(section) if kind == "transfer-function" else lambda _: {}
-    makers = {
-        key: _setting(section, key) for key in keys if key in section and key not in RATIONAL_KEYS
-    }
+        # It may only be misspelt, and an unknown key is then the more helpful error.
+        section.allow({"type", *shared, *(key for form in forms.values() for key in form.keys)})
+    form = forms[section.choice("type", forms)]
+    section.allow(("type", *form.keys, *shared)).require(*form.required)
+    system = rational(section) if form.takes_tf else lambda _: {}
+    readers = {**form.required, **form.optional, **shared}
+    makers = {key: read(section, key) for key, read in readers.items() if key in section}
 
-    def make(scope: Scope) -> Any:
+    def make(scope: Scope) -> laws.Law | filters.Filter:
         return form.constructor(
             **system(scope), **{key: part(scope) for key, part in makers.items()}
         )
 
     return make
-
-
-def _setting(section: Section, key: str) -> Maker:
-    if key == "zero_phase":
-        flag = section.typed(key, bool)
-        return lambda _: flag
-    if key.endswith("_limits"):
-        return section.pair(key)
-    fixed_in_time = ("lead", "order", "cutoff", "taps", "probe", "regularization")
-    return section.entries(key) if key in fixed_in_time else section.array(key)
