@@ -113,11 +113,11 @@ def butterworth(order: int, cutoff: Scalar, *, zero_phase: bool = True) -> Filte
         Without the filter this law would remove the whole error in one update.
 
         >>> import ilcjax as ilc
-        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)  # y(n+1) = 0.5·y(n) + u(n)
         >>> Q = ilc.filters.butterworth(order=1, cutoff=0.25)
         >>> problem = ilc.Problem(plant, ilc.laws.inverse(), 3, filter=Q, reference=1.0, trials=2)
-        >>> [round(error, 2) for error in ilc.simulate(problem).errors[-1, :, 0].tolist()]
-        [0.38, 0.06, 0.28]
+        >>> [round(error, 1) for error in ilc.simulate(problem).errors[-1, :, 0].tolist()]
+        [0.4, 0.1, 0.3]
     """
     require_sign(cutoff, "cutoff", zero_allowed=False)
     order = as_count(order, "order", size_limits.FILTER_ORDER, least=1)

@@ -125,8 +125,10 @@ def inverse(
         The law, for a `Problem`.
 
     Examples:
+        The error along a trial of three samples, after two updates:
+
         >>> import ilcjax as ilc
-        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)  # y(n+1) = 0.5·y(n) + u(n)
         >>> law = ilc.laws.inverse(0.5)
         >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
         >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]

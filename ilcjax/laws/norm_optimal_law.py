@@ -175,8 +175,10 @@ def norm_optimal(
         The law, for a `Problem`.
 
     Examples:
+        The error along a trial of three samples, after two updates:
+
         >>> import ilcjax as ilc
-        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)  # y(n+1) = 0.5·y(n) + u(n)
         >>> law = ilc.laws.norm_optimal(change_weight=1.0)
         >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
         >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]

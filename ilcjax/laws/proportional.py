@@ -86,8 +86,10 @@ def d(gain: Setting, lead: int = 0, *, input_limits: Limits | None = None) -> La
         The law, for a `Problem`.
 
     Examples:
+        The error along a trial of three samples, after two updates:
+
         >>> import ilcjax as ilc
-        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)  # y(n+1) = 0.5·y(n) + u(n)
         >>> law = ilc.laws.d(0.5)
         >>> trials = ilc.simulate(ilc.Problem(plant, law, horizon=3, reference=1.0, trials=2))
         >>> [round(error, 2) for error in trials.errors[-1, :, 0].tolist()]

@@ -43,7 +43,7 @@ def simulate(problem: Problem) -> Trials:
 
     Examples:
         >>> import ilcjax as ilc
-        >>> plant = ilc.state_space(0.5, 1.0, 1.0)
+        >>> plant = ilc.state_space(0.5, 1.0, 1.0)  # y(n+1) = 0.5·y(n) + u(n)
         >>> problem = ilc.Problem(plant, ilc.laws.d(1.0), horizon=3, reference=1.0, trials=2)
         >>> ilc.simulate(problem).errors[:, :, 0].tolist()
         [[1.0, 1.0, 1.0], [0.0, -0.5, -0.75], [0.0, 0.0, 0.25]]
