@@ -7,11 +7,16 @@ import jax
 import pytest
 
 import ilcjax as ilc
+from ilcjax import examples
 from ilcjax.core.status import STATUS_WORDS
 from ilcjax.metrics.columns import METRICS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+DOCS = ROOT / "docs"
+PAGES = {"README.md": ROOT / "README.md"} | {
+    path.relative_to(DOCS).as_posix(): path for path in sorted(DOCS.rglob("*.md"))
+}
+SPACES = (ilc, ilc.laws, ilc.filters, ilc.dft, ilc.roesser, ilc.operators)
 
 
 def text(name):
@@ -45,9 +50,18 @@ def test_links_lead_somewhere():
             assert (path.parent / target).exists(), (name, target)
 
 
+def test_the_guide_shows_the_bundled_study():
+    assert blocks("guide.md", "toml") == [examples.bundled()["stage"].read_text("utf-8")]
+
+
+def test_the_reference_has_one_entry_for_each_public_name():
+    pages = "".join(text(name) for name in PAGES if name.startswith("reference/"))
+    public = [f"{space.__name__}.{name}" for space in SPACES for name in space.__all__]
+    assert sorted(re.findall(r"^::: (\S+)$", pages, re.MULTILINE)) == sorted(public)
+
+
 def test_every_public_name_column_and_status_is_documented():
-    spaces = (ilc, ilc.laws, ilc.filters, ilc.dft, ilc.roesser, ilc.operators)
-    for name in (name for space in spaces for name in space.__all__):
+    for name in (name for space in SPACES for name in space.__all__):
         assert re.search(rf"[`.]{name}\b", text("api.md")), name
     for name in (*METRICS, *STATUS_WORDS):
         assert f"`{name}`" in text("concepts.md"), name
