@@ -1,5 +1,6 @@
 """The manual's examples run, and what it names exists."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -56,8 +57,11 @@ def test_the_guide_shows_the_bundled_study():
 
 def test_the_reference_has_one_entry_for_each_public_name():
     pages = "".join(text(name) for name in PAGES if name.startswith("reference/"))
-    public = [f"{space.__name__}.{name}" for space in SPACES for name in space.__all__]
-    assert sorted(re.findall(r"^::: (\S+)$", pages, re.MULTILINE)) == sorted(public)
+    # As in mkdocstrings, a module hides a function of the same name here.
+    entries = [pkgutil.resolve_name(path) for path in re.findall(r"^::: (\S+)$", pages, re.M)]
+    public = [(name, getattr(space, name)) for space in SPACES for name in space.__all__]
+    assert [name for name, value in public if entries.count(value) != 1] == []
+    assert len(entries) == len(public)
 
 
 def test_every_public_name_column_and_status_is_documented():
