@@ -15,7 +15,6 @@ from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.core.twins import TWINS, nudged, with_twins
 from ilcjax.operators import Operator
-from ilcjax.operators.convolution import written_out
 from ilcjax.operators.uncertainty import uncertainty
 
 System = Sequence[Array]
@@ -27,7 +26,7 @@ _UNROLLED_ORDER = 3
 
 def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
     """`norm(M)`, or NaN. The twins' norms are computed only if they could differ by much."""
-    limits, original = tolerances(M.dtype), written_out(M)
+    limits, original = tolerances(M.dtype), M.written_out()
     doubt = _doubt(M, original)
 
     def same(value: Array, low: Array, high: Array) -> Array:
@@ -54,7 +53,7 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
 def side_by_twins(margin: Callable[[Operator, Array], Array], M: Operator) -> Array:
     """`margin` at 1, tested past the doubt on each side if need be. NaN if the two differ."""
-    limits, original = tolerances(M.dtype), written_out(M)
+    limits, original = tolerances(M.dtype), M.written_out()
     doubt = _doubt(M, original)
     overflows, one = ~jnp.isfinite(doubt), limits.just_below_one
     doubt = jnp.where(overflows, 0, doubt)
@@ -85,7 +84,7 @@ def _copy(choice: tuple[Operator, Operator, Array]) -> Operator:
     M, original, index = choice
 
     def twin() -> Operator:
-        return written_out(jax.tree.map(lambda leaf: leaf[index], with_twins(M)).refactorised())
+        return jax.tree.map(lambda leaf: leaf[index], with_twins(M)).refactorised().written_out()
 
     return jax.lax.cond(index > 0, twin, lambda: original)
 

@@ -12,7 +12,7 @@ from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import first_failure
 from ilcjax.core.matrices import mm, on_cpu
 from ilcjax.operators.base import Operator, require_dense
-from ilcjax.operators.convolution import impulse_response, is_toeplitz
+from ilcjax.operators.convolution import is_toeplitz
 
 _SECTIONS = 32
 _ROUNDS = 9
@@ -50,7 +50,7 @@ def margin(M: Operator, gamma: Array) -> Array:
 def _scaled_gram(M: Operator) -> tuple[Array, Array]:
     """The Gram matrix of M/scale. A non-finite M shows in the scale and never reaches LAPACK."""
     require_dense(M)
-    entries = impulse_response(M) if is_toeplitz(M) else M.dense()
+    entries = M.impulse_response() if is_toeplitz(M) else M.dense()
     scale = jnp.abs(entries).max()
     unit = jnp.where(jnp.isfinite(scale) & (scale > 0), entries / scale, 0)
     return _toeplitz_gram(unit) if is_toeplitz(M) else mm(unit, unit.T), scale

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.operators import Causal, Operator, identity
+from ilcjax.operators import Operator, identity
 
 _DIRECT_SIZE = 3000
 
@@ -13,8 +13,8 @@ def fixed_point(M: Operator, drive: Array) -> Array:
     """The u with u = M·u + drive. NaN if the iterative solver of long trials does not reach it."""
     horizon, channels, _ = M.shape
     gap = identity(channels, horizon, M.dtype) - M
-    if isinstance(gap, Causal):
-        return gap.inverse().apply(drive)
+    if system := gap.state_space():
+        return system.inverse().apply(drive)
     if horizon * channels <= _DIRECT_SIZE:
         return jnp.linalg.solve(gap.dense(), drive.ravel()).reshape(drive.shape)
     precision = float(jnp.finfo(M.dtype).eps)

@@ -11,7 +11,7 @@ from ilcjax.core import size_limits
 from ilcjax.core.checks import as_count
 from ilcjax.operators import Convolution, Dense, Operator
 from ilcjax.operators.base import require_dense
-from ilcjax.operators.convolution import impulse_response, is_toeplitz
+from ilcjax.operators.convolution import is_toeplitz
 
 
 def norm1(M: Operator) -> Array:
@@ -45,7 +45,7 @@ def power_norms(M: Operator, count: int) -> Array:
 def _absolute(M: Operator) -> Array:
     """A matrix with the same largest row and column sums."""
     if is_toeplitz(M):
-        return jnp.abs(impulse_response(M.pruned())).sum(0)
+        return jnp.abs(M.pruned().impulse_response()).sum(0)
     return jnp.abs(M.dense())
 
 

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from ilcjax.core import size_limits
-from ilcjax.operators import Causal, Operator, semiseparable
+from ilcjax.operators import Operator, semiseparable
 from ilcjax.operators.convolution import is_toeplitz
 
 Method = Literal["chandrasekhar", "schur", "riccati", "gram", "fourier", "dense"]
@@ -30,10 +30,10 @@ def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, floa
     if p > _LARGEST_CHANNELS and found:
         return found
     if is_toeplitz(operator):
-        taps = len(getattr(operator, "taps", range(horizon)))
+        taps = operator.tap_count
         found["schur"] = steps * (5 + pivots + taps * 2.7 * p**3)
-    if isinstance(operator, Causal) and operator.order <= _LARGEST_ORDER:
-        n = operator.order
+    if (system := operator.state_space()) and system.order <= _LARGEST_ORDER:
+        n = system.order
         if operator.constant:
             found["chandrasekhar"] = steps * (1 + pivots + 0.44 * n * n * p + 1.5 * n * (p * p - 1))
         else:
@@ -94,5 +94,6 @@ def group_size(operator: Operator, method: Method) -> int:
         return 1
     if method == "schur":
         return 8
-    small = getattr(operator, "order", 99) * operator.shape[2] <= 3
+    system = operator.state_space()
+    small = system is not None and system.order * operator.shape[2] <= 3
     return 32 if small else 16

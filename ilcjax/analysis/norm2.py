@@ -41,8 +41,8 @@ def contraction_margin(M: Operator, method: Method | None = None) -> Array:
     M = jax.lax.stop_gradient(M)
     gamma = tolerances(M.dtype).just_below_one
     method = method or methods.choose(M, tests=1)
-    if isinstance(M, Causal) and not M.order:
-        return gamma - _gain_norm(M)
+    if (system := M.state_space()) and not system.order:
+        return gamma - _gain_norm(system)
     if method == "fourier":
         return 1 - in_groups(partial(look_ahead.norm, sharp=False), 1)(M)
     if method in _CONFIRMED_BY_TWINS:
@@ -69,8 +69,8 @@ def _norm_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array
 
 @partial(jax.jit, static_argnames="method")
 def _norm(M: Operator, method: Method) -> Array:
-    if isinstance(M, Causal) and not M.order:
-        return near_one_as_one(_gain_norm(M))
+    if (system := M.state_space()) and not system.order:
+        return near_one_as_one(_gain_norm(system))
 
     def unconfirmed(M: Operator) -> Array:
         if method == "dense":

@@ -1,5 +1,6 @@
 """The poles of a constant operator's transfer function, and how far round-off may move them."""
 
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,40 +36,63 @@ class Poles(NamedTuple):
         return Poles(values, errors, self.taps + other.taps, self.unknown + other.unknown)
 
 
+@singledispatch
 def poles_of(M: Operator) -> Poles:
-    """All that its parts have, whether or not zeros cancel them.
+    """The poles of all a constant operator's parts, whether or not zeros cancel them.
 
-    Args:
-        M: A constant operator.
-
-    Returns:
-        The poles.
+    Each kind of operator registers its own rule. This default serves a user's own operator, which
+    may hold ours.
     """
-    none = Poles(jnp.zeros(0, jnp.result_type(M.dtype, 1j)), jnp.zeros(0, M.dtype))
-    match M:
-        case Causal() if M.order:
-            A = jnp.asarray(M.pruned().A)
-            values, others = eigenvalues(A), eigenvalues(twin(A, 0).T)
-            moved = jnp.abs(values[:, None] - others[None]).min(1)
-            return Poles(values, _ERROR_SAFETY * (moved + jnp.finfo(M.dtype).eps))
-        case Convolution() if M.uncut:
-            return poles_of(M.uncut)
-        case Reciprocal(inner=Convolution() as taps):
-            return poles_of(taps.shift_register().inverse())
-        case Convolution():
-            return none._replace(taps=len(M.taps) * min(M.shape[1:]))
-        case Adjoint():
-            return poles_of(M.inner)
-        case Product() | Sum():
-            return poles_of(M.left) | poles_of(M.right)
-        case LeastSquares():
-            system, own = state_space_of(M.model), poles_of(M.model)
-            if system is None or getattr(M.model, "uncut", None):
-                return own | own._replace(unknown=(M,))
-            return own | _of_optimal_loop(system, M)
-    for part in parts(M)[1:]:  # a user's own operator may hold ours
-        none |= poles_of(part)
-    return none
+    found = _no_poles(M)
+    for part in parts(M)[1:]:
+        found |= poles_of(part)
+    return found
+
+
+@poles_of.register
+def _of_recursion(M: Causal) -> Poles:
+    if not M.order:
+        return _no_poles(M)
+    A = jnp.asarray(M.pruned().A)
+    values, others = eigenvalues(A), eigenvalues(twin(A, 0).T)
+    moved = jnp.abs(values[:, None] - others[None]).min(1)
+    return Poles(values, _ERROR_SAFETY * (moved + jnp.finfo(M.dtype).eps))
+
+
+@poles_of.register
+def _of_taps(M: Convolution) -> Poles:
+    if M.uncut:
+        return poles_of(M.uncut)
+    return _no_poles(M)._replace(taps=len(M.taps) * min(M.shape[1:]))
+
+
+@poles_of.register
+def _of_reciprocal(M: Reciprocal) -> Poles:
+    if taps := M.inner.convolution():
+        return poles_of(taps.shift_register().inverse())
+    return poles_of.dispatch(Operator)(M)
+
+
+@poles_of.register
+def _of_transpose(M: Adjoint) -> Poles:
+    return poles_of(M.inner)
+
+
+@poles_of.register
+def _of_pair(M: Product | Sum) -> Poles:
+    return poles_of(M.left) | poles_of(M.right)
+
+
+@poles_of.register
+def _of_solver(M: LeastSquares) -> Poles:
+    system, own = state_space_of(M.model), poles_of(M.model)
+    if system is None or M.model.untruncated() is not M.model:
+        return own | own._replace(unknown=(M,))
+    return own | _of_optimal_loop(system, M)
+
+
+def _no_poles(M: Operator) -> Poles:
+    return Poles(jnp.zeros(0, jnp.result_type(M.dtype, 1j)), jnp.zeros(0, M.dtype))
 
 
 def _of_optimal_loop(system: Causal, solver: LeastSquares) -> Poles:

@@ -13,8 +13,7 @@ from ilcjax.analysis.lanes import across_lanes
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 from ilcjax.core.twins import twin
-from ilcjax.operators import Causal, Convolution, Operator, semiseparable
-from ilcjax.operators.convolution import impulse_response
+from ilcjax.operators import Operator, semiseparable
 
 
 def norm(M: Operator, method: Method) -> Array:
@@ -110,10 +109,10 @@ def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:
         parts, other = semiseparable.split(M), semiseparable.split(twin(M, 0).refactorised())
         grams = semiseparable.multiply(parts.T, parts), semiseparable.multiply(other, other.T)
         return *grams[0].lower.matrices, *grams[1].lower.matrices
-    if isinstance(M, Convolution):
-        return (M.taps[: M.horizon],)
     if method == "schur":
-        return (impulse_response(M),)
-    M = M.pruned()
-    assert isinstance(M, Causal)
-    return M.matrices if method == "chandrasekhar" else (*M.matrices, *twin(M, 0).dual().matrices)
+        return (M.impulse_response(min(M.tap_count, M.shape[0])),)
+    system = M.pruned().state_space()
+    assert system is not None, f"{method} needs a state-space map"
+    if method == "chandrasekhar":
+        return system.matrices
+    return *system.matrices, *twin(system, 0).dual().matrices

@@ -12,7 +12,7 @@ from ilcjax.analysis import look_ahead
 from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.methods import Method
 from ilcjax.core.matrices import mm, mt
-from ilcjax.operators import Causal, Operator, semiseparable
+from ilcjax.operators import Operator, semiseparable
 from ilcjax.operators.riccati import factorise, factorise_weighted
 
 _ITERATIONS = 4
@@ -39,8 +39,8 @@ def _solver(M: Operator, method: Method) -> Callable[[Array], Array]:
     """v ↦ (I − MᵀM)⁻¹v"""
     _, outputs, inputs = M.shape
     unit = jnp.eye(inputs, dtype=M.dtype)
-    if isinstance(M, Causal) and method != "dense":
-        system = M.pruned()
+    if method != "dense" and (system := M.state_space()):
+        system = system.pruned()
         factor = factorise_weighted(system, -jnp.eye(outputs, dtype=M.dtype), unit)
         return partial(factor.solve, system)
     if method == "gram":

@@ -10,7 +10,6 @@ from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.matrices import mm, singular_values, time_scan
 from ilcjax.operators import Causal, Operator
-from ilcjax.operators.convolution import impulse_response
 
 NORMS = {"1": 1, "2": 2, "inf": jnp.inf}
 
@@ -51,9 +50,9 @@ def lambda_norm(M: Operator, lam: Any, norm: str = "inf") -> Array:
         sizes = jnp.abs(blocks).sum(-1) if norm == "inf" else matrix_norm(blocks, norm)[..., None]
         return sizes.sum(-2)
 
-    if isinstance(M, Causal):
+    if system := M.state_space():
         # Weighting the state, not the output, lets no power of λ or of A leave the range.
-        weighted = Causal(lam * M.A, lam * M.B, M.C, M.D, M.horizon)
+        weighted = Causal(lam * system.A, lam * system.B, system.C, system.D, system.horizon)
         if M.constant:
             return _valid(lam, row_sums(weighted.markov()).max())
 
@@ -84,16 +83,19 @@ def matrix_norm(matrices: Array, norm: str) -> Array:
 def _constants(M: Operator, norm: str) -> _Constants:
     M = _causal(M)
     diagonal = matrix_norm(M.diagonal(), norm).max()
-    if not isinstance(M, Causal):
+    system = M.state_space()
+    if system is None:
         blocks, lags = _blocks(M)
         return _Constants(diagonal, jnp.where(lags > 0, matrix_norm(blocks, norm), 0).max())
-    h = matrix_norm(M.C, norm).max()
-    if M.A.ndim == M.B.ndim == 2:
+    h = matrix_norm(system.C, norm).max()
+    if system.A.ndim == system.B.ndim == 2:
         sizes = jax.lax.scan(
-            lambda state, _: (mm(M.A, state), matrix_norm(state, norm)), M.B, length=M.horizon - 1
+            lambda state, _: (mm(system.A, state), matrix_norm(state, norm)),
+            system.B,
+            length=system.horizon - 1,
         )[1]
     else:
-        sizes = _over_time(M, lambda states, *_: matrix_norm(states, norm).max())
+        sizes = _over_time(system, lambda states, *_: matrix_norm(states, norm).max())
     b = jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max(initial=0)
     return _Constants(diagonal, jnp.where(h == 0, 0, h * b))
 
@@ -116,7 +118,7 @@ def _blocks(M: Operator) -> tuple[Array, Array]:
     horizon, outputs, inputs = M.shape
     steps = jnp.arange(horizon)
     if M.constant:
-        return impulse_response(M)[None], steps[None]
+        return M.impulse_response()[None], steps[None]
     blocks = M.dense().reshape(horizon, outputs, horizon, inputs).transpose(0, 2, 1, 3)
     return blocks, steps[:, None] - steps[None, :]
 

@@ -1,7 +1,7 @@
 """The operator interface, and the operators that only combine others."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,10 @@ from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm, mt
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators.fourier import Basis, Form, View
+
+if TYPE_CHECKING:
+    from ilcjax.operators.causal import Causal
+    from ilcjax.operators.convolution import Convolution
 
 
 class Operator:
@@ -42,6 +46,16 @@ class Operator:
     def dtype(self) -> Any:
         return jnp.result_type(*jax.tree.leaves(self))
 
+    @property
+    def state_count(self) -> int:
+        """The number of states, summed over all the state-space systems that it holds."""
+        return sum(child.state_count for child in children(self))
+
+    @property
+    def tap_count(self) -> int:
+        """How many samples of its impulse response can differ from zero."""
+        return self.shape[0]
+
     def apply(self, signal: Array) -> Array:
         """The output for an input of shape (N, inputs), or for several: (N, inputs, columns)."""
         raise NotImplementedError
@@ -63,6 +77,60 @@ class Operator:
     def response(self, z: Array) -> Array:
         """A constant operator's transfer matrix at each of the points z."""
         raise NotImplementedError
+
+    def impulse_response(self, count: int | None = None) -> Array:
+        """The first block column of a constant causal operator, which fixes all the others.
+
+        Args:
+            count: How many samples, at most N. By default N.
+
+        Returns:
+            Shape (count, outputs, inputs).
+        """
+        horizon, _, inputs = self.shape
+        impulse = jnp.zeros((horizon, inputs, inputs), self.dtype)
+        return self.apply(impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))[:count]
+
+    def state_space(self) -> "Causal | None":
+        """The operator as one state-space recursion, for the algorithms that need (A, B, C, D).
+
+        Returns:
+            Itself if it is one recursion, and otherwise None. Nothing is converted.
+        """
+        return None
+
+    def convolution(self) -> "Convolution | None":
+        """The operator as one list of taps, for the algorithms that need those.
+
+        Returns:
+            Itself if it is held as taps, and otherwise None. Nothing is converted.
+        """
+        return None
+
+    def causal_inverse(self) -> "Operator | None":
+        """The inverse, where it can be had one sample after another, without the lifted matrix.
+
+        Returns:
+            The inverse of a square causal recursion or list of taps, and otherwise None. It is
+                not finite if a diagonal block is singular.
+        """
+        return None
+
+    def written_out(self) -> "Operator":
+        """The same operator with its impulse response computed, so that this is done only once.
+
+        Returns:
+            The taps of a constant recursion. Any other operator stays as it is.
+        """
+        return self
+
+    def untruncated(self) -> "Operator":
+        """The operator whose transfer function this one has.
+
+        Returns:
+            Itself, unless it is an impulse response that was cut off at the trial's end.
+        """
+        return self
 
     @property
     def edge_rank(self) -> int | None:
@@ -103,7 +171,11 @@ class Operator:
         if self.shape[0] != right.shape[0] or self.shape[2] != right.shape[1]:
             raise InputError(f"cannot chain operators of shapes {self.shape} and {right.shape}")
         merged = self.merged_product(self, right) or right.merged_product(self, right)
-        return merged or Product(self, right, isinstance(self, Adjoint) and self.inner is right)
+        return merged or Product(self, right, self._transposes(right))
+
+    def _transposes(self, other: "Operator") -> bool:
+        """Whether this operator was made by transposing the other."""
+        return False
 
     def __add__(self, other: "Operator") -> "Operator":
         if self.shape != other.shape:
@@ -211,6 +283,9 @@ class Adjoint(Operator):
     def scaled(self, factor: Any) -> Operator:
         return Adjoint(self.inner.scaled(factor))
 
+    def _transposes(self, other: Operator) -> bool:
+        return self.inner is other
+
 
 @pytree
 class _Pair(Operator):
@@ -300,10 +375,14 @@ class Sum(_Pair):
         return Sum(self.left.scaled(factor), self.right.scaled(factor))
 
 
+def children(operator: Operator) -> list[Operator]:
+    """The operators that this one holds directly."""
+    return [value for value in vars(operator).values() if isinstance(value, Operator)]
+
+
 def parts(operator: Operator) -> list[Operator]:
     """The operator and all those that it is made of."""
-    children = [value for value in vars(operator).values() if isinstance(value, Operator)]
-    return [operator, *(part for child in children for part in parts(child))]
+    return [operator, *(part for child in children(operator) for part in parts(child))]
 
 
 def block_toeplitz(taps: Array, lead: int, horizon: int) -> Array:

@@ -43,6 +43,10 @@ class Causal(Operator):
         return self.A.shape[-1]
 
     @property
+    def state_count(self) -> int:
+        return self.order
+
+    @property
     def matrices(self) -> tuple[Array, Array, Array, Array]:
         return self.A, self.B, self.C, self.D
 
@@ -71,6 +75,20 @@ class Causal(Operator):
             )
         impulse = jnp.zeros((length, inputs, inputs), self.dtype)
         return run_system(self.matrices, impulse.at[0].set(jnp.eye(inputs, dtype=self.dtype)))
+
+    def impulse_response(self, count: int | None = None) -> Array:
+        return self.markov(count)
+
+    def state_space(self) -> "Causal":
+        return self
+
+    def causal_inverse(self) -> "Causal | None":
+        return self.inverse() if self.shape[1] == self.shape[2] else None
+
+    def written_out(self) -> Operator:
+        from ilcjax.operators.convolution import Convolution  # which imports this module
+
+        return Convolution(self.markov(), 0, self.horizon) if self.constant else self
 
     def dense(self) -> Array:
         if not self.order:
@@ -107,14 +125,14 @@ class Causal(Operator):
         return replace(self, C=factor * self.C, D=factor * self.D)
 
     def merged_product(self, left: Operator, right: Operator) -> Operator | None:
-        if not (isinstance(left, Causal) and isinstance(right, Causal)):
+        after, before = left.state_space(), right.state_space()
+        if after is None or before is None:
             return None
-        return Causal(*series(left.matrices, right.matrices), self.horizon)
+        return Causal(*series(after.matrices, before.matrices), self.horizon)
 
     def merged_sum(self, other: Operator) -> Operator | None:
-        if not isinstance(other, Causal):
-            return None
-        return Causal(*parallel(self.matrices, other.matrices), self.horizon)
+        system = other.state_space()
+        return system and Causal(*parallel(self.matrices, system.matrices), self.horizon)
 
     def dual(self) -> "Causal":
         """The transpose, run in reversed time, which makes it causal again."""

@@ -50,6 +50,10 @@ class Convolution(Operator):
         return True
 
     @property
+    def tap_count(self) -> int:
+        return len(self.taps)
+
+    @property
     def T(self) -> "Convolution":
         lead, uncut = len(self.taps) - 1 - self.lead, self.uncut and Adjoint(self.uncut)
         return Convolution(mt(self.taps[::-1]), lead, self.horizon, uncut)
@@ -96,6 +100,31 @@ class Convolution(Operator):
         )[0]
         return horner * points**self.lead
 
+    def impulse_response(self, count: int | None = None) -> Array:
+        length = count or self.horizon
+        taps = self.taps[:length]
+        return jnp.pad(taps, [(0, length - len(taps)), (0, 0), (0, 0)])
+
+    def convolution(self) -> "Convolution":
+        return self
+
+    def untruncated(self) -> Operator:
+        return self.uncut or self
+
+    def causal_inverse(self) -> "Convolution | None":
+        if not self.causal or self.shape[1] != self.shape[2]:
+            return None
+        taps = self.impulse_response()
+        first = inverse(taps[0])
+
+        def long_division(remainder: Array, _: None) -> tuple[Array, Array]:
+            tap = mm(first, remainder[0])
+            return jnp.roll(remainder - mm(taps, tap[None]), -1, 0), tap
+
+        start = jnp.zeros_like(taps).at[0].set(jnp.eye(len(first), dtype=taps.dtype))
+        quotient = jax.lax.scan(long_division, start, length=len(taps))[1]
+        return replace(self, taps=quotient, uncut=Reciprocal(self.untruncated()))
+
     @property
     def edge_rank(self) -> int:
         return (len(self.taps) - 1) * self.shape[1]
@@ -114,29 +143,31 @@ class Convolution(Operator):
 
     def merged_product(self, left: Operator, right: Operator) -> Operator | None:
         other = right if left is self else left
-        if not (isinstance(other, Causal | Convolution) and other.constant):
+        system = other.state_space()
+        if not ((system or other.convolution()) and other.constant):
             return None
-        uncut = Product(_uncut(left), _uncut(right))
-        if isinstance(other, Causal) and not other.order:
-            factors = (self.taps, other.D[None]) if left is self else (other.D[None], self.taps)
+        uncut = Product(left.untruncated(), right.untruncated())
+        if system and not system.order:
+            factors = (self.taps, system.D[None]) if left is self else (system.D[None], self.taps)
             return replace(self, taps=mm(*factors), uncut=self.uncut and uncut)
         if not (self.causal and other.causal):
             return None  # a look-ahead meets the trial's end, so the product is not Toeplitz
-        return Convolution(left.apply(impulse_response(right)), 0, self.horizon, uncut)
+        return Convolution(left.apply(right.impulse_response()), 0, self.horizon, uncut)
 
     def merged_sum(self, other: Operator) -> Operator | None:
-        if isinstance(other, Causal) and other.constant and (self.causal or not other.order):
-            taps, whole = (other.markov(), other) if other.order else (other.D[None], None)
-            other = Convolution(taps, 0, self.horizon, whole)
-        if not isinstance(other, Convolution):
+        system, term = other.state_space(), other.convolution()
+        if system and system.constant and (self.causal or not system.order):
+            taps, whole = (system.markov(), system) if system.order else (system.D[None], None)
+            term = Convolution(taps, 0, self.horizon, whole)
+        if term is None:
             return None
-        lead = max(self.lead, other.lead)
-        tail = max(len(part.taps) - part.lead for part in (self, other))
+        lead = max(self.lead, term.lead)
+        tail = max(len(part.taps) - part.lead for part in (self, term))
         first, second = (
             jnp.pad(p.taps, [(lead - p.lead, tail - len(p.taps) + p.lead), (0, 0), (0, 0)])
-            for p in (self, other)
+            for p in (self, term)
         )
-        uncut = (self.uncut or other.uncut) and Sum(_uncut(self), _uncut(other))
+        uncut = (self.uncut or term.uncut) and Sum(self.untruncated(), term.untruncated())
         return Convolution(first + second, lead, self.horizon, uncut)
 
     def shift_register(self) -> Causal:
@@ -170,45 +201,13 @@ class Reciprocal(Operator):
         return Reciprocal(self.inner, factor * self.factor)
 
 
-def _uncut(operator: Operator) -> Operator:
-    return operator.uncut or operator if isinstance(operator, Convolution) else operator
-
-
 def is_toeplitz(operator: Operator) -> bool:
     """Whether the impulse response makes the whole lifted matrix."""
     return operator.causal and operator.constant
 
 
-def impulse_response(operator: Operator) -> Array:
-    """The first block column of a constant causal operator, shape (N, outputs, inputs)."""
-    if isinstance(operator, Causal):
-        return operator.markov()
-    horizon, _, inputs = operator.shape
-    if isinstance(operator, Convolution):
-        taps = operator.taps[:horizon]
-        return jnp.pad(taps, [(0, horizon - len(taps)), (0, 0), (0, 0)])
-    impulse = jnp.zeros((horizon, inputs, inputs), operator.dtype)
-    return operator.apply(impulse.at[0].set(jnp.eye(inputs, dtype=operator.dtype)))
-
-
-def written_out(operator: Operator) -> Operator:
-    """A constant state-space operator as its impulse response. Any other stays as it is."""
-    if isinstance(operator, Causal) and operator.constant:
-        return Convolution(operator.markov(), 0, operator.horizon)
-    return operator
-
-
-def causal_inverse(operator: Causal | Convolution) -> Operator:
-    """The inverse of a square causal operator."""
-    if isinstance(operator, Causal):
-        return operator.inverse()
-    taps = impulse_response(operator)
-    first = inverse(taps[0])
-
-    def long_division(remainder: Array, _: None) -> tuple[Array, Array]:
-        tap = mm(first, remainder[0])
-        return jnp.roll(remainder - mm(taps, tap[None]), -1, 0), tap
-
-    start = jnp.zeros_like(taps).at[0].set(jnp.eye(len(first), dtype=taps.dtype))
-    taps = jax.lax.scan(long_division, start, length=len(taps))[1]
-    return replace(operator, taps=taps, uncut=Reciprocal(_uncut(operator)))
+def causal_inverse(operator: Operator) -> Operator:
+    """`operator.causal_inverse()`, for an operator that is known to have one."""
+    found = operator.causal_inverse()
+    assert found is not None
+    return found

@@ -14,7 +14,6 @@ from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, Product
 from ilcjax.operators.causal import Causal, gain
-from ilcjax.operators.convolution import Convolution
 from ilcjax.operators.fourier import Basis, Form, View
 from ilcjax.operators.riccati import factorise_weighted
 
@@ -175,9 +174,10 @@ def least_squares(
 
 def state_space_of(model: Operator) -> Causal | None:
     """The model as a recursion, if it is one or has few taps."""
-    if isinstance(model, Convolution) and model.causal and len(model.taps) <= _RICCATI_TAPS:
-        return model.shift_register().pruned()
-    return model.pruned() if isinstance(model, Causal) else None
+    system, taps = model.state_space(), model.convolution()
+    if taps and taps.causal and taps.tap_count <= _RICCATI_TAPS:
+        system = taps.shift_register()
+    return system and system.pruned()
 
 
 def _hessian(model: Operator, output_weight: Array, input_weight: Array) -> Operator:

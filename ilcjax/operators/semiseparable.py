@@ -5,6 +5,7 @@ matrices"), at a cost linear in the horizon, so that ‖M‖₂ needs no lifted 
 """
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -31,40 +32,77 @@ class Split(NamedTuple):
         return Split(self.upper, self.lower)
 
 
+@singledispatch
 def orders(operator: Operator) -> tuple[int, int] | None:
-    """The orders of the two parts, or None for an operator without this structure."""
-    match operator:
-        case Causal():
-            return operator.order, 0
-        case Convolution(taps=taps, lead=lead):
-            return (len(taps) - 1 - lead) * taps.shape[-1], lead * taps.shape[-2]
-        case Adjoint(inner=inner):
-            found = orders(inner)
-            return found and (found[1], found[0])
-        case Product(left=left, right=right) | Sum(left=left, right=right):
-            first, second = orders(left), orders(right)
-            return first and second and (first[0] + second[0], first[1] + second[1])
-        case LeastSquares() if operator.recursive is not None:
-            return orders(operator.recursive)
+    """The orders of the lower and upper parts, or None for an operator without this structure."""
     return None
 
 
+@singledispatch
 def split(operator: Operator) -> Split:
-    match operator:
-        case Causal():
-            return Split(operator, gain(mt(operator.D), operator.horizon))
-        case Convolution():
-            return Split(operator.shift_register(), operator.T.shift_register())
-        case Adjoint(inner=inner):
-            return split(inner).T
-        case Sum(left=left, right=right):
-            pairs = zip(split(left), split(right))
-            return Split(*(Causal(*parallel(a.matrices, b.matrices), a.horizon) for a, b in pairs))
-        case Product(left=left, right=right):
-            return multiply(split(left), split(right))
-        case LeastSquares() if operator.recursive is not None:
-            return split(operator.recursive)
+    """The two parts of an operator that has `orders`."""
     raise TypeError(f"{type(operator).__name__} has no semiseparable form")
+
+
+@orders.register
+def _orders_of_recursion(operator: Causal) -> tuple[int, int]:
+    return operator.order, 0
+
+
+@split.register
+def _split_recursion(operator: Causal) -> Split:
+    return Split(operator, gain(mt(operator.D), operator.horizon))
+
+
+@orders.register
+def _orders_of_taps(operator: Convolution) -> tuple[int, int]:
+    count, outputs, inputs = operator.taps.shape
+    return (count - 1 - operator.lead) * inputs, operator.lead * outputs
+
+
+@split.register
+def _split_taps(operator: Convolution) -> Split:
+    return Split(operator.shift_register(), operator.T.shift_register())
+
+
+@orders.register
+def _orders_of_transpose(operator: Adjoint) -> tuple[int, int] | None:
+    found = orders(operator.inner)
+    return found and (found[1], found[0])
+
+
+@split.register
+def _split_transpose(operator: Adjoint) -> Split:
+    return split(operator.inner).T
+
+
+@orders.register
+def _orders_of_pair(operator: Product | Sum) -> tuple[int, int] | None:
+    first, second = orders(operator.left), orders(operator.right)
+    return first and second and (first[0] + second[0], first[1] + second[1])
+
+
+@split.register
+def _split_sum(operator: Sum) -> Split:
+    pairs = zip(split(operator.left), split(operator.right))
+    return Split(*(Causal(*parallel(a.matrices, b.matrices), a.horizon) for a, b in pairs))
+
+
+@split.register
+def _split_product(operator: Product) -> Split:
+    return multiply(split(operator.left), split(operator.right))
+
+
+@orders.register
+def _orders_of_solver(operator: LeastSquares) -> tuple[int, int] | None:
+    return None if operator.recursive is None else orders(operator.recursive)
+
+
+@split.register
+def _split_solver(operator: LeastSquares) -> Split:
+    if operator.recursive is None:
+        raise TypeError("only a solver by Riccati's recursion has a semiseparable form")
+    return split(operator.recursive)
 
 
 def multiply(left: Split, right: Split) -> Split:

@@ -8,7 +8,7 @@ from jax import Array
 from ilcjax.core.matrices import signal_norm
 from ilcjax.core.twins import twin, with_twins
 from ilcjax.operators.base import Operator
-from ilcjax.operators.convolution import impulse_response, is_toeplitz
+from ilcjax.operators.convolution import is_toeplitz
 
 # One twin may agree by chance, but hardly to a thousandth of the least change that matters, 1e-10.
 _HARMLESS_CHANGE = 1e-13
@@ -20,14 +20,14 @@ def uncertainty(M: Operator, written_out: Operator) -> Array:
 
     Args:
         M: A pruned operator.
-        written_out: `written_out(M)`, which the caller needs too.
+        written_out: `M.written_out()`, which the caller needs too.
 
     Returns:
         The estimate, which is NaN or infinite if M overflows.
     """
     M, written_out = jax.lax.stop_gradient((M, written_out))
     if is_toeplitz(M):
-        return _of_toeplitz(M, impulse_response(written_out))
+        return _of_toeplitz(M, written_out.impulse_response())
     # The response to white noise estimates the Frobenius norm.
     noise = white_noise(M)
     responses = jax.lax.map(lambda copy: copy.refactorised().apply(noise), with_twins(M, 2))
@@ -36,11 +36,11 @@ def uncertainty(M: Operator, written_out: Operator) -> Array:
 
 def _of_toeplitz(M: Operator, taps: Array) -> Array:
     """A Toeplitz matrix's norm is at most the peak of its taps' spectrum, and at most their sum."""
-    first = impulse_response(twin(M, 0)) - taps
+    first = twin(M, 0).impulse_response() - taps
     total = jnp.abs(first).sum()
 
     def with_second_twin() -> Array:
-        changes = jnp.stack([first, impulse_response(twin(M, 1)) - taps])
+        changes = jnp.stack([first, twin(M, 1).impulse_response() - taps])
         return jnp.abs(jnp.fft.rfft(changes, 2 * M.shape[0], 1)).sum((2, 3)).max()
 
     harmless = (total <= _HARMLESS_CHANGE) & (M.dtype == np.float64)
