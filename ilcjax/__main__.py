@@ -1,4 +1,4 @@
-from ilcjax.cli import program
+from ilcjax.cli import main
 
 if __name__ == "__main__":
-    raise SystemExit(program())
+    raise SystemExit(main())

@@ -1,17 +1,13 @@
 """The command line. It imports nothing heavy until a command runs."""
 
 import argparse
-import gc
 import importlib
 import io
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import NoReturn
 
-from ilcjax.core import machine
 from ilcjax.core.errors import InputError
 from ilcjax.version import __version__
 
@@ -32,8 +28,9 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"ilcjax {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str, folder: bool = True) -> Any:
+    def command(name: str, summary: str, folder: bool = True) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.set_defaults(metrics=None)
         sub.add_argument("study", metavar="STUDY", help="a TOML file, or a bundled study's name")
         sub.add_argument(
             "--set",
@@ -76,37 +73,16 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
-def program() -> int:
-    """The command as a process of its own, which it may tune for a quick start and end."""
-    try:
-        return main(starting=_starting)
-    finally:
-        gc.freeze()  # the last collection would only delay the exit
-
-
-@contextmanager
-def _starting(arguments: argparse.Namespace) -> Iterator[None]:
-    from ilcjax.report import painters
-
-    with nullcontext() if getattr(arguments, "no_report", True) else painters.started():
-        with machine.importing():
-            _command(arguments)
-        yield
-
-
-def _command(arguments: argparse.Namespace) -> Any:
-    return importlib.import_module(f"ilcjax.commands.{arguments.command}")
-
-
-def main(argv: list[str] | None = None, starting: Any = nullcontext) -> int:
+def main(argv: list[str] | None = None) -> int:
+    """Run one command, and give its exit status."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
     arguments = parser().parse_args(argv)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}.\n"
     try:
-        with starting(arguments):
-            return int(_command(arguments).execute(arguments))
+        command = importlib.import_module(f"ilcjax.commands.{arguments.command}")
+        return int(command.execute(arguments))
     except InputError as error:
         return _fail(f"error: {error}", BAD_INPUT)
     except KeyboardInterrupt:

@@ -1,18 +1,22 @@
 """Summaries, words and maps, on a made-up table whose answer is known."""
 
-import re
-from xml.etree import ElementTree
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 import ilcjax as ilc
 from ilcjax.engine import tables
+from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
+from ilcjax.findings.intervals import robust_slice
+from ilcjax.findings.summary import Summary
+from ilcjax.findings.sweep import SweepFindings
+from ilcjax.metrics.history import History
 from ilcjax.metrics.verdicts import conclude
-from ilcjax.report import lines, maps, page, sections, style, svg, wording
-from ilcjax.report.summary import Summary
+from ilcjax.report import curves, lines, maps, page, reports, style
+from ilcjax.report.chart import Chart
+from ilcjax.report.phrases import Sentence, warning
+from ilcjax.report.sweep_answer import sweep_answer
 
 GAIN = ilc.linspace(0.25, 3, 12)
 
@@ -33,6 +37,11 @@ def summarise(space, chunk=7, **options):
     table = columns_of(space, **options)
     chunks = ({k: v[i : i + chunk] for k, v in table.items()} for i in range(0, space.size, chunk))
     return Summary(space, ["gain"], chunks)
+
+
+def findings_of(summary):
+    given = Circumstances(1, "error", None, True, [])
+    return SweepFindings(summary, given, [robust_slice(summary)], [])
 
 
 def frame_of(space):
@@ -59,7 +68,7 @@ def test_the_region_table(gain):
 
 def test_the_answer_holds_on_all_draws_and_says_when_the_grid_cuts_it_off():
     summary = summarise(Space.of({"gain": GAIN, "b": ilc.uniform(0.8, 1.25)}, draws=50))
-    answer = " ".join(wording.sweep_answer(summary))
+    answer = " ".join(sentence.text for sentence in sweep_answer(findings_of(summary)))
     assert (
         "converges for 0.25 ≤ gain ≤ 1.5 (cut off by the grid's low end); "
         "monotonic for 0.75 ≤ gain ≤ 1." in answer
@@ -80,7 +89,7 @@ def test_the_answer_holds_on_all_draws_and_says_when_the_grid_cuts_it_off():
     ids=["one axis", "draws", "no regions", "four axes", "only draws", "one sample"],
 )
 def test_every_shape_of_sweep_has_a_labelled_map(axes, wanted, count):
-    chart = summarise(Space.of(axes), wanted=wanted).chart()
+    chart = Chart.of(summarise(Space.of(axes), wanted=wanted))
     drawing, panels = maps.map_figure(chart, r"cost in $\frac$", chart.panels)
     assert len(panels) == count and all(
         ax.get_xlabel() == "gain" and ax.get_ylabel() for ax in panels
@@ -107,40 +116,27 @@ def test_the_page_for_a_million_samples_is_under_5_mb():
     summary = summarise(
         Space.of({"gain": ilc.linspace(0, 9, 1000), "b": ilc.linspace(1, 2, 1000)}), 65_536
     )
-    panels = sections.map_pictures(summary.chart(), "")[1]
-    parts = [sections.map_section(summary, panels), sections.region_section(summary)]
+    findings = findings_of(summary)
     record = {"study": {"text": "", "set": {}, "files": {}}, "versions": {}}
-    html = page.render("", wording.sweep_answer(summary), parts, record, page.hover_cells(summary))
+    html = page.render("", sweep_answer(findings), reports.of_sweep(findings, ""), record)
     assert "1,000,000 samples" in html and len(html.encode()) < 3e6
 
 
-def read_back(plot):
-    """The first line's values as the SVG's own tick labels place them, and all of its text."""
-    root = ElementTree.fromstring(svg.render(plot))
-    texts = root.findall(".//{*}text")
-    ticks = [(float(t.get("y")) - 5, float(t.text)) for t in texts if t.get("text-anchor") == "end"]
-    heights, values = np.array(ticks).T
-    line = next(path for path in root.findall("{*}path") if path.get("stroke-width") == "2")
-    drawn = np.array(re.findall(r"[ML]\S+ ([\d.]+)", line.get("d"))[:-1], float)
-    scale = np.polyfit(heights, np.log10(values), 1)
-    return 10 ** np.polyval(scale, drawn), [text.text for text in texts]
+def test_an_error_plot_survives_zero_and_overflow_and_keeps_its_label_as_text():
+    drawing = curves.plot_figure(lines.errors({r"$\frac$": np.array([1, 0, np.inf, np.nan, 1])}))
+    (line,) = drawing.axes[0].lines
+    np.testing.assert_array_equal(line.get_ydata(), [1, 1e-16, np.nan, np.nan, 1])
+    assert style.png(drawing).startswith(b"\x89PNG")  # as mathematics, the label would not parse
 
 
-@pytest.mark.parametrize("rate", [0.999, 0.9, 0.5, 30.0])
-def test_a_sketch_shows_its_values_at_any_range_and_its_label_as_text(rate):
-    norms = 7 * rate ** np.arange(31)
-    values, texts = read_back(lines.errors({"<b> & $x$": norms}))
-    decades = max(np.ptp(np.log10(norms)), 0.02)
-    assert np.abs(np.log10(values / norms)).max() < decades / 500
-    assert "<b> & $x$" in texts
+@pytest.mark.parametrize("errors", [np.zeros((1, 1, 1)), np.full((3, 4, 2), np.inf)])
+def test_spectra_of_no_error_and_of_an_overflow(errors):
+    history = History(np.ones(len(errors)), *[None] * 5, errors, None)
+    drawing = curves.plot_figure(lines.spectra(history, None))
+    assert drawing.axes[0].get_legend().get_texts()[0].get_text() == "trial 0"
+    assert style.png(drawing).startswith(b"\x89PNG")
 
 
-def test_a_sketch_keeps_a_long_lines_peak_and_survives_zero_and_overflow():
-    norms = np.ones(100_000)
-    norms[54_321] = 100
-    values, _ = read_back(lines.errors({"": norms}))
-    assert len(values) < 2000 and values.max() == pytest.approx(100, rel=0.01)
-    values, _ = read_back(lines.errors({"": np.array([1, 0, np.inf, np.nan, 1])}))
-    assert np.log10(values).round().tolist() == [0, -16, 0]
-    for errors in (np.zeros((1, 1, 1)), np.full((3, 4, 2), np.inf)):
-        assert "trial 0" in read_back(lines.spectra(errors, len(errors) - 1, None))[1]
+def test_only_warnings_are_highlighted_whatever_the_words():
+    html = page.fragment([Sentence("Warning = 2 is a parameter."), warning("<b>")], [])
+    assert "<p>Warning = 2" in html and '<p class="warning">Warning: &lt;b&gt;' in html

@@ -58,7 +58,7 @@ def test_plants_that_differ_in_one_entry_of_a_long_array_get_their_own_verdicts(
 def test_a_fingerprint_follows_every_large_constant(make):
     def fingerprint(array):
         parts = {"plant": LAG, "law": laws.d(0.5), "horizon": 300} | make(array)
-        return fingerprints.of_lifted(lambda: lift_problem(ilc.Problem(**parts)))
+        return fingerprints.trace(lambda: lift_problem(ilc.Problem(**parts))).fingerprint
 
     changed = RAMP.copy()
     changed[100] += 1e-12
@@ -72,7 +72,7 @@ def test_code_with_a_callback_is_never_taken_for_other_code():
                 ilc.Problem(LAG, laws.d(jax.pure_callback(function, gain, gain)), 5)
             )
 
-        return fingerprints.of_lifted(make, jnp.ones(()))
+        return fingerprints.trace(make, jnp.ones(())).fingerprint
 
     assert fingerprint(np.sin) != fingerprint(np.cos)
 
@@ -85,7 +85,7 @@ def test_a_users_operator_is_known_by_what_it_does():
                 return factor * signal
 
         law = laws.linear(lambda G: Scaled(jnp.eye(5), 5))
-        return fingerprints.of_lifted(lambda: lift_problem(ilc.Problem(LAG, law, 5)))
+        return fingerprints.trace(lambda: lift_problem(ilc.Problem(LAG, law, 5))).fingerprint
 
     assert fingerprint(0.5) == fingerprint(0.5) != fingerprint(3.0)
 

@@ -164,7 +164,7 @@ def test_only_a_users_batched_lapack_call_makes_batches_take_turns():
 
     for function, expected in ((ours, False), (theirs, True)):
         job = Job(function, Space.of({"k": [0.5, 0.7]}), ["rho"])
-        assert job.first_kernel._code("double", job.devices[0]).code.takes_turns == expected
+        assert job.first_kernel._code("double", job.devices[0]).takes_turns == expected
 
 
 def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):
@@ -173,7 +173,7 @@ import test_sweep, ilcjax
 from ilcjax.engine import compiled
 table = ilcjax.sweep(test_sweep.build, test_sweep.AXES, draws=4000, metrics=["monotonic", "rho"])
 table.to_parquet({str(tmp_path / "t")!r})
-shardings = [c.code.executable.output_shardings["rho"] for c in compiled._remembered.values()]
+shardings = [c.executable.output_shardings["rho"] for c in compiled._remembered.values()]
 print(len({{device for sharding in shardings for device in sharding.device_set}}))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "PYTHONPATH": os.path.dirname(__file__)}

@@ -1,7 +1,7 @@
 """Sweeping and tuning a user's function of parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -19,34 +19,55 @@ from ilcjax.tuning.outcome import Options, Tuning, expected_rows, find
 from ilcjax.tuning.search import STAGES
 
 if TYPE_CHECKING:
+    import optax
     import pandas as pd
+    from distributed import Client
 
 
 def sweep(
     build: Callable[..., Problem],
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, object],
     *,
     draws: int = 100,
     seed: int = 0,
     metrics: Iterable[str] | None = None,
     precision: str = "float64",
     device: str | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: bool = False,
 ) -> "pd.DataFrame":
-    """Analyse `build(**values)` for every row: the grid's product, first axis slowest, × the draws.
+    """Analyse `build(**values)` for every combination of the parameters.
+
+    The rows are the product of the grid axes, with the first axis slowest, times the random draws.
 
     Args:
-        build: Makes a Problem. It is traced once, so it must use `jax.numpy` on its arguments. A
-            grid of whole numbers that it cannot trace, such as a delay, is passed as plain ints.
-        parameters: For each argument a constant, a list of values, or an axis such as `linspace`
-            or `uniform`.
-        draws, seed: For the random axes. Every grid point gets the same draws.
-        metrics: The columns wanted. Nothing else is computed.
+        build: Makes a `Problem` from the parameters. It is traced once and not called for each
+            row, so it must use `jax.numpy` on its arguments, and no Python `if`. A grid of whole
+            numbers that cannot be traced, such as a delay, is passed as plain ints.
+        parameters: For each of its arguments a constant, a list of values, or an axis such as
+            `linspace` or `uniform`.
+        draws: How many times the random axes are drawn. Every grid point gets the same draws.
+        seed: Picks the draws.
+        metrics: The names of the columns wanted, as for `analyse`. Nothing else is computed.
         precision: With "float32" the values are less exact, and the verdicts are the same.
         device: "cpu" or "gpu". By default, all of JAX's local devices.
         client: A `dask.distributed.Client`, to run on its workers.
         progress: Whether to show a progress bar, and to say so if the wait will be long.
+
+    Returns:
+        A row for each sample, with its swept parameters, the columns and `status`. A sample that
+            cannot be analysed gets a status other than "ok", and does not stop the sweep.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> def build(gain, b):
+        ...     return ilc.Problem(ilc.transfer_function([b], [1, -0.5]), ilc.laws.d(gain), 20)
+        >>> ilc.sweep(build, {"gain": [1, 3], "b": [0.5, 1]}, metrics=["rho", "converges"])
+           gain    b  rho  converges status
+        0   1.0  0.5  0.5       True     ok
+        1   1.0  1.0  0.0       True     ok
+        2   3.0  0.5  0.5       True     ok
+        3   3.0  1.0  2.0      False     ok
     """
     space = Space.of(parameters, draws, seed)
     what = "for a table in memory (`ilcjax sweep` streams to disk), the number of samples"
@@ -78,12 +99,12 @@ def sweep(
 
 def tune(
     build: Callable[..., Problem],
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, object],
     *,
     objective: str = "final-error",
     over: str = "worst",
     monotonic: bool = True,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     starts: int = 4,
     steps: int = 100,
     draws: int = 100,
@@ -91,10 +112,14 @@ def tune(
     device: str | None = None,
     progress: bool = False,
 ) -> Tuning:
-    """Choose the `tunable` parameters that minimise an objective over the sweep of the others.
+    """Choose the `tunable` parameters that minimise an objective, among the safe ones.
+
+    By default it minimises the largest final ‖e‖₂ over the sweep of the other parameters, subject
+    to ‖M‖₂ < 1 on every row of that sweep. It starts from a coarse sweep, and descends by gradient.
 
     Args:
-        build, parameters, draws, seed, device, progress: As for `sweep`.
+        build: Makes a `Problem`, as for `sweep`.
+        parameters: As for `sweep`, with at least one `tunable`.
         objective: "final-error" or "norm2".
         over: "worst" or "mean", over the sweep's rows.
         monotonic: Require ‖M‖₂ < 1 on every row. If False, the gains must still converge.
@@ -102,6 +127,26 @@ def tune(
             default is L-BFGS with a line search.
         starts: How many points of the coarse sweep to descend from.
         steps: The most steps in each stage of the descent.
+        draws: How many times the random axes are drawn.
+        seed: Picks the draws.
+        device: "cpu" or "gpu". By default, JAX's own choice.
+        progress: Whether to show a progress bar, and to say so if the wait will be long.
+
+    Returns:
+        The tuned values, and how they did. Check `feasible` before using them.
+
+    Examples:
+        The best gain for a static plant whose own gain is 1 or 3 is 2/(1 + 3).
+
+        >>> import ilcjax as ilc
+        >>> def build(gain, b):
+        ...     return ilc.Problem(ilc.transfer_function([b]), ilc.laws.d(gain), horizon=5)
+        >>> best = ilc.tune(build, {"gain": ilc.tunable(0, 2), "b": [1, 3]}, objective="norm2")
+        >>> round(best.parameters["gain"], 3), round(best.norm2, 3)
+        (0.5, 0.5)
+
+    References:
+        Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods".
     """
     options = Options(objective, over, monotonic, starts, steps, optimizer).checked()
     with landscape_of(build, Space.of(parameters, draws, seed), options, device) as landscape:
@@ -119,7 +164,7 @@ def landscape_of(
     size_limits.require_within(
         space.size, size_limits.TUNING_SAMPLES, "for tuning, the number of samples", "parameters"
     )
-    return Landscape(build, space, options.objective, options.monotonic, device)
+    return Landscape(build, space, options.column, options.monotonic, device)
 
 
 def search(landscape: Landscape, options: Options, progress: bool) -> tuple[Tuning, np.ndarray]:

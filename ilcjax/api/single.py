@@ -1,9 +1,8 @@
-"""One problem: its figures and its trials."""
+"""One problem: its columns and its trials."""
 
 import dataclasses
 import warnings
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,76 +11,115 @@ from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices, one_sample, tables
 from ilcjax.metrics import columns
+from ilcjax.metrics.column import Row
 from ilcjax.metrics.history import History
-from ilcjax.metrics.notes import SLOW_LEARNING, shift_notes, structural_notes, task_notes
+from ilcjax.metrics.notes import SLOW_LEARNING, assumed, structural_notes, task_notes
 from ilcjax.metrics.verdicts import learns_slowly
-from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
-
-_WITHHELD = f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."
+from ilcjax.report.phrases import Sentence
+from ilcjax.report.run_answer import run_answer
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """What `run` found.
+    """What `run` found. It prints as the answer in words, and shows its plots in a notebook.
 
     Attributes:
-        metrics: The figures by column name, and `status`.
+        metrics: The values by column name, and `status`.
         history: The trials, or None if the problem has no reference.
-        shift, domain, dt: As used.
-        notes: Sentences on how to read the figures.
+        shift: By how many samples the judged output follows the input.
+        domain: Which iteration map was analysed, "error" or "input".
+        dt: The sample time, if there is one.
+        notes: Sentences on how to read the results.
     """
 
-    metrics: dict[str, Any]
+    metrics: Row
     history: History | None
     shift: int
     domain: str
     dt: float | None
     notes: list[str]
+    # How many of the last notes only explain the status, which the answer does by itself.
+    _status_notes: int = 0
 
     def __repr__(self) -> str:
-        return "\n".join(self._answer())
+        return "\n".join(sentence.text for sentence in answer_of(self))
 
     def _repr_html_(self) -> str:
-        from ilcjax.report import page, sections
+        from ilcjax.report import page, pictures
 
-        pictures = sections.trial_pictures(self.history, self.dt) if self.history else {}
-        return page.fragment(
-            self._answer(), [page.PagePart("Trials", "", [*pictures.values()])] if pictures else []
-        )
-
-    def _answer(self) -> list[str]:
-        from ilcjax.report.wording import run_answer
-
-        notes = [note for note in self.notes if note != _WITHHELD]  # the status's line says it
-        return [*run_answer(self.metrics), f"Shift {self.shift}, {self.domain} map.", *notes]
+        drawn = pictures.of_trials(self.history, self.dt) if self.history else {}
+        parts = [page.PagePart("Trials", "", [*drawn.values()])] if drawn else []
+        return page.fragment(answer_of(self), parts)
 
 
-def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> dict[str, Any]:
-    """One problem's figures by column name, as in a row of a sweep."""
+def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> Row:
+    """Whether one problem's learning converges, and whether it does so monotonically.
+
+    With M the iteration map, it converges if ρ(M) < 1, and is monotonic if ‖M‖₂ < 1.
+
+    Args:
+        problem: The plant, the law and the task.
+        metrics: The names of the columns wanted. By default they are `rho`, `converges`, `norm2`,
+            `monotonic` and `region`, and the errors if the problem sets `trials`.
+
+    Returns:
+        Plain numbers and words by column name, as in a row of a sweep. `status` is "ok" unless
+            something is wrong, or a value is withheld.
+
+    Raises:
+        InputError: If the problem cannot be used.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([0.5], [1, -0.5])
+        >>> ilc.analyse(ilc.Problem(plant, ilc.laws.d(1.0), horizon=20), ["rho", "converges"])
+        {'rho': 0.5, 'converges': True, 'status': 'ok'}
+    """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        found = measured(lifted, metrics)
-        warn_of_assumptions(assumptions(problem) + shift_notes(problem, lifted.window))
-    _warn_of(found["status"])
-    return found
+        row = row_of(lifted, metrics)
+        warn_of_assumptions(assumed(problem, lifted.window))
+    _warn_if_harmful(row)
+    return row
 
 
 def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
-    """Analyse one problem and simulate its trials."""
+    """Analyse one problem, and simulate its trials.
+
+    Args:
+        problem: The plant, the law and the task. Trials need a `reference`.
+        metrics: The names of the columns wanted, as for `analyse`.
+
+    Returns:
+        The columns, the trials' signals, and notes on what was assumed.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([0.5], [1, 0])
+        >>> problem = ilc.Problem(plant, ilc.laws.d(1.0), horizon=4, reference=1.0, trials=2)
+        >>> ilc.run(problem, ["rho"]).history.error_norm.tolist()
+        [2.0, 1.0, 0.5]
+    """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        found = measured(lifted, metrics)
+        row = row_of(lifted, metrics)
         history = one_sample.history(lifted) if lifted.has_reference else None
-        notes = assumptions(problem) + shift_notes(problem, lifted.window)
-        notes += structural_notes(lifted) + task_notes(lifted)
-    if learns_slowly(np.array(found.get("norm2", found.get("rho", 0) * lifted.symmetric))):
+        notes = assumed(problem, lifted.window) + structural_notes(lifted) + task_notes(lifted)
+    # A symmetric map's radius is its norm.
+    if learns_slowly(np.array(row.get("norm2", row.get("rho", 0) if lifted.symmetric else 0))):
         notes.append(SLOW_LEARNING)
-    if found["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]:
-        notes.append(_WITHHELD)
-    _warn_of(found["status"])
-    return Run(found, history, lifted.window.shift, lifted.domain, lifted.dt, notes)
+    withheld = row["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]
+    notes += [f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."] * withheld
+    _warn_if_harmful(row)
+    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes, withheld)
+
+
+def answer_of(result: Run) -> list[Sentence]:
+    notes = result.notes[: len(result.notes) - result._status_notes]
+    return run_answer(result.metrics, result.shift, result.domain, notes)
 
 
 def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:
@@ -104,10 +142,9 @@ def lift_checked(problem: Problem) -> LiftedProblem:
     return lifted
 
 
-def measured(lifted: LiftedProblem, metrics: Iterable[str] | None) -> dict[str, Any]:
-    return tables.to_python(
-        one_sample.measure(lifted, columns.choose(metrics, lifted.trials is not None))
-    )
+def row_of(lifted: LiftedProblem, metrics: Iterable[str] | None) -> Row:
+    wanted = columns.choose(metrics, lifted.trials is not None)
+    return tables.first_row(one_sample.columns(lifted, wanted))
 
 
 def warn_of_assumptions(notes: list[str]) -> None:
@@ -116,7 +153,7 @@ def warn_of_assumptions(notes: list[str]) -> None:
         warnings.warn(note.removesuffix("."), stacklevel=3)
 
 
-def _warn_of(status: str) -> None:
+def _warn_if_harmful(row: Row) -> None:
     for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
-        if status == STATUS_WORDS[code]:
+        if row["status"] == STATUS_WORDS[code]:
             warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

@@ -2,21 +2,25 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.api.single import lift_checked, measured, warn_of_assumptions
+from ilcjax.api.single import lift_checked, row_of, warn_of_assumptions
+from ilcjax.core.aliases import Numbers
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import Status, explain
 from ilcjax.engine import devices
+from ilcjax.files.signals import SignalFile
 from ilcjax.laws.base import Trial
-from ilcjax.metrics.notes import shift_notes
+from ilcjax.metrics.notes import assumed
 from ilcjax.problem import trials
-from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.signals import as_signal
+
+Log = Numbers | SignalFile
 
 _NEEDS_STATES = (
     "this law feeds back the plant's state while the next trial runs, so it needs the measured "
@@ -31,32 +35,51 @@ _NEEDS_EXPERIMENT = (
 
 def next_input(
     problem: Problem,
-    applied: Any,
-    measured: Any,
+    applied: Log,
+    measured: Log,
     *,
-    experiment: Callable[[np.ndarray], Any] | None = None,
+    experiment: Callable[[np.ndarray], Log] | None = None,
 ) -> np.ndarray:
-    """The input for the next trial, of shape (N, inputs). It is the simulation's own update.
+    """The input for a real machine's next trial: the same update as in a simulation.
 
-    `measured` has N rows (the judged window) or N + shift rows (from n = 0). The model-free law
-    calls `experiment(u)`, which must apply u to the machine and return the output. A
-    ConvergenceWarning says that the law is not known to converge on the problem's own plant.
+    For a linear law it is Q·(applied + L·(reference − measured)), clipped to the law's limits.
+
+    Args:
+        problem: The law, the filter and the reference. Its plant is only used to check them.
+        applied: The last trial's input, of shape (N,) or (N, inputs).
+        measured: Its output, with a column for each channel. It has N rows for the judged window,
+            or N + shift rows from n = 0.
+        experiment: For the model-free law: a function that applies an input to the machine, and
+            returns the output as for `measured`.
+
+    Returns:
+        The next input, of shape (N, inputs).
+
+    Warns:
+        ConvergenceWarning: If the law is not known to converge on the problem's own plant.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([1], [1, 0])
+        >>> problem = ilc.Problem(plant, ilc.laws.d(0.5), horizon=3, reference=1.0)
+        >>> ilc.next_input(problem, applied=[0, 0, 0], measured=[0, 0.5, 1]).ravel().tolist()
+        [0.5, 0.25, 0.0]
     """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        _refuse_unsuitable(lifted, experiment)
+        _refuse_unsuitable(lifted, experiment is not None)
         horizon, outputs, inputs = lifted.plant.G.shape
 
-        def signal(value: Any, key: str, shift: int, channels: int) -> Array:
-            if callable(value) or (not hasattr(value, "samples") and np.ndim(value) == 0):
+        def signal(value: Log, key: str, shift: int, channels: int) -> Array:
+            if callable(value) or value is None or jnp.isscalar(value):
                 raise InputError(f"must be a signal of {horizon} rows", key)
-            if isinstance(value, list | np.ndarray) and np.shape(value) == (channels,) != (
-                horizon,
-            ):
+            # `as_signal` would take a short log for one number for each channel.
+            is_array = isinstance(value, list | np.ndarray)
+            if is_array and np.asarray(value, object).shape == (channels,) != (horizon,):
                 raise InputError(f"has {channels} rows, but needs {horizon}", key)
             return as_signal(value, key, horizon, shift, channels, np.float64)
 
-        def output(value: Any, key: str) -> Array:
+        def output(value: Log, key: str) -> Array:
             return lifted.plant.judged(signal(value, key, lifted.window.shift, outputs))
 
         def probe(u: Array) -> Array:
@@ -64,7 +87,7 @@ def next_input(
             return output(experiment(np.array(u)), "probed")
 
         u, y = signal(applied, "applied", 0, inputs), output(measured, "measured")
-        warn_of_assumptions(assumptions(problem) + shift_notes(problem, lifted.window))
+        warn_of_assumptions(assumed(problem, lifted.window))
         _warn_if_unsafe(lifted)
         result = np.array(trials.next_input(lifted, Trial(u, y, lifted.reference - y, probe)))
     if not np.isfinite(result).all():
@@ -74,12 +97,12 @@ def next_input(
     return result
 
 
-def _refuse_unsuitable(lifted: LiftedProblem, experiment: Any) -> None:
+def _refuse_unsuitable(lifted: LiftedProblem, can_experiment: bool) -> None:
     if not lifted.has_reference:
         raise InputError("is missing; the error is measured against it", "task.reference")
     if lifted.rule.needs_states:
         raise InputError(_NEEDS_STATES, "law.type")
-    if lifted.rule.needs_experiment and experiment is None:
+    if lifted.rule.needs_experiment and not can_experiment:
         raise InputError(_NEEDS_EXPERIMENT, "law.type")
     if lifted.fault.code == Status.UNSTABLE_INVERSE:
         key, cause = explain(Status.UNSTABLE_INVERSE)
@@ -88,7 +111,7 @@ def _refuse_unsuitable(lifted: LiftedProblem, experiment: Any) -> None:
 
 def _warn_if_unsafe(lifted: LiftedProblem) -> None:
     try:
-        found = measured(lifted, ("converges", "region"))
+        found = row_of(lifted, ("converges", "region"))
     except InputError as error:
         found = {"converges": False, "region": "unknown", "status": error.cause}
     if found["converges"]:

@@ -3,10 +3,10 @@
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache, devices
@@ -14,22 +14,25 @@ from ilcjax.engine.folder import Folder, open_folder
 from ilcjax.engine.template import ProblemTemplate
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.problem.definition import Problem
-from ilcjax.report import page
+from ilcjax.report.phrases import Sentence
 from ilcjax.study.loading import Study, load_study, naming, space_of, with_metrics
+
+if TYPE_CHECKING:
+    from ilcjax.report.page import Report
 
 FEWER_COLUMNS = "--metrics chooses the columns"
 
 
 @contextmanager
 def opened_study(arguments: Namespace) -> Iterator[Study]:
+    """Inside, JAX computes in float64 on the chosen device, and an error names the study."""
     overrides = {}
     for setting in arguments.set:
         name, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"needs name=value, not {shorten(setting)}", "--set")
         overrides[name.strip()] = value
-    study = load_study(arguments.study, **overrides)
-    listed = getattr(arguments, "metrics", None)
+    study, listed = load_study(arguments.study, **overrides), arguments.metrics
     if listed is not None:
         study = with_metrics(study, [name.strip() for name in listed.split(",") if name.strip()])
     device = devices.local_devices(arguments.device)[0]
@@ -59,25 +62,22 @@ def result_folder(arguments: Namespace, study: Study) -> Iterator[Folder]:
         yield folder
 
 
-def write_picture(folder: Folder, name: str, png: bytes) -> None:
-    with atomically(folder.path / name) as file:
-        file.write(png)
+def write_report(folder: Folder, title: str, answer: list[Sentence], report: "Report") -> None:
+    from ilcjax.report import page  # matplotlib is slow to import, and --no-report needs none
+
+    for name, picture in report.files.items():
+        with atomically(folder.path / name) as file:
+            file.write(picture.png)
+    write_text(folder.path / "report.html", page.render(title, answer, report, folder.record))
 
 
-def write_page(
-    folder: Folder, study: Study, answer: list[str], sections: list[Any], cells: Any = None
-) -> None:
-    write_text(
-        folder.path / "report.html",
-        page.render(study.title, answer, sections, folder.record, cells),
-    )
-
-
-def conclude(folder: Folder, answer: Iterable[str]) -> None:
+def conclude(folder: Folder, answer: list[Sentence]) -> None:
     """Record the answer, and end the terminal's output with it."""
-    lines = list(answer)
-    folder.save(finished=True, answer=lines)
+    folder.record["answer"] = [sentence.text for sentence in answer]
+    folder.record["stressed"] = [i for i, line in enumerate(answer) if line.tone != "plain"]
+    folder.record["finished"] = True
+    folder.save()
     replaced = f", in place of the earlier {folder.command}" if folder.replaced else ""
     print(f"Results are in {folder.path}{os.sep}{replaced}")
-    for line in lines:
-        print(line, file=sys.stderr if line.startswith("Warning") else sys.stdout, flush=True)
+    for text, tone in answer:
+        print(text, file=sys.stderr if tone == "warning" else sys.stdout, flush=True)

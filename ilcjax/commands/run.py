@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.api.progress import announce
-from ilcjax.api.single import forecast, run
+from ilcjax.api.single import answer_of, forecast, run
 from ilcjax.commands import common
 from ilcjax.core.errors import ConvergenceWarning
 from ilcjax.files.writing import channel_columns, write_columns, write_json
 from ilcjax.metrics.history import History
-from ilcjax.report import page, sections
+from ilcjax.report.phrases import Sentence
 
 
 def execute(arguments: Namespace) -> int:
@@ -22,9 +22,10 @@ def execute(arguments: Namespace) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the answer repeats it
             result = run(problem, study.analysis["metrics"])
-        answer = result._answer()
+        answer = answer_of(result)
         if problem.trials is None:
-            answer.append("No update was simulated: set trials and a task.reference for that.")
+            advice = "No update was simulated: set trials and a task.reference for that."
+            answer.append(Sentence(advice, "stressed"))
         with common.result_folder(arguments, study) as folder:
             folder.save()
             folder.clear()
@@ -33,16 +34,10 @@ def execute(arguments: Namespace) -> int:
             if result.history:
                 _write_tables(folder.path, result.history)
             if not arguments.no_report:
-                pictures = (
-                    sections.trial_pictures(result.history, result.dt) if result.history else {}
-                )
-                for name, picture in pictures.items():
-                    common.write_picture(folder, name, picture.image)
-                parts = [page.PagePart("Trials", "", list(pictures.values()))] if pictures else []
-                parts.append(
-                    page.PagePart("Figures", header=("name", "value"), rows=result.metrics.items())
-                )
-                common.write_page(folder, study, answer, parts)
+                from ilcjax.report import reports
+
+                report = reports.of_run(result.metrics, result.history, result.dt)
+                common.write_report(folder, study.title, answer, report)
             common.conclude(folder, answer)
     return 0
 
@@ -59,5 +54,5 @@ def _write_tables(path: Path, history: History) -> None:
     signals |= {} if history.states is None else {"x": history.states}
     columns = {"n": np.arange(len(history.u))}
     for name, signal in signals.items():
-        columns |= channel_columns(name, signal)
+        columns |= channel_columns(name, np.asarray(signal))
     write_columns(path / "signals.csv", columns)

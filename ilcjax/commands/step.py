@@ -4,7 +4,6 @@ import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,8 @@ class _ProbeWanted(Exception):
 
 def execute(arguments: Namespace) -> int:
     output = Path(arguments.output)
-    with common.opened_study(arguments) as study:
+    with warnings.catch_warnings(record=True) as raised, common.opened_study(arguments) as study:
+        warnings.simplefilter("always", ConvergenceWarning)
         given = {name: getattr(arguments, name) for name in ("applied", "measured", "probed")}
         paths = {name: Path(path) for name, path in given.items() if path}
         for path in (*paths.values(), *study._inputs):
@@ -36,7 +36,7 @@ def execute(arguments: Namespace) -> int:
             with located(f"--{name}"):
                 files[name] = SignalFile.open(path, dt=problem.dt or 1.0, usual_names=usual)
 
-        def experiment(u: np.ndarray) -> Any:
+        def experiment(u: np.ndarray) -> SignalFile:
             if arguments.probe and u.shape[1] == 1:
                 raise _ProbeWanted(u)
             if "probed" not in files or u.shape[1] > 1:
@@ -45,19 +45,17 @@ def execute(arguments: Namespace) -> int:
             return files.pop("probed")
 
         probing = arguments.probe or arguments.probed
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always", ConvergenceWarning)
-            try:
-                u = next_input(
-                    problem,
-                    files["applied"],
-                    files["measured"],
-                    experiment=experiment if probing else None,
-                )
-                if arguments.probe or "probed" in files:
-                    raise InputError("this law needs no extra experiment", "--probe")
-            except _ProbeWanted as wanted:
-                u = wanted.args[0]
+        try:
+            u = next_input(
+                problem,
+                files["applied"],
+                files["measured"],
+                experiment=experiment if probing else None,
+            )
+            if arguments.probe or "probed" in files:
+                raise InputError("this law needs no extra experiment", "--probe")
+        except _ProbeWanted as wanted:
+            u = wanted.args[0]
     for warning in raised:
         if issubclass(warning.category, UserWarning):
             print(f"Warning: {warning.message}.", file=sys.stderr)

@@ -54,19 +54,19 @@ _EXPLANATIONS = {
     ),
     Status.RANK_DEFICIENT: (
         "law",
-        "the model's first Markov parameter C(t)B(t-1) loses rank at time step t = {detail}; "
+        "the model's first Markov parameter C(t)B(t-1) loses rank{detail}; "
         "this law needs it to have full row rank (full column rank for a left inverse)",
     ),
     Status.IRREGULAR_PENCIL: ("plant", "the pencil zE - A is not regular: its determinant is 0"),
     Status.SINGULAR_A22: ("plant", "A22, the block of A in the algebraic equations, is singular"),
-    Status.GAIN_SHAPE: ("law.gain1", "needs one column per dynamic state: E has rank {detail}"),
+    Status.GAIN_SHAPE: ("law.gain1", "needs one column per dynamic state{detail}"),
     Status.IMPROPER: (
         "controller",
         "the loop is not well posed: it is improper, or 1 + plant·controller vanishes at infinity",
     ),
     Status.WRONG_SHIFT: (
         "shift",
-        "the plant's relative degree is {detail}, below the one assumed; set shift = {detail}",
+        "the plant's relative degree is below the one assumed; set shift to that degree{detail}",
     ),
     Status.INFEASIBLE_LIMITS: ("law.output_limits", "no input keeps the output within the limits"),
     Status.ILL_CONDITIONED: (
@@ -75,6 +75,13 @@ _EXPLANATIONS = {
         "polynomials, give it in factored or state-space form, without poles that zeros cancel. "
         "If the law has a lead and no Q-filter, add one",
     ),
+}
+
+# How a cause quotes one sample's `detail`.
+_DETAILS = {
+    Status.RANK_DEFICIENT: " at time step t = {}",
+    Status.GAIN_SHAPE: ": E has rank {}",
+    Status.WRONG_SHIFT: ", which is {}",
 }
 
 # When every sample has one of these, the study itself is wrong.
@@ -90,10 +97,12 @@ INPUT_FAULTS = frozenset(
 )
 
 
-def explain(code: int, detail: int = 0) -> tuple[str, str]:
+def explain(code: int, detail: int | None = None) -> tuple[str, str]:
     """The key at fault and the cause in words."""
     key, cause = _EXPLANATIONS[Status(code)]
-    return key, cause.format(detail=detail)
+    return key, cause.format(
+        detail="" if detail is None else _DETAILS.get(Status(code), "").format(detail)
+    )
 
 
 class Fault(NamedTuple):

@@ -8,13 +8,13 @@ import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ilcjax.core import size_limits
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError
 from ilcjax.engine.job import Job, Progress
-from ilcjax.metrics.verdicts import Columns
+from ilcjax.metrics.column import Columns
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,7 +25,7 @@ _current_lock = threading.Lock()
 
 
 @contextmanager
-def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
+def connect(scheduler: str | None, workers: int | None) -> Iterator["Client | None"]:
     """A client of that scheduler, or of a new cluster on loopback; None if neither is asked for."""
     if scheduler is None and workers is None:
         yield None
@@ -38,7 +38,7 @@ def connect(scheduler: str | None, workers: int | None) -> Iterator[Any]:
             "needs dask.distributed: install ilcjax with its dask extra", flag
         ) from None
     with ExitStack() as stack:
-        address: Any = scheduler
+        address: str | LocalCluster | None = scheduler
         if scheduler is None:
             address = stack.enter_context(
                 LocalCluster(
@@ -63,7 +63,7 @@ def cores(client: "Client | None") -> int:
 
 
 def chunks(
-    job: Job, client: Any, spans: Iterable[range], progress: Progress
+    job: Job, client: "Client", spans: Iterable[range], progress: Progress
 ) -> Iterator[tuple[range, Columns]]:
     """Chunks in any order. The scheduler gives a lost worker's chunks to the others."""
     import cloudpickle

@@ -1,43 +1,39 @@
-"""Compiled code on disk, from one command to the next.
+"""Compiled code on disk, so that a repeated command does not compile again.
 
-JAX's own cache spares the compiler, but finds an entry only after tracing and lowering, which is
-most of a small sweep. So a kernel for the CPU is also filed under its fingerprint.
+JAX's own cache holds the machine code, but it finds an entry only after the function has been
+traced and lowered, which is most of a small sweep's time. So the lowered function is kept too, as a
+`jax.export` file that is named after what it computes.
 """
 
 import hashlib
 import os
-import pickle
-import platform
+import re
 import sys
-import uuid
+import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TextIO
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from ilcjax.core.aliases import PyTree
 from ilcjax.files.writing import atomically
 
 _CACHE_BYTES = 1 << 30
-_DIGEST_BYTES = 32
+_DIGEST_BYTES = hashlib.sha256().digest_size
+# JAX warns of an entry that it cannot read, and compiles, but never replaces the entry.
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _folder: Path | None = None
-
-
-class Code(NamedTuple):
-    executable: Any
-    calls_lapack: bool
-    takes_turns: bool
 
 
 @contextmanager
 def in_users_folder() -> Iterator[None]:
-    """It is the user's own: whoever can write to it can run code as the user."""
+    """Keep code in the user's cache folder. Whoever can write there can run code as the user."""
     global _folder
     with suppress(OSError):
         folder = platformdirs.user_cache_path("ilcjax", appauthor=False)
@@ -49,59 +45,100 @@ def in_users_folder() -> Iterator[None]:
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
             _drop_oldest(folder)
     try:
-        yield
+        with _deleting_damaged_entries():
+            yield
     finally:
         _folder = None
 
 
-def fetch(key: Hashable, device: Any, function: Any, compile_: Callable[[Any], Code]) -> Code:
-    """The function's code from its file, or else compiled and filed."""
-    folder = _folder
-    if folder is None or device.platform != "cpu":
-        return compile_(function)
-    identity = repr((key, device.id, len(jax.devices("cpu")), _surroundings()))
-    file = folder / f"kernel-{hashlib.sha256(identity.encode()).hexdigest()}-cache"
-    # A missing, damaged or unwritable file costs only time.
-    with suppress(Exception):
-        return _load(file, device)
+def stored(
+    key: Hashable, device: jax.Device, function: Callable[..., PyTree], *arguments: PyTree
+) -> Callable[..., PyTree]:
+    """The function in a form that needs no tracing, from its file if it has one.
 
-    def renamed(*arguments: Any) -> Any:
-        return function(*arguments)
+    Args:
+        key: Its repr says all that the function computes.
+        device: Where it will run.
+        function: Its arguments and results are arrays in plain tuples, lists and dicts.
+        arguments: Arrays, or their shapes.
 
-    # Code that came from JAX's cache loses its functions when serialised. A new name is not there.
-    renamed.__name__ = f"kernel_{uuid.uuid4().hex}"
-    code = compile_(renamed)
-    with suppress(Exception):
-        for twin in Path(jax.config.jax_compilation_cache_dir).glob(f"jit_{renamed.__name__}-*"):
-            twin.unlink()
-        content = pickle.dumps(code._replace(executable=serialize(code.executable)))
-        with atomically(file) as output:
-            output.write(hashlib.sha256(content).digest() + content)
-    return code
+    Returns:
+        A function with the same results. Outside `in_users_folder`, it is `function` itself.
+    """
+    if _folder is None:
+        return function
+    identity = repr((key, device.platform, _surroundings()))
+    name = f"kernel_{hashlib.sha256(identity.encode()).hexdigest()}"
+    file = _folder / f"{name}-cache"
+    exported = _read(file) or _export(file, device, function, *arguments)
+    if exported is None:
+        return function
 
+    def call(*arguments: PyTree) -> PyTree:
+        return exported.call(*arguments)
 
-def _load(file: Path, device: Any) -> Code:
-    stored = file.read_bytes()
-    digest, content = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
-    if hashlib.sha256(content).digest() != digest:
-        raise ValueError("the file is damaged")
-    code: Code = pickle.loads(content)
-    if code.calls_lapack:  # JAX links LAPACK when it lowers a call; without that the code crashes
-        jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
-    binary, inputs, outputs = code.executable
-    executable = deserialize_and_load(
-        binary, inputs, outputs, backend="cpu", execution_devices=[device]
-    )
-    file.touch()
-    return code._replace(executable=executable)
+    call.__name__ = name  # JAX names its entry after it, so a damaged one can be found
+    return call
 
 
-def _surroundings() -> Any:
-    """All that the code depends on besides the problem. Machines may share a home folder."""
-    machine = platform.node(), platform.machine(), np.show_config("dicts").get("SIMD Extensions")
+def _read(file: Path) -> jax.export.Exported | None:
+    """None if the file is missing or damaged."""
+    with suppress(OSError):
+        content = file.read_bytes()
+        digest, serialised = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        if hashlib.sha256(serialised).digest() == digest:
+            file.touch()
+            return jax.export.deserialize(bytearray(serialised))
+    return None
+
+
+def _export(
+    file: Path, device: jax.Device, function: Callable[..., PyTree], *arguments: PyTree
+) -> jax.export.Exported | None:
+    """None for a function that JAX cannot export, such as one that calls back into Python."""
+    platforms = ["cpu"] if device.platform == "cpu" else None
+    try:
+        serialised = jax.export.export(jax.jit(function), platforms=platforms)(
+            *arguments
+        ).serialize()
+    except (NotImplementedError, ValueError):
+        return None  # if the fault is the function's own, compiling it raises that again
+    with suppress(OSError), atomically(file) as output:
+        output.write(hashlib.sha256(serialised).digest() + serialised)
+    return jax.export.deserialize(serialised)  # as a later command will, so JAX's entry serves both
+
+
+@contextmanager
+def _deleting_damaged_entries() -> Iterator[None]:
+    """JAX warns before it compiles, so the new code takes the damaged entry's place at once."""
+    show_others = warnings.showwarning
+
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if unreadable := re.match(_UNREADABLE, str(message)):
+            for entry in Path(jax.config.jax_compilation_cache_dir).glob(f"{unreadable[1]}-*"):
+                with suppress(OSError):
+                    entry.unlink()
+        else:
+            show_others(message, category, filename, lineno, file, line)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", _UNREADABLE)
+        warnings.showwarning = show
+        yield
+
+
+def _surroundings() -> Hashable:
+    """All that the lowered function depends on, besides the problem."""
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, _source_digest()
     settings = {name: value for name, value in os.environ.items() if name[:4] in ("JAX_", "XLA_")}
-    return machine, versions, sorted(settings.items())
+    return versions, tuple(sorted(settings.items()))
 
 
 @cache

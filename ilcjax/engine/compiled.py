@@ -5,63 +5,68 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import nullcontext
-from typing import Any
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
 
 from ilcjax.core import machine
+from ilcjax.core.aliases import PyTree
 from ilcjax.engine import code_cache
-from ilcjax.engine.code_cache import Code
 from ilcjax.engine.devices import float64_on
+
+Result = TypeVar("Result")
 
 _REMEMBERED = 128
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 _lapack_turns = threading.Semaphore(max(machine.cores() // 4, 1))
-_remembered: OrderedDict[Hashable, "Compiled"] = OrderedDict()
+_remembered: "OrderedDict[Hashable, Compiled[object]]" = OrderedDict()
 _remembered_lock = threading.Lock()
 
 
-class Compiled:
-    """A function compiled for a device, which threads may call side by side.
+class Compiled(Generic[Result]):
+    """A function compiled for a device. Threads may call it side by side, and get NumPy arrays.
 
-    A user's function may hold a batched LAPACK call. See `matrices.one_at_a_time` for why such
-    code has to take turns.
+    A user's function may hold a batched LAPACK call. Such code has to take turns, for the reason
+    that `matrices.one_at_a_time` gives.
     """
 
-    def __init__(self, code: Code, device: Any) -> None:
-        self.code, self._device = code, device
+    def __init__(
+        self, device: jax.Device, function: Callable[..., Result], *arguments: PyTree
+    ) -> None:
+        options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
+        with float64_on(device):
+            lowered = jax.jit(function).lower(*arguments)
+            self.takes_turns = bool(_BATCHED_LAPACK.search(lowered.as_text()))
+            self.executable = lowered.compile({**options})
+        self._device = device
+        machine.release_free_memory()
 
-    def __call__(self, *arguments: Any) -> Any:
-        with float64_on(self._device), _lapack_turns if self.code.takes_turns else nullcontext():
-            return jax.tree.map(np.asarray, self.code.executable(*arguments))
-
-
-def compile_for(device: Any, function: Callable[..., Any], *arguments: Any) -> Compiled:
-    return Compiled(_compile(device, function, *arguments), device)
+    def __call__(self, *arguments: PyTree) -> Result:
+        with float64_on(self._device), _lapack_turns if self.takes_turns else nullcontext():
+            return jax.tree.map(np.asarray, self.executable(*arguments))
 
 
 def remembered(
-    key: Hashable, device: Any, function: Callable[..., Any], *arguments: Any
-) -> Compiled:
-    """`key` must say all that the function computes, in its repr too."""
+    key: Hashable, device: jax.Device, function: Callable[..., Result], *arguments: PyTree
+) -> Compiled[Result]:
+    """The function compiled, or else the code that was compiled earlier under the same key.
+
+    Args:
+        key: It says all that the function computes, and so does its repr.
+        device: Where it will run.
+        function: Its arguments and results are arrays in plain tuples, lists and dicts.
+        arguments: Arrays, or their shapes.
+
+    Returns:
+        Code for arguments of those shapes.
+    """
     if (found := _remembered.get((key, device))) is None:
         with float64_on(device):
-            code = code_cache.fetch(
-                key, device, function, lambda f: _compile(device, f, *arguments)
-            )
+            stored = code_cache.stored(key, device, function, *arguments)
+        found = Compiled(device, stored, *arguments)
         with _remembered_lock:
-            found = _remembered[key, device] = Compiled(code, device)
+            _remembered[key, device] = found
             if len(_remembered) > _REMEMBERED:
                 _remembered.popitem(last=False)
-    return found
-
-
-def _compile(device: Any, function: Callable[..., Any], *arguments: Any) -> Code:
-    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else {}
-    with float64_on(device):
-        lowered = jax.jit(function).lower(*arguments)
-        text = lowered.as_text()
-        executable = lowered.compile(options)
-    machine.release_free_memory()
-    return Code(executable, "@lapack_" in text, bool(_BATCHED_LAPACK.search(text)))
+    return cast(Compiled[Result], found)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 
@@ -11,7 +10,7 @@ from ilcjax.core.errors import InputError, require_choice
 _CPU_WORKING_MEMORY = 192 << 20
 
 
-def local_devices(platform: str | None) -> list[Any]:
+def local_devices(platform: str | None) -> list[jax.Device]:
     if platform is None:
         return jax.local_devices()
     require_choice(platform, ("cpu", "gpu"), "device")
@@ -22,14 +21,14 @@ def local_devices(platform: str | None) -> list[Any]:
         raise InputError(cause, "device") from None
 
 
-def working_memory(device: Any) -> int:
+def working_memory(device: jax.Device) -> int:
     """The bytes that one batch may take."""
     available = (device.memory_stats() or {}).get("bytes_limit")
     return available // 8 if available and device.platform != "cpu" else _CPU_WORKING_MEMORY
 
 
 @contextmanager
-def float64_on(device: Any = None) -> Iterator[None]:
+def float64_on(device: jax.Device | None = None) -> Iterator[None]:
     """Both settings are per thread, so each worker thread enters them itself."""
     with jax.enable_x64(True), jax.default_device(device or jax.config.jax_default_device):
         yield

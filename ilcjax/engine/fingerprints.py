@@ -7,28 +7,49 @@ import hashlib
 import os
 import re
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ilcjax.core.aliases import PyTree
+from ilcjax.operators import Operator
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import next_input, perform
 
 _CALLBACK = re.compile(r"python_\w+_callback")
 
 
-def of_lifted(make: Callable[..., LiftedProblem], *arguments: Any) -> bytes:
-    """Equal for two functions only if their setups are equal, and behave alike, at any argument."""
-    digest = hashlib.sha256()
+class Traced(NamedTuple):
+    """What tracing shows of a function that makes a problem.
 
-    def content(*arguments: Any) -> Any:
+    Attributes:
+        fingerprint: Equal for two functions only if their problems are equal, and behave alike,
+            at any argument.
+        lifted, M: The problem and its iteration map, with shapes in place of their arrays.
+    """
+
+    fingerprint: bytes
+    lifted: LiftedProblem
+    M: Operator
+
+
+def trace(make: Callable[..., LiftedProblem], *arguments: PyTree) -> Traced:
+    """`arguments` are arrays, or their shapes."""
+
+    def content(*arguments: PyTree) -> tuple[LiftedProblem, Operator, PyTree]:
         lifted = make(*arguments)
-        digest.update(str(jax.tree.structure(lifted)).encode())
-        return jax.tree.leaves(lifted), _behaviour(lifted) if _calls_users_code(lifted) else None
+        behaviour = _behaviour(lifted) if _calls_users_code(lifted) else None
+        return lifted, lifted.iteration_map(), behaviour
 
     traced = jax.jit(content, keep_unused=True).trace(*arguments)
+    lifted, M, _ = traced.out_info
+    return Traced(_fingerprint(traced, lifted), lifted, M)
+
+
+def _fingerprint(traced: jax.stages.Traced, lifted: LiftedProblem) -> bytes:
+    digest = hashlib.sha256(str(jax.tree.structure(lifted)).encode())
     text = traced.lower().as_text()
     if _CALLBACK.search(text):
         return os.urandom(digest.digest_size)  # nothing tells one callback from another
@@ -41,9 +62,9 @@ def of_lifted(make: Callable[..., LiftedProblem], *arguments: Any) -> bytes:
 
 
 def of_form(lifted: LiftedProblem) -> Hashable:
-    """Equal for setups that differ only in their numbers."""
+    """Equal for problems that differ only in their numbers."""
     if _calls_users_code(lifted):
-        return of_lifted(lambda same: same, lifted)
+        return trace(lambda same: same, lifted).fingerprint
     leaves, tree = jax.tree.flatten(lifted)
     return str(tree), repr([jax.typeof(leaf) for leaf in leaves])
 
@@ -52,19 +73,20 @@ def _calls_users_code(lifted: LiftedProblem) -> bool:
     return lifted.has_functions or _has_users_class(jax.tree.structure(lifted))
 
 
-def _has_users_class(tree: Any) -> bool:
+def _has_users_class(tree: jax.tree_util.PyTreeDef) -> bool:
     node = tree.node_data()
     foreign = node and node[0].__module__.partition(".")[0] not in ("ilcjax", "builtins")
     return bool(foreign) or any(map(_has_users_class, tree.children()))
 
 
-def _behaviour(lifted: LiftedProblem) -> Any:
+def _behaviour(lifted: LiftedProblem) -> PyTree:
+    """One update, and the map both ways: between them they call all of a user's code."""
     M = lifted.iteration_map()
     image = M.apply(jnp.ones(M.shape[::2], M.dtype))
     return next_input(lifted, perform(lifted, lifted.initial_input, 0)), M.apply_transpose(image)
 
 
-def _constants(part: Any) -> Iterator[Any]:
+def _constants(part: object) -> Iterator[jax.Array]:
     """Of a jaxpr and those inside it. Their classes differ between releases of JAX."""
     if hasattr(part, "val"):
         yield part.val
@@ -75,4 +97,4 @@ def _constants(part: Any) -> Iterator[Any]:
         yield from getattr(part, "consts", ())
         for equation in part.eqns:
             yield from _constants([*equation.invars, *equation.params.values()])
-        yield from _constants(part.outvars)
+        yield from _constants(getattr(part, "outvars", ()))

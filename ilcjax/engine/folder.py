@@ -2,16 +2,17 @@
 
 import json
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
-from typing import Any
+from typing import TypedDict
 
 from filelock import FileLock, Timeout
 
 from ilcjax.core.errors import InputError
+from ilcjax.engine.space import Description
 from ilcjax.files.writing import remove_leftovers, write_json
 from ilcjax.version import __version__
 
@@ -35,12 +36,35 @@ _EVERYTHING = (*(name for names in OUTPUTS.values() for name in names), _REPORT)
 _LOCK = ".lock"
 
 
+class Record(TypedDict, total=False):
+    """What the manifest holds for one command.
+
+    Attributes:
+        study: Its name, text and hash, its data files' hashes, and what the command line changed.
+        versions, resumed_with: Of ilcjax and its libraries, at the start and at a later resumption.
+        answer: The lines that the terminal showed. `stressed` has the positions of the warnings.
+        chunk_rows, rows, shift, space, gains: Of a sweep.
+    """
+
+    study: Mapping[str, object]
+    versions: dict[str, str]
+    resumed_with: dict[str, str]
+    finished: bool
+    answer: list[str]
+    stressed: list[int]
+    chunk_rows: int
+    rows: int
+    shift: int
+    space: Description
+    gains: list[str]
+
+
 def versions() -> dict[str, str]:
     libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
     return {"ilcjax": __version__, "python": python_version(), **libraries}
 
 
-def read_manifest(path: Path) -> dict[str, Any]:
+def read_manifest(path: Path) -> dict[str, Record]:
     """What each command has recorded in a folder."""
     file = path / MANIFEST
     try:
@@ -63,20 +87,21 @@ def read_manifest(path: Path) -> dict[str, Any]:
 class Folder:
     """`record` is what the manifest holds for this command. `replaced` tells of earlier results."""
 
-    def __init__(self, path: Path, command: str, study: dict[str, Any], overwrite: bool) -> None:
+    def __init__(
+        self, path: Path, command: str, study: Mapping[str, object], overwrite: bool
+    ) -> None:
         self.path, self.command = path, command
         self._commands = self._admit(study, overwrite)
         old = self._commands.get(command)
         resumes = command == "sweep" and old is not None
         self.replaced = bool(old and old["finished"] and not resumes)
-        fresh = {"study": study, "versions": versions(), "finished": False}
-        self.record: dict[str, Any] = old if resumes and old else fresh
+        fresh: Record = {"study": study, "versions": versions(), "finished": False}
+        self.record = old if resumes and old else fresh
         if self.record["versions"] != fresh["versions"] and not self.record["finished"]:
             self.record["resumed_with"] = fresh["versions"]
         self._commands[command] = self.record
 
-    def save(self, **fields: Any) -> None:
-        self.record.update(fields)
+    def save(self) -> None:
         write_json(self.path / MANIFEST, {"format": FORMAT, "commands": self._commands})
 
     def clear(self) -> None:
@@ -92,7 +117,7 @@ class Folder:
         else:
             (self.path / MANIFEST).unlink(missing_ok=True)
 
-    def _admit(self, study: dict[str, Any], overwrite: bool) -> dict[str, Any]:
+    def _admit(self, study: Mapping[str, object], overwrite: bool) -> dict[str, Record]:
         advice = "choose another folder with -o, or pass --overwrite to replace them"
         if not (self.path / MANIFEST).exists():
             strangers = [name for name in _EVERYTHING if (self.path / name).exists()]
@@ -120,7 +145,7 @@ class Folder:
             del commands[name]
         return commands
 
-    def _clashes(self, command: str, old: dict[str, Any], new: dict[str, Any]) -> bool:
+    def _clashes(self, command: str, old: Mapping[str, object], new: Mapping[str, object]) -> bool:
         same_study = old.get("hash") == new["hash"]
         if command != self.command:
             return not same_study
@@ -133,7 +158,7 @@ class Folder:
 
 @contextmanager
 def open_folder(
-    path: Path, command: str, study: dict[str, Any], overwrite: bool, inputs: tuple[Path, ...]
+    path: Path, command: str, study: Mapping[str, object], overwrite: bool, inputs: tuple[Path, ...]
 ) -> Iterator[Folder]:
     """The system drops the lock when its holder dies, so a killed run never blocks the next."""
     if path.exists() and not path.is_dir():

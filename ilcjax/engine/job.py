@@ -3,10 +3,10 @@
 import itertools
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,24 +14,30 @@ from ilcjax.core import machine
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.status import INPUT_FAULTS, explain
 from ilcjax.engine import devices
+from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.kernel import Kernel
-from ilcjax.engine.space import Space, Values
+from ilcjax.engine.space import Point, Space, Values
 from ilcjax.engine.template import Build, ProblemTemplate
 from ilcjax.engine.turns import Turns
 from ilcjax.metrics import columns
+from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History
-from ilcjax.metrics.verdicts import Columns
+from ilcjax.metrics.notes import structural_notes, task_notes
 
 Progress = Callable[[int], None]
 
 _CHUNK_SECONDS = 2.0
 _LARGEST_CHUNK = 65_536
-# Rows that need the host's second pass come in clusters. The other cores need work meanwhile.
+# Rows whose eigenvalues must be counted in Python come in clusters. While one thread counts, the
+# other cores need batches to work on.
 _SPARE_THREADS, _BACKLOG_SECONDS = 14, 60.0
 
 
 class Job:
-    """Use it in a `with` block, which holds its threads."""
+    """A function that builds problems, a space of its arguments, and the columns wanted of it.
+
+    Use it in a `with` block, which holds its threads.
+    """
 
     def __init__(
         self,
@@ -60,9 +66,9 @@ class Job:
         count = len(self.devices)
         self.threads = threads or (max(machine.cores(), count) if on_cpu else 2 * count)
         self._stack, self._local = ExitStack(), threading.local()
-        # On a long trial the second pass is mostly NumPy's, and more threads only take memory.
+        # On a long trial that counting is mostly NumPy's, and more threads only take memory.
         plans = [kernel.plan for kernel in self.kernels.values()]
-        self._counts = all(plan.may_form_matrix for plan in plans) and any(
+        self._has_python_work = all(plan.may_form_matrix for plan in plans) and any(
             plan.route == "fourier" for plan in plans
         )
 
@@ -77,7 +83,7 @@ class Job:
             from threadpoolctl import threadpool_limits
 
             self._stack.enter_context(threadpool_limits(1))
-        threads = self.threads + _SPARE_THREADS * self._counts
+        threads = self.threads + _SPARE_THREADS * self._has_python_work
         self._pool = ThreadPoolExecutor(threads, initializer=take_device)
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
         self._turns = Turns(self.threads)
@@ -89,8 +95,11 @@ class Job:
 
     @property
     def first_kernel(self) -> Kernel:
-        """For what all structures share, such as the domain and the sample time."""
         return next(iter(self.kernels.values()))
+
+    @property
+    def is_causal(self) -> bool:
+        return all(kernel.plan.causal for kernel in self.kernels.values())
 
     @property
     def seconds_per_row(self) -> float:
@@ -99,6 +108,17 @@ class Job:
     def assumptions(self) -> list[str]:
         with devices.float64_on(self.devices[0]):
             return self.template.assumptions()
+
+    def circumstances(self) -> Circumstances:
+        outlines = [kernel.outline for kernel in self.kernels.values()]
+        notes = self.assumptions() + [note for one in outlines for note in structural_notes(one)]
+        if any(outline.plant.output_is_state for outline in outlines):
+            with devices.float64_on(self.devices[0]):
+                notes += task_notes(self.template.lifted_at({}))
+        first, distinct = outlines[0], list(dict.fromkeys(notes))
+        return Circumstances(
+            first.window.shift, first.domain, first.dt, first.has_reference, distinct
+        )
 
     def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
         """The seconds that each column should take on this many rows. Empty for a GPU."""
@@ -122,14 +142,14 @@ class Job:
         """The columns at any values of the swept parameters."""
         return self._start(values, count)()
 
-    def history(self, values: dict[str, Any]) -> History:
+    def history(self, values: Point) -> History:
         return self.kernels[self.template.structure_at(values)].history(values, self.devices[0])
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""
         waiting: deque[tuple[range, Callable[[], Columns]]] = deque()
         backlog = 2 * self.threads * max(kernel.batch for kernel in self.kernels.values())
-        backlog = max(backlog, int(_BACKLOG_SECONDS / self.seconds_per_row) * self._counts)
+        backlog = max(backlog, int(_BACKLOG_SECONDS / self.seconds_per_row) * self._has_python_work)
         for span in spans:
             values = self.space.values(np.arange(span.start, span.stop))
             waiting.append((span, self._start(values, len(span), progress)))
@@ -144,9 +164,9 @@ class Job:
     ) -> Callable[[], Columns]:
         def work(kernel: Kernel, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
-            turn = self._turns.in_python if self._counts else nullcontext
+            turn = self._turns.in_python if self._has_python_work else nullcontext
             with self._turns.on_a_core():
-                result = kernel.measure(part, len(rows), self._local.device, turn)
+                result = kernel.columns(part, len(rows), self._local.device, turn)
             if progress:
                 progress(len(rows))
             return result
@@ -182,12 +202,12 @@ class Job:
         raise InputError(cause, key)
 
 
-def _as_slice(rows: np.ndarray) -> Any:
+def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
     """Rising row numbers as a slice where they have no gaps, which copies much faster."""
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
 
 
-def spans_of(size: int, chunk_rows: int, skip: Any = ()) -> Iterator[range]:
+def spans_of(size: int, chunk_rows: int, skip: Container[int] = ()) -> Iterator[range]:
     """The rows of each chunk, but for the chunks that start at a row in `skip`."""
     starts = range(0, size, chunk_rows)
     return (range(start, min(start + chunk_rows, size)) for start in starts if start not in skip)

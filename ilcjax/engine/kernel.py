@@ -1,26 +1,37 @@
 """The compiled code for one structure, on batches of a fixed size."""
 
 import threading
-from typing import Any, get_args
+from collections import defaultdict
+from collections.abc import Callable
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ilcjax.core.aliases import PyTree
 from ilcjax.engine import compiled, devices, fingerprints
-from ilcjax.engine.sizing import Workload, workload
-from ilcjax.engine.space import Values
+from ilcjax.engine.sizing import workload
+from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
-from ilcjax.metrics import refinement
+from ilcjax.metrics import columns, refinement
+from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History, illustrate
-from ilcjax.metrics.notes import structural_notes
-from ilcjax.metrics.refinement import PER_ROW, Pass, Probe
-from ilcjax.metrics.verdicts import Columns
+from ilcjax.metrics.refinement import Computation, OnBatch, OnRow, Probe, Runner, Turn
 from ilcjax.problem.lifting import LiftedProblem
 
 
 class Kernel:
-    """The batch size follows from the problem and the device alone, never from the chunk."""
+    """Nothing is compiled until it is first used.
+
+    Attributes:
+        outline: The lifted problem, with shapes in place of its arrays.
+        plan: How its columns are computed.
+        load: What a sample costs.
+        batch: The rows computed at once. It follows from the problem and the device alone, so a
+            row's result never depends on how the sweep is cut into chunks.
+    """
 
     def __init__(
         self,
@@ -28,77 +39,68 @@ class Kernel:
         structure: Structure,
         wanted: tuple[str, ...],
         single: bool,
-        device: Any,
+        device: jax.Device,
     ) -> None:
         self.template, self.structure = template, structure
-        self._locks = {which: threading.Lock() for which in get_args(Pass)}
-        self._codes: dict[tuple[Pass, Any], compiled.Compiled] = {}
-        self.load: Workload
-        self.plan: refinement.Plan
-
-        def describe(values: Values) -> LiftedProblem:
-            lifted = template.lifted(structure, values)
-            M = lifted.iteration_map()
-            self.plan = refinement.plan_for(lifted, M, wanted, single)
-            self.load = workload(lifted, M, self.plan)
-            self.domain, self.notes = lifted.domain, structural_notes(lifted)
-            self.dt, self.has_reference = lifted.dt, lifted.has_reference
-            self.is_descriptor = lifted.plant.output_is_state
-            return lifted
-
         with devices.float64_on(device):
-            self._fingerprint = (
-                fingerprints.of_lifted(describe, self._arguments(())),
-                template.traced,
-            )
+            traced = fingerprints.trace(self._lifted, self._arguments(()))
+            self.outline = traced.lifted
+            self.plan = columns.plan_for(traced.lifted, traced.M, wanted, single)
+            self.load = workload(traced.lifted, traced.M, self.plan)
         self.batch = self.load.batch(device)
+        self._fingerprint = traced.fingerprint, template.traced
+        self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
+        self._codes: dict[tuple[Computation, jax.Device], compiled.Compiled[Columns]] = {}
 
-    def measure(self, values: Values, count: int, device: Any, turn: refinement.Turn) -> Columns:
+    def columns(self, values: Values, count: int, device: jax.Device, turn: Turn) -> Columns:
         """The columns of up to `batch` rows."""
         traced = {name: values[name] for name in self.template.traced}
 
-        def call(which: Pass, rows: Any, probe: Probe) -> Any:
-            code = self._code(which, device)
-            if which in PER_ROW:
-                return code({name: column[rows] for name, column in traced.items()}, probe.arrays())
+        def on_batch(which: OnBatch, rows: np.ndarray | None) -> Columns:
             rows = np.arange(count) if rows is None else rows
-            result = code(padded(traced, rows, self.batch))
+            result = self._code(which, device)(padded(traced, rows, self.batch))
             return {name: column[: len(rows)] for name, column in result.items()}
 
-        return refinement.measure(self.plan, call, turn)
+        def on_row(which: OnRow, row: int, probe: Probe) -> Columns:
+            one = {name: column[row] for name, column in traced.items()}
+            return self._code(which, device)(one, probe.arrays())
 
-    def history(self, values: dict[str, Any], device: Any) -> History:
+        return refinement.settled_columns(self.plan, Runner(on_batch, on_row, turn))
+
+    def history(self, point: Point, device: jax.Device) -> History:
         """One sample's trials, to illustrate it."""
 
-        def trials(values: Values) -> History:
-            return illustrate(self.template.lifted(self.structure, values))
+        def trials(values: Values) -> dict[str, Array]:
+            return illustrate(self._lifted(values))._asdict()
 
         key = (self._fingerprint, "history")
         code = compiled.remembered(key, device, trials, self._arguments(()))
-        return code({name: np.asarray(values[name], float) for name in self.template.traced})
+        values = {name: np.asarray(point[name], float) for name in self.template.traced}
+        return History(**code(values))
 
-    def function(self, which: Pass) -> tuple[Any, ...]:
-        """A pass as a pure function, and the shapes of its arguments."""
+    def function(self, which: Computation) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
+        """A computation as a pure function, and then the shapes of its arguments."""
 
-        def one(values: Values, probe: Probe | None = None) -> Any:
-            return refinement.run_pass(
-                self.template.lifted(self.structure, values), probe, self.plan, which
-            )
+        def one(values: Values, probe: tuple[Array, ...] = ()) -> dict[str, Array]:
+            return refinement.compute(which, self.plan, self._lifted(values), *probe)
 
-        if which in PER_ROW:
+        if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
 
-    def _arguments(self, shape: tuple[int, ...]) -> Any:
-        nominal = self.template.space.nominal
+    def _lifted(self, values: Values) -> LiftedProblem:
+        return self.template.lifted(self.structure, values)
+
+    def _arguments(self, shape: tuple[int, ...]) -> dict[str, jax.ShapeDtypeStruct]:
         return {
-            name: jax.ShapeDtypeStruct(shape + np.shape(nominal[name]), jnp.float64)
-            for name in self.template.traced
+            name: jax.ShapeDtypeStruct(shape + np.shape(nominal), jnp.float64)
+            for name, nominal in self.template.traced_nominal.items()
         }
 
-    def _code(self, which: Pass, device: Any) -> compiled.Compiled:
+    def _code(self, which: Computation, device: jax.Device) -> compiled.Compiled[Columns]:
         with self._locks[which]:
             if (which, device) not in self._codes:
                 key = (self._fingerprint, self.plan.wanted, which, self.batch)
-                self._codes[which, device] = compiled.remembered(key, device, *self.function(which))
+                code = compiled.remembered(key, device, *self.function(which))
+                self._codes[which, device] = code  # type: ignore[assignment]
             return self._codes[which, device]

@@ -2,12 +2,13 @@
 
 import dataclasses
 import zlib
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, PyTree
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError, shorten
 
@@ -38,6 +39,8 @@ class Grid:
 
 @dataclasses.dataclass(frozen=True)
 class Random:
+    """`a` and `b` are the two ends, or the mean and the standard deviation."""
+
     kind: str
     a: float
     b: float
@@ -60,9 +63,9 @@ class Random:
 class Tunable:
     """Three pytrees of one structure."""
 
-    low: Any
-    high: Any
-    nominal: Any
+    low: PyTree
+    high: PyTree
+    nominal: PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,24 +75,60 @@ class Supplied:
     nominal: np.ndarray
 
 
-def values(points: Any, nominal: float | None = None) -> Grid:
-    """A grid axis of these values. The nominal one is by default the middle one."""
+def values(points: Numbers, nominal: float | None = None) -> Grid:
+    """A grid axis of the given values.
+
+    Args:
+        points: A flat list of numbers, in any order.
+        nominal: What `run` and `step` take. By default, the middle entry.
+
+    Returns:
+        An axis for `sweep`'s parameters.
+    """
     array = as_array(points, "values", float)
     if array.ndim != 1 or not array.size:
         raise InputError("must be a flat list of at least one number", "values")
     return Grid(
-        "values", tuple(array.tolist()), len(array), _nominal(nominal, array[len(array) // 2])
+        "values",
+        tuple(array.tolist()),
+        len(array),
+        _nominal(nominal, float(array[len(array) // 2])),
     )
 
 
 def linspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
-    """A grid axis of evenly spaced values, both ends included."""
+    """A grid axis of evenly spaced values: start + k·(stop − start)/(count − 1).
+
+    Args:
+        start: The first value.
+        stop: The last value.
+        count: How many values there are.
+        nominal: What `run` and `step` take. By default, halfway between the ends.
+
+    Returns:
+        An axis for `sweep`'s parameters.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> ilc.linspace(0, 1, 5).all().tolist()
+        [0.0, 0.25, 0.5, 0.75, 1.0]
+    """
     ends = _numbers("linspace", start, stop)
     return Grid("linspace", ends, _count(count, "linspace"), _nominal(nominal, sum(ends) / 2))
 
 
 def geomspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
-    """A grid axis of values in even ratio, both ends included."""
+    """A grid axis of values in even ratio: start·(stop/start)^(k/(count − 1)).
+
+    Args:
+        start: The first value, which must not be zero.
+        stop: The last value, of the same sign.
+        count: How many values there are.
+        nominal: What `run` and `step` take. By default, the ends' geometric mean.
+
+    Returns:
+        An axis for `sweep`'s parameters.
+    """
     a, b = _numbers("geomspace", start, stop)
     if np.sign(a) * np.sign(b) <= 0:
         raise InputError("its ends must be non-zero and of one sign", "geomspace")
@@ -98,13 +137,31 @@ def geomspace(start: float, stop: float, count: int, nominal: float | None = Non
 
 
 def uniform(low: float, high: float, nominal: float | None = None) -> Random:
-    """Drawn evenly between two values."""
+    """A parameter that is drawn with even probability between two values.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+        nominal: What `run` and `step` take. By default, halfway between them.
+
+    Returns:
+        A random axis for `sweep`'s parameters.
+    """
     a, b = _ordered("uniform", low, high)
     return Random("uniform", a, b, _nominal(nominal, (a + b) / 2))
 
 
 def loguniform(low: float, high: float, nominal: float | None = None) -> Random:
-    """Drawn evenly in the logarithm."""
+    """A parameter whose logarithm is drawn with even probability between two values.
+
+    Args:
+        low: The lower end, which must be positive.
+        high: The upper end.
+        nominal: What `run` and `step` take. By default, their geometric mean.
+
+    Returns:
+        A random axis for `sweep`'s parameters.
+    """
     a, b = _ordered("loguniform", low, high)
     if a <= 0:
         raise InputError("its ends must be positive", "loguniform")
@@ -112,24 +169,40 @@ def loguniform(low: float, high: float, nominal: float | None = None) -> Random:
 
 
 def normal(mean: float, sd: float, nominal: float | None = None) -> Random:
-    """Drawn from a normal distribution."""
+    """A parameter that is drawn from a normal distribution.
+
+    Args:
+        mean: Its mean.
+        sd: Its standard deviation.
+        nominal: What `run` and `step` take. By default, the mean.
+
+    Returns:
+        A random axis for `sweep`'s parameters.
+    """
     a, b = _numbers("normal", mean, sd)
     if b < 0:
         raise InputError("its standard deviation must not be negative", "normal")
     return Random("normal", a, b, _nominal(nominal, a))
 
 
-def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
-    """Chosen by `tune` between two bounds; a sweep uses the nominal value.
+def tunable(low: PyTree, high: PyTree, nominal: PyTree = None) -> Tunable:
+    """A parameter that `tune` chooses, with low ≤ value ≤ high. A sweep takes its nominal value.
 
-    `nominal` may be any pytree of arrays, and each bound a number or a pytree like it.
+    Args:
+        low: The lower bound: one number, or arrays shaped like `nominal`.
+        high: The upper bound, likewise.
+        nominal: A number, an array, or arrays nested in lists and dicts. It gives the parameter
+            its shape, and is one of the search's starting points. By default, halfway.
+
+    Returns:
+        An entry for `tune`'s parameters.
     """
 
-    def arrays(tree: Any) -> Any:
+    def arrays(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: as_array(x, "tune", float), tree, is_leaf=_is_matrix)
 
     given = [arrays(tree) for tree in (low, high, low if nominal is None else nominal)]
-    structures: list[Any] = [jax.tree.structure(tree) for tree in given]
+    structures: list[jax.tree_util.PyTreeDef] = [jax.tree.structure(tree) for tree in given]
     structure = max(structures, key=lambda candidate: candidate.num_nodes)
     try:
         leaves = [
@@ -150,32 +223,38 @@ def tunable(low: Any, high: Any, nominal: Any = None) -> Tunable:
     )
 
 
-def _is_matrix(node: Any) -> bool:
+def axis_from(fields: Mapping[str, object]) -> Grid | Random:
+    """The axis whose fields were stored as JSON."""
+    tuples = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+    return (Grid if "points" in fields else Random)(**tuples)  # type: ignore[arg-type]
+
+
+def _is_matrix(node: object) -> bool:
     return isinstance(node, list) and all(np.isscalar(x) or _is_matrix(x) for x in node)
 
 
-def _numbers(key: str, *given: Any) -> tuple[float, ...]:
+def _numbers(key: str, *given: float) -> tuple[float, ...]:
     for value in given:
         if isinstance(value, bool) or as_array(value, key).ndim:
             raise InputError(f"needs a number, not {shorten(value)}", key)
     return tuple(float(value) for value in given)
 
 
-def _ordered(key: str, low: Any, high: Any) -> tuple[float, ...]:
+def _ordered(key: str, low: float, high: float) -> tuple[float, ...]:
     ends = _numbers(key, low, high)
     if ends[0] > ends[1]:
         raise InputError("needs low ≤ high", key)
     return ends
 
 
-def _count(count: Any, key: str) -> int:
+def _count(count: int, key: str) -> int:
     try:
         return as_count(count, key, size_limits.SAMPLES, least=1)
     except InputError as error:
         raise InputError(f"the count of samples: {error.cause}", key) from None
 
 
-def _nominal(given: Any, default: float) -> float:
+def _nominal(given: float | None, default: float) -> float:
     return float(default) if given is None else _numbers("nominal", given)[0]
 
 

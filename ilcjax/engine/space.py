@@ -3,34 +3,47 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TypedDict, TypeVar, cast
 
 import numpy as np
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, Scalar
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
-from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, values
-from ilcjax.metrics.columns import METRICS
+from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, axis_from, values
+from ilcjax.metrics.columns import COLUMNS
 
-Values = dict[str, np.ndarray]
+Values = dict[str, np.ndarray]  # of the swept parameters, with an entry for each row
+Point = Mapping[str, Scalar]  # the same for one row
+Kind = TypeVar("Kind")
+
+
+class Description(TypedDict):
+    """A space as plain data, which a manifest or a DataFrame's attrs can hold."""
+
+    axes: dict[str, dict[str, object]]
+    draws: int
+    seed: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Space:
-    parameters: dict[str, Any]
+    """`parameters` holds axes, tunables and constants by name."""
+
+    parameters: dict[str, object]
     draws: int
     seed: int
 
     @classmethod
-    def of(cls, parameters: Mapping[str, Any], draws: Any = 100, seed: Any = 0) -> "Space":
+    def of(cls, parameters: Mapping[str, object], draws: object = 100, seed: object = 0) -> "Space":
         """A list or one-dimensional array is a grid; whatever else is not an axis is a constant."""
         given = dict(parameters)
         for name, value in given.items():
             if isinstance(value, list | range) or getattr(value, "ndim", 0) == 1:
                 with located(f"parameters.{name}"):
-                    given[name] = values(value)
-            if isinstance(given[name], Grid | Random) and name in (*METRICS, "status", "detail"):
+                    given[name] = values(cast(Numbers, value))
+            if isinstance(given[name], Grid | Random) and name in (*COLUMNS, "status", "detail"):
                 raise InputError("is also the name of a result column", f"parameters.{name}")
         draws = as_count(draws, "sampling.draws", size_limits.SAMPLES, least=1)
         drawn = any(isinstance(value, Random) for value in given.values())
@@ -40,7 +53,7 @@ class Space:
         )
         return space
 
-    def _of_kind(self, kind: Any) -> dict[str, Any]:
+    def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: p for name, p in self.parameters.items() if isinstance(p, kind)}
 
     @property
@@ -56,19 +69,24 @@ class Space:
         return self._of_kind(Tunable)
 
     @property
-    def swept(self) -> dict[str, Any]:
-        return self._of_kind(Grid | Random)
+    def swept(self) -> dict[str, Grid | Random]:
+        return {n: p for n, p in self.parameters.items() if isinstance(p, Grid | Random)}
 
     @property
-    def varying(self) -> dict[str, Any]:
-        return self._of_kind(Grid | Random | Supplied)
+    def varying(self) -> dict[str, Grid | Random | Supplied]:
+        """Those that differ from row to row."""
+        return {n: p for n, p in self.parameters.items() if isinstance(p, Grid | Random | Supplied)}
+
+    @property
+    def nominal_point(self) -> dict[str, float]:
+        return {name: axis.nominal for name, axis in self.swept.items()}
 
     @property
     def size(self) -> int:
         return math.prod(grid.count for grid in self.grids.values()) * self.draws
 
     @property
-    def nominal(self) -> dict[str, Any]:
+    def nominal(self) -> dict[str, object]:
         return {
             name: p.nominal if isinstance(p, Grid | Random | Tunable | Supplied) else p
             for name, p in self.parameters.items()
@@ -97,20 +115,15 @@ class Space:
         rows = np.random.default_rng(0).integers(self.size, size=count - 2)
         return np.unique(np.append(rows, [0, self.size - 1]))
 
-    def with_parameters(self, **changed: Any) -> "Space":
-        return dataclasses.replace(self, parameters=self.parameters | changed)
+    def with_parameters(self, **changed: object) -> "Space":
+        return dataclasses.replace(self, parameters={**self.parameters, **changed})
 
-    def description(self) -> dict[str, Any]:
-        """The axes as plain data, which a manifest or a DataFrame's attrs can hold."""
+    def description(self) -> Description:
         axes = {name: dataclasses.asdict(axis) for name, axis in self.swept.items()}
         return {"axes": axes, "draws": self.draws, "seed": self.seed}
 
     @classmethod
-    def described(cls, description: dict[str, Any]) -> "Space":
-        axes = {
-            name: Grid(**axis | {"points": tuple(axis["points"])})
-            if "points" in axis
-            else Random(**axis)
-            for name, axis in description["axes"].items()
-        }
+    def described(cls, description: Description) -> "Space":
+        stored = description["axes"].items()
+        axes: dict[str, object] = {name: axis_from(fields) for name, fields in stored}
         return cls(axes, description["draws"], description["seed"])

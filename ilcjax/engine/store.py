@@ -2,40 +2,47 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.csv
 import pyarrow.parquet as pq
 
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.folder import PARTS, Folder
 from ilcjax.engine.job import Job, Progress, spans_of
 from ilcjax.files.writing import atomically, remove_leftovers
-from ilcjax.metrics.verdicts import Columns
+from ilcjax.metrics.column import Columns
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 SAMPLES = "samples.parquet"
 # Without Arrow's schema in the file, a dictionary of words is read back as plain strings.
-_WRITING: dict[str, Any] = {
+_WRITING = {
     "use_dictionary": list(tables.WORDS),
     "compression": "snappy",
     "store_schema": False,
 }
 
 
-def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Progress) -> None:
+def fill(
+    folder: Folder, job: Job, client: "Client | None", progress: Progress, resumed: Progress
+) -> None:
     """Compute the chunks that the folder lacks, and join them into the table."""
     size, directory = job.space.size, folder.path / PARTS
     if _row_count(folder.path / SAMPLES) == size:
         resumed(size)
     else:
         chunk_rows = folder.record.get("chunk_rows") or job.chunk_rows
-        folder.save(
-            chunk_rows=chunk_rows,
-            rows=size,
-            shift=job.template.shift,
-            space=job.space.description(),
-            finished=False,
-        )
+        folder.record |= {
+            "chunk_rows": chunk_rows,
+            "rows": size,
+            "shift": job.template.shift,
+            "space": job.space.description(),
+            "finished": False,
+        }
+        folder.save()
         directory.mkdir(exist_ok=True)
         remove_leftovers(directory)
         done = {
@@ -53,7 +60,8 @@ def fill(folder: Folder, job: Job, client: Any, progress: Progress, resumed: Pro
             with atomically(_part(folder.path, span.start)) as file:
                 pq.write_table(tables.to_arrow(table), file, **_WRITING)
         _join(folder.path, spans_of(size, chunk_rows))
-    folder.save(finished=True)
+    folder.record["finished"] = True
+    folder.save()
     for part in parts(folder.path):
         part.unlink()
     if directory.exists() and not any(directory.iterdir()):
@@ -76,8 +84,6 @@ def batches(path: Path) -> Iterator[Columns]:
 
 
 def export_csv(path: Path) -> None:
-    import pyarrow.csv
-
     schema = pq.read_schema(path / SAMPLES)
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     with atomically(path / "samples.csv") as file:

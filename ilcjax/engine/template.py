@@ -3,9 +3,9 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,10 @@ from ilcjax.core import size_limits
 from ilcjax.core.checks import NOT_A_GRID
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import is_traced
-from ilcjax.engine.space import Space, Values
-from ilcjax.metrics.notes import shift_notes
+from ilcjax.engine.space import Point, Space, Values
+from ilcjax.metrics.notes import assumed
 from ilcjax.plants.base import NO_RESPONSE, Window
-from ilcjax.problem.definition import Problem, assumptions
+from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import choose_window, relative_degree
 
@@ -50,10 +50,17 @@ class Structure(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ProblemTemplate:
-    """`whole` names the axes that must be whole numbers, such as a lead, a delay or the horizon.
+    """A function that builds problems, and which of its samples can share compiled code.
 
-    `structures` has an entry for each combination of their values. Those that differ only in the
-    law's lead, by the axes in `lead_axes`, share one.
+    Most parameters are traced, so that one compilation serves all their values. A parameter that
+    decides an array's shape cannot be, and each of its values needs a `Structure` of its own.
+
+    Attributes:
+        whole: The axes that must be whole numbers, such as a lead, a delay or the horizon.
+        lead_axes: Those of them that only set the law's lead, which can be traced after all.
+        simulates: Whether the problems set a number of trials.
+        structures: For each combination of the whole axes' values.
+        windows: For each structure. All have one shift, so that their errors can be compared.
     """
 
     build: Build
@@ -93,30 +100,38 @@ class ProblemTemplate:
         return tuple(name for name in self.space.varying if name not in fixed)
 
     @property
-    def nominal(self) -> dict[str, Any]:
+    def traced_nominal(self) -> Point:
+        return {name: self.space.varying[name].nominal for name in self.traced}
+
+    @property
+    def nominal_point(self) -> dict[str, float]:
         """A whole-number axis takes its grid value nearest to the nominal one."""
-        values = self.space.nominal
+        values = self.space.nominal_point
         for name in self.whole:
             points = self.space.grids[name].all()
             values[name] = int(points[np.abs(points - values[name]).argmin()])
         return values
 
-    def problem(self, structure: Structure, values: dict[str, Any]) -> Problem:
-        problem = _built(self.build, self.nominal | values | dict(structure.fixed))
+    @property
+    def nominal(self) -> dict[str, object]:
+        """All the function's arguments."""
+        return self.space.nominal | self.nominal_point
+
+    def problem(self, structure: Structure, values: Point) -> Problem:
+        problem = _built(self.build, {**self.nominal, **values, **dict(structure.fixed)})
         if structure.leads is None:
             return problem
         return dataclasses.replace(problem, law=problem.law.with_leads(structure.leads))
 
-    def lifted(self, structure: Structure, values: dict[str, Any]) -> LiftedProblem:
+    def lifted(self, structure: Structure, values: Point) -> LiftedProblem:
         return lift_problem(self.problem(structure, values), self.windows[structure])
 
-    def structure_at(self, values: dict[str, Any]) -> Structure:
+    def structure_at(self, values: Point) -> Structure:
         return self.structures[tuple(int(values[name]) for name in self.whole)]
 
-    def lifted_at(self, values: dict[str, Any]) -> LiftedProblem:
-        """For plain numbers."""
-        values = self.nominal | values
-        return self.lifted(self.structure_at(values), values)
+    def lifted_at(self, point: Point) -> LiftedProblem:
+        """For plain numbers. The axes that are not given are at their nominal values."""
+        return self.lifted(self.structure_at({**self.nominal_point, **point}), point)
 
     def assumptions(self) -> list[str]:
         """What had to be assumed, of the nominal sample of each structure."""
@@ -124,7 +139,7 @@ class ProblemTemplate:
         for structure, window in self.windows.items():
             with suppress(Exception):  # as for `_degree_of_first_row`
                 problem = self.problem(structure, {})
-                notes += assumptions(problem) + shift_notes(problem, window)
+                notes += assumed(problem, window)
         return list(dict.fromkeys(notes))
 
     def groups(self, values: Values, count: int) -> Iterator[tuple[Structure, np.ndarray]]:
@@ -168,7 +183,7 @@ class ProblemTemplate:
         return bool(M.causal)
 
     def _trace(self, function: Callable[[Values], T]) -> T:
-        return jax.eval_shape(function, {name: self.space.nominal[name] for name in self.traced})
+        return jax.eval_shape(function, self.traced_nominal)
 
     def _degree_of_first_row(self, structure: Structure, space: Space) -> int | None:
         values = {name: column.item() for name, column in space.values(np.arange(1)).items()}
@@ -179,27 +194,25 @@ class ProblemTemplate:
             return None
 
     def _window(self, structure: Structure) -> Window:
-        seen: dict[str, Any] = {}
+        """Judged from the least relative degree of any of the structure's samples."""
+        seen = []
 
-        def degree(values: Values) -> Any:
+        def degree(values: Values) -> jax.Array:
             problem = self.problem(structure, values)
-            seen.update(
-                problem=problem, degree=relative_degree(problem.plant, problem.horizon, float)
-            )
-            return jnp.asarray(seen["degree"])
+            seen.append((problem, relative_degree(problem.plant, problem.horizon, float)))
+            return jnp.asarray(seen[-1][1])
 
         self._trace(degree)
-        found = seen["degree"]
+        problem, found = seen[0]
         if is_traced(found):
             space = self.space.with_parameters(**dict(structure.fixed))
-            found = seen["problem"].plant.least_degree
+            found = problem.plant.least_degree
             # No sample lies below that bound, so one that meets it spares compiling the probe.
             if self._degree_of_first_row(structure, space) != found:
                 found = _least_degree(degree, space.values(space.spread(_PROBED_ROWS)))
             if found >= NO_RESPONSE:
                 self.problem(structure, {})  # with plain numbers, a NaN is refused by its key
-        problem = seen["problem"]
-        return choose_window(problem.horizon, problem.shift, found, np.float64)
+        return choose_window(problem.horizon, problem.shift, int(found), np.float64)
 
 
 def padded(values: Values, rows: np.ndarray, size: int) -> Values:
@@ -207,7 +220,7 @@ def padded(values: Values, rows: np.ndarray, size: int) -> Values:
     return {name: column[np.resize(rows, size)] for name, column in values.items()}
 
 
-def _least_degree(degree: Callable[[Values], Any], values: Values) -> int:
+def _least_degree(degree: Callable[[Values], jax.Array], values: Values) -> int:
     if not values:
         return int(jax.jit(degree)({}))
     count = len(next(iter(values.values())))
@@ -217,7 +230,7 @@ def _least_degree(degree: Callable[[Values], Any], values: Values) -> int:
     return min(int(least(padded(values, rows, size))) for rows in batches)
 
 
-def _built(build: Build, values: dict[str, Any]) -> Problem:
+def _built(build: Build, values: Mapping[str, object]) -> Problem:
     problem = build(**values)
     if not isinstance(problem, Problem):
         raise InputError(f"the function must return a Problem, not {type(problem).__name__}")

@@ -1,42 +1,183 @@
-"""The names of the columns."""
+"""Every column of a result. To add one, add its entry here, and describe it in docs/concepts.md."""
 
 from collections.abc import Iterable
+from functools import partial, reduce
+from operator import or_
 
+from ilcjax.analysis import induced, weighted
+from ilcjax.analysis.frequency import frequency_bound
+from ilcjax.analysis.radius import block_radius
 from ilcjax.core.errors import InputError, require_choice
+from ilcjax.core.matrices import block
+from ilcjax.metrics import costs
+from ilcjax.metrics.column import Column, Threshold
+from ilcjax.metrics.plan import Need, Plan
+from ilcjax.metrics.regions import REGIONS
+from ilcjax.operators import Operator
+from ilcjax.problem.lifting import LiftedProblem
 
-VERDICTS = ("rho", "converges", "norm2", "monotonic", "region")
-SPECTRAL = (*VERDICTS, "rho_bound", "never_grows")
-ERRORS = ("error_initial", "error_final", "error_peak", "peak_trial", "trials_to_tolerance")
-LAMBDA = ("lambda_bound", "lambda_max", "lambda_norm")
-POWERS = ("power_peak", "power_peak_trial")
-ROESSER = ("roesser_norm", "roesser_rho")
-METRICS = (
-    *SPECTRAL,
-    "norm1",
-    "norm_inf",
-    "frequency_bound",
-    *LAMBDA,
-    *ERRORS,
-    "error_limit",
-    *POWERS,
-    *ROESSER,
-)
-OTHERS = tuple(name for name in METRICS if name not in SPECTRAL + ERRORS)
-COUNTS = ("peak_trial", "trials_to_tolerance", "power_peak_trial")
-FLAGS = ("converges", "monotonic", "never_grows")
+_norm_verdict = partial(Column, source="verdicts", recipe=None, costs=(costs.of_norm,))
+_radius_verdict = partial(_norm_verdict, costs=(costs.of_radius, costs.of_norm))
+_of_trials = partial(Column, source="trials", costs=(costs.of_trials,), needs_trials=True)
+_of_map = partial(Column, source="map", costs=(costs.of_walking_the_map,))
+_of_powers = partial(_of_map, costs=(costs.of_powers,), needs_trials=True, takes_much_memory=True)
 
-REGIONS = ("monotonic", "asymptotic", "marginal", "divergent", "unknown")
-MONOTONIC, ASYMPTOTIC, MARGINAL, DIVERGENT, UNKNOWN = range(len(REGIONS))
+_ENTRIES = [
+    _radius_verdict(
+        "rho",
+        "ρ",
+        needs=Need.RADIUS | Need.RADIUS_SIDE,
+        default=True,
+        threshold=Threshold("converges", "converges", "black", "solid"),
+    ),
+    _radius_verdict(
+        "converges",
+        "converges",
+        kind="flag",
+        needs=Need.RADIUS_SIDE,
+        default=True,
+        less_is_worse=True,
+    ),
+    _norm_verdict(
+        "norm2",
+        "‖M‖₂",
+        needs=Need.NORM,
+        default=True,
+        scores=True,
+        threshold=Threshold("monotonic", "monotonic", "black", "dashed"),
+    ),
+    _norm_verdict(
+        "monotonic",
+        "monotonic",
+        kind="flag",
+        needs=Need.NORM_SIDE,
+        default=True,
+        less_is_worse=True,
+    ),
+    _radius_verdict(
+        "region",
+        "region",
+        kind="word",
+        words=REGIONS,
+        needs=Need.RADIUS_SIDE | Need.NORM_SIDE,
+        default=True,
+    ),
+    _radius_verdict("rho_bound", "bound on ρ", needs=Need.RADIUS_BOUND, confirms_itself=True),
+    _norm_verdict("never_grows", "never grows", kind="flag", needs=Need.NORM, less_is_worse=True),
+    _of_map("norm1", "‖M‖₁", recipe=lambda s: induced.norm1(s.M), may_overflow=True),
+    _of_map("norm_inf", "‖M‖∞", recipe=lambda s: induced.norm_inf(s.M), may_overflow=True),
+    _of_map(
+        "lambda_bound",
+        "λ bound",
+        recipe=lambda s: weighted.lambda_bound(s.input_map, s.lifted.lam, s.lifted.norm),
+        uses_lambda=True,
+        threshold=Threshold("lambda_test", "the λ bound is below 1", "#009E73", "dotted"),
+    ),
+    _of_map(
+        "lambda_max",
+        "largest λ",
+        recipe=lambda s: weighted.lambda_max(s.input_map, s.lifted.norm),
+        less_is_worse=True,
+    ),
+    _of_map(
+        "lambda_norm",
+        "λ-norm",
+        recipe=lambda s: weighted.lambda_norm(s.input_map, s.lifted.lam, s.lifted.norm),
+        uses_lambda=True,
+    ),
+    _of_map(
+        "frequency_bound",
+        "z-domain bound",
+        recipe=lambda s: frequency_bound(s.M),
+        costs=(costs.of_frequency_search,),
+        confirms_itself=True,
+        takes_much_memory=True,
+        threshold=Threshold("frequency_test", "the z-domain test passes", "#CC79A7", "dashdot"),
+    ),
+    _of_trials("error_initial", "initial error", recipe=lambda s: s.error_norms[0], default=True),
+    _of_trials(
+        "error_final", "final error", recipe=lambda s: s.error_norms[-1], default=True, scores=True
+    ),
+    _of_trials(
+        "error_peak",
+        "peak error",
+        recipe=lambda s: s.error_norms.max(),
+        default=True,
+        may_overflow=True,
+    ),
+    _of_trials(
+        "peak_trial",
+        "trial of the peak",
+        recipe=lambda s: s.error_norms.argmax(),
+        kind="count",
+        default=True,
+    ),
+    _of_trials(
+        "trials_to_tolerance",
+        "trials to tolerance",
+        recipe=lambda s: s.trials_to_tolerance(),
+        kind="count",
+        default=True,
+    ),
+    _of_map(
+        "error_limit",
+        "error in the limit",
+        recipe=lambda s: s.error_limit(),
+        costs=(costs.of_walking_the_map, costs.of_radius, costs.of_norm),
+        needs=Need.RADIUS_SIDE,
+        only_if_converging=True,
+    ),
+    _of_powers(
+        "power_peak", "largest ‖Mᵏ‖₂", recipe=lambda s: s.power_norms.max(), may_overflow=True
+    ),
+    _of_powers(
+        "power_peak_trial",
+        "k of the largest ‖Mᵏ‖₂",
+        recipe=lambda s: s.power_norms.argmax(),
+        kind="count",
+    ),
+    _of_map(
+        "roesser_norm",
+        "Roesser norm",
+        recipe=lambda s: weighted.matrix_norm(
+            block([[s.roesser_model.C, s.roesser_model.D]]), s.lifted.norm
+        ).max(),
+    ),
+    _of_map("roesser_rho", "Roesser ρ", recipe=lambda s: block_radius(s.roesser_model.D)),
+]
+COLUMNS = {column.name: column for column in _ENTRIES}
+THRESHOLDS = {column.name: column.threshold for column in _ENTRIES if column.threshold}
+
+
+class NeedsTrials(InputError):
+    """A column was asked for that needs a number of trials, and the problem has none."""
 
 
 def choose(metrics: Iterable[str] | None, simulates: bool) -> tuple[str, ...]:
+    """The names of the columns to compute, checked. `simulates` says whether trials are set."""
     if metrics is None:
-        return VERDICTS + ERRORS if simulates else VERDICTS
+        return tuple(c.name for c in _ENTRIES if c.default and (simulates or not c.needs_trials))
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in names:
-        require_choice(name, (*METRICS, "status"), "analysis.metrics")
-        if name in ERRORS + POWERS and not simulates:
-            raise InputError(f"'{name}' needs trials to be set", "analysis.metrics")
+        require_choice(name, (*COLUMNS, "status"), "analysis.metrics")
+        if name in COLUMNS and COLUMNS[name].needs_trials and not simulates:
+            raise NeedsTrials(f"'{name}' needs trials to be set", "analysis.metrics")
     if not names:
         raise InputError("is empty", "analysis.metrics")
     return tuple(dict.fromkeys(name for name in names if name != "status"))
+
+
+def named(names: Iterable[str], source: str | None = None) -> list[Column]:
+    """The columns among these names, in the table's order; with `source`, only those from it."""
+    present = set(names)
+    return [c for c in _ENTRIES if c.name in present and source in (None, c.source)]
+
+
+def needs_of(names: Iterable[str]) -> Need:
+    return reduce(or_, (column.needs for column in named(names)), Need.NOTHING)
+
+
+def plan_for(
+    lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...], single: bool = False
+) -> Plan:
+    return Plan.of(lifted, M, wanted, needs_of(wanted), single)

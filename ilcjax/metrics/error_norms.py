@@ -1,7 +1,6 @@
 """‖e‖₂ by trial, for a batch."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ _UNROLLED_SIZE = 7
 
 
 def error_norms(lifted: LiftedProblem) -> Array:
+    """Of shape (trials + 1,). Where the error follows a map, the map is applied and no input."""
     if (M := _exact_error_map(lifted)) is not None:
         first = _first_error(lifted)
         size = signal_norm(first)
@@ -55,8 +55,8 @@ def _exact_error_map(lifted: LiftedProblem) -> Causal | None:
     """M, where e⁺ = M·e holds exactly and M is one recursion: a pass per trial, and no input."""
     if not _is_plain(lifted) or not lifted.rule.adds_learned_error:
         return None
-    M = lifted.iteration_map("error")
-    return M if isinstance(M, Causal) and M.order else None
+    M = lifted.iteration_map("error").state_space()
+    return M if M and M.order else None
 
 
 def _iterate(trials: int, error: Array, *system: Array) -> Array:
@@ -66,7 +66,7 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
     varying = [entry if raw.ndim == 4 else None for entry, raw in zip(matrices, system)]
     rest = Matrix.of(jnp.zeros((order, 1, lanes), error.dtype), unrolled)
 
-    def step(x: Matrix, current: Any) -> tuple[Matrix, Matrix]:
+    def step(x: Matrix, current: tuple[Matrix, list[Matrix | None]]) -> tuple[Matrix, Matrix]:
         e, now = current
         A, B, C, D = (old if new is None else new for new, old in zip(now, matrices))
         return A @ x + B @ e, C @ x + D @ e

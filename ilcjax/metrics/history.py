@@ -1,11 +1,12 @@
 """What is kept of one problem's trials."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.matrices import signal_norm
 from ilcjax.laws.base import Trial
 from ilcjax.problem.lifting import LiftedProblem
@@ -16,38 +17,46 @@ _ILLUSTRATED_TRIALS, _ILLUSTRATED_NUMBERS = 30, 5_000_000
 
 
 class History(NamedTuple):
-    """The norms have one entry per trial, and the signals are the last trial's.
+    """The trials 0 … K of one problem.
 
-    `errors` holds every trial's error; if that is over 20 million numbers, the first and the last.
-    `states` is x(0 … N−1) for a descriptor plant, and otherwise None.
+    Attributes:
+        error_norm: ‖e‖₂ by trial, of shape (K + 1,).
+        error_max: The largest |e| by trial.
+        input_norm: ‖u‖₂ by trial.
+        u: The last trial's input, of shape (N, inputs).
+        y: The last trial's output, of shape (N, outputs).
+        reference: Over the judged window, of the same shape.
+        errors: Every trial's error, of shape (K + 1, N, outputs). If that is over 20 million
+            numbers, only the first trial's and the last one's.
+        states: x(0 … N−1) in the last trial for a descriptor plant, and otherwise None.
     """
 
-    error_norm: Any
-    error_max: Any
-    input_norm: Any
-    u: Any
-    y: Any
-    reference: Any
-    errors: Any
-    states: Any
+    error_norm: NumericArray
+    error_max: NumericArray
+    input_norm: NumericArray
+    u: NumericArray
+    y: NumericArray
+    reference: NumericArray
+    errors: NumericArray
+    states: NumericArray | None
 
 
 def record_history(lifted: LiftedProblem) -> History:
     count = lifted.trials or 0
     keeps_all = (count + 1) * lifted.reference.size <= _KEPT_NUMBERS
 
-    def record(trial: Trial) -> tuple[Array | None, ...]:
+    def record(trial: Trial) -> tuple[tuple[Array, Array, Array], Array | None]:
         sizes = (signal_norm(trial.e), jnp.abs(trial.e).max(), signal_norm(trial.u))
-        return *sizes, trial.e if keeps_all else None
+        return sizes, trial.e if keeps_all else None
 
-    u, (*sizes, errors) = run_trials(
+    u, (sizes, errors) = run_trials(
         dataclasses.replace(lifted, trials=count, has_reference=True), record
     )
     last = perform(lifted, u, count)
     if errors is None:
         errors = jnp.stack([perform(lifted, lifted.initial_input, 0).e, last.e])
     states = lifted.plant.states(last.y)
-    return History(sizes[0], sizes[1], sizes[2], u, last.y, lifted.reference, errors, states)
+    return History(*sizes, u, last.y, lifted.reference, errors, states)
 
 
 def illustrate(lifted: LiftedProblem) -> History:

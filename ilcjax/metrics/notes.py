@@ -4,7 +4,7 @@ import numpy as np
 
 from ilcjax.plants import degree
 from ilcjax.plants.base import Window
-from ilcjax.problem.definition import Problem
+from ilcjax.problem.definition import Problem, assumptions
 from ilcjax.problem.lifting import LiftedProblem
 
 SLOW_LEARNING = (
@@ -33,8 +33,13 @@ def structural_notes(lifted: LiftedProblem) -> list[str]:
     return notes
 
 
-def shift_notes(problem: Problem, window: Window) -> list[str]:
-    """For a problem of plain numbers: whether the default shift is in doubt, and why."""
+def assumed(problem: Problem, window: Window) -> list[str]:
+    """For a problem of plain numbers: what had to be assumed of its plant, model and shift."""
+    return assumptions(problem) + _shift_notes(problem, window)
+
+
+def _shift_notes(problem: Problem, window: Window) -> list[str]:
+    """Whether the default shift is in doubt, and why."""
     if problem.shift is not None:
         return []
     taps = problem.plant.first_response(window)

@@ -1,107 +1,103 @@
-"""The passes that a batch goes through: a fast one for all rows, then careful ones for a few."""
+"""From a batch to its columns: a fast pass over all rows, then careful work on the doubtful few.
+
+This module decides what to compute, and runs in plain Python. The engine compiles each
+`Computation` on first use, so a sweep pays only for those that its rows turn out to need.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from jax import Array
 
-from ilcjax.analysis import look_ahead, methods
-from ilcjax.analysis.methods import Method
+from ilcjax.analysis import look_ahead
 from ilcjax.analysis.radius import dense_pair, reported_radius
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
-from ilcjax.core import machine, size_limits
+from ilcjax.core import machine
 from ilcjax.metrics import spectral, verdicts
-from ilcjax.metrics.first_pass import figures
-from ilcjax.metrics.spectral import Route
-from ilcjax.metrics.verdicts import Columns
-from ilcjax.operators import Operator
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.first_pass import first_pass
+from ilcjax.metrics.plan import Need, Plan
 from ilcjax.problem.lifting import LiftedProblem
 
-Pass = Literal["single", "double", "norms", "weighted", "explore", "matrix"]
-PER_ROW: tuple[Pass, ...] = ("norms", "weighted", "explore", "matrix")
-_QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
-# Runs a pass on a batch's rows: None for all, or one if PER_ROW.
-Call = Callable[[Pass, Any, "Probe"], Any]
+# The first pass in either precision takes a batch. The others take one row.
+OnBatch = Literal["single", "double"]
+OnRow = Literal["second_norm", "weighted_form", "eigenvalue_search", "dense_matrix"]
+Computation = OnBatch | OnRow
 Turn = Callable[[], AbstractContextManager[object]]
+
+_QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
 
 
 class Probe(NamedTuple):
-    """Where a pass for one row is to look: at which weight, and how near to which point."""
+    """Where to look: with sample n weighted by exp(rate·n), and within `reach` of `focus`."""
 
     rate: float | np.ndarray = 0.0
     focus: complex | np.ndarray = 0j
     reach: float | np.ndarray = 0.0
 
-    def arrays(self) -> "Probe":
-        rate, reach = np.asarray(self.rate, float), np.asarray(self.reach, float)
-        return Probe(rate, np.asarray(self.focus, complex), reach)
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return tuple(np.asarray(value, kind) for value, kind in zip(self, (float, complex, float)))
 
 
-class Plan(NamedTuple):
-    """`second_method` is for a norm that the first one could not confirm."""
+class Runner(NamedTuple):
+    """How the engine runs a computation on a batch's rows.
 
-    wanted: tuple[str, ...]
-    single: bool
-    horizon: int
-    size: int
-    causal: bool
-    route: Route
-    second_method: Method | None
+    Attributes:
+        on_batch: On some rows, or with None on all of them.
+        on_row: On one row.
+        turn: It is entered for work that is mostly Python's, which cannot run side by side.
+    """
 
-    @property
-    def may_form_matrix(self) -> bool:
-        return self.size <= size_limits.EIGENVALUE_SIZE
+    on_batch: Callable[[OnBatch, np.ndarray | None], Columns]
+    on_row: Callable[[OnRow, int, Probe], Columns]
+    turn: Turn = nullcontext
 
 
-def plan_for(lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...], single: bool) -> Plan:
-    horizon, channels, _ = M.shape
-    route, second = spectral.route(lifted, M, wanted), methods.second_opinion(M)
-    return Plan(wanted, single, horizon, horizon * channels, M.causal, route, second)
-
-
-def run_pass(lifted: LiftedProblem, probe: Any, plan: Plan, which: Pass) -> Any:
-    if which not in PER_ROW:
-        return figures(lifted, plan.wanted, single=which == "single")
+def compute(
+    which: Computation, plan: Plan, lifted: LiftedProblem, *probe: Array
+) -> dict[str, Array]:
+    """One computation on one sample, as a pure JAX function."""
+    if which in ("single", "double"):
+        return first_pass(lifted, plan, single=which == "single")
     M = lifted.iteration_map()
-    if which == "norms":
-        assert plan.second_method
-        return spectral.second_opinion(M, plan.route, plan.wanted, plan.second_method)
-    if which == "weighted":
-        return look_ahead.weighted(M, probe.rate)
-    return look_ahead.explore(M, *probe) if which == "explore" else dense_pair(M)
+    if which == "second_norm":
+        return spectral.second_opinion(M, plan)
+    if which == "weighted_form":
+        return look_ahead.weighted(M, probe[0])._asdict()
+    if which == "eigenvalue_search":
+        return dict(zip(("value", "error", "energies"), look_ahead.explore(M, *probe)))
+    return dict(zip(("matrix", "twin"), dense_pair(M)))
 
 
-def measure(plan: Plan, call: Call, turn: Turn = nullcontext) -> Columns:
-    """`turn` is entered for work that is mostly Python's."""
-    first = call("single" if plan.single else "double", None, Probe())
+def settled_columns(plan: Plan, runner: Runner) -> Columns:
+    """The wanted columns of a batch, with `status` and the `detail` that its explanation quotes."""
+    first = runner.on_batch("single" if plan.single else "double", None)
     found = {name: np.array(values) for name, values in first.items()}
 
-    def redo(which: Pass, rows: Any) -> None:
-        if which == "double" and "undetermined" in found:
-            found["undetermined"][rows] = False  # in float64 it may not be asked
-        for name, values in call(which, rows, Probe()).items():
-            if name in found:
-                found[name][rows] = values
+    def replace(rows: np.ndarray | int, better: Columns) -> None:
+        for name in better.keys() & found.keys():
+            found[name][rows] = better[name]
 
-    if plan.single and (rows := np.flatnonzero(verdicts.doubtful(found, True))).size:
-        redo("double", rows)
+    if plan.single and (rows := np.flatnonzero(verdicts.doubtful(found, single=True))).size:
+        replace(rows, runner.on_batch("double", rows))
     if plan.second_method:
-        for row in np.flatnonzero(verdicts.doubtful(found, False)):
-            redo("norms", row)
+        for row in np.flatnonzero(verdicts.doubtful(found, single=False)).tolist():
+            replace(row, runner.on_row("second_norm", row, Probe()))
     if "shrinks" in found:
         verdicts.apply_theorem(found)
     if plan.route == "norm":
         found["rho"] = found["norm2"]
-    if plan.route in ("norm", "fourier", "host") and "rho_bound" in plan.wanted:
+    if plan.route != "diagonal" and Need.RADIUS_BOUND in plan.needs:
         above = found["norm2"] * (1 + tolerances(np.float32 if plan.single else float).confirmation)
         found["rho_bound"] = np.fmin(found.get("rho_bound", np.nan), above)
-    if plan.route in ("fourier", "host"):
-        _settle_radii(plan, found, call, turn)
+    if plan.route in ("fourier", "dense"):
+        _settle_radii(plan, found, runner)
     return verdicts.conclude(found, plan.wanted) | {"detail": found["detail"]}
 
 
-def _settle_radii(plan: Plan, found: Columns, call: Call, turn: Turn) -> None:
+def _settle_radii(plan: Plan, found: Columns, runner: Runner) -> None:
     """Look again at the rows that lack a verdict, or a radius that was asked for."""
     count, sound = len(found["fault"]), found["fault"] == 0
     rho = found.setdefault("rho", np.full(count, np.nan))
@@ -112,43 +108,50 @@ def _settle_radii(plan: Plan, found: Columns, call: Call, turn: Turn) -> None:
         ways.insert(len(ways) if plan.size <= _QUICK_MATRIX else 0, _by_counting)
     for way in ways:
         undecided = (proof == 0) & ~(np.abs(rho - 1) <= MARGINAL)
-        lacking = undecided & bool(spectral.CONVERGENCE & set(plan.wanted))
-        lacking |= np.isnan(rho) & ("rho" in plan.wanted)
-        lacking |= plan.route == "host" and "rho_bound" in plan.wanted
+        lacking = undecided & (Need.RADIUS_SIDE in plan.needs)
+        lacking |= np.isnan(rho) & (Need.RADIUS in plan.needs)
+        lacking |= plan.route == "dense" and Need.RADIUS_BOUND in plan.needs
         for row in np.flatnonzero(sound & lacking).tolist():
-            with turn() if way is _by_counting else nullcontext():
-                way(plan, found, call, row)
+            with runner.turn() if way is _by_counting else nullcontext():
+                way(plan, found, runner, row)
     # An eigenvalue inside the circle is the radius only if nothing can lie outside.
     rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
 
 
-def _by_counting(plan: Plan, found: Columns, call: Call, row: int) -> None:
+def _by_counting(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
+    """Count the eigenvalues outside a circle, with no lifted matrix."""
     from ilcjax.analysis import careful_radius  # SciPy is slow to import
+
+    def weighted(rate: float) -> look_ahead.Weighted:
+        return look_ahead.Weighted(**runner.on_row("weighted_form", row, Probe(rate)))  # type: ignore[arg-type]
+
+    def explore(
+        rate: float, focus: complex, reach: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        seen = runner.on_row("eigenvalue_search", row, Probe(rate, focus, reach))
+        return seen["value"], seen["error"], seen["energies"]
 
     bound, value, error, rate, proof = (
         found[name][row] for name in ("rho_bound", "eigenvalue", "error", "rate", "proof")
     )
-    known = careful_radius.settle(
-        careful_radius.Known(bound, value, error, not np.isnan(found["rho"][row]), rate, proof),
-        lambda rate: call("weighted", row, Probe(rate)),
-        lambda *where: call("explore", row, Probe(*where)),
-        with_radius="rho" in plan.wanted,
-    )
+    known = careful_radius.Known(bound, value, error, not np.isnan(found["rho"][row]), rate, proof)
+    known = careful_radius.settle(known, weighted, explore, Need.RADIUS in plan.needs)
     found["proof"][row] = known.proof
     found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
     if not plan.may_form_matrix:
         machine.release_free_memory()
 
 
-def _by_matrix(plan: Plan, found: Columns, call: Call, row: int) -> None:
+def _by_matrix(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
     from ilcjax.analysis import dense_radius  # SciPy is slow to import
 
-    matrix, twin = call("matrix", row, Probe())
+    pair = runner.on_row("dense_matrix", row, Probe())
+    matrix, twin = pair["matrix"], pair["twin"]
     value, verdict = dense_radius.trusted_radius(
         matrix, twin, plan.horizon, not found["proof"][row]
     )
     found["rho"][row] = found["rho"][row] if np.isnan(value) else value
     found["proof"][row] = found["proof"][row] or verdict
-    if plan.route == "host" and "rho_bound" in plan.wanted:
+    if plan.route == "dense" and Need.RADIUS_BOUND in plan.needs:
         bound = dense_radius.weighted_norm(matrix, twin, plan.horizon)
         found["rho_bound"][row] = np.fmin(found["rho_bound"][row], bound)

@@ -1,8 +1,16 @@
-"""One sample's norm and spectral radius, each by the cheapest way that its map allows."""
+"""One sample's norm and spectral radius, each by the cheapest way that its map allows.
+
+The results are evidence for the verdicts, under these names:
+
+- `norm2`, `rho` and `rho_bound`: as the columns, and NaN where they could not be confirmed.
+- `margin`: positive if the map is monotonic, at most zero if not, and NaN if that is in doubt.
+- `proof`: 1 if the radius is proven to be below 1, −1 if above, and 0 if neither.
+- `shrinks`: whether a theorem puts the norm below 1, however near to 1 it is.
+- `eigenvalue`, `error` and `rate`: where a search for the radius stopped, so that it can go on.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -16,83 +24,47 @@ from ilcjax.analysis.radius import block_radius, radius_and_proof
 from ilcjax.analysis.weighted import matrix_norm
 from ilcjax.core.matrices import pseudo_inverse
 from ilcjax.core.pytrees import in_float32
+from ilcjax.metrics.plan import Need, Plan
 from ilcjax.operators import Operator
 from ilcjax.problem.lifting import LiftedProblem
 
-# Where the radius comes from: a causal map's diagonal blocks, a symmetric map's norm, a constant
-# map's Fourier form, or else the lifted matrix on the host.
-Route = Literal["none", "diagonal", "norm", "fourier", "host"]
 
-CONVERGENCE = frozenset({"rho", "converges", "region", "error_limit"})
-
-
-def route(lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...]) -> Route:
-    if not (CONVERGENCE | {"rho_bound"}) & set(wanted):
-        return "none"
-    if M.causal:
-        return "diagonal"
-    if lifted.symmetric:
-        return "norm"
-    return "fourier" if methods.has_fast_radius(M) else "host"
-
-
-def needs_value(way: Route, wanted: tuple[str, ...]) -> bool:
-    """Whether the norm itself is needed, and not only its side of 1."""
-    asked = bool({"norm2", "never_grows"} & set(wanted))
-    return asked or way == "norm" or ("rho_bound" in wanted and way != "diagonal")
-
-
-def needs_side(way: Route, wanted: tuple[str, ...]) -> bool:
-    asked = bool({"monotonic", "region", "norm2", "never_grows"} & set(wanted))
-    return asked or way not in ("none", "diagonal")
-
-
-def first_pass(lifted: LiftedProblem, wanted: tuple[str, ...], single: bool) -> dict[str, Array]:
-    """`margin` is positive if the map is monotonic, and `proof` is a proven verdict on rho."""
+def norm_and_radius(lifted: LiftedProblem, plan: Plan, single: bool) -> dict[str, Array]:
+    """With `single` the norm's value is in float32, and its side of 1 is not."""
     M = lifted.iteration_map()
-    way = route(lifted, M, wanted)
-    if way == "fourier":
-        return in_groups(partial(_by_fourier, wanted=wanted), 1)(M)
-    found = norms(M, way, wanted, single=single and way != "norm")
+    if plan.route == "fourier":
+        return in_groups(partial(_by_fourier, needs=plan.needs), 1)(M)
+    found = _norm(M, plan.needs, None, single and plan.route != "norm")
     if lifted.symmetric and not M.causal and "margin" in found:
         found["shrinks"] = _shrinks_by_theorem(lifted)
-    if way == "diagonal":
+    if plan.route == "diagonal":
         found["rho"] = block_radius(M.diagonal())
-    if way == "diagonal" and "rho_bound" in wanted:
-        # As r falls to zero, the weighted map tends to its diagonal blocks.
+    if plan.route == "diagonal" and Need.RADIUS_BOUND in plan.needs:
+        # As the weight r falls to zero, the weighted map tends to its diagonal blocks.
         found["rho_bound"] = jnp.maximum(matrix_norm(M.diagonal(), "2").max(), found["rho"])
     return found
 
 
-def norms(
-    M: Operator,
-    way: Route,
-    wanted: tuple[str, ...],
-    method: Method | None = None,
-    single: bool = False,
-) -> dict[str, Array]:
-    """With `single` the value is in float32, and the side of 1 is not."""
-    found = {}
-    if needs_value(way, wanted):
-        lowered = in_float32(M) if single else M
-        found["norm2"] = _measure(norm2, lowered, method, methods.BISECTION_STEPS).astype(M.dtype)
-    if "norm2" in found and not single:
-        found["margin"] = 1 - found["norm2"]
-    elif needs_side(way, wanted):
-        found["margin"] = _measure(contraction_margin, M, method, 1)
-    return found
-
-
-def second_opinion(
-    M: Operator, way: Route, wanted: tuple[str, ...], method: Method
-) -> dict[str, Array]:
-    """As `norms`, for one sample. The side of 1 may be sure where the eighth digit is not."""
-    found = norms(M, way, wanted, method)
+def second_opinion(M: Operator, plan: Plan) -> dict[str, Array]:
+    """The norm by the plan's second method. Its side of 1 may be sure where its value is not."""
+    found = _norm(M, plan.needs, plan.second_method, single=False)
     if "norm2" in found:
         unsure, margin = jnp.isnan(found["norm2"]), found["margin"]
         found["margin"] = jax.lax.cond(
-            unsure, lambda: contraction_margin(M, method), lambda: margin
+            unsure, lambda: contraction_margin(M, plan.second_method), lambda: margin
         )
+    return found
+
+
+def _norm(M: Operator, needs: Need, method: Method | None, single: bool) -> dict[str, Array]:
+    found = {}
+    if Need.NORM in needs:
+        lowered = in_float32(M) if single else M
+        found["norm2"] = _batched(norm2, lowered, method, methods.BISECTION_STEPS).astype(M.dtype)
+    if "norm2" in found and not single:
+        found["margin"] = 1 - found["norm2"]
+    elif Need.NORM_SIDE in needs:
+        found["margin"] = _batched(contraction_margin, M, method, 1)
     return found
 
 
@@ -106,30 +78,30 @@ def _shrinks_by_theorem(lifted: LiftedProblem) -> Array:
         return jnp.array(False)
 
     def is_contraction(operator: Operator) -> Array:
-        return _measure(contraction_margin, operator, None, 1) > 0
+        return _batched(contraction_margin, operator, None, 1) > 0
 
     return pseudo_inverse(G.diagonal())[1].all() & lifted.rule.shrinks(G, is_contraction)
 
 
-def _by_fourier(M: Operator, wanted: tuple[str, ...]) -> dict[str, Array]:
-    search: look_ahead.Search = "for-verdict" if CONVERGENCE & set(wanted) else "never"
-    sharp = needs_value("fourier", wanted)
-    figures = look_ahead.norm_and_radius(
+def _by_fourier(M: Operator, needs: Need) -> dict[str, Array]:
+    search: look_ahead.Search = "for-verdict" if Need.RADIUS_SIDE in needs else "never"
+    result = look_ahead.norm_and_radius(
         jax.lax.stop_gradient(M),
-        sharp_norm=sharp,
-        sharp_bound="rho_bound" in wanted,
-        search="always" if "rho" in wanted else search,
+        sharp_norm=Need.NORM in needs,
+        sharp_bound=Need.RADIUS_BOUND in needs,
+        search="always" if Need.RADIUS in needs else search,
     )
-    rho, proof = radius_and_proof(figures)
-    found = {"rho": rho, "proof": proof, "rho_bound": figures.bound, "rate": figures.rate}
-    found |= {"eigenvalue": figures.eigenvalue, "error": figures.error, "margin": 1 - figures.norm}
-    return found | ({"norm2": near_one_as_one(figures.norm)} if sharp else {})
+    rho, proof = radius_and_proof(result)
+    found = {"rho": rho, "proof": proof, "rho_bound": result.bound, "rate": result.rate}
+    found |= {"eigenvalue": result.eigenvalue, "error": result.error, "margin": 1 - result.norm}
+    return found | ({"norm2": near_one_as_one(result.norm)} if Need.NORM in needs else {})
 
 
-def _measure(
+def _batched(
     function: Callable[[Operator, Method], Array], M: Operator, method: Method | None, tests: int
 ) -> Array:
+    """By this method or the cheapest, on as many samples at a time as suits it."""
     chosen = method or methods.choose(M, tests)
-    if chosen == "chandrasekhar":
+    if chosen == "chandrasekhar":  # it groups its samples itself
         return function(M, chosen)
     return in_groups(lambda M: function(M, chosen), methods.group_size(M, chosen))(M)

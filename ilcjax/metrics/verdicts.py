@@ -1,23 +1,97 @@
-"""From figures to verdicts. A row gets no verdict that its figures did not earn."""
+"""From numbers to verdicts. A row gets no verdict that its numbers did not earn.
 
-from typing import Any
+`with_verdicts` is the one rule. It serves fresh evidence (see `spectral.py`) and stored tables
+alike, which may hold any few of the columns.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
 from ilcjax.analysis import tolerances
 from ilcjax.core.status import Status
 from ilcjax.metrics import columns
-from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN
-
-Columns = dict[str, np.ndarray]
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.plan import Need
+from ilcjax.metrics.regions import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN
 
 # Past this gap from 1, float32's error in the norm cannot matter to anyone reading it.
 _SINGLE_GAP = 1e-3
 _LEAST_FALL = 0.999
+# An unstable loop or inverse still has true errors and norms, which show how bad it is.
+_STILL_COMPUTED = (Status.OK, Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE)
+
+
+def with_verdicts(table: Columns) -> Columns:
+    """The table with those of `monotonic`, `converges` and `region` that follow from it."""
+    found = dict(table)
+    if "region" in found:
+        monotonic = found.setdefault("monotonic", found["region"] == MONOTONIC)
+        found.setdefault("converges", monotonic | (found["region"] == ASYMPTOTIC))
+        return found
+    rho, proof = found.get("rho", np.array(np.nan)), found.get("proof", np.array(0))
+    if "margin" in found or "norm2" in found:
+        contracts = found["margin"] > 0 if "margin" in found else found["norm2"] < 1
+        found.setdefault("monotonic", contracts & ~(rho >= 1))
+    if "rho" in found:
+        found.setdefault("converges", (rho < 1) | found.get("monotonic", False) | (proof > 0))
+    if {"rho", "monotonic"} <= set(found):
+        regions = {
+            MONOTONIC: found["monotonic"],
+            MARGINAL: np.abs(rho - 1) <= tolerances.MARGINAL,
+            ASYMPTOTIC: found["converges"],
+            DIVERGENT: (rho > 1) | (proof < 0),
+        }
+        codes = [np.int8(code) for code in regions]
+        found["region"] = np.select(list(regions.values()), codes, np.int8(UNKNOWN))
+    return found
+
+
+def tests_passed(table: Columns) -> Columns:
+    """For a table with its verdicts: which rows pass each test that it can show."""
+    passed = {}
+    for name, threshold in columns.THRESHOLDS.items():
+        if threshold.verdict in table:
+            passed[threshold.verdict] = table[threshold.verdict]
+        elif name in table:
+            passed[threshold.verdict] = table[name] < 1
+    if "never_grows" in table:
+        passed["never_grows"] = table["never_grows"]
+    elif "norm2" in table:
+        passed["never_grows"] = never_grows(table["norm2"]) | passed["monotonic"]
+    return passed
+
+
+def never_grows(norm: np.ndarray) -> np.ndarray:
+    return norm <= 1 + tolerances.MARGINAL
+
+
+def is_safe(table: Columns) -> np.ndarray:
+    """Monotonic; or it never grows, and its error falls, as it would not with a gain of zero."""
+    passed, nowhere = tests_passed(table), np.zeros(table["status"].shape, bool)
+    safe = passed.get("monotonic", nowhere)
+    if not {"error_initial", "error_final"} <= set(table):
+        return safe
+    learns = table["error_final"] < _LEAST_FALL * table["error_initial"]
+    return safe | (passed.get("never_grows", nowhere) & learns)
+
+
+def learns_slowly(norm: np.ndarray) -> np.ndarray:
+    """Whether only a theorem shows this norm to be below 1."""
+    return (norm < 1) & (norm >= tolerances.tolerances(float).just_below_one)
+
+
+def still_grows(table: Mapping[str, object]) -> np.ndarray:
+    """Whether the error was at its peak in the last trial."""
+    first, peak, last = (
+        np.asarray(table.get(name, np.nan))
+        for name in ("error_initial", "error_peak", "error_final")
+    )
+    return (last >= peak) & (peak > first)
 
 
 def doubtful(found: Columns, single: bool) -> np.ndarray:
-    """The rows whose figures a more careful pass may settle."""
+    """The rows whose evidence a more careful computation may settle."""
     doubt = np.zeros(len(found["fault"]), bool)
     for name in ("norm2", "margin"):
         if name in found:
@@ -26,10 +100,8 @@ def doubtful(found: Columns, single: bool) -> np.ndarray:
         norm = found["norm2"]
         doubt |= ~(np.abs(norm - 1) > _SINGLE_GAP) | ((norm < 1) != (found["margin"] > 0))
         doubt |= np.isinf(norm)
-    if single and "undetermined" in found:
-        doubt |= found["undetermined"]
-    if single and "error_peak" in found:
-        doubt |= ~np.isfinite(found["error_peak"])
+    if single:
+        doubt |= found["undetermined"] | found.get("trials_overflow", False)
     return doubt & (found["fault"] == 0)
 
 
@@ -43,81 +115,50 @@ def apply_theorem(found: Columns) -> None:
         norm[proven & (norm > 1)] = np.nan
 
 
-def never_grows(norm: np.ndarray) -> np.ndarray:
-    return norm <= 1 + tolerances.MARGINAL
-
-
-def is_safe(table: Columns) -> np.ndarray:
-    """Monotonic; or it never grows, and its error falls, as it would not with a gain of zero."""
-    norm = table.get("norm2", np.full(table["status"].shape, np.nan))
-    safe = table.get("monotonic", norm < 1)
-    if not {"error_initial", "error_final"} <= set(table):
-        return safe
-    learns = table["error_final"] < _LEAST_FALL * table["error_initial"]
-    return safe | (table.get("never_grows", never_grows(norm)) & learns)
-
-
-def learns_slowly(norm: np.ndarray) -> np.ndarray:
-    """Whether only a theorem shows this norm to be below 1."""
-    return (norm < 1) & (norm >= tolerances.tolerances(float).just_below_one)
-
-
-def classify(
-    rho: np.ndarray, converges: np.ndarray, monotonic: np.ndarray, diverges: Any = False
-) -> np.ndarray:
-    conditions = [
-        monotonic,
-        np.abs(rho - 1) <= tolerances.MARGINAL,
-        converges,
-        (rho > 1) | diverges,
-    ]
-    regions = [MONOTONIC, MARGINAL, ASYMPTOTIC, DIVERGENT]
-    return np.select(conditions, [np.int8(region) for region in regions], np.int8(UNKNOWN))
-
-
 def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
-    """The wanted columns and `status`. Regions and statuses are codes, and a missing count is −1.
-
-    `proof`, if present, is a proven verdict on rho: 1 for below 1, −1 for above.
-    """
+    """The wanted columns and `status`, from the evidence and the recipes' values."""
     fault = found["fault"]
-    missing = np.full(len(fault), np.nan)
-    rho, margin = found.get("rho", missing), found.get("margin", missing)
-    proof = found.get("proof", np.zeros(len(fault), np.int8))
     sound = fault == Status.OK
-    monotonic = sound & (margin > 0) & ~(rho >= 1)
-    converges = sound & ((rho < 1) | monotonic | (proof > 0))
-    region = classify(np.where(sound, rho, np.nan), converges, monotonic, sound & (proof < 0))
-    table = found | {"rho": rho, "converges": converges, "monotonic": monotonic, "region": region}
-    table["never_grows"] = monotonic | (sound & never_grows(found.get("norm2", missing)))
-    if "error_limit" in wanted:
-        table["error_limit"] = np.where(converges, found["error_limit"], np.nan)
+    evidence = {
+        name: np.where(sound, found.get(name, np.nan), np.nan)
+        for name in ("rho", "rho_bound", "norm2", "margin", "proof")
+    }
+    table = found | with_verdicts(evidence)
+    table["never_grows"] = tests_passed(table)["never_grows"]
 
-    overflowed = np.zeros(len(fault), bool)
-    if "norm2" in found:
-        overflowed |= np.isinf(found["norm2"])
-    for name in {"norm1", "norm_inf", "error_peak", "power_peak"} & set(found):
-        overflowed |= ~np.isfinite(found[name])
-    unsure = (region == UNKNOWN) & bool({"rho", "converges", "region"} & set(wanted))
-    for name in ({"margin", "norm2"} | {"rho_bound", "frequency_bound"} & set(wanted)) & set(found):
-        unsure |= np.isnan(found[name])
-    undetermined = found.get("undetermined", ~np.ones(len(fault), bool)) & ~overflowed
-    unsure |= undetermined
-    if "error_limit" in wanted:
-        unsure |= converges & ~np.isfinite(table["error_limit"])
+    overflowed = np.isinf(table["norm2"]) | found.get("trials_overflow", False)
+    for column in columns.named(wanted):
+        if column.may_overflow:
+            overflowed |= ~np.isfinite(table[column.name])
+    undetermined = found.get("undetermined", False) & ~overflowed
+    unsure = undetermined | _is_withheld(table, set(found), wanted)
     status = np.select(
         [~sound, overflowed, unsure], [fault, Status.OVERFLOW, Status.ILL_CONDITIONED], Status.OK
     )
-    # An unstable loop or inverse still has true figures, which show how bad it is.
-    has_figures = sound | (fault == Status.UNSTABLE_LOOP) | (fault == Status.UNSTABLE_INVERSE)
-    result = {}
+
+    result, computed = {}, np.isin(fault, _STILL_COMPUTED)
     for name in wanted:
-        if name in columns.COUNTS:
-            result[name] = np.where(has_figures, table[name], -1).astype(np.int64)
-        elif table[name].dtype.kind == "f":
-            known = sound if name in columns.SPECTRAL else has_figures
-            known = known & ~(undetermined & (name in columns.OTHERS))
-            result[name] = np.where(known, table[name], np.nan)
-        else:
-            result[name] = table[name]
+        column, values = columns.COLUMNS[name], table[name]
+        if column.kind == "count":
+            values = np.where(computed, values, -1).astype(np.int64)
+        elif column.kind == "number" and column.source != "verdicts":
+            known = computed & ~(undetermined & (column.source == "map"))
+            known &= table["converges"] | (not column.only_if_converging)
+            values = np.where(known, values, np.nan)
+        result[name] = values
     return result | {"status": status.astype(np.int8)}
+
+
+def _is_withheld(table: Columns, computed: set[str], wanted: tuple[str, ...]) -> np.ndarray:
+    """Whether something that the wanted columns rest on could not be confirmed."""
+    unsure = np.zeros(len(table["region"]), bool)
+    if Need.RADIUS_SIDE in columns.needs_of(c.name for c in columns.named(wanted, "verdicts")):
+        unsure |= table["region"] == UNKNOWN
+    for name in {"margin", "norm2"} & computed:
+        unsure |= np.isnan(table[name])
+    for column in columns.named(wanted):
+        if column.confirms_itself:
+            unsure |= np.isnan(table[column.name])
+        if column.only_if_converging:
+            unsure |= table["converges"] & ~np.isfinite(table[column.name])
+    return unsure

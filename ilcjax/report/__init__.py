@@ -1,1 +1,1 @@
-"""Summaries, tables, plots and the HTML page."""
+"""Findings as sentences, tables, plots and an HTML page. Nothing here runs the engine."""

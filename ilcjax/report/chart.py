@@ -1,14 +1,16 @@
-"""What a map shows, as plain numbers that can be sent to the process that draws it."""
+"""What a map shows, and in which panels."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.metrics.columns import MONOTONIC
-from ilcjax.report.raster import Raster
+from ilcjax.findings.raster import Raster
+from ilcjax.findings.summary import Summary
+from ilcjax.metrics import columns
+from ilcjax.metrics.regions import MONOTONIC
 
-_SLIVER = 0.15
+_SLIVER = 0.15  # a safe band narrower than this share of the axis gets a closer look
 
 
 class Panel(NamedTuple):
@@ -33,12 +35,29 @@ class Scatter(NamedTuple):
     table: dict[str, np.ndarray]
     rows: int
 
+    @classmethod
+    def of(cls, summary: Summary) -> "Scatter":
+        """Over the first two swept parameters; if there are fewer, a result stands in."""
+        table, swept = summary.scattered, summary.space.swept
+        results = [column.name for column in columns.named(table)]
+        results.sort(key=lambda name: name != "norm2")
+        names = [*dict.fromkeys([*summary.gains[:1], *swept, *results, "status"])]
+        logarithmic = {n for n, axis in summary.space.randoms.items() if axis.kind == "loguniform"}
+        return cls(names[0], names[:2][-1], logarithmic | {"norm2"}, table, summary.rows)
+
 
 class Chart(NamedTuple):
     raster: Raster
     has_regions: bool
     mark: Mark
     scatter: Scatter | None
+
+    @classmethod
+    def of(cls, summary: Summary, mark: Mark | None = None) -> "Chart":
+        gridded = summary.raster.axes and (not summary.gains or summary.gain in summary.gains)
+        mark = mark or Mark("nominal", summary.space.nominal_point)
+        scatter = None if gridded else Scatter.of(summary)
+        return cls(summary.raster, "region" in summary.known, mark, scatter)
 
     @property
     def panels(self) -> list[Panel]:

@@ -1,6 +1,6 @@
 """Okabe and Ito's colours, chosen to differ in lightness too, so that they survive grey print."""
 
-from ilcjax.metrics.columns import REGIONS
+from ilcjax.metrics.regions import REGIONS
 
 COLOURS = dict(zip(REGIONS, ("#0072B2", "#A6D8F3", "#F0E442", "#E69F00", "#999999")))
 LINE_COLOURS = COLOURS | {"asymptotic": "#56B4E9", "marginal": "#CC79A7", "divergent": "#D55E00"}

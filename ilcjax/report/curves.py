@@ -1,18 +1,19 @@
 """Plots of trials, drawn by matplotlib."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ilcjax.core.aliases import NumericArray
+from ilcjax.metrics.history import History
 from ilcjax.report import style
 from ilcjax.report.lines import Plot
 
 _MARKED_TRIALS = 60
 
 
-def draw(ax: Any, plot: Plot) -> None:
+def draw(ax: Axes, plot: Plot) -> None:
     for index, (x, y, label, colour) in enumerate(plot.lines):
         marker = "os^Dv"[index] if plot.counts_trials and len(x) <= _MARKED_TRIALS else ""
         ax.plot(x, y, label=style.literal(label), color=colour, marker=marker, markersize=3.5)
@@ -32,14 +33,15 @@ def plot_figure(plot: Plot) -> Figure:
     return drawing
 
 
-def signals_figure(
-    trial: int, u: np.ndarray, y: np.ndarray, reference: np.ndarray, error: np.ndarray
-) -> Figure:
+def signals_figure(history: History) -> Figure:
+    """The last trial's output, error and input."""
+    trial, error = len(history.error_norm) - 1, history.errors[-1]
+    u, y, reference = history.u, history.y, history.reference
     drawing = style.figure(6.4, 5.6, top=0.4)
     top, middle, bottom = drawing.subplots(3, sharex=True)
     steps = np.arange(len(u))
 
-    def finite(signal: np.ndarray) -> np.ndarray:
+    def finite(signal: NumericArray) -> np.ndarray:
         return np.where(np.abs(signal) < 1e300, signal, np.nan)
 
     top.plot(steps, finite(y))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.core.aliases import NumericArray
+from ilcjax.metrics.history import History
 from ilcjax.report.colours import LINE_COLOURS, TRIAL_COLOURS
 
 _RANGE = 1e200
@@ -23,23 +25,23 @@ class Plot(NamedTuple):
     lines: list[Line]
     x_label: str
     y_label: str
-
-    @property
-    def counts_trials(self) -> bool:
-        return self.x_label == "trial"
+    counts_trials: bool = False
 
 
-def errors(norms: Mapping[str, np.ndarray], regions: Sequence[str] = ("monotonic",)) -> Plot:
+def errors(norms: Mapping[str, NumericArray], regions: Sequence[str] = ("monotonic",)) -> Plot:
     """Each line takes the colour of its region."""
     lines = [
         Line(np.arange(len(y)), y, label, LINE_COLOURS[region])
-        for label, y, region in zip(norms, _drawable(list(norms.values())), regions, strict=True)
+        for label, y, region in zip(
+            norms, _drawable(list(map(np.asarray, norms.values()))), regions, strict=True
+        )
     ]
-    return Plot(lines, "trial", "‖e‖₂")
+    return Plot(lines, "trial", "‖e‖₂", counts_trials=True)
 
 
-def spectra(errors: np.ndarray, last: int, dt: float | None) -> Plot:
-    """The errors are those of the first trials, and then that of trial `last`."""
+def spectra(history: History, dt: float | None) -> Plot:
+    """Of a few trials, spread evenly in the logarithm from the first to the last."""
+    errors, last = history.errors, len(history.error_norm) - 1
     count, horizon, _ = errors.shape
     spread = np.geomspace(1, max(count - 1, 1), len(TRIAL_COLOURS) - 1).round()
     chosen = np.unique([0, *spread]).astype(int)[:count]

@@ -1,31 +1,27 @@
 """The convergence-region map, for any number of axes."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ilcjax.metrics.columns import MONOTONIC, REGIONS
+from ilcjax.findings.raster import Axis
+from ilcjax.metrics.columns import COLUMNS, THRESHOLDS
+from ilcjax.metrics.regions import MONOTONIC, REGIONS
 from ilcjax.report import style
 from ilcjax.report.chart import Chart, Panel, Scatter
 from ilcjax.report.colours import COLOURS
-from ilcjax.report.raster import Axis
 from ilcjax.report.style import literal
 
-_BOUNDARIES: dict[str, tuple[str, str, Any]] = {
-    "rho": ("ρ", "black", "solid"),
-    "norm2": ("‖M‖₂", "black", "dashed"),
-    "frequency_bound": ("z-domain bound", "#CC79A7", "dashdot"),
-    "lambda_bound": ("λ bound", "#009E73", "dotted"),
-}
 _PALETTE = ListedColormap(list(COLOURS.values()))
 
 
-def map_figure(chart: Chart, title: str, chosen: list[Panel]) -> tuple[Figure, list[Any]]:
+def map_figure(chart: Chart, title: str, chosen: list[Panel]) -> tuple[Figure, list[Axes]]:
     width = 2 if len(chosen) == 4 else min(len(chosen), 3)
     height = -(-len(chosen) // width)
     top, bottom = 0.8 if title else 0.35, 1.15 if width == 1 else 0.95
@@ -49,7 +45,7 @@ def map_figure(chart: Chart, title: str, chosen: list[Panel]) -> tuple[Figure, l
     return drawing, axes
 
 
-def draw(ax: Any, chart: Chart, panel: Panel) -> list[Any]:
+def draw(ax: Axes, chart: Chart, panel: Panel) -> list[Artist]:
     """Returns the legend's entries."""
     raster = chart.raster
     if chart.scatter:
@@ -79,23 +75,23 @@ def draw(ax: Any, chart: Chart, panel: Panel) -> list[Any]:
     if len(others) < 2 and all(
         a.edges[0] <= at <= a.edges[-1] for a, at in zip(raster.axes, place)
     ):
-        look = {
-            "marker": "*",
-            "markersize": 12,
-            "color": "white",
-            "markeredgecolor": "black",
-            "linestyle": "",
-        }
-        where = (place[0], place[1]) if others else (place[0], 0.04)
-        transform = ax.transData if others else ax.get_xaxis_transform()
-        handles += ax.plot(*where, transform=transform, label=mark.label, zorder=5, **look)
+        handles += ax.plot(
+            place[0],
+            place[1] if others else 0.04,
+            "w*",
+            markersize=12,
+            markeredgecolor="black",
+            transform=ax.transData if others else ax.get_xaxis_transform(),
+            label=mark.label,
+            zorder=5,
+        )
     return handles
 
 
-def _plane(ax: Any, chart: Chart, index: int) -> list[Any]:
+def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
     raster = chart.raster
     x, y = raster.axes[:2]
-    handles = []
+    handles: list[Artist] = []
     if chart.has_regions:
         handles = _paint(ax, x.edges, y.edges, raster.regions[index])
     elif raster.worst:
@@ -111,7 +107,7 @@ def _plane(ax: Any, chart: Chart, index: int) -> list[Any]:
             rasterized=True,
         )
         ax.figure.colorbar(mesh, ax=ax, label=name)
-    for name, (label, colour, dashes) in _BOUNDARIES.items():
+    for name, (_, _, colour, dashes) in THRESHOLDS.items():
         if name not in raster.worst:
             continue
         # Just below 1, so that a figure of exactly 1 lies outside.
@@ -125,22 +121,21 @@ def _plane(ax: Any, chart: Chart, index: int) -> list[Any]:
             ax.contour(
                 x.centres, heights, rows, [0], colors=colour, linestyles=dashes, linewidths=1.4
             )
-            handles.append(Line2D([], [], color=colour, linestyle=dashes, label=f"{label} = 1"))
+            label = f"{COLUMNS[name].label} = 1"
+            handles.append(Line2D([], [], color=colour, linestyle=dashes, label=label))
     return handles
 
 
-def _curves(ax: Any, chart: Chart) -> list[Any]:
+def _curves(ax: Axes, chart: Chart) -> list[Artist]:
     raster = chart.raster
     x = raster.axes[0]
-    handles = []
+    handles: list[Artist] = []
     if chart.has_regions:
-        handles = _paint(
-            ax, x.edges, [0, 1], raster.regions[0], transform=ax.get_xaxis_transform(), alpha=0.6
-        )
-    names = [name for name in _BOUNDARIES if name in raster.worst] or list(raster.worst)[:1]
+        handles = _paint(ax, x.edges, None, raster.regions[0])
+    names = [name for name in THRESHOLDS if name in raster.worst] or list(raster.worst)[:1]
     shown = []
     for name in names:
-        label, colour, dashes = _BOUNDARIES.get(name, (name, "black", "solid"))
+        colour, dashes = THRESHOLDS[name][2:] if name in THRESHOLDS else ("black", "solid")
         shown.append(
             np.where(np.isfinite(raster.worst[name][0, 0]), raster.worst[name][0, 0], np.nan)
         )
@@ -149,10 +144,10 @@ def _curves(ax: Any, chart: Chart) -> list[Any]:
             shown[-1],
             color=colour,
             linestyle=dashes,
-            label=label,
+            label=COLUMNS[name].label,
             marker="o" if x.size < 15 else "",
         )
-    if names and names[0] in _BOUNDARIES:
+    if names and names[0] in THRESHOLDS:
         ax.axhline(1, color="grey", linewidth=0.7)
         low, high = np.nanmin(np.append(shown, 1)), np.nanmax(np.append(shown, 1))
         ax.set_ylim(max(low - 0.1, 0), min(high + 0.1, 2.5))
@@ -163,7 +158,7 @@ def _curves(ax: Any, chart: Chart) -> list[Any]:
     return handles
 
 
-def _shares(ax: Any, chart: Chart) -> list[Any]:
+def _shares(ax: Axes, chart: Chart) -> list[Artist]:
     raster = chart.raster
     x, shares = (
         raster.axes[0],
@@ -195,7 +190,7 @@ def _shares(ax: Any, chart: Chart) -> list[Any]:
     return _patches(np.flatnonzero(shares[0].any(0)))
 
 
-def _scatter(ax: Any, scatter: Scatter) -> list[Any]:
+def _scatter(ax: Axes, scatter: Scatter) -> list[Artist]:
     x, y, logarithmic, table, rows = scatter
     regions = table.get("region")
     colours = "black" if regions is None else _PALETTE(regions)
@@ -210,20 +205,30 @@ def _scatter(ax: Any, scatter: Scatter) -> list[Any]:
     return [] if regions is None else _patches(np.unique(regions))
 
 
-def _paint(ax: Any, x: Any, y: Any, regions: np.ndarray, **options: Any) -> list[Any]:
+def _paint(ax: Axes, x: np.ndarray, y: np.ndarray | None, regions: np.ndarray) -> list[Artist]:
+    """With no y, as pale bands of the full height, behind curves."""
+    alpha = 0.6 if y is None else None
     ax.pcolormesh(
-        x, y, regions, cmap=_PALETTE, vmin=-0.5, vmax=len(REGIONS) - 0.5, rasterized=True, **options
+        x,
+        [0, 1] if y is None else y,
+        regions,
+        cmap=_PALETTE,
+        vmin=-0.5,
+        vmax=len(REGIONS) - 0.5,
+        rasterized=True,
+        alpha=alpha,
+        transform=ax.get_xaxis_transform() if y is None else ax.transData,
     )
-    return _patches(np.unique(regions), options.get("alpha"))
+    return _patches(np.unique(regions), alpha)
 
 
-def _patches(regions: np.ndarray, alpha: float | None = None) -> list[Any]:
+def _patches(regions: np.ndarray, alpha: float | None = None) -> list[Artist]:
     return [
         Patch(color=COLOURS[REGIONS[code]], label=REGIONS[code], alpha=alpha) for code in regions
     ]
 
 
-def _label(ax: Any, side: str, axis: Axis) -> None:
+def _label(ax: Axes, side: str, axis: Axis) -> None:
     ax.set(**{f"{side}label": literal(axis.name), f"{side}lim": axis.edges[[0, -1]]})
     if axis.categories:
         getattr(ax, f"set_{side}ticks")(axis.centres, [f"{value:.4g}" for value in axis.low])

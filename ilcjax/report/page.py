@@ -1,89 +1,57 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
-import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+import jinja2
 import numpy as np
 
-from ilcjax.metrics.columns import REGIONS
-from ilcjax.report import svg
-from ilcjax.report.lines import Plot
-from ilcjax.report.painters import Painting
-from ilcjax.report.summary import Summary
+from ilcjax.findings.summary import Summary
+from ilcjax.metrics import columns
+from ilcjax.metrics.regions import REGIONS
+from ilcjax.report.phrases import Sentence
+from ilcjax.report.pictures import Picture
 
-_HOVER_FIGURES = 3
-
-
-@dataclasses.dataclass
-class Picture:
-    """`painting` waits for it to be drawn."""
-
-    painting: Callable[[], Painting]
-    label: str = ""
-    kind: str = "png"
-
-    @classmethod
-    def from_file(cls, file: Path) -> "Picture":
-        return cls(lambda: Painting(file.read_bytes()), file.stem)
-
-    @classmethod
-    def sketch(cls, plot: Plot, caption: str) -> "Picture":
-        """For a page alone. A picture that is also a file is ordered from the painters."""
-        painting = Painting(svg.render(plot).encode())
-        return cls(lambda: painting, caption, "svg+xml")
-
-    @property
-    def image(self) -> bytes:
-        return self.painting().image
-
-    @property
-    def caption(self) -> str:
-        return self.label or self.painting().caption
-
-    @property
-    def hover(self) -> dict[str, Any] | None:
-        return self.painting().hover
-
-    @property
-    def source(self) -> str:
-        return f"data:image/{self.kind};base64," + base64.b64encode(self.image).decode()
+_HOVER_COLUMNS = 3
 
 
-@dataclasses.dataclass
-class PagePart:
+class PagePart(NamedTuple):
+    """A heading, with a paragraph, pictures and a table under it."""
+
     title: str
     text: str = ""
     pictures: Sequence[Picture] = ()
     header: Sequence[str] = ()
-    rows: Iterable[Sequence[Any]] = ()
+    rows: Iterable[Sequence[object]] = ()
 
 
-def render(
-    title: str,
-    answer: list[str],
-    sections: list[PagePart],
-    record: dict[str, Any],
-    cells: Any = None,
-) -> str:
-    template = _template("page.html")
-    return template.render(
-        title=title, answer=answer, sections=sections, record=record, cells=cells, cell=_cell
+class Report(NamedTuple):
+    """A page's parts, the pictures that are files too, and the sweep whose map can be hovered."""
+
+    parts: list[PagePart]
+    files: dict[str, Picture]
+    mapped: Summary | None = None
+
+
+def render(title: str, answer: list[Sentence], report: Report, record: Mapping[str, object]) -> str:
+    """`record` is the command's entry in the manifest."""
+    cells = report.mapped and _hover_cells(report.mapped)
+    return _template("page.html").render(
+        title=title, answer=answer, parts=report.parts, record=record, cells=cells, cell=_cell
     )
 
 
-def fragment(answer: list[str], sections: list[PagePart]) -> str:
+def fragment(answer: list[Sentence], parts: list[PagePart]) -> str:
     """The same content without a page around it, for a notebook."""
-    return _template("content.html").render(answer=answer, sections=sections, cell=_cell)
+    return _template("content.html").render(answer=answer, parts=parts, cell=_cell)
 
 
-def hover_cells(summary: Summary) -> dict[str, Any]:
+def _hover_cells(summary: Summary) -> dict[str, object]:
     """The map's cells, as the page's script reads them."""
     raster = summary.raster
-    preferred = ("rho", "norm2", "error_final", *raster.worst)
-    names = [name for name in dict.fromkeys(preferred) if name in raster.worst][:_HOVER_FIGURES]
+    shown = sorted(columns.named(raster.worst), key=lambda c: not (c.threshold or c.scores))
 
     def packed(values: np.ndarray, dtype: str) -> str:
         with np.errstate(over="ignore"):
@@ -95,18 +63,16 @@ def hover_cells(summary: Summary) -> dict[str, Any]:
         ],
         "words": REGIONS,
         "regions": packed(raster.regions, "u1") if "region" in summary.known else None,
-        "figures": [[name, packed(raster.worst[name], "<f4")] for name in names],
+        "columns": [[c.name, packed(raster.worst[c.name], "<f4")] for c in shown[:_HOVER_COLUMNS]],
     }
 
 
-def _template(name: str) -> Any:
-    import jinja2  # not sooner, so that the pictures are ordered first
-
+def _template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else f"{value:.6g}"
     return "" if value is None else str(value)

@@ -2,9 +2,9 @@
 
 import io
 import warnings
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -19,7 +19,7 @@ def figure(width: float, height: float, top: float = 0.15, bottom: float = 0.55)
     return drawing
 
 
-def log_scale(ax: Any, side: str) -> None:
+def log_scale(ax: Axes, side: str) -> None:
     """Plain labels, as typesetting powers of ten takes longer than the rest of the plot."""
     getattr(ax, f"set_{side}scale")("log")
     axis = getattr(ax, f"{side}axis")
@@ -32,7 +32,7 @@ def log_scale(ax: Any, side: str) -> None:
     axis.set_minor_locator(NullLocator())
 
 
-def axes_or_new(ax: Any) -> Any:
+def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt

@@ -1,10 +1,9 @@
 """The tuned values as one vector, and that vector as angles that cannot leave the bounds."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.engine.parameters import Tunable
 
 # Positive bounds further apart than this are searched in the logarithm.
@@ -12,6 +11,15 @@ _LOG_RATIO = 30
 
 
 class Box:
+    """The bounds of the tuned values.
+
+    Attributes:
+        low, high, nominal: Vectors, with an entry for each tuned number.
+        labels: Each entry's name, such as `gain[3]`.
+        leaf_of: Which array each entry belongs to.
+        logarithmic: Which entries are searched in their logarithm.
+    """
+
     def __init__(self, tunables: dict[str, Tunable]) -> None:
         nominal = {name: tunable.nominal for name, tunable in tunables.items()}
         self._names = list(tunables)
@@ -39,7 +47,7 @@ class Box:
         self._origin = self._scaled(self.low)
         self._span = self._scaled(self.high) - self._origin
 
-    def unpack(self, vector: Any) -> dict[str, Any]:
+    def unpack(self, vector: NumericArray) -> dict[str, PyTree]:
         ends = np.cumsum([int(np.prod(shape)) for shape in self._shapes]).tolist()
         leaves = [
             vector[start:end].reshape(shape)

@@ -5,10 +5,13 @@ So the starts can be evaluated together, as one batch, while each takes its own 
 
 from collections.abc import Callable, Generator
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+
+if TYPE_CHECKING:
+    import optax
 
 Descent = Generator[np.ndarray, tuple[float, np.ndarray], np.ndarray]
 Merit = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -35,7 +38,7 @@ def descend(descents: list[Descent], merit: Merit) -> np.ndarray:
 
 
 @cache
-def _direction() -> Any:
+def _direction() -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
     import optax  # slow to import, and sweeps do not need it
 
     transform = optax.scale_by_lbfgs(_MEMORY)
@@ -73,7 +76,7 @@ def quasi_newton(point: np.ndarray, steps: int, tolerance: float) -> Descent:
 
 def _line_search(
     point: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray
-) -> Generator[np.ndarray, Any, Any]:
+) -> Generator[np.ndarray, tuple[float, np.ndarray], tuple[np.ndarray, float, np.ndarray] | None]:
     slope, reach = gradient @ direction, np.abs(direction).max()
     if not slope < 0:
         return None
@@ -93,7 +96,9 @@ def _line_search(
     return found
 
 
-def with_optimiser(optimiser: Any, point: np.ndarray, steps: int, merit: Merit) -> Descent:
+def with_optimiser(
+    optimiser: "optax.GradientTransformation", point: np.ndarray, steps: int, merit: Merit
+) -> Descent:
     """A user's optax optimiser. A step out of the safe set is halved until it is back inside."""
     import optax
 
@@ -119,8 +124,8 @@ def with_optimiser(optimiser: Any, point: np.ndarray, steps: int, merit: Merit) 
     return best[1]
 
 
-def _as_jax_function(merit: Merit) -> Any:
-    def evaluate(point: Any) -> tuple[Any, Any]:
+def _as_jax_function(merit: Merit) -> Callable[[jax.Array], jax.Array]:
+    def evaluate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         with jax.disable_jit(False):
             values, gradients = merit(np.asarray(point)[None])
         return jax.numpy.asarray(values[0]), jax.numpy.asarray(gradients[0])

@@ -1,4 +1,4 @@
-"""The objective and the safety figure of any gains on any rows, with their derivatives.
+"""The objective and the safety of any gains on any rows, with their derivatives.
 
 Both come as logarithms: within one study the final error can span twenty orders of magnitude.
 Rows go through in small fixed batches, so memory does not grow with their number.
@@ -6,7 +6,7 @@ Rows go through in small fixed batches, so memory does not grow with their numbe
 
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,18 @@ from jax import Array
 from ilcjax.analysis import methods
 from ilcjax.analysis.radius import block_radius
 from ilcjax.analysis.singular_vector import top_right_vector
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import signal_norm
 from ilcjax.core.status import Status
-from ilcjax.engine.compiled import compile_for
+from ilcjax.engine.compiled import Compiled
 from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space, Values
 from ilcjax.engine.template import Build, Structure, padded
-from ilcjax.metrics.verdicts import Columns, is_safe
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.columns import NeedsTrials
+from ilcjax.metrics.verdicts import is_safe
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import run_trials
@@ -48,33 +51,39 @@ class Heights(NamedTuple):
 
 
 class Landscape:
-    """Safety is ‖M‖₂ if `monotonic`, else the spectral radius where that is cheap, else nothing."""
+    """What the search moves over. A point is all the tuned values as one vector.
+
+    Attributes:
+        box: The bounds on that vector.
+        space: The rows on which each point is judged: the sweep of the other parameters.
+        objective: The name of the column to minimise.
+        safety: The column to keep below 1: ‖M‖₂ if `monotonic`, else the spectral radius where
+            that is cheap, else none.
+        accepts_marginal: Whether a norm of 1 is safe too, where the error falls.
+    """
 
     def __init__(
         self, build: Build, space: Space, objective: str, monotonic: bool, device: str | None
     ) -> None:
         self.box = box = Box(space.tunables)
 
-        def flattened(**values: Any) -> Problem:
+        def flattened(**values: NumericArray) -> Problem:
             vector = values.pop(TUNED)
             return build(**values, **box.unpack(vector))
 
         others = {name: p for name, p in space.parameters.items() if name not in space.tunables}
         self.space = Space(others | {TUNED: Supplied(box.nominal)}, space.draws, space.seed)
         self._build, self._device = flattened, device
-        self.objective = "error_final" if objective == "final-error" else "norm2"
+        self.objective = objective
         self.safety = "norm2" if monotonic else None
         self.accepts_marginal = False
-        self.scores = (self.objective, *["error_initial"] * (objective == "final-error"))
+        self.scores = (self.objective, *["error_initial"] * (objective == "error_final"))
         try:
             self.job = self.job_for((*self.scores, self.safety or self.objective))
-        except InputError as error:
-            if "'error_final' needs trials" in error.cause:
-                raise InputError(
-                    'is not set, but the objective "final-error" needs it', "trials"
-                ) from None
-            raise
-        if not monotonic and all(kernel.plan.causal for kernel in self.job.kernels.values()):
+        except NeedsTrials:
+            cause = 'is not set, but the objective "final-error" needs it'
+            raise InputError(cause, "trials") from None
+        if not monotonic and self.job.is_causal:
             self.safety = "rho"
             self.job = self.job_for((self.objective, "rho"))
         self._stack = ExitStack()
@@ -92,7 +101,7 @@ class Landscape:
         self._pool = ThreadPoolExecutor(self.job.threads)
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
         # The derivative compiles while the coarse sweep runs.
-        self._derivatives: dict[Structure, Future] = {
+        self._derivatives: dict[Structure, Future[Compiled[Array]]] = {
             structure: self._pool.submit(self._compile, structure) for structure in self.job.kernels
         }
         return self
@@ -153,7 +162,7 @@ class Landscape:
         }
         traced = {name: values[name] for name in self.job.template.traced}
 
-        def work(code: Any, pairs: np.ndarray) -> np.ndarray:
+        def work(code: Compiled[Array], pairs: np.ndarray) -> np.ndarray:
             slopes = code(*(padded(part, pairs, _GRADIENT_BATCH) for part in (traced, extra)))
             return np.nan_to_num(slopes[: len(pairs)], posinf=0, neginf=0)
 
@@ -166,7 +175,7 @@ class Landscape:
             np.add.at(total, point[pairs], task.result())
         return total
 
-    def _compile(self, structure: Structure) -> Any:
+    def _compile(self, structure: Structure) -> Compiled[Array]:
         template, device = self.job.template, self.job.devices[0]
 
         def slope(values: Values, extra: Values) -> Array:
@@ -174,7 +183,7 @@ class Landscape:
                 lifted = template.lifted(structure, values | {TUNED: vector})
                 names = {self.objective, self.safety} - {None}
                 logs = {
-                    name: jnp.log(_FIGURES[str(name)](lifted, extra["norm"]) + _TINY)
+                    name: jnp.log(_DIFFERENTIABLE[str(name)](lifted, extra["norm"]) + _TINY)
                     for name in sorted(names, key=str)
                 }
                 return extra["objective"] * logs[self.objective] + extra["safety"] * logs.get(
@@ -183,10 +192,10 @@ class Landscape:
 
             return jax.grad(weighted)(values[TUNED])
 
-        nominal = self.space.nominal
-        values = {name: np.repeat([nominal[name]], _GRADIENT_BATCH, 0) for name in template.traced}
+        nominal = template.traced_nominal.items()
+        values = {name: np.repeat([value], _GRADIENT_BATCH, 0) for name, value in nominal}
         extra = dict.fromkeys(("norm", *Heights._fields), np.zeros(_GRADIENT_BATCH))
-        return compile_for(device, jax.vmap(slope), values, extra)
+        return Compiled(device, jax.vmap(slope), values, extra)
 
 
 def _final_error(lifted: LiftedProblem, _: Array) -> Array:
@@ -201,7 +210,7 @@ def _norm2(lifted: LiftedProblem, known: Array) -> Array:
     )
 
 
-_FIGURES = {
+_DIFFERENTIABLE = {
     "error_final": _final_error,
     "norm2": _norm2,
     "rho": lambda lifted, _: block_radius(lifted.iteration_map().diagonal()),

@@ -3,19 +3,25 @@
 import dataclasses
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from ilcjax.core.aliases import PyTree
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.status import INPUT_FAULTS, Status, explain
 from ilcjax.engine import devices
 from ilcjax.engine.job import Job
+from ilcjax.metrics.column import Columns
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
 
+if TYPE_CHECKING:
+    import optax
+
+_OBJECTIVES = {"final-error": "error_final", "norm2": "norm2"}
 _CANDIDATES_CHECKED = 5
 
 
@@ -25,10 +31,14 @@ class Options(NamedTuple):
     monotonic: bool = True
     starts: int = 4
     steps: int = 100
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
+
+    @property
+    def column(self) -> str:
+        return _OBJECTIVES[self.objective]
 
     def checked(self) -> "Options":
-        require_choice(self.objective, ("final-error", "norm2"), "tune.objective")
+        require_choice(self.objective, _OBJECTIVES, "tune.objective")
         require_choice(self.over, ("worst", "mean"), "tune.over")
         starts = as_count(self.starts, "tune.starts", 1000, least=1)
         return self._replace(
@@ -47,15 +57,17 @@ class Tuning:
         nearest: The same, or else the values that came nearest to being safe.
         objective: Its value, at the worst row or as the mean.
         norm2: The worst row's ‖M‖₂.
-        rows, failures: The number of the sweep's rows, and of those that are not safe.
-        fresh_rows, fresh_failures: The same for new random draws that the search never saw.
+        rows: The number of the sweep's rows.
+        failures: How many of them are not safe.
+        fresh_rows: The number of rows from new random draws, which the search never saw.
+        fresh_failures: How many of those are not safe.
         worst: The swept parameters at the row with the worst objective.
         history: Columns with one entry per evaluation.
     """
 
     feasible: bool
-    parameters: dict[str, Any] | None
-    nearest: dict[str, Any]
+    parameters: dict[str, PyTree] | None
+    nearest: dict[str, PyTree]
     objective: float
     norm2: float
     rows: int
@@ -124,15 +136,17 @@ def find(
     return result, point
 
 
-def _first_safe(landscape: Landscape, job: Job, points: list[np.ndarray], unsafe: Any) -> Any:
+def _first_safe(
+    landscape: Landscape, job: Job, points: list[np.ndarray], unsafe: Callable[[Columns], int]
+) -> tuple[np.ndarray, Columns]:
     """The best point that passes the exact analysis, or else the best one."""
-    first = None
+    tried = []
     for point in points[:_CANDIDATES_CHECKED]:
         table = landscape.table(point[None], np.arange(landscape.space.size), job)
         if not unsafe(table):
             return point, table
-        first = first or (point, table)
-    return first
+        tried.append((point, table))
+    return tried[0]
 
 
 def _history(search: Search) -> dict[str, np.ndarray]:

@@ -1,7 +1,7 @@
 """The search: reach the safe set, then follow a barrier inwards on the rows that matter."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from ilcjax.tuning import descent
 from ilcjax.tuning.coarse import starting_points
 from ilcjax.tuning.landscape import FLAT, Heights, Landscape
 
-# Each is the barrier's weight and the softness of the maximum, relative to the objective.
+if TYPE_CHECKING:
+    import optax
+
+# One stage for each. It is the barrier's weight and the softness of the maximum, both relative
+# to the objective.
 _SOFTNESS = (1e-2, 1e-3, 1e-4, 1e-6)
 _COARSE_ROWS = 8
 _TOP_ROWS = 4
@@ -30,11 +34,18 @@ class Visit(NamedTuple):
 
 
 class Search:
+    """It descends on a few working `rows`, and checks each result on `everything`.
+
+    Attributes:
+        history: The best point of each evaluation.
+        checked: The points that were tried on every row.
+    """
+
     def __init__(
         self,
         landscape: Landscape,
         over: str,
-        optimiser: Any,
+        optimiser: "optax.GradientTransformation | None",
         steps: int,
         progress: Callable[[float], None],
     ) -> None:
@@ -151,18 +162,18 @@ class Search:
         return _key(self._aggregate(heights.objective), heights.safety.max(1))
 
     def _visits(self, points: np.ndarray, heights: Heights) -> list[Visit]:
-        figures = zip(points, self._aggregate(heights.objective), heights.safety.max(1))
-        return [Visit(self.stage, *entry) for entry in figures]
+        entries = zip(points, self._aggregate(heights.objective), heights.safety.max(1))
+        return [Visit(self.stage, *entry) for entry in entries]
 
     def _best(self, count: int) -> list[Visit]:
-        return sorted(self.checked, key=lambda visit: _key(visit.objective, visit.safety))[:count]
+        return sorted(self.checked, key=lambda v: float(_key(v.objective, v.safety)))[:count]
 
     def _begin_stage(self) -> None:
         self.stage, self._evaluations = self.stage + 1, 0
         self.progress(self.stage)
 
 
-def _key(objective: Any, safety: Any) -> Any:
+def _key(objective: float | np.ndarray, safety: float | np.ndarray) -> np.ndarray:
     """Every safe point comes before every unsafe one."""
     return np.where((safety < 0) & (objective < np.inf), objective, _UNSAFE + np.abs(safety))
 

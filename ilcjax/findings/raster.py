@@ -1,17 +1,16 @@
 """A sweep reduced to the cells of a map. Each cell keeps the worst of its samples."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.metrics import columns
-from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, REGIONS, UNKNOWN
+from ilcjax.engine.parameters import Grid
+from ilcjax.engine.space import Space
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.columns import COLUMNS
+from ilcjax.metrics.regions import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, REGIONS, UNKNOWN
 
-if TYPE_CHECKING:
-    from ilcjax.engine.parameters import Grid
-    from ilcjax.engine.space import Space
-    from ilcjax.metrics.verdicts import Columns
-
+# The most cells along each axis, by the number of axes.
 _CELLS = {0: (), 1: (2000,), 2: (500, 250), 3: (200, 100, 6)}
 _SEVERITY = (MONOTONIC, ASYMPTOTIC, MARGINAL, UNKNOWN, DIVERGENT)
 _LABELLED_VALUES = 12
@@ -30,7 +29,7 @@ class Axis(NamedTuple):
     high: np.ndarray
 
     @classmethod
-    def of(cls, name: str, grid: "Grid", most: int) -> "Axis":
+    def of(cls, name: str, grid: Grid, most: int) -> "Axis":
         size = min(grid.count, most)
         starts = -(-np.arange(size + 1) * grid.count // size)
         ends = (starts[:-1], starts[1:] - 1)
@@ -85,7 +84,7 @@ class Axis(NamedTuple):
 class Raster:
     """Arrays have shape (panels, y, x). Axes past the third, and draws, fall into the same cell."""
 
-    def __init__(self, space: "Space", names: list[str]) -> None:
+    def __init__(self, space: Space, names: list[str]) -> None:
         grids = space.grids
         names = [name for name in names if grids[name].count > 1] or names[:1]
         # The longest of the other axes makes the best y, and a short one the best panels.
@@ -99,25 +98,20 @@ class Raster:
         self.counts = np.zeros((*self.shape, len(REGIONS)), np.int64)
         self.worst: Columns = {}
 
-    def add(self, positions: "Columns", chunk: "Columns") -> None:
+    def add(self, positions: Columns, chunk: Columns) -> None:
         cell = np.zeros(len(chunk["status"]), np.int64)
         for axis in reversed(self.axes):
             cell = cell * axis.size + axis.cell(positions[axis.name])
         if "region" in chunk:
             np.add.at(self.counts.reshape(-1), cell * len(REGIONS) + chunk["region"], 1)
-        for name in chunk:
-            if (
-                name in columns.METRICS
-                and name != "region"
-                and not ("region" in chunk and name in columns.FLAGS)
-            ):
-                # For these, less is worse.
-                sign = -1 if name in (*columns.FLAGS, "lambda_max") else 1
-                worst = self.worst.setdefault(name, np.full(self.shape, -sign * np.inf))
-                with np.errstate(invalid="ignore"):
-                    (np.maximum if sign > 0 else np.minimum).at(
-                        worst.reshape(-1), cell, chunk[name].astype(float)
-                    )
+        for column in (COLUMNS[name] for name in chunk if name in COLUMNS):
+            if column.kind == "word" or (column.kind == "flag" and "region" in chunk):
+                continue  # the regions' counts say it
+            pick, start = (np.minimum, np.inf) if column.less_is_worse else (np.maximum, -np.inf)
+            if column.name not in self.worst:
+                self.worst[column.name] = np.full(self.shape, start)
+            with np.errstate(invalid="ignore"):
+                pick.at(self.worst[column.name].reshape(-1), cell, chunk[column.name].astype(float))
 
     @property
     def regions(self) -> np.ndarray:

@@ -1,0 +1,126 @@
+"""Looking at results: region tables and plots."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from matplotlib.axes import Axes
+
+from ilcjax.api.results import Results
+from ilcjax.api.single import Run
+from ilcjax.core.errors import InputError, suggest
+from ilcjax.engine import store, tables
+from ilcjax.engine.space import Space
+from ilcjax.findings.summary import Summary
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.columns import COLUMNS
+from ilcjax.metrics.history import History
+from ilcjax.report import curves, lines, maps, style
+from ilcjax.report.chart import Chart
+from ilcjax.report.region_table import header, rows
+
+
+def region_table(samples: pd.DataFrame | Results, gain: str | None = None) -> pd.DataFrame:
+    """The intervals of a gain that converge, and that are monotonic, on all draws.
+
+    Args:
+        samples: The whole table that `sweep` returned, or a result folder.
+        gain: The axis that the intervals run along. By default the first axis, or for a result
+            folder the law's first swept gain.
+
+    Returns:
+        A row for each combination of the other axes, with the columns of regions.csv.
+    """
+    summary = _summary(samples, gain)
+    return pd.DataFrame(rows(summary), columns=header(summary))
+
+
+def plot_map(
+    samples: pd.DataFrame | Results,
+    gain: str | None = None,
+    *,
+    ax: Axes | None = None,
+    panel: int = 0,
+) -> Axes:
+    """Draw where learning converges, and where it does so monotonically.
+
+    Args:
+        samples: The whole table that `sweep` returned, or a result folder.
+        gain: The axis that runs across, as for `region_table`.
+        ax: Where to draw. By default, on a new figure.
+        panel: With three axes, which slice of the third.
+
+    Returns:
+        The axes that were drawn on.
+    """
+    chart, ax = Chart.of(_summary(samples, gain)), style.axes_or_new(ax)
+    available = chart.panels
+    if not 0 <= panel < len(available):
+        raise InputError(f"must be from 0 to {len(available) - 1}", "panel")
+    if handles := maps.draw(ax, chart, available[panel]):
+        ax.legend(handles=handles, fontsize=8)
+    return ax
+
+
+def plot_errors(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Draw ‖e‖₂ against the trial, on a logarithmic scale.
+
+    Args:
+        run: What `run` returned, for a problem with a reference.
+        ax: Where to draw. By default, on a new figure.
+
+    Returns:
+        The axes that were drawn on.
+    """
+    ax = style.axes_or_new(ax)
+    curves.draw(ax, lines.errors({"": _history(run).error_norm}))
+    return ax
+
+
+def plot_spectra(run: Run, *, ax: Axes | None = None) -> Axes:
+    """Draw the size of the error's DFT against frequency, for a few of the trials.
+
+    Args:
+        run: What `run` returned, for a problem with a reference.
+        ax: Where to draw. By default, on a new figure.
+
+    Returns:
+        The axes that were drawn on.
+    """
+    ax = style.axes_or_new(ax)
+    curves.draw(ax, lines.spectra(_history(run), run.dt))
+    return ax
+
+
+def _history(run: Run) -> History:
+    if run.history is None:
+        raise InputError("is missing, so the run has no trials to draw", "task.reference")
+    return run.history
+
+
+def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
+    chunks: Iterable[Columns]
+    if isinstance(samples, Results):
+        record = samples.manifest.get("sweep", {})
+        if not record.get("finished"):
+            raise InputError("holds no finished sweep", file=str(samples.path))
+        space, gains = Space.described(record["space"]), record.get("gains", [])
+        chunks = store.batches(samples.path)
+    else:
+        space = Space.described(samples.attrs.get("space", {"axes": {}, "draws": 0, "seed": 0}))
+        gains, chunks = [], [_as_columns(samples, space)]
+    if gain is not None and gain not in space.swept:
+        raise InputError(f"'{gain}' is not swept; {suggest(gain, space.swept)}", "gain")
+    return Summary(space, [gain] if gain else gains, chunks)
+
+
+def _as_columns(samples: pd.DataFrame, space: Space) -> Columns:
+    if len(samples) != space.size or "status" not in samples:
+        raise InputError("needs the whole table, as `sweep` returned it")
+    samples = samples.sort_index()
+    for name, column in space.values(np.arange(space.size)).items():
+        if not np.array_equal(samples[name], column):
+            raise InputError("needs the table's rows in the order that `sweep` gave them")
+    ours = [name for name in samples if name in (*space.swept, *COLUMNS, "status")]
+    return tables.from_arrow(pa.Table.from_pandas(samples[ours], preserve_index=False))

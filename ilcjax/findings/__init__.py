@@ -1,0 +1,1 @@
+"""What a command found, as plain data. It is computed here, and `report` only presents it."""

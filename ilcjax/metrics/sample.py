@@ -1,0 +1,70 @@
+"""One sample as the columns' recipes see it. Whatever several recipes use is computed once."""
+
+from functools import cached_property
+
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.analysis import induced
+from ilcjax.analysis.fixed_point import fixed_point
+from ilcjax.core.errors import InputError
+from ilcjax.core.matrices import signal_norm
+from ilcjax.core.pytrees import in_float32
+from ilcjax.metrics.error_norms import error_norms
+from ilcjax.operators import Causal, Operator
+from ilcjax.problem.lifting import LiftedProblem
+
+
+class Sample:
+    """With `single`, the trials are simulated in float32."""
+
+    def __init__(self, lifted: LiftedProblem, single: bool = False) -> None:
+        self.lifted, self._single = lifted, single
+
+    @cached_property
+    def M(self) -> Operator:
+        return self.lifted.iteration_map()
+
+    @cached_property
+    def input_map(self) -> Operator:
+        return self.lifted.iteration_map("input")
+
+    @cached_property
+    def roesser_model(self) -> Causal:
+        model = self.lifted.iteration_map("error").state_space()
+        if model is None:
+            raise InputError("the Roesser figures need a causal law on a state-space plant")
+        return model
+
+    @cached_property
+    def simulated_norms(self) -> Array:
+        """‖e‖₂ by trial. It is NaN after an overflow, or an update that could not be solved."""
+        lifted = in_float32(self.lifted) if self._single else self.lifted
+        return error_norms(lifted).astype(self.lifted.plant.G.dtype)
+
+    @cached_property
+    def error_norms(self) -> Array:
+        """The same, with infinity for NaN."""
+        return jnp.where(jnp.isnan(self.simulated_norms), jnp.inf, self.simulated_norms)
+
+    @cached_property
+    def power_norms(self) -> Array:
+        return induced.power_norms(self.M, self.lifted.trials or 0)
+
+    def trials_to_tolerance(self) -> Array:
+        norms = self.error_norms
+        reached = (norms <= self.lifted.tolerance * norms[0]) & (norms < jnp.inf)
+        return jnp.where(reached.any(), reached.argmax(), -1)
+
+    def error_limit(self) -> Array:
+        """‖e‖₂ at the fixed point of the update."""
+        lifted = self.lifted
+        if not lifted.has_reference:
+            raise InputError("'error_limit' needs a task.reference")
+        G, rule = lifted.plant.G, lifted.rule
+        if lifted.Q is None and not rule.leaks and G.shape[1] <= G.shape[2]:
+            return jnp.zeros((), G.dtype)  # converging, it can only stop at zero error
+        target = lifted.reference - lifted.offset - lifted.plant.free
+        drive = rule.L.apply(target)
+        drive = drive if lifted.Q is None else lifted.Q.apply(drive)
+        return signal_norm(target - G.apply(fixed_point(self.input_map, drive)))
