@@ -1,16 +1,28 @@
 """What every plant offers: its relative degree, and itself lifted over one trial."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.pytrees import pytree
 from ilcjax.core.status import NO_FAULT, Fault
 from ilcjax.operators import Operator
 
-NO_RESPONSE = 10**9
+if TYPE_CHECKING:
+    from ilcjax.plants.realisation import LinearPlant
+
+StateMatrices: TypeAlias = tuple[NumericArray, NumericArray, NumericArray, NumericArray]
+"""(A, B, C, D). Each is one matrix, or has time as its first axis."""
+
+Degree: TypeAlias = int | Array
+"""A relative degree: an int where constants decide it, and otherwise a traced value."""
+
+NO_RESPONSE = 10**9  # the relative degree of a plant whose output no input reaches
 NO_SAMPLE_TIME = (
     "A continuous system has no dt, so it is sampled once in each unit of time; set dt."
 )
@@ -25,16 +37,17 @@ class Window(NamedTuple):
     horizon: int
     shift: int
     degree: int
-    dtype: Any
+    dtype: DTypeLike
 
     @property
     def span(self) -> int:
+        """The number of samples from n = 0 to the last one judged."""
         return self.horizon + self.shift
 
 
 @pytree
 class LiftedPlant:
-    """y = G·u + free over the judged window."""
+    """y = G·u + free over the judged window, where `free` is the output with no input."""
 
     G: Operator
     free: Array
@@ -61,9 +74,9 @@ class LiftedPlant:
         return None
 
     def task_notes(self, u: Array, target: Array | None) -> list[str]:
-        """What in the task this plant cannot do, given its first input and the wanted output.
+        """Sentences on what this plant cannot do, given its first input and the wanted output.
 
-        Only a plant whose output is its state has any, and it needs plain numbers for them.
+        The arguments must be plain numbers, not traced ones.
         """
         return []
 
@@ -77,38 +90,100 @@ class LiftedPlant:
 
 
 class Plant:
-    """A plant holds its data as given. All arithmetic waits for `lift`, which knows the dtype."""
+    """A system to be controlled: the base class of every plant.
+
+    Make one with `state_space`, `transfer_function`, `impulse_response`, `descriptor`,
+    `nonlinear`, `feedback` or `read_plant`. Give it to `Problem`, or to `lift` for its matrix over
+    one trial.
+
+    A plant is immutable, and is a JAX pytree, so its numbers can be swept and differentiated. It
+    holds them as given: sampling and all other arithmetic wait until it is lifted.
+
+    Attributes:
+        dt: The sample time, or None if none was given.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([1], [1, -0.5, 0], dt=0.01)
+        >>> isinstance(plant, ilc.Plant), plant.dt, plant.least_degree
+        (True, 0.01, 2)
+    """
+
+    dt: float | None = None
 
     @property
     def sample_time(self) -> float | None:
-        return getattr(self, "dt", None)
+        """The same as `dt`."""
+        return self.dt
 
     @property
     def least_degree(self) -> int:
-        """A lower bound on the relative degree that holds for any values of the data."""
+        """A lower bound on the relative degree that holds whatever values are swept."""
         return 0
 
     @property
     def excess(self) -> int:
-        """The same before sampling, and negative for an improper system."""
+        """As `least_degree`, but before sampling. It is negative for an improper system."""
         return self.least_degree
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What had to be assumed of it, in sentences for the user."""
+        """What had to be assumed of the plant, in sentences for the user."""
         return ()
 
-    def degree(self, horizon: int, dtype: Any) -> Any:
-        """The relative degree, or NO_RESPONSE. An int where constants decide it, else an array."""
+    @property
+    def linear_form(self) -> "LinearPlant | None":
+        """The plant as one that has matrices A, B, C and D, or None if it has no such form."""
+        return None
+
+    def with_sample_time(self, dt: float | None) -> Self:
+        """A copy with another sample time. A discrete plant is not resampled.
+
+        Args:
+            dt: The sample time.
+
+        Returns:
+            A plant of the same type.
+        """
+        return dataclasses.replace(self, dt=dt)  # type: ignore[type-var]
+
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
+        """The relative degree: the first lag at which the input reaches the output.
+
+        Args:
+            horizon: The length N of the trial over which a time-varying plant is examined.
+            dtype: The floating type to compute in, which decides what counts as round-off.
+
+        Returns:
+            An int if constants decide it, and otherwise a traced value. It is 10⁹ or more if no
+            input reaches the output.
+        """
         raise NotImplementedError
 
     def first_response(self, window: Window) -> np.ndarray | None:
-        """A constant plant's Markov parameters, from lag 0 to a little past the shift."""
+        """The start of the impulse response, which explains the choice of shift to the user.
+
+        Args:
+            window: The trial's horizon, shift and floating type.
+
+        Returns:
+            The Markov parameters from lag 0 to a little past the shift, of shape
+            (lags, outputs, inputs). None unless the plant is linear and constant.
+        """
         return None
 
     def lift(self, window: Window) -> LiftedPlant:
+        """The plant over one whole trial, y = G·u + free.
+
+        Args:
+            window: The trial's horizon, shift and floating type.
+
+        Returns:
+            The operator G, and the output with no input, of shape (N, outputs).
+        """
         raise NotImplementedError
 
 
 def no_output(G: Operator) -> Array:
+    """Zeros in the shape of G's output."""
     return jnp.zeros(G.shape[:2], G.dtype)

@@ -1,67 +1,88 @@
-"""Telling a plant's first true Markov parameter from round-off, at any scale."""
+"""Telling a plant's first true Markov parameter from round-off, at any scale.
+
+The relative degree is the lag of the first Markov parameter (D, CB, CAB, …) that is not zero. In
+floating point a true zero often comes out as a tiny number, and a plant in small units has tiny
+numbers that are true. So no fixed threshold will do. Instead the response starts at the last
+*jump*: a parameter so much larger than all before it that those can only be round-off.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ilcjax.core.aliases import NumericArray, Scalar
 from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import is_traced
 from ilcjax.core.schedules import during
-from ilcjax.plants.base import NO_RESPONSE
+from ilcjax.plants.base import NO_RESPONSE, Degree, StateMatrices
 
-LAGS_IN_DOUBT = 8
-_VARYING_LAGS = 16
+LAGS_IN_DOUBT = 8  # how far past the shift to look for a jump that the user should know of
+_VARYING_LAGS = 16  # how many lags of a time-varying plant are searched
 _ROUND_OFF = 500  # in units of the machine epsilon
-# Converting a model subtracts numbers near 1, which leaves a residue of about this many epsilons.
-_RESIDUE = 64
+# Converting a model, as from state space to coefficients, subtracts numbers near 1. Where the
+# result should be zero, that leaves a residue of up to this size.
+_RESIDUE = 64 * float(np.finfo(float).eps)
+# Ratios of a number to the largest before it.
 _JUMP_AFTER_RESIDUE = 1e3  # a sampled plant's own response starts more gently
 _DOUBTFUL_JUMP = 1e4
 
 
-def leading_residue(num: Sequence[float | Array], den: Sequence[float | Array]) -> int:
-    """How many of a discrete numerator's first coefficients are what a conversion left of zeros."""
+def leading_residue(num: Sequence[Scalar], den: Sequence[Scalar]) -> int:
+    """How many of a discrete numerator's first coefficients are only a conversion's residue."""
     if is_traced(num):
         return 0
-    sizes = np.abs(np.asarray(num))
     scale = max((abs(float(value)) for value in den if not is_traced(value)), default=1)
-    before = np.maximum.accumulate(sizes)[:-1]
-    small = (before > 0) & (before <= _RESIDUE * np.finfo(float).eps * scale)
-    starts = np.flatnonzero(small & (sizes[1:] >= _JUMP_AFTER_RESIDUE * before))
-    return int(starts[-1]) + 1 if starts.size else 0
+    return _last_jump(np.abs(np.asarray(num)), _JUMP_AFTER_RESIDUE, _RESIDUE * scale)
 
 
 def doubt(taps: np.ndarray, shift: int) -> list[str]:
     """A note, if the first few judged Markov parameters are tiny beside the next one."""
     sizes = np.abs(taps).max((1, 2))
-    before = np.maximum.accumulate(sizes)[:-1]
-    for lag in np.flatnonzero((before > 0) & (sizes[1:] >= _DOUBTFUL_JUMP * before))[-1:].tolist():
-        return [
-            f"The shift is {shift}, because the response there ({sizes[0]:.2g}) is too large to be "
-            f"round-off. But at lag {shift + lag + 1} it jumps to {sizes[lag + 1]:.2g}; if the "
-            f"plant only starts there, set shift = {shift + lag + 1}."
-        ]
-    return []
+    jump = _last_jump(sizes, _DOUBTFUL_JUMP)
+    if not jump:
+        return []
+    return [
+        f"The shift is {shift}, because the response there ({sizes[0]:.2g}) is too large to be "
+        f"round-off. But at lag {shift + jump} it jumps to {sizes[jump]:.2g}; if the "
+        f"plant only starts there, set shift = {shift + jump}."
+    ]
 
 
-def of_markov(sizes: Any, suspect: Any = False) -> Any:
-    """The relative degree from |Markov parameters| of shape (lags, outputs).
+def _last_jump(sizes: np.ndarray, ratio: float, ceiling: float = np.inf) -> int:
+    """The position of the last size that is `ratio` times all before it, or 0 if none is.
 
-    A start is round-off if the next parameter dwarfs all of it. The test is relative and for each
-    output apart, so units do not matter. A `suspect` parameter needs a smaller jump after it,
-    and one as small as a conversion's residue a smaller one still.
+    Those before it must not all be zero, and must not exceed `ceiling`.
     """
-    xp: Any = jnp if is_traced(sizes, suspect) else np
+    before = np.maximum.accumulate(sizes)[:-1]
+    jumps = np.flatnonzero((before > 0) & (before <= ceiling) & (sizes[1:] >= ratio * before))
+    return int(jumps[-1]) + 1 if jumps.size else 0
+
+
+def of_markov(sizes: NumericArray, suspect: NumericArray | bool = False) -> Degree:
+    """The relative degree, from the sizes of the Markov parameters.
+
+    Each output is judged apart, so that its units do not matter, and the earliest one counts.
+
+    Args:
+        sizes: The largest absolute entry in each output's row, of shape (lags, outputs).
+        suspect: Which of them are tiny beside the numbers that they were computed from. A smaller
+            jump shows these to be round-off, and a smaller one still a conversion's residue.
+
+    Returns:
+        The degree, or NO_RESPONSE.
+    """
+    xp: ModuleType = jnp if is_traced(sizes, suspect) else np
     eps = float(np.finfo(sizes.dtype).eps)
-    running = jax.lax.cummax(sizes) if xp is jnp else np.maximum.accumulate(sizes)
+    running = jax.lax.cummax(jnp.asarray(sizes)) if xp is jnp else np.maximum.accumulate(sizes)
     pad = [(1, 0), (0, 0)]
     before = xp.pad(running[:-1], pad)
     doubted = xp.pad(xp.cumprod((sizes == 0) | suspect, axis=0)[:-1], pad) > 0
+    # What comes before a parameter is round-off if it is at most this share of it.
     share = xp.where(doubted, eps**0.5, _ROUND_OFF * eps)
-    residue = before <= _RESIDUE * np.finfo(float).eps
+    residue = before <= _RESIDUE
     share = xp.where(residue, xp.maximum(share, 1 / _DOUBTFUL_JUMP), share)
     starts = (sizes > 0) & (before < np.inf) & (before <= share * sizes)
     last = xp.where(starts, xp.arange(len(sizes))[:, None], -1).max(0)
@@ -69,33 +90,44 @@ def of_markov(sizes: Any, suspect: Any = False) -> Any:
     return degree if xp is jnp else int(degree)
 
 
-def of_matrices(matrices: Any, horizon: int) -> Any:
-    """In NumPy for constant data, so that a plant built outside a trace has a plain int."""
+def of_matrices(matrices: StateMatrices, horizon: int) -> Degree:
+    """The relative degree of a discrete system.
+
+    Constants are handled in NumPy, so that the result is a plain int even while JAX is tracing.
+    """
     A, B, C, D = matrices
+    # The usual case needs no search: D is zero, and CB is clearly not.
     if not is_traced(B, C, D) and B.ndim == C.ndim == D.ndim == 2 and not np.any(D):
         first = np.abs(C @ B).max(1)
         least = 1e-6 * np.abs(C).max(1, initial=0) * np.abs(B).max(initial=0)
-        if np.any(first > np.maximum(least, _RESIDUE * np.finfo(float).eps)):
+        if np.any(first > np.maximum(least, _RESIDUE)):
             return 1
     A, B, C, D = jax.lax.stop_gradient((A, B, C, D)) if is_traced(A, B, C, D) else (A, B, C, D)
     varying = any(matrix.ndim == 3 for matrix in (A, B, C, D))
-    xp: Any = jnp if is_traced(A, B, C, D) else np
+    xp: ModuleType = jnp if is_traced(A, B, C, D) else np
     eps = float(np.finfo(D.dtype).eps)
 
-    def at(matrix: Any, lag: int) -> Any:
-        if xp is jnp or matrix.ndim == 2:
-            return during(matrix, lag, horizon)
+    def at(matrix: NumericArray, lag: int) -> NumericArray:
+        if matrix.ndim == 2:
+            return matrix
+        if xp is jnp:
+            return during(jnp.asarray(matrix), lag, horizon)
         return matrix[np.minimum(np.arange(lag, lag + horizon), len(matrix) - 1)]
 
-    def by_output(matrix: Any) -> Any:
+    def by_output(matrix: NumericArray) -> NumericArray:
         largest = xp.abs(matrix).max(-1, initial=0)
         return largest.max(0) if largest.ndim == 2 else largest
 
-    multiply = mm if xp is jnp else np.matmul
+    def multiply(left: NumericArray, right: NumericArray) -> NumericArray:
+        return mm(left, right) if xp is jnp else np.matmul(left, right)
 
-    def step(state: Any, lag: int) -> tuple[Any, Any]:
+    def step(
+        state: NumericArray, lag: int
+    ) -> tuple[NumericArray, tuple[NumericArray, NumericArray]]:
+        """One step of the impulse response: the next state, and this lag's row for `of_markov`."""
         row = at(C, lag)
         value = multiply(row, state)
+        # A sum that is tiny beside its own terms is a zero.
         cancelled = xp.abs(value) <= 50 * eps * multiply(xp.abs(row), xp.abs(state))
         size = by_output(xp.where(cancelled, 0, value))
         suspect = size <= 10 * eps * by_output(row) * xp.abs(state).max(initial=0)
@@ -115,4 +147,5 @@ def of_matrices(matrices: Any, horizon: int) -> Any:
             for i, kind in enumerate((D.dtype, bool))
         )
     direct = by_output(at(D, 0))[None]
-    return of_markov(xp.concatenate([direct, sizes]), xp.concatenate([direct < 0, suspect]))
+    trusted = direct < 0  # all False: D is given, not computed
+    return of_markov(xp.concatenate([direct, sizes]), xp.concatenate([trusted, suspect]))

@@ -1,39 +1,50 @@
 """Singular (descriptor) plants, after Tian, Liu, Dai and Zhang.
 
-Projectors stand in for the paper's partition, so that any singular E works, shapes do not depend
-on its rank, and states stay in the user's coordinates.
+E x(n+1) = A x(n) + B u(n) mixes difference equations with algebraic ones. The paper assumes
+E = diag(I, 0), and partitions the state into a dynamic part x₁ and an algebraic part x₂. Here x₁ is
+the state's projection on E's row space, and x₂ is the rest. So any singular E works, no array's
+shape depends on its rank, and the states stay in the user's coordinates.
+
+Solving the algebraic equations for x₂ leaves an ordinary state-space system in x₁. That needs the
+paper's block A₂₂, the part of A from x₂ to the algebraic equations, to be invertible.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import KW_ONLY
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from ilcjax.core.aliases import Numbers, NumericArray, Setting
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import inverse, mm, mt, singular_values
 from ilcjax.core.pytrees import all_finite, pytree, static
 from ilcjax.core.schedules import as_setting, during
 from ilcjax.core.status import Status, fault_if
-from ilcjax.core.twins import with_twins
+from ilcjax.core.twins import TWINS, twin
 from ilcjax.operators import Causal
 from ilcjax.operators.causal import run_system
 from ilcjax.operators.uncertainty import relative_change
-from ilcjax.plants.base import LiftedPlant, Plant, Window
+from ilcjax.plants.base import Degree, LiftedPlant, Plant, Window
 from ilcjax.plants.state_space import as_sample_time, matrix, square_matrix, state
 
-_CONSISTENT = 1e-9
+_CONSISTENT = 1e-9  # the relative mismatch up to which an equation counts as met
+_DETERMINED_DIGITS = 0.575  # the share of the response's digits that twins must agree on
 
 
 @pytree
 class LiftedDescriptor(LiftedPlant):
     """Judged on x₁(n+1) + x₂(n), where x₁ = dynamic·x and x₂ is the rest of the state."""
 
-    dynamic: Any = None
-    start: Any = None
-    x0: Any = None
+    _: KW_ONLY
+    dynamic: Array  # the projector from x to x₁
+    start: Array  # x₁(0)
+    x0: Array | None  # as the user gave it
 
     @property
     def output_is_state(self) -> bool:
@@ -47,7 +58,7 @@ class LiftedDescriptor(LiftedPlant):
         return y + mm(jnp.concatenate([self.start[None], y[:-1]]) - y, self.dynamic)
 
     def task_notes(self, u: Array, target: Array | None) -> list[str]:
-        """The paper's conditions (2) and (3)."""
+        """Whether x0 is consistent and the reference reachable: the paper's conditions 2 and 3."""
         return self._start_notes(u) + ([] if target is None else self._reach_notes(target))
 
     def _start_notes(self, u: Array) -> list[str]:
@@ -66,6 +77,7 @@ class LiftedDescriptor(LiftedPlant):
         wanted, dynamic, start = (np.asarray(x) for x in (target, self.dynamic, self.start))
         C, D = np.asarray(self.G.C), np.asarray(self.G.D)
         states = np.concatenate([start[None], wanted[:-1] @ dynamic])[..., None]
+        # With x₁(n) on the reference, u(n) must supply the rest, which needs it in the range of D.
         needed = wanted[..., None] - C @ states
         missed = np.abs(needed - D @ np.linalg.pinv(D) @ needed).max((1, 2))
         steps = np.flatnonzero(missed > _CONSISTENT * np.abs([needed[..., 0], wanted]).max())
@@ -80,26 +92,31 @@ class Decomposition(NamedTuple):
     """x₁(n+1) = A x₁ + B u and x₂(n) = C x₁ + D u."""
 
     matrices: tuple[Array, Array, Array, Array]
-    dynamic: Array
-    solvable: Array
+    dynamic: Array  # the projector from x to x₁
+    solvable: Array  # whether A₂₂ is invertible
 
 
 @pytree
 class Descriptor(Plant):
-    E: Any
-    A: Any
-    B: Any
-    x0: Any
+    """What `descriptor` returns."""
+
+    E: Setting
+    A: Setting
+    B: Setting
+    x0: NumericArray | None
     dt: float | None = static()
 
     @property
     def least_degree(self) -> int:
         return 1
 
-    def degree(self, horizon: int, dtype: Any) -> Any:
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
         return 1
 
-    def matrices(self, span: int, dtype: Any) -> tuple[Any, Any, Any]:
+    def matrices(
+        self, span: int, dtype: DTypeLike
+    ) -> tuple[NumericArray, NumericArray, NumericArray]:
+        """E, A and B over n < span, with their shapes checked."""
         E = square_matrix(self.E, "E", span, dtype)
         order = E.shape[-1]
         if E.ndim == 3:
@@ -123,32 +140,65 @@ class Descriptor(Plant):
             .otherwise(fault_if(~solvable, Status.SINGULAR_A22))
             .otherwise(fault_if(~_is_determined(G, (E, A, B)), Status.ILL_CONDITIONED))
         )
-        return LiftedDescriptor(G, free, fault, dynamic, start, x0)
+        return LiftedDescriptor(G, free, fault, dynamic=dynamic, start=start, x0=x0)
 
 
-def descriptor(E: Any, A: Any, B: Any, x0: Any = None, *, dt: float | None = None) -> Descriptor:
-    """E x(n+1) = A x(n) + B u(n), with any singular E. The output is the state.
+def descriptor(
+    E: Numbers, A: Setting, B: Setting, x0: Numbers | None = None, *, dt: float | None = None
+) -> Descriptor:
+    """A discrete singular (descriptor) plant, whose output is its whole state.
 
-    x₁ is the part of the state in E's row space and x₂ the part in its null space. A trial is
-    judged on x₁(n+1) + x₂(n). Only x0's dynamic part is free: the equations fix x₂(0).
+        E x(n+1) = A x(n) + B u(n)
+
+    E may be any singular matrix. The state is x₁ + x₂, where the dynamic part x₁ lies in E's row
+    space and the algebraic part x₂ in its null space. The input u(n) moves x₂ at once and x₁ a
+    step later, so a trial is judged on x₁(n+1) + x₂(n), and takes no `shift`.
+
+    The algebraic equations must determine x₂; `check_descriptor` tells whether they do.
+
+    Args:
+        E: A constant matrix of shape (states, states).
+        A: Shape (states, states). It may vary with time, as for `state_space`.
+        B: Shape (states, inputs). It may vary with time too.
+        x0: The initial state, of shape (states,); zero by default. Only its dynamic part is used,
+            as the equations fix x₂(0).
+        dt: The sample time.
+
+    Returns:
+        The plant, with an output for each state.
+
+    Examples:
+        The second equation below is algebraic, and says that x₂(n) = u(n).
+
+        >>> import ilcjax as ilc
+        >>> plant = ilc.descriptor(E=[[1, 0], [0, 0]], A=[[0.5, 0], [0, -1]], B=[2, 1])
+        >>> ilc.check_descriptor(plant).a22_invertible
+        True
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems" (2016).
     """
     x0 = None if x0 is None else as_array(x0, "x0")
-    E, A, B = (as_setting(value, key) for value, key in zip((E, A, B), "EAB"))
-    return Descriptor(E, A, B, x0, as_sample_time(dt))
+    return Descriptor(
+        as_setting(E, "E"), as_setting(A, "A"), as_setting(B, "B"), x0, as_sample_time(dt)
+    )
 
 
 def decompose(E: Array, A: Array, B: Array) -> Decomposition:
+    """Solve the algebraic equations for x₂, and put the result into the dynamic ones."""
     unit = jnp.eye(len(E), dtype=E.dtype)
-    E_inverse = jnp.linalg.pinv(E, rtol=_tolerance(E))
-    left, values, right = jnp.linalg.svd(jax.lax.stop_gradient(E))
-    right = right * (values > _tolerance(E) * values[0])[:, None]
-    turn = mm(left, right)
-    # Products with E's inverse would lose cond(E) digits, so they only lend their derivatives.
+    E_inverse, left, right = _inverse_and_bases(E)
+    turn = mm(left, right)  # E with each non-zero singular value set to 1
+    # `dynamic` projects states on x₁, and `algebraic` projects equations on those without x(n+1).
+    # They equal E⁺E and I − EE⁺, but those products lose digits if E is ill-conditioned. So the
+    # values come from the singular vectors, and only the derivatives from the products.
     dynamic = _with_slope(mm(right.T, right), mm(E_inverse, E))
     algebraic = unit - _with_slope(mm(turn, turn.T), mm(E, E_inverse))
     scale = _size(mm(algebraic, A))
     scale = jnp.where(scale > _tolerance(E) * _size(A), scale, _size(A))
-    # E maps the dynamic states, and A22 the others, onto complementary subspaces.
+    # As a full-size matrix A₂₂ is singular, being zero on x₁. Filling that part with `turn`, at a
+    # like scale, gives a matrix that is invertible exactly when the block A₂₂ is.
     joined = mm(unit - algebraic, turn, dynamic) + mm(algebraic, A, unit - dynamic) / scale
     solve = -mm(unit - dynamic, inverse(joined), algebraic) / scale
     C, D = mm(solve, A, dynamic), mm(solve, B)
@@ -157,21 +207,47 @@ def decompose(E: Array, A: Array, B: Array) -> Decomposition:
     return Decomposition(matrices, dynamic, (smallest > _tolerance(E)).all())
 
 
+@jax.custom_jvp
+@jax.jit
+def _inverse_and_bases(E: Array) -> tuple[Array, Array, Array]:
+    """From one SVD, E = U·S·Vᵀ: the pseudo-inverse E⁺, U, and Vᵀ with its null rows zeroed."""
+    left, values, right = jnp.linalg.svd(E)
+    kept = (values > _tolerance(E) * values[0])[:, None]
+    scaled = left.T / jnp.where(kept, values[:, None], jnp.inf)
+    return jnp.matmul(right.T, scaled, precision="highest"), left, right * kept
+
+
+@_inverse_and_bases.defjvp
+def _inverse_and_bases_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
+    """Singular vectors have no derivative where singular values repeat, but E⁺ has one."""
+    (E,) = primals
+    slope = jax.jvp(partial(jnp.linalg.pinv, rtol=_tolerance(E)), primals, tangents)[1]
+    return _inverse_and_bases(E), (slope, jnp.zeros_like(E), jnp.zeros_like(E))
+
+
 def _with_slope(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of `other`."""
     return value + (other - jax.lax.stop_gradient(other))
 
 
 def _is_determined(G: Causal, data: tuple[Array, Array, Array]) -> Array:
-    """An ill-conditioned E can make the last digits of the data decide the response."""
+    """Whether the response survives a change in the last digits of (E, A, B).
+
+    With an ill-conditioned E it may not, and then no figure computed from it means anything.
+    """
 
     def change(copy: tuple[Array, Array, Array]) -> Array:
         return relative_change(G, _judged(decompose(*copy), G.horizon))
 
-    changes = jax.lax.map(change, with_twins(jax.lax.stop_gradient(data), short_too=True))
-    return ~(changes > float(jnp.finfo(G.dtype).eps) ** 0.575).any()
+    twins = [twin(jax.lax.stop_gradient(data), seed, short_too=True) for seed in range(TWINS)]
+    changes = jax.lax.map(change, jax.tree.map(lambda *copies: jnp.stack(copies), *twins))
+    return ~(changes > float(jnp.finfo(G.dtype).eps) ** _DETERMINED_DIGITS).any()
 
 
 def _judged(parts: Decomposition, horizon: int) -> Causal:
+    """The system from u(n) to x₁(n+1) + x₂(n)."""
     A1, B1, C2, D2 = parts.matrices
     return Causal(A1, B1, A1 + C2, B1 + D2, horizon)
 
@@ -188,7 +264,10 @@ def basis(projector: Array, size: int) -> Array:
 
 
 def is_regular(E: Array, A: Array) -> Array:
-    """A regular pencil is singular at few points, and these three are arbitrary."""
+    """Whether det(zE − A) is not zero for every z.
+
+    If so, it has only a few roots, so trying three arbitrary points is enough.
+    """
     E, A = jax.lax.stop_gradient((E, during(A, 0, 1).reshape(E.shape)))
     points = np.array([0.7310, -1.3717, 2.4191], E.dtype)[:, None, None]
     pencils = points * (E / _size(E))[None] - (A / _size(A))[None]
@@ -196,9 +275,11 @@ def is_regular(E: Array, A: Array) -> Array:
 
 
 def _tolerance(E: Array) -> float:
+    """The relative size below which a singular value counts as zero."""
     return 100 * len(E) * float(jnp.finfo(E.dtype).eps)
 
 
 def _size(matrix: Array) -> Array:
+    """The largest entry, or 1 if all are zero, to divide by."""
     largest = jax.lax.stop_gradient(jnp.abs(matrix).max())
     return jnp.where(largest > 0, largest, 1)

@@ -1,11 +1,12 @@
-"""Condition (1) of Tian, Liu, Dai and Zhang."""
+"""Whether a descriptor plant meets condition (1) of Tian, Liu, Dai and Zhang."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ilcjax.core.aliases import Numbers
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError
 from ilcjax.plants.descriptor import Descriptor, decompose, is_regular
@@ -13,17 +14,44 @@ from ilcjax.plants.state_space import matrix
 
 
 class DescriptorChecks(NamedTuple):
+    """What `check_descriptor` found.
+
+    Attributes:
+        regular: det(zE − A) is not zero for every z.
+        a22_invertible: The algebraic equations determine the algebraic part of the state.
+        controllable: The plant is regular and controllable.
+        observable: The plant is regular and observable.
+    """
+
     regular: bool
     a22_invertible: bool
     controllable: bool
     observable: bool
 
 
-def check_descriptor(plant: Descriptor, C: Any = None) -> DescriptorChecks:
-    """Whether a constant descriptor plant meets the paper's assumptions.
+def check_descriptor(plant: Descriptor, C: Numbers | None = None) -> DescriptorChecks:
+    """Whether a descriptor plant meets the assumptions of the convergence theorem.
 
-    It is controllable if [zE − A, B] has full row rank for every z and so has [E, B]. Observability
-    is the dual, through C; by default the whole state is measured.
+    The plant is controllable if `[E, B]` has full row rank, and so has `[zE − A, B]` for every z.
+    It is observable if the same holds for Eᵀ, Aᵀ and Cᵀ.
+
+    Args:
+        plant: From `descriptor`, with constant matrices of plain numbers.
+        C: What is measured, of shape (outputs, states). By default, the whole state.
+
+    Returns:
+        A named tuple of four booleans: `regular` (det(zE − A) is not zero for every z),
+        `a22_invertible` (the algebraic equations determine x₂), `controllable` and `observable`.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> plant = ilc.descriptor(E=[[1, 0], [0, 0]], A=[[1, 2], [1, 1]], B=[[1, 0], [0, 1]])
+        >>> ilc.check_descriptor(plant)
+        DescriptorChecks(regular=True, a22_invertible=True, controllable=True, observable=True)
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems" (2016), condition (1).
     """
     import scipy.linalg
 
@@ -35,7 +63,9 @@ def check_descriptor(plant: Descriptor, C: Any = None) -> DescriptorChecks:
             raise InputError("the checks need constant matrices", "plant")
         regular = bool(is_regular(jnp.asarray(E), jnp.asarray(A)))
         solvable = bool(decompose(*map(jnp.asarray, (E, A, B))).solvable)
-    C = np.eye(len(E)) if C is None else matrix(as_array(C, "C"), "C", None, len(E), 1, float)
+    C = np.eye(len(E)) if C is None else as_array(C, "C")
+    measured = np.asarray(matrix(C, "C", None, len(E), 1, float))
+    # zE − A can lose rank only at a pole.
     poles = scipy.linalg.eigvals(A, E)
     pencils = [E, *(z * E - A for z in poles[np.isfinite(poles)])]
 
@@ -44,5 +74,5 @@ def check_descriptor(plant: Descriptor, C: Any = None) -> DescriptorChecks:
         return bool(np.linalg.matrix_rank(joined, rtol=1e-8) == len(E))
 
     controllable = regular and all(spans(pencil, B) for pencil in pencils)
-    observable = regular and all(spans(pencil.T, C.T) for pencil in pencils)
+    observable = regular and all(spans(pencil.T, measured.T) for pencil in pencils)
     return DescriptorChecks(regular, solvable, controllable, observable)

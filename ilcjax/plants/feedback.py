@@ -1,11 +1,16 @@
-"""A plant under negative unity feedback."""
+"""A plant under negative unity feedback.
 
-from dataclasses import replace
-from typing import Any
+The closed loop is one state-space system with two groups of inputs: a signal added to the plant's
+input, and the loop's reference. The learned signal enters by one of them. The task's reference
+always enters by the second, and so adds an offset to every trial's output.
+"""
+
+from dataclasses import KW_ONLY
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, located, require_choice
@@ -13,8 +18,8 @@ from ilcjax.core.matrices import block, eigenvalues, inverse, mm
 from ilcjax.core.pytrees import all_finite, pytree, static
 from ilcjax.core.status import Fault, Status, fault_if
 from ilcjax.operators.causal import run_system, series
-from ilcjax.plants.base import LiftedPlant, Window
-from ilcjax.plants.foreign import as_plant
+from ilcjax.plants.base import LiftedPlant, StateMatrices, Window
+from ilcjax.plants.foreign import System, as_plant
 from ilcjax.plants.realisation import (
     LinearPlant,
     Realisation,
@@ -23,7 +28,7 @@ from ilcjax.plants.realisation import (
 )
 from ilcjax.plants.state_space import as_sample_time, sample_times_differ
 
-# A cancelled double pole at 1 is computed to about this accuracy.
+# A loop may keep a double pole at z = 1 that a zero cancels. Round-off moves it by up to 1e-7.
 _UNSTABLE_RADIUS = 1 + 1e-7
 _HELD_CONTROLLER = (
     "The loop has a delay or a discrete plant, so its continuous controller is sampled by itself, "
@@ -34,7 +39,8 @@ _HELD_CONTROLLER = (
 
 @pytree
 class LiftedLoop(LiftedPlant):
-    tracking: Any = None  # the matrices from the loop's reference to its output
+    _: KW_ONLY
+    tracking: StateMatrices  # the matrices from the loop's reference to its output
 
     def offset(self, reference: Array, disturbance: Array) -> Array:
         return self.judged(run_system(self.tracking, reference - disturbance) + disturbance)
@@ -42,6 +48,8 @@ class LiftedLoop(LiftedPlant):
 
 @pytree
 class Feedback(LinearPlant):
+    """What `feedback` returns."""
+
     plant: LinearPlant
     controller: LinearPlant
     inject: str = static()
@@ -56,26 +64,26 @@ class Feedback(LinearPlant):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        timed = (replace(part, dt=self.dt) for part in (self.plant, self.controller))  # type: ignore[type-var]
+        timed = (part.with_sample_time(self.dt) for part in (self.plant, self.controller))
         notes = tuple(dict.fromkeys(note for part in timed for note in part.notes))
-        return notes + (_HELD_CONTROLLER,) * (
-            self.controller.needs_sampling and not self._joined_first
-        )
+        if self.controller.needs_sampling and not self._joined_first:
+            return (*notes, _HELD_CONTROLLER)
+        return notes
 
     @property
     def _joined_first(self) -> bool:
-        parts = (self.plant, self.controller)
-        return all(getattr(p, "continuous", False) and not getattr(p, "delay", 0) for p in parts)
+        """Whether the loop is closed in continuous time and then sampled as a whole."""
+        return self.plant.is_rational_in_s and self.controller.is_rational_in_s
 
-    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         return self._loop(span, dtype)[0]
 
     def lift(self, window: Window) -> LiftedPlant:
         learned, tracking = self._loop(window.span, window.dtype)
         lifted = lift_realisation(learned, window)
-        return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking)
+        return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking=tracking)
 
-    def _loop(self, span: int, dtype: Any) -> tuple[Realisation, Any]:
+    def _loop(self, span: int, dtype: DTypeLike) -> tuple[Realisation, StateMatrices]:
         """The sampled loop from the learned signal, and from the reference."""
         plant = self.plant.realise(span, dtype, self.dt)
         if plant.polynomial:
@@ -87,7 +95,7 @@ class Feedback(LinearPlant):
             if found != (inputs, outputs):
                 needed = f"{inputs}×{outputs} (the plant's inputs × outputs)"
                 raise InputError(f"has shape {found[0]}×{found[1]}, but needs {needed}")
-        if not (plant.continuous and controller.continuous) or plant.delay or controller.delay:
+        if not self._joined_first:
             plant = _delayed(plant.sampled(self.dt))
             with located("controller"):
                 controller = _delayed(controller.sampled(self.dt))
@@ -96,7 +104,7 @@ class Feedback(LinearPlant):
         size_limits.require_within(A.shape[-1], size_limits.ORDER, "the loop's order", "controller")
         fault = loop.fault
         if A.ndim == 2 and A.shape[-1]:
-            radius = jnp.abs(eigenvalues(jax.lax.stop_gradient(A))).max()
+            radius = jnp.abs(eigenvalues(jax.lax.stop_gradient(jnp.asarray(A)))).max()
             fault = fault.otherwise(fault_if(radius > _UNSTABLE_RADIUS, Status.UNSTABLE_LOOP))
         tracking = (A, B[..., inputs:], C, D[..., inputs:])
         direct = (A, B[..., :inputs], C, D[..., :inputs])
@@ -105,12 +113,36 @@ class Feedback(LinearPlant):
 
 
 def feedback(
-    plant: Any, controller: Any, *, inject: str = "input", dt: float | None = None
+    plant: System, controller: System, *, inject: str = "input", dt: float | None = None
 ) -> Feedback:
-    """Close a negative unity feedback loop, which follows the task's reference.
+    """A plant P and a controller K in a negative unity feedback loop.
 
-    The learned signal is added to the plant's "input" or to the loop's "reference". Two continuous
-    systems without delay are joined first and then sampled; otherwise each is sampled by itself.
+    The loop follows the task's reference r, and the learned signal u is added at one of two places:
+
+        y = P·(K·(r − y) + u)    with inject="input"
+        y = P·K·(r + u − y)      with inject="reference"
+
+    Two continuous systems without delay are joined first and then sampled. Otherwise each is
+    sampled by itself, with a zero-order hold. A constant loop that is unstable gets the status
+    `unstable-loop`, and no verdict.
+
+    Args:
+        plant: A linear ilcjax, python-control or scipy.signal system.
+        controller: Such a system from the plant's outputs to its inputs. A single-channel one acts
+            on each channel. It may be improper, like an ideal PD controller, if P·K is proper.
+        inject: Where the learned signal is added: "input" or "reference".
+        dt: The sample time, if neither system has one. All that are given must agree.
+
+    Returns:
+        The closed loop, as a plant from u to y.
+
+    Examples:
+        A gain of 0.5 moves an integrator's pole from 1 to 0.5.
+
+        >>> import ilcjax as ilc
+        >>> loop = ilc.feedback(ilc.transfer_function([1], [1, -1]), ilc.transfer_function(0.5))
+        >>> ilc.lift(loop, horizon=3).dense()[:, 0].tolist()
+        [1.0, 0.5, 0.25]
     """
     parts = {"plant": as_plant(plant), "controller": as_plant(controller, key="controller")}
     times = {part.sample_time for part in parts.values()} | {as_sample_time(dt)}
@@ -118,7 +150,7 @@ def feedback(
     if known and sample_times_differ(known[0], known[-1]):
         cause = f"the sample times differ: {known[0]:.7g} and {known[-1]:.7g}"
         raise InputError(cause, "controller")
-    linear = [part for part in parts.values() if isinstance(part, LinearPlant)]
+    linear = [form for part in parts.values() if (form := part.linear_form) is not None]
     if len(linear) < 2:
         raise InputError("a loop cannot hold a descriptor or nonlinear system", "controller")
     require_choice(inject, ("input", "reference"), "inject")
@@ -126,7 +158,7 @@ def feedback(
 
 
 def _delayed(system: Realisation) -> Realisation:
-    """The input delay as states."""
+    """The same system with its input delay as extra states, which a loop can be closed around."""
     if not system.delay:
         return system
     D = system.matrices[3]
@@ -148,11 +180,13 @@ def _delayed(system: Realisation) -> Realisation:
 
 
 def _close(plant: Realisation, controller: Realisation) -> Realisation:
-    """The loop whose inputs are the plant's own and then the reference."""
+    """The closed loop. Its inputs are a signal added to the plant's input, then the reference."""
     A, B, C, D = (jnp.asarray(matrix) for matrix in plant.matrices)
     Ac, Bc, Cc, Dc = (jnp.asarray(matrix) for matrix in controller.matrices)
+    # Be and De take the error straight to the plant's state and output.
     Be, De, improper = mm(B, Dc), mm(D, Dc), jnp.array(False)
-    # sʲ·P(s) is (A, AʲB, C, CAʲ⁻¹B) if the earlier Markov parameters vanish.
+    # An improper controller's terms in sʲ have no state-space form, so the plant absorbs them:
+    # sʲ·P(s) is (A, AʲB, C, CAʲ⁻¹B), provided that the earlier Markov parameters vanish.
     power, markov, scale = B, D, jnp.zeros_like(D)
     for term in controller.polynomial:
         improper |= (jnp.abs(mm(markov, term)) > 1e-12 * mm(scale, jnp.abs(term))).any()
@@ -176,6 +210,7 @@ def _close(plant: Realisation, controller: Realisation) -> Realisation:
         x0 = jnp.concatenate(
             [jnp.zeros(a.shape[-1], a.dtype) if x is None else x for x, a in pairs]
         )
+    # If I + De is singular, the loop's equations do not determine its output.
     improper |= all_finite(De) & ~all_finite(sensitivity)
     fault: Fault = plant.fault.otherwise(fault_if(improper, Status.IMPROPER))
     return Realisation(matrices, x0, plant.continuous, fault=fault)

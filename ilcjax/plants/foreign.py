@@ -1,7 +1,8 @@
 """Accepting python-control and scipy.signal systems, without importing either."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 
@@ -10,44 +11,92 @@ from ilcjax.plants import rational
 from ilcjax.plants.base import Plant
 from ilcjax.plants.degree import leading_residue
 from ilcjax.plants.state_space import state_space
-from ilcjax.plants.transfer_function import transfer_function
+from ilcjax.plants.transfer_function import TransferFunction, transfer_function
 
-_ROUND_OFF, _PAIRING = 1e-8, 1e-6
+_ROUND_OFF = 1e-8  # an imaginary part of this relative size counts as zero
+_PAIRING = 1e-6  # two roots this close to each other's conjugates count as a pair
 
 
-def as_plant(system: Any, dt: float | None = None, key: str = "plant") -> Plant:
-    """`dt` is the sample time for a system that has none of its own."""
+class ForeignSystem(Protocol):
+    """A linear system of python-control or scipy.signal."""
+
+    @property
+    def dt(self) -> float | bool | None: ...
+
+
+System: TypeAlias = Plant | ForeignSystem
+"""An ilcjax, python-control or scipy.signal system."""
+
+
+class _StateSpace(Protocol):
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+
+class _ZerosPolesGain(Protocol):
+    zeros: np.ndarray
+    poles: np.ndarray
+    gain: complex
+
+
+class _Coefficients(Protocol):
+    num: np.ndarray
+    den: np.ndarray
+
+
+def as_plant(system: object, dt: float | None = None, key: str = "plant") -> Plant:
+    """Any `System` as a plant. `dt` is the sample time for a foreign one that has none."""
     if isinstance(system, Plant):
         return system
     if not hasattr(system, "dt"):
         raise InputError(f"must be a plant, not {type(system).__name__}", key)
     from_scipy = hasattr(system, "to_tf") and hasattr(system, "to_zpk")
-    # python-control marks continuous time by dt = 0, and SciPy by None. True is "unspecified".
+    # python-control marks continuous time by dt = 0, and SciPy by None. In both, True means
+    # discrete with no sample time given.
     continuous = not system.dt
     if system.dt is None and not from_scipy and _has_dynamics(system):
         cause = "has dt=None, so it could be continuous or discrete; give it dt=0 or a sample time"
         raise InputError(cause, key)
-    timing: dict[str, Any] = {"continuous": continuous, "dt": dt}
     if system.dt and system.dt is not True:
-        timing["dt"] = system.dt
+        dt = system.dt
     if hasattr(system, "A"):
-        if np.size(system.A):
-            return state_space(system.A, system.B, system.C, system.D, **timing)
-        return transfer_function(lambda _: np.atleast_2d(system.D).tolist(), **timing)
+        return _from_matrices(cast(_StateSpace, system), dt, continuous)
     if from_scipy and hasattr(system, "gain"):
-        return transfer_function(lambda _: _from_roots(system, key), **timing)
-    if from_scipy:
-        entries = [[(row, system.den)] for row in np.atleast_2d(system.num)]
-    elif hasattr(system, "num"):
-        entries = [list(zip(*rows)) for rows in zip(system.num, system.den)]
-    else:
+        ratio = _from_roots(cast(_ZerosPolesGain, system), key)
+        return transfer_function(lambda _: ratio, dt=dt, continuous=continuous)
+    if not (from_scipy or hasattr(system, "num")):
         raise InputError(f"cannot use a {type(system).__name__}: it is no linear model", key)
-    residues = [[0 if continuous else leading_residue(*pair) for pair in row] for row in entries]
+    given = cast(_Coefficients, system)
+    if from_scipy:  # one input, and one denominator for all outputs
+        entries = [[(row, given.den)] for row in np.atleast_2d(given.num)]
+    else:
+        entries = [list(zip(*rows)) for rows in zip(given.num, given.den)]
+    return _from_coefficients(entries, dt, continuous)
+
+
+def _from_matrices(system: _StateSpace, dt: float | None, continuous: bool) -> Plant:
+    if np.size(system.A):
+        return state_space(system.A, system.B, system.C, system.D, dt=dt, continuous=continuous)
+    gains = np.atleast_2d(system.D).tolist()
+    return transfer_function(lambda _: gains, dt=dt, continuous=continuous)
+
+
+def _from_coefficients(
+    entries: Sequence[Sequence[tuple[np.ndarray, np.ndarray]]], dt: float | None, continuous: bool
+) -> TransferFunction:
+    """From a (numerator, denominator) pair for each output and input."""
+    residues = [
+        [0 if continuous else leading_residue(list(num), list(den)) for num, den in row]
+        for row in entries
+    ]
     ratios = [
         [rational.from_coefficients(num[count:], den) for (num, den), count in zip(*rows)]
         for rows in zip(entries, residues)
     ]
-    return replace(transfer_function(lambda _: ratios, **timing), residue=max(map(max, residues)))
+    plant = transfer_function(lambda _: ratios, dt=dt, continuous=continuous)
+    return replace(plant, residue=max(map(max, residues)))
 
 
 def _has_dynamics(system: object) -> bool:
@@ -57,7 +106,7 @@ def _has_dynamics(system: object) -> bool:
     return any(len(entry) > 1 for table in tables for row in table for entry in row)
 
 
-def _from_roots(system: Any, key: str) -> rational.Ratio:
+def _from_roots(system: _ZerosPolesGain, key: str) -> rational.Ratio:
     gain = complex(system.gain)
     if abs(gain.imag) > _ROUND_OFF * abs(gain):
         raise InputError(f"its gain {gain:.6g} is not real", key)
@@ -66,8 +115,9 @@ def _from_roots(system: Any, key: str) -> rational.Ratio:
 
 
 def _real_factors(roots: np.ndarray, key: str) -> list[rational.Polynomial]:
-    """Each root is real or has a conjugate, both only to within round-off."""
-    left, factors = [complex(root) for root in np.ravel(roots)], []
+    """A linear factor for each real root, and a quadratic one for each conjugate pair."""
+    left = [complex(root) for root in np.ravel(roots)]
+    factors: list[rational.Polynomial] = []
     floor = _ROUND_OFF * max(map(abs, left), default=0)
     while left:
         root = left.pop(0)

@@ -8,7 +8,7 @@ from ilcjax.core.errors import InputError
 
 Matrices = dict[str, np.ndarray]
 
-_LARGEST_CONDITION = 1e12
+_LARGEST_CONDITION = 1e12  # of an E that counts as invertible
 _EDGE = 1e-7  # a double integrator's poles are computed to about this accuracy
 
 
@@ -23,7 +23,7 @@ def has_output_matrix(matrices: Matrices) -> bool:
 
 
 def explicit(matrices: Matrices) -> Matrices:
-    """The same model without E, which must be invertible."""
+    """The same model without E, which must be invertible: A becomes E⁻¹A, and B becomes E⁻¹B."""
     others = {name: value for name, value in matrices.items() if name != "E"}
     if not _differs_from_identity(matrices.get("E")):
         return others
@@ -48,7 +48,11 @@ def explicit(matrices: Matrices) -> Matrices:
 
 
 def is_continuous(matrices: Matrices, sample_time: float | None, stated: bool | None) -> bool:
-    """From the file's Ts or the user's word. With neither, a model is taken as discrete."""
+    """From the file's Ts, or from what the user `stated`.
+
+    With neither, a model is taken as discrete. If its poles all lie in the left half-plane, that is
+    doubtful and draws a warning, or an error if it would also make the model unstable.
+    """
     if sample_time is not None:
         if stated not in (None, sample_time == 0):
             cause = f"disagrees with the file, whose sample time Ts is {sample_time:g}"
@@ -68,7 +72,7 @@ def is_continuous(matrices: Matrices, sample_time: float | None, stated: bool | 
 
 
 def require_discrete(matrices: Matrices, sample_time: float | None, stated: bool | None) -> None:
-    """Of a descriptor model."""
+    """Refuse a descriptor model that is continuous."""
     solvable = "E" in matrices and matrices["E"].ndim == 2 and not _is_singular(matrices["E"])
     known = explicit(matrices) if solvable and {"A", "B"} <= set(matrices) else {}
     if is_continuous(known, sample_time, stated):
@@ -83,7 +87,7 @@ def _differs_from_identity(matrix: np.ndarray | None) -> bool:
 
 
 def _is_singular(E: np.ndarray) -> bool:
-    """Whatever the units of its equations and states."""
+    """Rows and columns are scaled first, so the units of equations and states do not matter."""
     for axis in (1, 0):
         sizes = np.abs(E).max(axis, keepdims=True)
         E = E / np.where(sizes > 0, sizes, 1)

@@ -1,26 +1,30 @@
 """Plants known by a measured impulse response."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from ilcjax import operators
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, NumericArray
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
 from ilcjax.core.status import Status, fault_if
 from ilcjax.operators import Convolution
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import LiftedPlant, Window, no_output
+from ilcjax.plants.base import Degree, LiftedPlant, Window, no_output
 from ilcjax.plants.realisation import LinearPlant, Realisation
 from ilcjax.plants.state_space import as_sample_time
 
 
 @pytree
 class ImpulseResponse(LinearPlant):
-    g: Any
+    """What `impulse_response` returns."""
+
+    g: NumericArray  # (lags, outputs, inputs)
     dt: float | None = static()
     delay: int = static()
 
@@ -28,8 +32,8 @@ class ImpulseResponse(LinearPlant):
     def least_degree(self) -> int:
         return self.delay
 
-    def degree(self, horizon: int, dtype: Any) -> Any:
-        xp: Any = jnp if is_traced(self.g) else np
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
+        xp: ModuleType = jnp if is_traced(self.g) else np
         return self.delay + relative_degree.of_markov(xp.abs(xp.asarray(self.g, dtype)).max(-1))
 
     def first_response(self, window: Window) -> np.ndarray:
@@ -37,12 +41,13 @@ class ImpulseResponse(LinearPlant):
         return taps[: window.shift + relative_degree.LAGS_IN_DOUBT]
 
     def lift(self, window: Window) -> LiftedPlant:
+        # Taps before the relative degree are round-off, and would make G look ahead.
         skipped = min(max(window.degree - self.delay, 0), len(self.g) - 1)
         taps = jnp.asarray(self.g, window.dtype)[skipped:]
         G = operators.toeplitz(taps, window.shift - self.delay - skipped, window.horizon)
         return LiftedPlant(G, no_output(G), fault_if(~all_finite(taps), Status.INVALID))
 
-    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         what = "in a feedback loop each tap is a state, and their number"
         size_limits.require_within(
             (len(self.g) - 1) * self.g.shape[2], size_limits.ORDER, what, "g"
@@ -51,10 +56,27 @@ class ImpulseResponse(LinearPlant):
         return Realisation(register.matrices, delay=self.delay)
 
 
-def impulse_response(g: Any, *, dt: float | None = None, delay: int = 0) -> ImpulseResponse:
-    """y(n) = Σₖ g[k]·u(n − delay − k), from lag 0, and zero past the last lag.
+def impulse_response(g: Numbers, *, dt: float | None = None, delay: int = 0) -> ImpulseResponse:
+    """A plant given by its sampled impulse response, such as a measured one.
 
-    g has shape (lags,), (lags, outputs) for one input, or (lags, outputs, inputs).
+        y(n) = Σₖ g(k)·u(n − delay − k)
+
+    Args:
+        g: The response from lag 0, taken as zero past its end. Its shape is (lags,),
+            (lags, outputs) for one input, or (lags, outputs, inputs).
+        dt: The sample time.
+        delay: A further delay of the input, in samples.
+
+    Returns:
+        The plant.
+
+    Examples:
+        The response starts at lag 1, so a trial is judged on y(1 … N).
+
+        >>> import ilcjax as ilc
+        >>> plant = ilc.impulse_response([0, 1, 0.5])
+        >>> ilc.lift(plant, horizon=3).dense().tolist()
+        [[1.0, 0.0, 0.0], [0.5, 1.0, 0.0], [0.0, 0.5, 1.0]]
     """
     g = as_array(g, "g")
     if not 1 <= g.ndim <= 3 or not g.size:

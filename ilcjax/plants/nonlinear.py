@@ -1,40 +1,48 @@
 """Nonlinear plants, linearised along a trajectory by automatic differentiation."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import KW_ONLY, replace
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, NumericArray
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import LiftedPlant, Plant, Window
+from ilcjax.plants.base import Degree, LiftedPlant, Plant, StateMatrices, Window
 from ilcjax.plants.realisation import Realisation, lift_realisation
 from ilcjax.plants.state_space import as_sample_time
+
+StateFunction: TypeAlias = Callable[[Array, Array, Array], Numbers]
+"""A function of the state x, the input u and the sample index n, written with `jax.numpy`."""
 
 
 @pytree
 class Nonlinear(Plant):
-    f: Any
-    h: Any
-    x0: Any
+    """What `nonlinear` returns."""
+
+    f: StateFunction
+    h: StateFunction
+    x0: NumericArray
     inputs: int = static()
     dt: float | None = static()
 
     def trajectory(self, u: Array) -> tuple[Array, Array]:
         """The states and outputs from n = 0."""
 
-        def step(x: Array, current: Any) -> tuple[Array, Any]:
+        def step(x: Array, current: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
             return self._next(x, *current), (x, self._output(x, *current))
 
         return jax.lax.scan(step, jnp.asarray(self.x0, u.dtype), (u, jnp.arange(len(u))))[1]
 
-    def jacobians(self, u: Array) -> tuple[Array, ...]:
+    def jacobians(self, u: Array) -> StateMatrices:
+        """The time-varying linearisation along the trajectory of this input."""
         points = (self.trajectory(u)[0], u, jnp.arange(len(u)))
         (A, B), (C, D) = (
             jax.vmap(jax.jacfwd(function, (0, 1)))(*points)
@@ -42,8 +50,8 @@ class Nonlinear(Plant):
         )
         return A, B, C, D
 
-    def degree(self, horizon: int, dtype: Any) -> Any:
-        # At rest a Jacobian can vanish by accident, so the probe moves a little.
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
+        # At rest a Jacobian can vanish by accident, so the plant is given a small input.
         wiggle = 1e-3 * jnp.cos(jnp.arange((horizon + 1) * self.inputs, dtype=dtype))
         return relative_degree.of_matrices(self.jacobians(wiggle.reshape(-1, self.inputs)), horizon)
 
@@ -62,8 +70,11 @@ class Nonlinear(Plant):
 
 @pytree
 class LiftedNonlinear(LiftedPlant):
-    plant: Any = None
-    window: Any = static(default=None)
+    """`output` simulates the plant itself. G and `free` are its linearisation about one input."""
+
+    _: KW_ONLY
+    plant: Nonlinear
+    window: Window = static()
 
     @property
     def linear(self) -> bool:
@@ -77,17 +88,41 @@ class LiftedNonlinear(LiftedPlant):
 
 
 def nonlinear(
-    f: Callable[..., Any],
-    h: Callable[..., Any],
-    x0: Any,
+    f: StateFunction,
+    h: StateFunction,
+    x0: Numbers,
     *,
     inputs: int = 1,
     dt: float | None = None,
 ) -> Nonlinear:
-    """x(n+1) = f(x, u, n), y(n) = h(x, u, n), for JAX functions of one-dimensional arrays.
+    """A discrete nonlinear plant.
 
-    Model-based laws use its linearisation along each trial. Convergence figures are local: they
-    describe the linearisation along the trajectory of the problem's initial input.
+        x(n+1) = f(x(n), u(n), n)
+        y(n)   = h(x(n), u(n), n)
+
+    Trials simulate these equations. Model-based laws use their linearisation along each trial,
+    found by automatic differentiation. Convergence figures are local: they describe the
+    linearisation along the trajectory of the problem's initial input.
+
+    Args:
+        f: The next state, from x of shape (states,), u of shape (inputs,) and the sample index n.
+            Write it with `jax.numpy`, and with `jax.numpy.where` in place of `if`.
+        h: The output, a number or of shape (outputs,), from the same arguments.
+        x0: The state at the start of every trial, of shape (states,).
+        inputs: The number of inputs.
+        dt: The sample time.
+
+    Returns:
+        The plant.
+
+    Examples:
+        `lift` gives the linearisation about zero input, where tanh has a slope of 1.
+
+        >>> import ilcjax as ilc
+        >>> import jax.numpy as jnp
+        >>> plant = ilc.nonlinear(lambda x, u, n: 0.5 * x + jnp.tanh(u), lambda x, u, n: x, x0=[0])
+        >>> ilc.lift(plant, horizon=2).dense().tolist()
+        [[1.0, 0.0], [0.5, 1.0]]
     """
     if not (callable(f) and callable(h)):
         raise InputError("f and h must be functions of (x, u, n)")
@@ -98,9 +133,10 @@ def nonlinear(
 
 def _linearised(plant: Nonlinear, window: Window, u: Array) -> LiftedNonlinear:
     local = lift_realisation(Realisation(plant.jacobians(_extended(u, window))), window)
-    lifted = LiftedNonlinear(local.G, local.free, local.fault, plant, window)
+    lifted = LiftedNonlinear(local.G, local.free, local.fault, plant=plant, window=window)
     return replace(lifted, free=lifted.output(u) - local.G.apply(u))
 
 
 def _extended(u: Array, window: Window) -> Array:
+    """The input, then zeros until the last judged output."""
     return jnp.pad(u, [(0, window.shift), (0, 0)])

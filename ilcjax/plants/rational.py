@@ -4,20 +4,26 @@ Multiplied out, a sum of sixteen resonances would be a polynomial with no digits
 it becomes sixteen small systems side by side.
 """
 
+from collections.abc import Iterable
 from functools import reduce
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.checks import NeedsConstant
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import is_traced, pytree
 
-Polynomial = list[Any]  # ascending powers
+Polynomial: TypeAlias = list[Scalar]  # coefficients, in ascending powers
+R = TypeVar("R", bound="Rational")
 
 
 class Rational:
+    """A function of s or z, built from `VARIABLE` and numbers by +, −, *, / and whole powers."""
+
+    # These make an array on the left of an operator hand the operation over to this class.
     __array_ufunc__ = None
     __array_priority__ = 1000
 
@@ -32,15 +38,17 @@ class Rational:
 
     @property
     def order(self) -> int:
+        """The denominator's degree."""
         raise NotImplementedError
 
-    def __add__(self, other: Any) -> "Rational":
+    def __add__(self, other: "Rational | Scalar") -> "Rational":
         other = _rational(other)
+        # Only proper parts can be kept apart, as each needs a state-space form of its own.
         if min(self.excess, other.excess) >= 0 and self.order + other.order > 0:
             return _checked(Parallel(self, other))
         return _add(self.ratio(), other.ratio())
 
-    def __mul__(self, other: Any) -> "Rational":
+    def __mul__(self, other: "Rational | Scalar") -> "Rational":
         other = _rational(other)
         both_ratios = isinstance(self, Ratio) and isinstance(other, Ratio)
         if min(self.excess, other.excess) >= 0 and not both_ratios:
@@ -52,19 +60,19 @@ class Rational:
     def __neg__(self) -> "Rational":
         return self * -1.0
 
-    def __sub__(self, other: Any) -> "Rational":
+    def __sub__(self, other: "Rational | Scalar") -> "Rational":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Rational":
+    def __rsub__(self, other: "Rational | Scalar") -> "Rational":
         return -self + other
 
-    def __truediv__(self, other: Any) -> "Rational":
+    def __truediv__(self, other: "Rational | Scalar") -> "Rational":
         return self * _rational(other) ** -1
 
-    def __rtruediv__(self, other: Any) -> "Rational":
+    def __rtruediv__(self, other: "Rational | Scalar") -> "Rational":
         return self**-1 * other
 
-    def __pow__(self, exponent: Any) -> "Rational":
+    def __pow__(self, exponent: "Rational | Scalar") -> "Rational":
         if is_traced(exponent) and not isinstance(exponent, Rational):
             raise NeedsConstant("a power of s or z must be a constant or a grid of whole numbers")
         if isinstance(exponent, Rational) or exponent % 1:
@@ -100,6 +108,8 @@ class Ratio(Rational):
 
 @pytree
 class Parallel(Rational):
+    """The sum of two proper functions."""
+
     first: Rational
     second: Rational
 
@@ -117,6 +127,8 @@ class Parallel(Rational):
 
 @pytree
 class Series(Parallel):
+    """The product of two proper functions."""
+
     def ratio(self) -> Ratio:
         return _multiply(self.first.ratio(), self.second.ratio())
 
@@ -125,10 +137,10 @@ class Series(Parallel):
         return self.first.excess + self.second.excess
 
 
-VARIABLE = Ratio([[0.0, 1.0]], [])
+VARIABLE = Ratio([[0.0, 1.0]], [])  # s, or z
 
 
-def from_coefficients(num: Any, den: Any) -> Ratio:
+def from_coefficients(num: Iterable[Scalar], den: Iterable[Scalar]) -> Ratio:
     """From coefficients in descending powers."""
     numerator, denominator = (_trimmed(list(values)[::-1]) for values in (num, den))
     if len(denominator) == 1 and _is_zero(denominator[0]):
@@ -141,7 +153,9 @@ def degree(factors: list[Polynomial]) -> int:
 
 
 def expanded(factors: list[Polynomial]) -> Polynomial:
-    return reduce(_convolve, factors, [1.0])
+    """The product, multiplied out."""
+    one: Polynomial = [1.0]
+    return reduce(_convolve, factors, one)
 
 
 def _convolve(first: Polynomial, second: Polynomial) -> Polynomial:
@@ -176,18 +190,19 @@ def _multiply(first: Ratio, second: Ratio) -> Ratio:
     )
 
 
-def _checked(value: Any) -> Any:
+def _checked(value: R) -> R:
     size_limits.require_within(
         max(value.order, value.order - value.excess), size_limits.ORDER, "the order"
     )
     return value
 
 
-def _rational(value: Any) -> Rational:
+def _rational(value: Rational | Scalar) -> Rational:
     return value if isinstance(value, Rational) else Ratio([[value]], [])
 
 
-def _is_zero(value: Any) -> bool:
+def _is_zero(value: Scalar) -> bool:
+    """Whether it is known to be zero. A traced value never is."""
     return not is_traced(value) and bool(np.all(value == 0))
 
 

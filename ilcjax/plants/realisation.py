@@ -1,10 +1,11 @@
 """The state-space form that every linear plant passes through, and its lifting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax import operators
 from ilcjax.core.errors import InputError
@@ -15,17 +16,26 @@ from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
 from ilcjax.operators import Causal, Operator
 from ilcjax.operators.causal import run_system
 from ilcjax.plants import degree as relative_degree
-from ilcjax.plants.base import NO_SAMPLE_TIME, LiftedPlant, Plant, Window, no_output
+from ilcjax.plants.base import (
+    NO_SAMPLE_TIME,
+    Degree,
+    LiftedPlant,
+    Plant,
+    StateMatrices,
+    Window,
+    no_output,
+)
 from ilcjax.plants.sampling import zero_order_hold
 
 
 class Realisation(NamedTuple):
     """Matrices (A, B, C, D), each constant or with a leading time axis.
 
-    An improper system adds Σⱼ polynomial[j−1]·sʲ (or zʲ).
+    An improper system has terms in s, s², … (or z, z², …) too, and `polynomial` holds their
+    coefficients. `delay` is the input's, in samples.
     """
 
-    matrices: Any
+    matrices: StateMatrices
     x0: Array | None = None
     continuous: bool = False
     delay: int = 0
@@ -33,6 +43,7 @@ class Realisation(NamedTuple):
     fault: Fault = NO_FAULT
 
     def sampled(self, dt: float | None) -> "Realisation":
+        """The discrete system, by a zero-order hold if this one is continuous."""
         if not self.continuous:
             return self
         if self.polynomial:
@@ -44,7 +55,16 @@ class Realisation(NamedTuple):
 
 
 class LinearPlant(Plant):
-    """A plant with a state-space form."""
+    """A plant with a state-space form. A subclass need only define `realise`."""
+
+    @property
+    def linear_form(self) -> Self:
+        return self
+
+    @property
+    def is_rational_in_s(self) -> bool:
+        """Whether it is continuous and has no delay, so that a loop can be closed unsampled."""
+        return False
 
     @property
     def needs_sampling(self) -> bool:
@@ -55,17 +75,18 @@ class LinearPlant(Plant):
     def notes(self) -> tuple[str, ...]:
         return (NO_SAMPLE_TIME,) * (self.needs_sampling and self.sample_time is None)
 
-    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         """The matrices over n < span, not yet sampled."""
         raise NotImplementedError
 
-    def discrete(self, span: int, dtype: Any) -> Realisation:
+    def discrete(self, span: int, dtype: DTypeLike) -> Realisation:
+        """The matrices over n < span, sampled if need be."""
         system = self.realise(span, dtype, self.sample_time)
         if system.polynomial:
             raise InputError("is improper: its numerator has a higher degree than its denominator")
         return system.sampled(self.sample_time)
 
-    def degree(self, horizon: int, dtype: Any) -> Any:
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
         system = self.discrete(horizon + 1, dtype)
         return system.delay + relative_degree.of_matrices(system.matrices, horizon)
 
@@ -74,6 +95,7 @@ class LinearPlant(Plant):
         A, state, C, D = (np.asarray(matrix) for matrix in system.matrices)
         if max(matrix.ndim for matrix in (A, state, C, D)) > 2:
             return None
+        # In NumPy, since `Causal.markov` would compile a program for these few products.
         taps = [0 * D] * system.delay + [D]
         with np.errstate(all="ignore"):
             while len(taps) < window.shift + relative_degree.LAGS_IN_DOUBT:
@@ -85,8 +107,10 @@ class LinearPlant(Plant):
 
 
 def lift_realisation(system: Realisation, window: Window) -> LiftedPlant:
+    """A discrete system over one trial. Its delay uses up part of the shift, and adds no states."""
     horizon, shift, delay = window.horizon, window.shift, system.delay
-    matrices = tuple(jnp.asarray(matrix) for matrix in system.matrices)
+    A, B, C, D = (jnp.asarray(matrix) for matrix in system.matrices)
+    matrices = A, B, C, D
     G = _shifted(matrices, horizon, delay, max(shift - delay, 0), max(window.degree - delay, 0))
     if shift < delay:
         G = operators.lead(shift - delay, G.shape[1], horizon, window.dtype) @ G
@@ -98,12 +122,23 @@ def lift_realisation(system: Realisation, window: Window) -> LiftedPlant:
     return LiftedPlant(G, free, system.fault.otherwise(invalid))
 
 
-def _shifted(matrices: Any, horizon: int, start: int, shift: int, degree: int) -> Operator:
-    """u(n) ↦ y(n + shift), on the plant's own state. A shift past the degree looks ahead."""
+def _shifted(
+    matrices: tuple[Array, Array, Array, Array], horizon: int, start: int, shift: int, degree: int
+) -> Operator:
+    """The operator from u(n) to y(n + shift), with no more states than the plant has.
+
+    For constant matrices and a shift of d,
+
+        y(n + d) = C·Aᵈ·x(n) + C·Aᵈ⁻¹·B·u(n) + … + C·B·u(n + d − 1) + D·u(n + d).
+
+    The first two terms are a causal system. Of the others, the last `degree` are zero, and any that
+    remain look ahead. Time-varying matrices are read from step `start` on.
+    """
 
     def at(step: int) -> list[Array]:
         return [during(matrix, start + step, horizon) for matrix in matrices]
 
+    # `row` grows into the factor of x(n). `ahead` lists those of u(n + shift), …, u(n).
     row, ahead = at(shift)[2], [at(shift)[3]]
     for step in reversed(range(shift)):
         A, B, _, _ = at(step)
@@ -120,12 +155,13 @@ def _shifted(matrices: Any, horizon: int, start: int, shift: int, degree: int) -
 
 
 def on_each_channel(system: Realisation, channels: int) -> Realisation:
-    """A single-channel system, repeated."""
+    """A single-channel system, repeated for each channel. Any other is returned as it is."""
     if channels == 1 or system.matrices[3].shape[-2:] != (1, 1):
         return system
     unit = jnp.eye(channels, dtype=system.matrices[3].dtype)
+    A, B, C, D = (jnp.kron(unit, matrix) for matrix in system.matrices)
     return system._replace(
-        matrices=tuple(jnp.kron(unit, matrix) for matrix in system.matrices),
+        matrices=(A, B, C, D),
         x0=None if system.x0 is None else jnp.tile(system.x0, channels),
         polynomial=tuple(jnp.kron(unit, term) for term in system.polynomial),
     )

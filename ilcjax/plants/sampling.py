@@ -1,4 +1,12 @@
-"""Sampling with a zero-order hold."""
+"""Sampling with a zero-order hold.
+
+The discrete A and B are the top rows of exp(X), where X = [[A, B], [0, 0]]·dt. It is found by
+scaling and squaring: halve X until a short Taylor series is exact, then square as many times.
+
+We square F = exp(X) − I, by F ← 2F + F², and not exp(X) itself, in which a tiny X would be lost
+beside I. Halving too often then costs no accuracy, so the count can be generous and the states'
+units do not matter. `jax.scipy.linalg.expm` gives NaN for a resonance written with ω² in A.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +20,7 @@ _TAYLOR_TERMS = 8
 
 @jax.jit
 def zero_order_hold(A: Array, B: Array, dt: Array | float) -> tuple[Array, Array]:
-    """The discrete A and B.
-
-    Squaring exp(X) − I, not exp(X), loses nothing to halving too often. So the count may be
-    generous and the states' units do not matter, whereas `jax.scipy.linalg.expm` gives NaN for a
-    resonance written with ω² in A.
-    """
+    """The discrete A and B."""
     order, change = A.shape[-1], _change(block([[A, B]]) * dt)
     return change[..., :order] + jnp.eye(order, dtype=change.dtype), change[..., order:]
 

@@ -1,75 +1,108 @@
 """State-space plants, constant or time-varying."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, NumericArray, Setting
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.schedules import as_setting, during, schedule
 from ilcjax.plants.realisation import LinearPlant, Realisation
 
+_Array = TypeVar("_Array", np.ndarray, Array)
+
 
 @pytree
 class StateSpace(LinearPlant):
-    A: Any
-    B: Any
-    C: Any
-    D: Any
-    x0: Any
+    """What `state_space` returns."""
+
+    A: Setting
+    B: Setting
+    C: Setting
+    D: Setting | None
+    x0: NumericArray | None
     dt: float | None = static()
     continuous: bool = static()
     delay: int = static()
 
     @property
     def least_degree(self) -> int:
-        direct = callable(self.D) or is_traced(self.D) or np.any(self.D)
-        if (
-            direct
-            or self.continuous
-            or not all(isinstance(m, np.ndarray) for m in (self.B, self.C))
-        ):
-            return self.delay + (not direct)
-        single = max(self.B.ndim, self.C.ndim) < 3 and self.B.size == self.C.size == max(
-            self.B.shape, default=1
-        )
-        return self.delay + 1 + (single and not np.any(self.B.ravel() * self.C.ravel()))
+        B, C, D = self.B, self.C, self.D
+        if D is not None and (callable(D) or is_traced(D) or np.asarray(D).any()):
+            return self.delay
+        if self.continuous or not (isinstance(B, np.ndarray) and isinstance(C, np.ndarray)):
+            return self.delay + 1
+        # Where constant vectors B and C share no state, CB is zero whatever A is.
+        vectors = max(B.ndim, C.ndim) < 3 and B.size == C.size == max(B.shape, default=1)
+        return self.delay + 1 + (vectors and not np.any(B.ravel() * C.ravel()))
 
     @property
     def needs_sampling(self) -> bool:
         return self.continuous
 
-    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+    @property
+    def is_rational_in_s(self) -> bool:
+        return self.continuous and not self.delay
+
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         A = square_matrix(self.A, "A", span, dtype)
         order = A.shape[-1]
         B = matrix(self.B, "B", order, None, span, dtype)
         C = matrix(self.C, "C", None, order, span, dtype)
         outputs, inputs = C.shape[-2], B.shape[-1]
-        plain_zero = not (callable(self.D) or is_traced(self.D) or np.size(self.D) > 1 or self.D)
-        direct = np.zeros((outputs, inputs)) if plain_zero else self.D
+        direct = self.D
+        if direct is None or _is_single_zero(direct):
+            direct = np.zeros((outputs, inputs))
         D = matrix(direct, "D", outputs, inputs, span, dtype)
         return Realisation((A, B, C, D), state(self.x0, order, dtype), self.continuous, self.delay)
 
 
 def state_space(
-    A: Any,
-    B: Any,
-    C: Any,
-    D: Any = None,
-    x0: Any = None,
+    A: Setting,
+    B: Setting,
+    C: Setting,
+    D: Setting | None = None,
+    x0: Numbers | None = None,
     *,
     dt: float | None = None,
     continuous: bool = False,
     delay: int = 0,
 ) -> StateSpace:
-    """x(n+1) = A x(n) + B u(n − delay), y(n) = C x(n) + D u(n − delay), from x(0) = x0.
+    """A linear plant in state-space form, constant or time-varying.
 
-    A time-varying matrix is a function of n, or an array with a leading time axis whose last entry
-    holds from then on. A flat list serves for a single-channel B or C. With `continuous`, the
-    matrices describe dx/dt and are sampled with a zero-order hold at `dt`.
+        x(n+1) = A x(n) + B u(n − delay)
+        y(n)   = C x(n) + D u(n − delay)
+
+    A time-varying matrix is a function of the sample index n, written with `jax.numpy`, or an
+    array with time as its first axis, whose last entry holds from then on.
+
+    Args:
+        A: Shape (states, states).
+        B: Shape (states, inputs), or a flat list for one input.
+        C: Shape (outputs, states), or a flat list for one output.
+        D: Shape (outputs, inputs); zero by default.
+        x0: The state at the start of every trial, of shape (states,); zero by default.
+        dt: The sample time.
+        continuous: Whether A and B give dx/dt. They are then sampled at `dt` with a zero-order
+            hold.
+        delay: A delay of the input, in samples.
+
+    Returns:
+        The plant.
+
+    Examples:
+        The lifted matrix holds CB, CAB, … down each column.
+
+        >>> import ilcjax as ilc
+        >>> plant = ilc.state_space(A=0.5, B=1, C=2)
+        >>> ilc.lift(plant, horizon=3).dense().tolist()
+        [[2.0, 0.0, 0.0], [1.0, 2.0, 0.0], [0.5, 1.0, 2.0]]
     """
     A, B, C = (as_setting(value, key) for value, key in zip((A, B, C), "ABC"))
     D = None if D is None else as_setting(D, "D")
@@ -78,7 +111,14 @@ def state_space(
     return StateSpace(A, B, C, D, x0, as_sample_time(dt), bool(continuous), delay)
 
 
-def as_sample_time(dt: Any) -> float | None:
+def _is_single_zero(setting: Setting) -> bool:
+    """Whether it is the constant 0, which stands for a zero matrix of any shape."""
+    if callable(setting) or is_traced(setting):
+        return False
+    return np.asarray(setting).size == 1 and not np.asarray(setting).any()
+
+
+def as_sample_time(dt: Numbers | None) -> float | None:
     if dt is None:
         return None
     if is_traced(dt):
@@ -90,7 +130,7 @@ def as_sample_time(dt: Any) -> float | None:
 
 
 def sample_times_differ(first: float, second: float) -> bool:
-    """To six digits, as a file may hold either in single precision."""
+    """Only six digits are compared, as a file may hold either in single precision."""
     return abs(first - second) > 1e-6 * second
 
 
@@ -100,16 +140,20 @@ def require_same_sample_time(own: float | None, dt: float | None, key: str = "")
 
 
 def matrix(
-    setting: Any, key: str, rows: int | None, columns: int | None, span: int, dtype: Any
-) -> Any:
-    """A matrix of the stated size, or one per step. Constants stay in NumPy."""
+    setting: Setting, key: str, rows: int | None, columns: int | None, span: int, dtype: DTypeLike
+) -> NumericArray:
+    """A setting as one matrix, or as one for each n < span. Constants stay in NumPy.
 
-    def shaped(value: Any) -> Any:
+    `rows` and `columns` are checked, unless they are None.
+    """
+
+    def shaped(value: _Array) -> _Array:
         if value.ndim < 2:
             as_column = rows not in (None, 1) or columns == 1
             return value.reshape((-1, 1) if as_column else (1, -1))
         return value
 
+    result: NumericArray
     if callable(setting) or is_traced(setting):
         result = during(schedule(setting, shaped, span, dtype), 0, span)
     else:
@@ -125,7 +169,7 @@ def matrix(
     return result
 
 
-def square_matrix(setting: Any, key: str, span: int, dtype: Any) -> Any:
+def square_matrix(setting: Setting, key: str, span: int, dtype: DTypeLike) -> NumericArray:
     result = matrix(setting, key, None, None, span, dtype)
     rows, columns = result.shape[-2:]
     if rows != columns:
@@ -134,7 +178,8 @@ def square_matrix(setting: Any, key: str, span: int, dtype: Any) -> Any:
     return result
 
 
-def state(x0: Any, order: int, dtype: Any) -> Any:
+def state(x0: NumericArray | None, order: int, dtype: DTypeLike) -> Array | None:
+    """The initial state as a vector, with its size checked."""
     if x0 is None:
         return None
     if x0.size != order:

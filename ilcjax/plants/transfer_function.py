@@ -1,7 +1,14 @@
-"""Transfer functions, realised in state space one small section at a time."""
+"""Transfer functions, realised in state space one small section at a time.
 
+The coefficients of a high-order polynomial determine its roots very poorly. So each factor of a
+denominator gets a small companion form of its own, and these are joined in series and in parallel
+as the function was written.
+"""
+
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +17,30 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, NumericArray, Scalar
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.operators.causal import parallel, series, stateless
 from ilcjax.plants import rational
+from ilcjax.plants.base import StateMatrices
 from ilcjax.plants.degree import leading_residue
 from ilcjax.plants.rational import Parallel, Polynomial, Ratio, Rational, Series
 from ilcjax.plants.realisation import LinearPlant, Realisation
 from ilcjax.plants.state_space import as_sample_time
 
+Formula: TypeAlias = Callable[[Rational], object]
+"""A function of s or z that returns one transfer function, or a matrix of them as nested lists."""
+
+_Factors: TypeAlias = list[Polynomial]
+
 
 @pytree
 class TransferFunction(LinearPlant):
-    entries: list[list[Rational]]
+    """What `transfer_function` returns."""
+
+    entries: list[list[Rational]]  # a row for each output, a column for each input
     dt: float | None = static()
     continuous: bool = static()
     delay: int = static()
@@ -34,6 +50,10 @@ class TransferFunction(LinearPlant):
     def needs_sampling(self) -> bool:
         entries = [entry for row in self.entries for entry in row]
         return self.continuous and any(entry.order or entry.excess for entry in entries)
+
+    @property
+    def is_rational_in_s(self) -> bool:
+        return self.continuous and not self.delay
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -50,14 +70,15 @@ class TransferFunction(LinearPlant):
     @property
     def least_degree(self) -> int:
         excess = max(0, self.excess - self.delay)
+        # Sampling with a hold gives any strictly proper system a response after one step.
         return self.delay + (min(excess, 1) if self.continuous else excess)
 
-    def realise(self, span: int, dtype: Any, dt: float | None) -> Realisation:
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         # Measuring time in samples keeps a continuous section's coefficients in range.
         unit = (dt or 1.0) if self.continuous else 1.0
         outputs, inputs = len(self.entries), len(self.entries[0])
         systems = []
-        polynomial: dict[int, Any] = {}
+        polynomial: dict[int, Array] = {}
         for i, j in np.ndindex(outputs, inputs):
             entry = self.entries[i][j]
             if entry.excess < 0 and not self.continuous and _is_factored(entry.ratio()):
@@ -78,26 +99,52 @@ class TransferFunction(LinearPlant):
 
 
 def transfer_function(
-    num: Any,
-    den: Any = None,
+    num: Numbers | Formula,
+    den: Numbers | None = None,
     *,
     dt: float | None = None,
     continuous: bool = False,
     delay: int = 0,
 ) -> TransferFunction:
-    """num/den, with coefficients in descending powers of z, or of s if `continuous`.
+    """A linear plant given by its transfer function.
 
-    In place of the two, give one function of that variable, such as `lambda s: k / (s**2 + s)`.
-    It may return a matrix as nested lists. Its sums and products are never multiplied out, which
-    keeps high orders accurate.
+        P(z) = z^(−delay)·num(z)/den(z)
+
+    For a high order, write it as a formula, such as `lambda s: 1 / (s + 1) + 4 / (s**2 + s + 4)`.
+    A formula's sums and products are never multiplied out, which keeps it accurate.
+
+    Args:
+        num: The numerator's coefficients, in descending powers of z, or of s if `continuous`.
+            Or a formula: a function of that variable that uses `+`, `-`, `*`, `/` and whole
+            powers. For several channels it returns nested lists of shape (outputs, inputs).
+        den: The denominator's coefficients; 1 by default. A formula does not use it.
+        dt: The sample time.
+        continuous: Whether the variable is s. The plant is then sampled at `dt` with a zero-order
+            hold.
+        delay: A delay of the input, in samples.
+
+    Returns:
+        The plant.
+
+    Examples:
+        One plant, by its coefficients and as a formula:
+
+        >>> import ilcjax as ilc
+        >>> plant = ilc.transfer_function([2], [1, -0.5])
+        >>> ilc.lift(plant, horizon=3).dense()[:, 0].tolist()
+        [2.0, 1.0, 0.5]
+        >>> plant = ilc.transfer_function(lambda z: 2 / (z - 0.5))
+        >>> ilc.lift(plant, horizon=3).dense()[:, 0].tolist()
+        [2.0, 1.0, 0.5]
     """
     residue = 0
     if callable(num):
         value = num(rational.VARIABLE)
-        rows = value if isinstance(value, list) else [[value]]
+        rows = value if isinstance(value, list) else [[cast("Rational | Scalar", value)]]
         if not rows or not all(isinstance(r, list) and len(r) == len(rows[0]) > 0 for r in rows):
             raise InputError("must be one function, or a matrix with rows of equal length", "tf")
-        entries = [[rational.VARIABLE**0 * entry for entry in row] for row in rows]
+        one = rational.VARIABLE**0  # a product with it makes a plain number a Rational
+        entries = [[one * entry for entry in row] for row in rows]
         for leaf in jax.tree.leaves(entries):
             as_array(leaf, "tf")
     else:
@@ -108,7 +155,7 @@ def transfer_function(
     return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay, residue)
 
 
-def _coefficients(values: Any, key: str) -> list[Any]:
+def _coefficients(values: Numbers, key: str) -> list[NumericArray]:
     """Entry by entry, so that a constant zero beside a traced value is still seen to be zero."""
     if not isinstance(values, list | tuple):
         array = as_array(values, key)
@@ -121,13 +168,13 @@ def _coefficients(values: Any, key: str) -> list[Any]:
     return entries
 
 
-def _split(function: Rational) -> tuple[Rational, list[Any]]:
+def _split(function: Rational) -> tuple[Rational, Polynomial]:
     """The proper part, and the coefficients of the powers 1, 2, … by long division."""
     if function.excess >= 0:
         return function, []
     ratio = function.ratio()
     remainder, divisor = rational.expanded(ratio.numerator), rational.expanded(ratio.denominator)
-    powers: list[Any] = []
+    powers: Polynomial = []
     while len(remainder) > len(divisor):
         powers.insert(0, remainder.pop() / divisor[-1])
         for back, value in enumerate(divisor[-2::-1], 1):
@@ -139,18 +186,22 @@ def _is_factored(ratio: Ratio) -> bool:
     return ratio.order > 0 and sum(len(factor) > 1 for factor in ratio.numerator) > 1
 
 
-def _advanced(ratio: Ratio, dtype: DTypeLike) -> tuple[tuple[Array, ...], list[Array]]:
-    """As `_split`, without multiplying out: the function is delayed, and then read ahead."""
+def _advanced(ratio: Ratio, dtype: DTypeLike) -> tuple[StateMatrices, Polynomial]:
+    """As `_split`, for a function of z whose factors must not be multiplied out.
+
+    It is divided by z until it is proper, and realised. Each z is then put back by
+    z·(A, B, C, D) = D·z + (A, B, CA, CB).
+    """
     steps = -ratio.excess
     delayed = Ratio(ratio.numerator, ratio.denominator + [[0.0, 1.0]] * steps)
     A, B, C, D = _realise(delayed, 1.0, dtype)
-    powers: list[Array] = []
+    powers: Polynomial = []
     for _ in range(steps):
         powers, C, D = [D[0, 0], *powers], mm(C, A), mm(C, B)
     return (A, B, C, D), powers
 
 
-def _realise(function: Rational, unit: float, dtype: Any) -> Any:
+def _realise(function: Rational, unit: float, dtype: DTypeLike) -> StateMatrices:
     if isinstance(function, Parallel):
         join = series if isinstance(function, Series) else parallel
         return join(_realise(function.first, unit, dtype), _realise(function.second, unit, dtype))
@@ -160,11 +211,12 @@ def _realise(function: Rational, unit: float, dtype: Any) -> Any:
 
 def _sections(ratio: Ratio) -> list[tuple[Polynomial, Polynomial]]:
     """Share the numerator's factors among the denominator's, so that each section is proper."""
-    sections: list[tuple[list[Polynomial], list[Polynomial]]] = [
+    sections: list[tuple[_Factors, _Factors]] = [
         ([], [factor]) for factor in ratio.denominator or [[1.0]]
     ]
 
-    def room(section: Any) -> int:
+    def room(section: tuple[_Factors, _Factors]) -> int:
+        """How many more zeros it can take."""
         return rational.degree(section[1]) - rational.degree(section[0])
 
     for factor in sorted(ratio.numerator, key=len, reverse=True):
@@ -176,9 +228,12 @@ def _sections(ratio: Ratio) -> list[tuple[Polynomial, Polynomial]]:
     return [(rational.expanded(zeros), rational.expanded(poles)) for zeros, poles in sections]
 
 
-def _companion(numerator: Polynomial, denominator: Polynomial, unit: float, dtype: Any) -> Any:
+def _companion(
+    numerator: Polynomial, denominator: Polynomial, unit: float, dtype: DTypeLike
+) -> StateMatrices:
+    """The controllable canonical form, with the coefficients scaled to a time step of `unit`."""
     order = len(denominator) - 1
-    xp: Any = jnp if is_traced(numerator, denominator) else np
+    xp: ModuleType = jnp if is_traced(numerator, denominator) else np
     padded = numerator + [0.0] * (order + 1 - len(numerator))
     scale = (unit ** np.arange(order, -1, -1.0)).astype(dtype)
     with np.errstate(all="ignore"):
