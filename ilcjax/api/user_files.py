@@ -22,32 +22,67 @@ def read_signal(
     channels: int | None = None,
     sheet: str | None = None,
 ) -> np.ndarray:
-    """A signal of shape (rows, channels) from text, .xlsx, .npy, .npz or .mat.
+    """Read a signal from a file, as a spreadsheet, a logger or MATLAB saved it.
 
-    A time or index column is left out, and checked against `dt` if that is given. `columns` holds
-    names, or positions counted from 0.
+    In text, the delimiter, the decimal mark, the encoding and any header are recognised. A time
+    or index column is checked for missing rows, and left out.
+
+    Args:
+        path: A text, .xlsx, .npy, .npz, .mat or .json file.
+        columns: The columns to read, by name or by position counted from 0. By default, all but
+            those of time and index.
+        dt: The sample time, which a time column must then agree with.
+        channels: The number of columns expected. It also settles whether "0,5" is one number or
+            two.
+        sheet: The name of the worksheet, for a workbook with numbers on several.
+
+    Returns:
+        The signal, of shape (rows, channels).
+
+    Raises:
+        InputError: If the file has a gap, or could be read in more than one way.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> from pathlib import Path
+        >>> _ = Path("trial.csv").write_text("time;y\\n0,0;1,5\\n0,1;2,5\\n0,2;2,0\\n")
+        >>> ilc.read_signal("trial.csv", dt=0.1).tolist()
+        [[1.5], [2.5], [2.0]]
     """
-    return SignalFile.open(Path(path), dt=dt, columns=columns, sheet=sheet).samples(
-        channels=channels
-    )
+    file = SignalFile.open(Path(path), dt=dt, columns=columns, sheet=sheet)
+    return file.samples(channels=channels)
 
 
 def read_plant(
     path: str | Path, *, dt: float | None = None, continuous: bool | None = None
 ) -> Plant:
-    """A state-space or descriptor plant from .mat, .npz or .json.
+    """Read a state-space or descriptor plant from a file.
+
+    The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. Their
+    shapes are as for `state_space`, except that a .mat file has time as a matrix's last axis.
 
     Args:
-        path: The file.
+        path: A .mat, .npz or .json file.
         dt: The sample time, if the file has none. A continuous model is sampled at it.
         continuous: Whether the matrices describe dx/dt. A file says so itself by Ts = 0.
 
     Returns:
         A descriptor plant if the file has an E and no output matrix, or else a state-space plant.
+
+    Raises:
+        InputError: If a matrix is missing, or the file disagrees with `dt` or `continuous`.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> np.savez("plant.npz", A=0.5, B=1, C=2, Ts=0.01)
+        >>> ilc.read_plant("plant.npz").dt
+        0.01
     """
     with located(file=str(path)):
         matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
         require_same_sample_time(sample_time, dt)
+        # A descriptor plant cannot be continuous, so such a model with a C is read as state space.
         sampled_here = (continuous or sample_time == 0) and "C" in matrices
         whole_state = from_file.is_descriptor(matrices) and not sampled_here
         matrices = matrices if whole_state else from_file.explicit(matrices)

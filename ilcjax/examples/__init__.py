@@ -18,7 +18,7 @@ def title(path: Path) -> str:
 
 
 def locate(study: str | Path) -> Path:
-    """A file of that name comes before a bundled study, which comes before a folder."""
+    """The path that a name stands for: a file if there is one, or else a bundled study."""
     path, studies = Path(study), bundled()
     if not os.path.isfile(path) and str(study) in studies:
         return studies[str(study)]

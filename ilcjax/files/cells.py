@@ -9,16 +9,18 @@ from typing import NamedTuple
 from ilcjax.core.errors import InputError, suggest
 from ilcjax.files.reading import TYPOGRAPHY, parsing
 
+# A comment starts with #, % or //, but a spreadsheet's error such as #N/A is a cell.
 _COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|#+$)|%|//)+")
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(?:#(?=\s)|%(?=\s\w)|//).*")
 _STARTS_AS_NUMBER = re.compile(r"[\"']?[-+]?[.,]?\d")
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+(?:[eEdD][-+]?\d+)?|[eEdD][-+]?\d+)?")
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
+# A heading such as `time (s)` is one cell, even where spaces separate the cells.
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,30}[)\]])?')
 
 
 class Row(NamedTuple):
-    """A blank line has no cells. A comment can still name the columns."""
+    """A line, numbered from 1. A blank one has no cells. A comment has, as it may be a header."""
 
     number: int
     cells: list[str]
@@ -26,12 +28,12 @@ class Row(NamedTuple):
 
 
 def text_rows(text: str, channels: int | None) -> list[Row]:
-    """`channels`, if known, tells "0,5" as one number from "0,5" as two."""
+    """Split text into cells. `channels`, if known, settles whether "0,5" is one number or two."""
     lines = []
     declared = None
     for number, line in enumerate(text.translate(TYPOGRAPHY).split("\n"), 1):
         line = line.strip(" ")
-        if re.fullmatch(r'"?sep=."?', line) and number == 1:
+        if re.fullmatch(r'"?sep=."?', line) and number == 1:  # Excel's way to name a delimiter
             declared = line.strip('"')[-1]
         elif marker := _COMMENT.match(line):
             lines.append((number, line[marker.end() :].strip(), True))
@@ -45,7 +47,7 @@ def text_rows(text: str, channels: int | None) -> list[Row]:
 
 
 def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | None:
-    """None is any run of white space."""
+    """What separates the cells in most lines of numbers. None stands for any white space."""
     numeric = [(number, line) for number, line in content if _STARTS_AS_NUMBER.match(line.lstrip())]
     lines = [re.sub(r'"[^"]*"', "0", line.strip()) for _, line in (numeric or content)[-1000:]]
 
@@ -55,12 +57,15 @@ def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | No
     for delimiter in (";", "|"):
         if in_most(re.escape(delimiter)):
             return delimiter
+    # Tabs that are doubled, or mixed with spaces, only align the columns.
     if in_most(r"(?<!,)\t") and not in_most(r" \t|\t |\t\t"):
         return "\t"
+    # Spaces between numbers separate them, unless they only part a date from a time of day.
     if not any("," in line for line in lines) or (
         in_most(r"\d\s+[-+]?\d") and not in_most(r"[-:/]\d\d ")
     ):
         return None
+    # A comma separates cells, unless each line might be one number with a decimal comma.
     if not in_most(rf"^(?:{_ONE_DECIMAL_COMMA.pattern})$"):
         return ","
     data = [(number, line.strip()) for number, line in numeric]
@@ -72,8 +77,9 @@ def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | No
 
 
 def _has_decimal_commas(data: list[tuple[int, str]], header: str, channels: int | None) -> bool:
+    """Whether lines such as "1,5" are one number each, and not two whole numbers."""
     lines = [line for _, line in data]
-    if any(re.search(r",0\d|^-0,", line) for line in lines):
+    if any(re.search(r",0\d|^-0,", line) for line in lines):  # no whole number is written 05 or -0
         return True
     if header:
         return len(_split(header, ",", 0)) != 2
@@ -107,13 +113,14 @@ def _split(line: str, delimiter: str | None, number: int) -> list[str]:
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> list[Row]:
+    """The rows of the named sheet, or of the only one that holds a fair share of the numbers."""
     import openpyxl
 
     sheets = {}
     with parsing("an .xlsx workbook"):
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for page in book.worksheets:
-            page.reset_dimensions()
+            page.reset_dimensions()  # the size that a file declares can be wrong
             sheets[page.title] = [
                 Row(number, [_cell_text(value) for value in values])
                 for number, values in enumerate(page.iter_rows(values_only=True), 1)

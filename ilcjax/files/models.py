@@ -40,7 +40,7 @@ def read_model(content: bytes, suffix: str) -> Model:
             )
     time = _find(scope, "Ts")
     time = _find(scope, "dt") if time is None else time
-    if time is None or not time.size or (time == -1).all():
+    if time is None or not time.size or (time == -1).all():  # −1 is MATLAB's "unspecified"
         return Model(matrices, None)
     if time.size != 1 or not 0 <= time.item() < np.inf:
         raise InputError("must be one sample time, or 0 for a continuous model", "Ts")
@@ -70,5 +70,6 @@ def _scope(variables: Variables) -> Variables:
 
 
 def _find(scope: Variables, name: str) -> np.ndarray | None:
+    """The variable of this name, or failing that, of this name in another case."""
     keys = [name] if name in scope else [key for key in scope if key.lower() == name.lower()]
     return as_real(scope[keys[0]], keys[0]) if keys and scope[keys[0]] is not None else None

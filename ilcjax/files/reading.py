@@ -18,6 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The dashes and spaces of typeset text, as their plain forms.
 TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("\xa0\u2009\u202f", " "))
 
 
@@ -44,6 +45,7 @@ def decode(content: bytes) -> str:
     """Text with \\n line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     head = content[:400]
+    # UTF-16 without a byte-order mark shows itself by a zero byte in each Latin character.
     if encoding is None and head.count(0) > len(head) // 4:
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
@@ -60,7 +62,7 @@ def decode(content: bytes) -> str:
 
 @contextmanager
 def parsing(format_name: str) -> Iterator[None]:
-    """Libraries raise errors of every type on a damaged file."""
+    """Turn any error into an InputError, as libraries raise every type on a damaged file."""
     try:
         with catch_warnings():
             simplefilter("ignore")

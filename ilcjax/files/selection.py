@@ -1,4 +1,7 @@
-"""Which columns of a table are the signal."""
+"""Which columns of a table are the signal.
+
+A *clock* is a column of times or of sample indices. It is checked for missing rows, and left out.
+"""
 
 from typing import NamedTuple
 
@@ -10,7 +13,7 @@ from ilcjax.files.table import Table, describe_gap
 
 
 class Wanted(NamedTuple):
-    """`usual_names` pick the columns of a wider file for which none are given."""
+    """What the caller expects. If it names no `columns`, those with `usual_names` are preferred."""
 
     channels: int | None
     columns: list[str | int]
@@ -47,7 +50,10 @@ def select(table: Table, wanted: Wanted) -> np.ndarray:
 
 
 def _clocks(table: Table, named: list[int], channels: int | None) -> dict[int, str | None]:
-    """The time and index columns, with the kind that their names give."""
+    """The clocks, each with its kind: "time" or "index" by its name, or None by its values alone.
+
+    Only the first two columns can be clocks by their values, and only if the signal can spare them.
+    """
     width = len(table.positions)
     ticks = [timing.looks_like_clock(column) for column in table.values.T[:2]]
     kinds = {j: timing.kind_by_name(table, j) for j in range(width if width > 1 or ticks[0] else 0)}
@@ -64,6 +70,7 @@ def _clocks(table: Table, named: list[int], channels: int | None) -> dict[int, s
 
 
 def _refuse_hidden_clock(signal: np.ndarray, dt: float | None) -> None:
+    """A file with no header may have the right width only because one column is a clock."""
     count, channels = signal.shape
     steps = np.diff(signal[:, 0])
     if channels > 1 and count > 2 and any(np.allclose(steps, x, 1e-6, 0) for x in (1, dt or 1)):
@@ -74,6 +81,7 @@ def _refuse_hidden_clock(signal: np.ndarray, dt: float | None) -> None:
 
 
 def _column(table: Table, entry: str | int) -> int:
+    """By position, or by name: exactly, then in any case, then also without its unit."""
     if isinstance(entry, int):
         if entry not in table.positions:
             raise InputError(f"has no numbers in column {entry}; columns count from 0")
@@ -90,6 +98,7 @@ def _column(table: Table, entry: str | int) -> int:
 
 
 def _by_usual_name(table: Table, names: tuple[str, ...]) -> list[int]:
+    """The column with the first of these names that is found, as `u` or as `u1`, `u2`, …"""
     labels = [table.name(j).lower() for j in range(len(table.labels))]
     for name in names:
         numbered = sorted(

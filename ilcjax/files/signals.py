@@ -1,10 +1,15 @@
-"""The one reader of signals and impulse responses."""
+"""The one reader of signals and impulse responses.
+
+Text and workbooks become rows of cells (`cells`), and array files named arrays (`variables`).
+Either becomes a table of numbers (`table`), from which the signal's columns are picked
+(`selection`) and its time column is checked (`timing`).
+"""
 
 import dataclasses
 import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +27,7 @@ _RESPONSE_WORDS = {"db", "imag", "imaginary"}
 
 @dataclasses.dataclass(eq=False)
 class SignalFile:
-    """A file's content, read when the plant tells how many channels and rows to expect."""
+    """A file's content, parsed only once the plant tells how many channels and rows to expect."""
 
     path: str
     content: bytes
@@ -30,38 +35,54 @@ class SignalFile:
     columns: list[str | int] | None = None
     sheet: str | None = None
     usual_names: tuple[str, ...] = ()
-    _read: dict[Any, np.ndarray] = dataclasses.field(default_factory=dict)
+    _read: dict[tuple[tuple[int, ...], int | None], np.ndarray] = dataclasses.field(
+        default_factory=dict
+    )
 
     @classmethod
-    def open(cls, path: Path, **options: Any) -> "SignalFile":
-        return cls(str(path), read_bytes(path), **options)
+    def open(
+        cls,
+        path: Path,
+        *,
+        dt: float | None = None,
+        columns: list[str | int] | None = None,
+        sheet: str | None = None,
+        usual_names: tuple[str, ...] = (),
+    ) -> "SignalFile":
+        return cls(str(path), read_bytes(path), dt, columns, sheet, usual_names)
 
     def samples(self, lengths: tuple[int, ...] = (), channels: int | None = None) -> np.ndarray:
         """Shape (rows, channels), with one of the given numbers of rows."""
         if (lengths, channels) not in self._read:
             with located(file=self.path), np.errstate(all="ignore"):
-                table = _upright(self._table(channels), lengths)
-                wanted = Wanted(channels, self.columns or [], self.usual_names, self.dt)
-                signal = select(table, wanted)
-                _check_length(table, lengths, self.path)
-            self._read[lengths, channels] = signal
+                table = self._table(self._variables(), channels)
+                self._read[lengths, channels] = self._signal(table, lengths, channels)
         return self._read[lengths, channels]
 
     def impulse_response(self) -> np.ndarray:
         """As `samples`, but an array file may hold (lags, outputs, inputs)."""
-        with located(file=self.path):
-            variables = read_variables(self.content, Path(self.path).suffix.lower()) or {}
-            for name, value in variables.items():
-                if getattr(value, "ndim", 0) == 3:
+        with located(file=self.path), np.errstate(all="ignore"):
+            variables = self._variables()
+            for name, value in (variables or {}).items():
+                if isinstance(value, np.ndarray) and value.ndim == 3:
                     return as_real(value, name)
-            _refuse_frequency_table(self._table(None), self.columns)
-        return self.samples()
+            table = self._table(variables, None)
+            _refuse_frequency_table(table, self.columns)
+            return self._signal(table, (), None)
 
-    def _table(self, channels: int | None) -> Table:
-        variables = read_variables(self.content, Path(self.path).suffix.lower())
+    def _variables(self) -> Variables | None:
+        return read_variables(self.content, Path(self.path).suffix.lower())
+
+    def _signal(self, table: Table, lengths: tuple[int, ...], channels: int | None) -> np.ndarray:
+        table = _upright(table, lengths)
+        signal = select(table, Wanted(channels, self.columns or [], self.usual_names, self.dt))
+        _check_length(table, lengths, self.path)
+        return signal
+
+    def _table(self, variables: Variables | None, channels: int | None) -> Table:
         if variables is not None:
             return _from_variables(variables, self.columns or [], self.usual_names)
-        if self.content.startswith(b"PK\x03\x04"):
+        if self.content.startswith(b"PK\x03\x04"):  # a zip archive, as .xlsx is
             return parse_table(workbook_rows(self.content, self.sheet))
         if self.content.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("is an old .xls workbook; save it as .xlsx or CSV")
@@ -69,12 +90,12 @@ class SignalFile:
 
 
 def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> None:
+    """A frequency response, known by its headings, would otherwise pass as an impulse response."""
     for position, labels in zip(table.positions, table.labels):
         title = " ".join(labels)
         unused = columns and position not in columns and not set(labels) & set(columns)
-        words = set(
-            re.findall(r"rad/s|[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title).lower())
-        )
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", title)  # "FreqHz" is two words
+        words = set(re.findall(r"rad/s|[a-z]+", spaced.lower()))
         named = words & _FREQUENCY_WORDS or (title.lower() in ("f", "w") and len(table.labels) > 1)
         rises = np.all(np.diff(table.values[:, table.positions.index(position)]) > 0)
         if (named and rises) or (words & _RESPONSE_WORDS and not unused):
@@ -85,7 +106,7 @@ def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> No
 
 
 def _upright(table: Table, lengths: tuple[int, ...]) -> Table:
-    """A signal saved as a row, or as a row for each channel."""
+    """The table with time running down it: transposed, if it has a row for each channel."""
     height, width = table.values.shape
     sideways = width in lengths and height < width if lengths else height == 1
     if height in lengths or not (sideways or (height == 1 and width > 2)):
@@ -101,6 +122,7 @@ def _upright(table: Table, lengths: tuple[int, ...]) -> Table:
 
 
 def _check_length(table: Table, lengths: tuple[int, ...], path: str) -> None:
+    """Refuse a wrong length, and point out a blank row that may be a missing sample."""
     count, blanks = len(table.rows), table.blank_rows
     if blanks and count + len(blanks) in lengths:
         doubt = f"row {blanks[0]} is blank and may be a gap"
@@ -118,7 +140,10 @@ def _check_length(table: Table, lengths: tuple[int, ...], path: str) -> None:
         )
 
 
-def _from_variables(variables: Variables, asked: list[Any], usual: tuple[str, ...]) -> Table:
+def _from_variables(
+    variables: Variables, asked: Sequence[str | int], usual: tuple[str, ...]
+) -> Table:
+    """The longest arrays, or those named in `asked` or `usual`, as the columns of a table."""
     arrays = {}
     for key, value in variables.items():
         if isinstance(value, list) or getattr(value, "dtype", np.dtype("O")).kind in "fiubc":

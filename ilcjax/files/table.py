@@ -13,6 +13,7 @@ _NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 _MISSING = re.compile(
     r"|[-+]?(?:nan|inf|infinity)|n/?a|null|none|#[a-z/0!?#]+|-+|\?", re.IGNORECASE
 )
+# A whole number in groups of thousands, such as 1,234,567, for each mark that may group them.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 
 
@@ -21,9 +22,9 @@ class Table(NamedTuple):
 
     values: np.ndarray
     labels: list[list[str]]  # for each column: its name, and any rows of units under it
-    rows: list[int]
-    positions: list[int]  # of each column in the file
-    blank_rows: list[int]
+    rows: list[int]  # the number of each row in the file, from 1
+    positions: list[int]  # of each column in the file, from 0
+    blank_rows: list[int]  # the numbers of those that lie among the data
     cell_text: dict[tuple[int, int], str]
 
     @classmethod
@@ -37,6 +38,7 @@ class Table(NamedTuple):
 
 
 def parse_table(rows: list[Row]) -> Table:
+    """The columns are those that most rows have numbers in. What is above them is the header."""
     content = [row for row in rows if not row.comment and row.cells and not _is_padding(row)]
     patterns = Counter(filter(None, (_numeric_columns(row) for row in content[::-1][:2000])))
     if not patterns:
@@ -57,6 +59,7 @@ def parse_table(rows: list[Row]) -> Table:
 
 
 def _is_padding(row: Row) -> bool:
+    """Whether it is empty, or a ruled line."""
     return not any(row.cells) or all(re.fullmatch(r"[-=_+ ]{3,}", cell) for cell in row.cells)
 
 
@@ -83,7 +86,7 @@ def _sparse_columns(data: list[Row], columns: list[int]) -> set[int]:
 
 
 def _decimal_mark(cells: list[list[str]], data: list[Row]) -> str:
-    """The other mark may group thousands."""
+    """Point or comma, judged by the cells in which the mark cannot be grouping thousands."""
     sure: dict[str, tuple[int, str]] = {}
     doubtful = None
     if not any("," in cell for row in cells for cell in row):
@@ -136,6 +139,7 @@ def _labels(above: list[Row], columns: list[int]) -> list[list[str]]:
 
 
 def describe_gap(table: Table, row: int, column: int) -> str:
+    """The message for a cell that holds no finite number."""
     text = table.cell_text.get((row, column), str(table.values[row, column]).replace("nan", "NaN"))
     name = shorten(table.name(column) or table.positions[column] + 1)
     where = f"row {table.rows[row]}, column {name}"

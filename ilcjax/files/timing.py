@@ -14,6 +14,7 @@ _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ns": 1e-9, "min":
 
 
 def kind_by_name(table: Table, column: int) -> str | None:
+    """Whether its heading makes it a "time" column, an "index" column, or neither."""
     for label in table.labels[column]:
         name = label.lower()
         name = match[1] if (match := _UNIT.fullmatch(name)) else re.sub(r"\s*[(\[].*", "", name)
@@ -33,7 +34,11 @@ def looks_like_clock(values: np.ndarray) -> bool:
 
 
 def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -> None:
-    """An unnamed clock may count samples or time."""
+    """Refuse a column whose steps are uneven, or are not `dt`.
+
+    Steps of 1 will also do, unless its heading calls it time. The margins allow for times that were
+    printed with few digits.
+    """
     values = table.values[:, column]
     if not np.isfinite(values).all():
         raise InputError(describe_gap(table, int(np.argmin(np.isfinite(values))), column))

@@ -3,7 +3,7 @@
 import io
 import json
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,9 +11,13 @@ from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
 from ilcjax.files.reading import TYPOGRAPHY, decode, parsing
 
-Variables = dict[str, Any]  # a struct's fields are named "struct.field"
+if TYPE_CHECKING:
+    import h5py
 
-OBJECT = object()
+# Whatever the file holds; `as_real` checks it. A struct's fields are named "struct.field".
+Variables = dict[str, object]
+
+OBJECT = object()  # stands for a MATLAB object, whose content cannot be read
 EXPORT_ADVICE = (
     "holds a MATLAB object, such as ss or tf, which only MATLAB can open. Export its matrices: "
     "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts')"
@@ -41,7 +45,7 @@ def read_variables(content: bytes, suffix: str) -> Variables | None:
     return None
 
 
-def as_real(value: Any, name: str) -> np.ndarray:
+def as_real(value: object, name: str) -> np.ndarray:
     if value is OBJECT:
         raise InputError(EXPORT_ADVICE, name)
     try:
@@ -68,12 +72,12 @@ def _from_mat(content: bytes) -> Variables:
     import scipy.io
     import scipy.sparse
 
-    def unpacked(value: Any) -> Any:
+    def unpacked(value: "np.ndarray | scipy.sparse.spmatrix") -> object:
         if isinstance(value, scipy.io.matlab.MatlabOpaque | scipy.io.matlab.MatlabObject):
             return OBJECT
         if scipy.sparse.issparse(value):
             _require_small(8 * value.shape[0] * value.shape[1])
-            return value.toarray()
+            return value.toarray()  # type: ignore[union-attr]
         if value.dtype.names and value.size == 1:
             return {name: unpacked(value[name].item()) for name in value.dtype.names}
         return value
@@ -86,7 +90,7 @@ def _from_hdf5(content: bytes) -> Variables:
     import h5py
     import scipy.sparse
 
-    def unpacked(node: Any) -> Any:
+    def unpacked(node: "h5py.Group | h5py.Dataset") -> object:
         kind = node.attrs.get(
             "MATLAB_class", "struct" if isinstance(node, h5py.Group) else "double"
         )
@@ -102,6 +106,7 @@ def _from_hdf5(content: bytes) -> Variables:
             matrix.check_format()
             return matrix.toarray()
         if kind == "struct" and isinstance(node, h5py.Group):
+            # Links are not followed, as they can lead to other files.
             own = [k for k in node if isinstance(node.get(k, getlink=True), h5py.HardLink)]
             return {name: unpacked(node[name]) for name in own if not name.startswith("#")}
         if not kind.startswith(_NUMERIC_CLASSES):
@@ -116,7 +121,8 @@ def _from_hdf5(content: bytes) -> Variables:
         return _flattened(unpacked(file), "")
 
 
-def _flattened(value: Any, name: str) -> Variables:
+def _flattened(value: object, name: str) -> Variables:
+    """Nested dicts as one, with their keys joined by dots."""
     if not isinstance(value, dict):
         return {name: value}
     prefix = f"{name}." if name else ""

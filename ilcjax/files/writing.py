@@ -8,9 +8,10 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _UNFINISHED = ".ilcjax-unfinished"
 
@@ -33,7 +34,7 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
 
 
 def remove_leftovers(folder: Path) -> None:
-    """What a killed writer left. Call it only with the folder's lock."""
+    """Delete what a killed writer left. Hold the folder's lock, or a live one's file may go too."""
     for file in folder.glob(f".*{_UNFINISHED}"):
         file.unlink()
 
@@ -43,12 +44,12 @@ def write_text(path: Path, text: str) -> None:
         file.write(text.encode("utf-8", "replace"))
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: object) -> None:
     write_text(path, json.dumps(plain(content), indent=2, allow_nan=False) + "\n")
 
 
-def plain(value: Any) -> Any:
-    """As strict JSON can hold it: NaN is null, and infinity the text "inf"."""
+def plain(value: object) -> object:
+    """A value as strict JSON can hold it: NaN is null, and infinity the text "inf"."""
     if isinstance(value, Mapping):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -60,7 +61,7 @@ def plain(value: Any) -> Any:
     return value
 
 
-def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Floats keep every digit. None and NaN are empty cells."""
     with atomically(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
@@ -70,7 +71,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) 
         text.detach()
 
 
-def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+def write_columns(path: Path, columns: Mapping[str, ArrayLike]) -> None:
     write_csv(
         path, list(columns), zip(*(np.asarray(column).tolist() for column in columns.values()))
     )

@@ -1,15 +1,20 @@
 """The [parameters] table, and the overrides of `--set`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias, cast
 
 from ilcjax.core.errors import InputError, located, shorten, suggest
 from ilcjax.engine import parameters
+from ilcjax.engine.parameters import Grid, Random, Tunable
 from ilcjax.study.expression import NAME, Expression
 from ilcjax.study.section import Section
 
+Axis: TypeAlias = Grid | Random | Tunable
+Parameter: TypeAlias = Axis | float
+
 _RESERVED = ("n", "t", "pi", "horizon")
-_FORMS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+# For each key: the function that makes the axis, and the numbers that its list must hold.
+_FORMS: dict[str, tuple[Callable[..., Axis], tuple[str, ...]]] = {
     "values": (parameters.values, ()),
     "linspace": (parameters.linspace, ("start", "stop", "count")),
     "geomspace": (parameters.geomspace, ("start", "stop", "count")),
@@ -20,8 +25,8 @@ _FORMS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
 }
 
 
-def read_parameters(section: Section) -> dict[str, Any]:
-    found = {}
+def read_parameters(section: Section) -> dict[str, Parameter]:
+    found: dict[str, Parameter] = {}
     for name, entry in section.table.items():
         if not NAME.fullmatch(name):
             raise InputError("a name needs letters, digits and _ only", section.key(shorten(name)))
@@ -31,23 +36,24 @@ def read_parameters(section: Section) -> dict[str, Any]:
             raise InputError(
                 "must be a number or a table, such as { values = [1, 2] }", section.key(name)
             )
-        found[name] = (
-            _axis(section.child(name)) if isinstance(entry, dict) else section.constant(name)
-        )
+        if isinstance(entry, dict):
+            found[name] = _axis(section.child(name))
+        else:
+            found[name] = cast(float, section.constant(name))
     return found
 
 
-def read_overrides(overrides: Mapping[str, Any], known: list[str]) -> dict[str, float]:
+def read_overrides(overrides: Mapping[str, object], known: list[str]) -> dict[str, float]:
     found = {}
     for name, value in overrides.items():
         with located(f"--set {name}"):
             if name not in known:
                 raise InputError(f"unknown parameter; {suggest(name, known)}")
-            found[name] = float(Expression(str(value), ())({}))
+            found[name] = Expression(str(value), ()).constant()
     return found
 
 
-def _axis(section: Section) -> Any:
+def _axis(section: Section) -> Axis:
     section.allow((*_FORMS, "nominal"))
     forms = [name for name in _FORMS if name in section]
     if len(forms) != 1:
@@ -60,5 +66,6 @@ def _axis(section: Section) -> Any:
         and not any(isinstance(entry, list) for entry in (*numbers, nominal))
     ):
         raise InputError(f"must be [{', '.join(fields)}], each one number", section.key(forms[0]))
+    arguments = numbers if fields and isinstance(numbers, list) else [numbers]
     with located(section.path):
-        return constructor(*(numbers if fields else [numbers]), nominal=nominal)
+        return constructor(*arguments, nominal=nominal)

@@ -9,18 +9,23 @@ atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")"
 import operator
 import re
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 import numpy as np
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.errors import InputError, shorten, suggest
 from ilcjax.core.pytrees import is_traced
 from ilcjax.files.reading import TYPOGRAPHY
 from ilcjax.plants.rational import Rational
 
+Value: TypeAlias = Scalar | Rational
+"""What an expression gives: a number, or a transfer function if it names s or z."""
+
 NAME = re.compile(r"[^\W\d]\w*")
+# Its three groups are a number, a name and a symbol.
 _TOKEN = re.compile(
     rf"\s*(?:((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|({NAME.pattern})|(\*\*|[-+*/^(),]))"
 )
@@ -46,7 +51,34 @@ FUNCTIONS: dict[str, tuple[str, int | None]] = {
 }
 
 
+class _Negative(NamedTuple):
+    operand: "_Tree"
+
+
+class _Chain(NamedTuple):
+    """a + b − c, or a * b / c. It is flat, so that a long sum needs no deep recursion."""
+
+    first: "_Tree"
+    rest: list[tuple[str, "_Tree"]]
+
+
+class _Power(NamedTuple):
+    base: "_Tree"
+    exponent: "_Tree"
+
+
+class _Call(NamedTuple):
+    function: str  # its name in NumPy
+    arguments: list["_Tree"]
+
+
+# A parsed expression. A float is a number, and a str is a name.
+_Tree: TypeAlias = float | str | _Negative | _Chain | _Power | _Call
+
+
 class Expression:
+    """Parsed once, and then called with the values of its `names`, which must all be `known`."""
+
     def __init__(self, text: str, known: Collection[str]) -> None:
         size_limits.require_within(
             len(text), size_limits.EXPRESSION_LENGTH, "the expression's length"
@@ -58,19 +90,24 @@ class Expression:
             hint = "; write * to multiply" if self._tokens[-1] not in (")", ",") else ""
             raise self._fault(f"unexpected {shorten(self._tokens[-1])}{hint}")
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, Value]) -> Value:
         with np.errstate(all="ignore"):
             value = _evaluate(self._tree, values)
         if isinstance(value, np.floating) and not np.isfinite(value):
             raise self._fault("evaluates to NaN or infinity")
         return value
 
+    def constant(self) -> float:
+        """The value of an expression that has no names."""
+        return float(cast(Scalar, self({})))
+
     def _fault(self, cause: str) -> InputError:
         return InputError(f"{cause}, in the expression {shorten(self.text)}")
 
-    def _tokenise(self, text: str) -> list[Any]:
-        """Last token first."""
-        tokens, position = [], 0
+    def _tokenise(self, text: str) -> list[float | str]:
+        """The tokens in reverse, so that the parser can pop the next one."""
+        tokens: list[float | str] = []
+        position = 0
         while position < len(text):
             match = _TOKEN.match(text, position)
             if not match:
@@ -80,34 +117,37 @@ class Expression:
             position = match.end()
         return tokens[::-1]
 
-    def _take(self, *wanted: str) -> Any:
-        return self._tokens.pop() if self._tokens and self._tokens[-1] in wanted else None
+    def _take(self, *wanted: str) -> str | None:
+        """Consume the next token, if it is one of these symbols."""
+        return str(self._tokens.pop()) if self._tokens and self._tokens[-1] in wanted else None
 
-    def _chain(self, symbols: str, depth: int) -> Any:
-        def operand() -> Any:
+    def _chain(self, symbols: str, depth: int) -> _Tree:
+        """The grammar's `sum` for the symbols "+-", and its `product` for "*/"."""
+
+        def operand() -> _Tree:
             return self._chain("*/", depth) if symbols == "+-" else self._signed(depth)
 
         first, rest = operand(), []
         while symbol := self._take(*symbols):
             rest.append((symbol, operand()))
-        return ("chain", first, rest) if rest else first
+        return _Chain(first, rest) if rest else first
 
-    def _signed(self, depth: int) -> Any:
+    def _signed(self, depth: int) -> _Tree:
         size_limits.require_within(depth, size_limits.EXPRESSION_DEPTH, "the expression's nesting")
         negative = False
         while sign := self._take("+", "-"):
             negative ^= sign == "-"
         tree = self._atom(depth + 1)
         if self._take("**", "^"):
-            tree = ("power", tree, self._signed(depth + 1))
-        return ("negative", tree) if negative else tree
+            tree = _Power(tree, self._signed(depth + 1))
+        return _Negative(tree) if negative else tree
 
-    def _atom(self, depth: int) -> Any:
+    def _atom(self, depth: int) -> _Tree:
         if not self._tokens:
             raise self._fault("a value is missing at the end")
         token = self._tokens.pop()
         if isinstance(token, float):
-            return ("number", token)
+            return token
         if token == "(":
             return self._closed(self._chain("+-", depth))
         if not NAME.fullmatch(token):
@@ -116,12 +156,12 @@ class Expression:
             return self._call(token, depth)
         if token in self._known:
             self.names.add(token)
-            return ("name", token)
+            return token
         if token in ("pi", "π"):
-            return ("number", np.pi)
+            return np.pi
         raise self._unknown("name", token, [*self._known, "pi"])
 
-    def _call(self, name: str, depth: int) -> Any:
+    def _call(self, name: str, depth: int) -> _Tree:
         if name not in FUNCTIONS:
             if name in self._known:
                 raise self._fault(f"'{name}' is not a function; write * to multiply")
@@ -134,38 +174,41 @@ class Expression:
             raise self._fault(
                 f"{name} takes {count or '2 or more'} arguments, not {len(arguments)}"
             )
-        return self._closed(("call", function, arguments))
+        return self._closed(_Call(function, arguments))
 
-    def _closed(self, tree: Any) -> Any:
+    def _closed(self, tree: _Tree) -> _Tree:
         if not self._take(")"):
             raise self._fault("a ')' is missing")
         return tree
 
-    def _unknown(self, kind: str, name: str, known: Any) -> InputError:
+    def _unknown(self, kind: str, name: str, known: Collection[str]) -> InputError:
         return InputError(
             f"{self._fault(f'unknown {kind} {shorten(name)}')}; {suggest(name, known)}"
         )
 
 
-def _evaluate(tree: Any, values: Mapping[str, Any]) -> Any:
+def _evaluate(tree: _Tree, values: Mapping[str, Value]) -> Value:
     """Constants stay in NumPy, so that zeros and whole numbers are still known under a trace."""
     match tree:
-        case ("number", number):
+        case float(number):
             return np.float64(number)
-        case ("name", name):
+        case str(name):
             value = values[name]
             return value if is_traced(value) or isinstance(value, Rational) else np.float64(value)
-        case ("negative", inner):
+        case _Negative(inner):
             return -_evaluate(inner, values)
-        case ("chain", first, rest):
+        case _Chain(first, rest):
             total = _evaluate(first, values)
             for symbol, term in rest:
                 total = _OPERATORS[symbol](total, _evaluate(term, values))
             return total
-        case ("power", base, exponent):
+        case _Power(base, exponent):
             return _power(_evaluate(base, values), _evaluate(exponent, values))
-    _, name, trees = tree
-    arguments = [_evaluate(argument, values) for argument in trees]
+        case _Call(function, arguments):
+            return _apply(function, [_evaluate(argument, values) for argument in arguments])
+
+
+def _apply(name: str, arguments: list[Value]) -> Value:
     if any(isinstance(argument, Rational) for argument in arguments):
         raise InputError(
             f"must be rational in s or z, which {name}(…) is not; for a delay use `delay`"
@@ -177,7 +220,7 @@ def _evaluate(tree: Any, values: Mapping[str, Any]) -> Any:
     return function(*arguments, 1.0) if name == "heaviside" else function(*arguments)
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Value, exponent: Value) -> Value:
     if isinstance(exponent, Rational):
         raise InputError("must be rational in s or z, which cannot be in an exponent")
     if (

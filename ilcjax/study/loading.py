@@ -8,51 +8,93 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 from ilcjax import examples
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, Scalar, Setting
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.engine import parameters
+from ilcjax.engine.parameters import Grid
 from ilcjax.engine.space import Space
 from ilcjax.files.reading import TYPOGRAPHY, decode, read_bytes
+from ilcjax.files.signals import SignalFile
+from ilcjax.plants.base import Plant
 from ilcjax.plants.feedback import feedback
 from ilcjax.plants.state_space import as_sample_time
 from ilcjax.problem.definition import Problem
 from ilcjax.study import axes, learning, systems
-from ilcjax.study.section import Maker, Scope, Section, Source
+from ilcjax.study.axes import Parameter
+from ilcjax.study.section import Constant, Maker, Scope, Section, Source
 
 FORMAT = 1
 _SCALARS = ("format", "title", "horizon", "trials", "dt", "shift")
 _TABLES = ("parameters", "sampling", "plant", "model", "controller", "law", "filter", "task")
+# For each of the task's signals, the headings by which it is found in a file of several columns.
 _SIGNALS = {"reference": ("reference", "r"), "initial_input": ("u",), "disturbance": ("d",)}
+
+
+class AnalysisOptions(TypedDict):
+    """The keys of [analysis] that `sweep` takes."""
+
+    metrics: list[str] | None
+    precision: str
+
+
+class TuningOptions(TypedDict):
+    """The keys of [tune], which `tune` takes and checks."""
+
+    objective: str
+    over: str
+    monotonic: bool
+    starts: NotRequired[int]
+    steps: NotRequired[int]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Study:
-    """A study file, read. `build` and `parameters` are what `sweep` and `tune` take.
+    """A study file, as `load_study` reads it.
+
+    Its attributes are the arguments of `sweep` and `tune`:
+
+        ilc.sweep(study.build, study.parameters, draws=study.draws, seed=study.seed,
+                  **study.analysis)
 
     Attributes:
-        gains: The parameters that the law and its filter use, the law's first gain first.
-        analysis, tuning: The options of [analysis] and [tune] that `sweep` and `tune` take.
+        name: The file's name, without its suffix.
+        title: The study's title, or else its name.
+        build: Makes a `Problem` from a value for every parameter, given by keyword.
+        parameters: Each parameter by name: a constant, a grid, a distribution or a tunable.
+        draws: The number of random draws at each point of the grid; 1 if nothing is random.
+        seed: The seed of those draws.
+        gains: The names of the parameters that the law and its filter use, the law's first.
+        analysis: `metrics` and `precision`, from the `[analysis]` table, for `sweep`.
+        tuning: The options in the `[tune]` table, for `tune`.
     """
 
     name: str
     title: str
     build: Callable[..., Problem]
-    parameters: dict[str, Any]
+    parameters: dict[str, Parameter]
     draws: int
     seed: int
     gains: tuple[str, ...]
-    analysis: dict[str, Any]
-    tuning: dict[str, Any]
-    _label: str
-    _record: dict[str, Any]
-    _inputs: tuple[Path, ...]
+    analysis: AnalysisOptions
+    tuning: TuningOptions
+    _label: str  # the study as the user named it, for messages
+    _record: dict[str, object]  # what a result folder keeps, to recognise its study
+    _inputs: tuple[Path, ...]  # the study file and its data files, which no output may replace
 
-    def problem(self, **values: Any) -> Problem:
-        """One sample: these values, and the nominal ones for the rest."""
+    def problem(self, **values: Numbers) -> Problem:
+        """The problem of one sample.
+
+        Args:
+            **values: Values of parameters, by name. The others take their nominal values.
+
+        Returns:
+            The problem, for `analyse`, `run` or `simulate`.
+        """
         with naming(self):
             return self.build(**(space_of(self).nominal | values))
 
@@ -62,10 +104,11 @@ def space_of(study: Study) -> Space:
 
 
 def with_metrics(study: Study, metrics: list[str]) -> Study:
-    """The record holds them too, so that a folder with other columns is not resumed."""
-    chosen = {"metrics": metrics}
+    """The study with other columns. They go on record, so that no unlike folder is resumed."""
     return dataclasses.replace(
-        study, analysis=study.analysis | chosen, _record=study._record | chosen
+        study,
+        analysis=study.analysis | {"metrics": metrics},
+        _record=study._record | {"metrics": metrics},
     )
 
 
@@ -76,14 +119,35 @@ def naming(study: "Study | str") -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        # Leave an error that names the study already, or is about an option or a file outside it.
         if error.file == label or (error.file and not error.key) or error.key.startswith("-"):
             raise
         cause = f"{error.file}: {error.cause}" if error.file else error.cause
         raise type(error)(cause, error.key, label) from None
 
 
-def load_study(study: str | Path, /, **overrides: Any) -> Study:
-    """Read a TOML file, or a bundled study by name. Each override makes a parameter constant."""
+def load_study(study: str | Path, /, **overrides: float | str) -> Study:
+    """Read a study file, and the data files that it names.
+
+    Args:
+        study: The path of a TOML file, or the name of a bundled study.
+        overrides: Parameters, or `horizon`, to hold constant, as `--set` does on the command
+            line. Each is a number, or an expression such as "1/3".
+
+    Returns:
+        The study. Give its `build` and `parameters` to `sweep` or `tune`, or take one `problem`.
+
+    Raises:
+        InputError: If the study has a mistake. The message names the file, the key and the cause.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> study = ilc.load_study("tian", g2=0.5)
+        >>> study.gains, study.parameters["g2"]
+        (('g1', 'g2'), 0.5)
+        >>> study.problem(g1=2).horizon
+        21
+    """
     path, label = examples.locate(study), str(study)
     content = read_bytes(path, size_limits.STUDY_BYTES)
     with naming(label):
@@ -91,7 +155,7 @@ def load_study(study: str | Path, /, **overrides: Any) -> Study:
         return _read(_parse(text), text, path, label, overrides)
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> dict[str, object]:
     mended = text.translate(TYPOGRAPHY | str.maketrans("“”„", '"""'))
     try:
         try:
@@ -105,7 +169,11 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def _read(
-    table: dict[str, Any], text: str, path: Path, label: str, overrides: Mapping[str, Any]
+    table: dict[str, object],
+    text: str,
+    path: Path,
+    label: str,
+    overrides: Mapping[str, float | str],
 ) -> Study:
     source = Source(path.parent, [])
     root = Section(table, "", source)
@@ -118,10 +186,8 @@ def _read(
     given = axes.read_parameters(root.child("parameters"))
     horizon = _horizon(root.constant("horizon"))
     given = given if isinstance(horizon, int) else {"horizon": horizon} | given
-    source.names, source.dt = (
-        list(dict.fromkeys([*given, "horizon", "dt"])),
-        as_sample_time(root.constant("dt")),
-    )
+    source.names = list(dict.fromkeys([*given, "horizon", "dt"]))
+    source.dt = as_sample_time(root.constant("dt"))
     fixed = axes.read_overrides(overrides, [*given, "horizon"])
     law, q_filter = root.child("law"), root.child("filter")
     build = _builder(root, law, q_filter, horizon)
@@ -134,7 +200,7 @@ def _read(
         name=path.stem,
         title=root.typed("title", str, path.stem),
         build=build,
-        parameters=space.parameters,
+        parameters=given | fixed,
         draws=space.draws,
         seed=space.seed,
         gains=tuple(
@@ -153,7 +219,8 @@ def _read(
     )
 
 
-def _horizon(value: Any) -> Any:
+def _horizon(value: Constant | None) -> int | Grid:
+    """A list of horizons is an axis of the sweep."""
     if not isinstance(value, list):
         return as_count(value, "horizon", size_limits.HORIZON, least=1)
     with located("horizon"):
@@ -162,29 +229,30 @@ def _horizon(value: Any) -> Any:
         )
 
 
-def _tuning(section: Section) -> dict[str, Any]:
+def _tuning(section: Section) -> TuningOptions:
     section.allow(("objective", "over", "monotonic", "starts", "steps"))
-    return {
+    options = {
         "objective": section.choice("objective", ("final-error", "norm2"), "final-error"),
         "over": section.choice("over", ("worst", "mean"), "worst"),
         "monotonic": section.typed("monotonic", bool, True),
     } | {name: section.constant(name) for name in ("starts", "steps") if name in section}
+    return cast(TuningOptions, options)
 
 
 def _builder(
-    root: Section, law: Section, q_filter: Section, horizon: Any
+    root: Section, law: Section, q_filter: Section, horizon: int | Grid
 ) -> Callable[..., Problem]:
+    """Read every table that describes the problem, and return the study's `build`."""
     for name in ("plant", "model", "controller"):
         systems.settle_sample_time(root.child(name))
     plant = systems.system(root.child("plant"))
-    makers = {"plant": plant, "law": learning.law(law)}
+    makers: dict[str, Maker[object]] = {"plant": plant, "law": learning.law(law)}
     if "model" in root:
         makers["model"] = _model(root.child("model"), plant)
     if "filter" in root:
         makers["filter"] = learning.q_filter(q_filter)
     loop = root.child("controller")
-    if "controller" in root:
-        makers["controller"] = systems.system(loop, ("inject",))
+    controller = systems.system(loop, ("inject",)) if "controller" in root else None
     inject = loop.choice("inject", ("input", "reference"), "input")
     task = _task(root.child("task"))
     analysis = root.child("analysis").allow(("metrics", "domain", "norm", "lambda", "precision"))
@@ -199,25 +267,30 @@ def _builder(
         "dt": dt,
     }
 
-    def build(**values: Any) -> Problem:
-        scope = {"dt": dt or 1.0, "horizon": horizon} | values
-        parts = {}
+    def build(**values: Scalar) -> Problem:
+        # If the horizon is swept, `values` replaces its grid by one number.
+        scope = cast(Scope, {"dt": dt or 1.0, "horizon": horizon} | values)
+        parts: dict[str, object] = {}
         for name, make in makers.items():
             with located(name):
                 parts[name] = make(scope)
-        if controller := parts.pop("controller", None):
+        if controller:
+            with located("controller"):
+                in_loop = controller(scope)
             for name in {"plant", "model"} & set(parts):
-                parts[name] = feedback(parts[name], controller, inject=inject)
+                parts[name] = feedback(cast(Plant, parts[name]), in_loop, inject=inject)
         with located("task"):
             parts |= {name: make(scope) for name, make in task.items()}
         with located("analysis"):
             parts["lam"] = lam(scope)
-        return Problem(horizon=scope["horizon"], **parts, **options)
+        # Problem checks each of its arguments.
+        return Problem(horizon=scope["horizon"], **parts, **options)  # type: ignore[arg-type]
 
     return build
 
 
-def _model(section: Section, plant: Maker) -> Maker:
+def _model(section: Section, plant: Maker[Plant]) -> Maker[Plant]:
+    """A system of its own, or the plant with other values for some parameters."""
     if "parameters" not in section:
         return systems.system(section, ("parameters",))
     believed = section.allow(("parameters",)).child("parameters").allow(section.source.names)
@@ -226,16 +299,16 @@ def _model(section: Section, plant: Maker) -> Maker:
         if isinstance(believed.table[name], list):
             raise InputError("must be one number", believed.key(name))
 
-    def make(scope: Scope) -> Any:
-        return plant(scope | {name: value(scope) for name, value in makers.items()})
+    def make(scope: Scope) -> Plant:
+        return plant(scope | {name: cast(Scalar, value(scope)) for name, value in makers.items()})
 
     return make
 
 
-def _task(section: Section) -> dict[str, Maker]:
+def _task(section: Section) -> dict[str, Maker[Setting | SignalFile]]:
     section.allow((*_SIGNALS, "noise", "tolerance"))
 
-    def maker(name: str) -> Maker:
+    def maker(name: str) -> Maker[Setting | SignalFile]:
         if name not in _SIGNALS:
             return section.entries(name)
         if not isinstance(section.table[name], dict):

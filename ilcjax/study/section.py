@@ -1,65 +1,110 @@
-"""One table of a study file: checking its keys, and reading each as what it must be."""
+"""One table of a study file: checking its keys, and reading each as what it must be.
+
+A study is read once, but its problem is built for many values of the parameters. So a key that may
+hold expressions is read into a *maker*: a function from a *scope*, the parameters' values by name,
+to the key's value. Mistakes of syntax are reported on reading, before any maker is called.
+"""
 
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias, TypeVar, cast, overload
 
 import jax.numpy as jnp
 import numpy as np
 
+from ilcjax.core.aliases import Limits, Numbers, NumericArray, Scalar, Setting
 from ilcjax.core.errors import InputError, located, require_choice, shorten, suggest
 from ilcjax.core.pytrees import is_traced
+from ilcjax.files.models import Model, read_model
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile
-from ilcjax.study.expression import Expression
+from ilcjax.study.expression import Expression, Value
 
-Scope = dict[str, Any]
-Maker = Callable[[Scope], Any]
+T = TypeVar("T")
 
-_TIME = frozenset("nt")
+Scope: TypeAlias = dict[str, Value]
+Maker: TypeAlias = Callable[[Scope], T]
+Constant: TypeAlias = float | list["Constant"]
+
+_Leaf: TypeAlias = float | Expression
+_Tree: TypeAlias = _Leaf | list["_Tree"]  # a key's value, with its strings parsed
+
+_TIME = frozenset("nt")  # the names of the sample index and of time
+# Up to this size a traced matrix is built entry by entry. Beyond it that is slow to compile, so the
+# traced entries are put into a constant matrix.
+_SMALL_MATRIX = 16
+_KINDS: dict[type, str] = {bool: "true or false", str: "text in quotes", list: "a list"}
 
 
 @dataclasses.dataclass
 class Source:
-    """What the tables of one study share. `files` gathers the hash of each data file."""
+    """What the tables of one study share.
+
+    Attributes:
+        folder: Where the study file is. Data files are named relative to it.
+        names: What an expression may name, apart from n and t.
+        dt: The study's sample time, once it is known.
+        files: The hash of each data file read so far, by the name that the study gives it.
+        paths: Where those files are.
+        models: The model files among them, parsed.
+    """
 
     folder: Path
     names: list[str]
     dt: float | None = None
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     paths: list[Path] = dataclasses.field(default_factory=list)
+    models: dict[str, Model] = dataclasses.field(default_factory=dict)
 
     def read(self, name: str) -> tuple[Path, bytes]:
         path = self.folder / name
-        if "\\" in name and not path.exists():
+        if "\\" in name and not path.exists():  # the study was written on Windows
             path = self.folder / name.replace("\\", "/")
         content = read_bytes(path)
         self.files[name] = hashlib.sha256(content).hexdigest()
         self.paths.append(path)
         return path, content
 
+    def model(self, name: str) -> Model:
+        """A model file, read only once however often it is asked for."""
+        if name not in self.models:
+            path, content = self.read(name)
+            with located(file=str(path)):
+                self.models[name] = read_model(content, path.suffix)
+        return self.models[name]
+
 
 class Section:
-    """`used` lists the parameters that its expressions name, in the order read."""
+    """One table, with a method for each kind of value that a key can hold.
 
-    def __init__(self, table: Any, path: str, source: Source) -> None:
+    Attributes:
+        table: The table as TOML gave it.
+        path: Its dotted name, such as "task.reference", for messages.
+        source: What it shares with the study's other tables.
+        used: The parameters that its expressions name, in the order read.
+    """
+
+    def __init__(self, table: object, path: str, source: Source) -> None:
         if not isinstance(table, dict):
             raise InputError(f"must be a table, not {shorten(table)}", path)
-        self.table, self.path, self.source = table, path, source
+        self.table: dict[str, object] = table
+        self.path, self.source = path, source
         self.used: list[str] = []
 
     def __contains__(self, key: str) -> bool:
         return key in self.table
 
     def key(self, name: str) -> str:
+        """A key's full name, for messages."""
         return f"{self.path}.{name}" if self.path else name
 
     def child(self, name: str) -> "Section":
         return Section(self.table.get(name, {}), self.key(name), self.source)
 
     def allow(self, keys: Iterable[str]) -> "Section":
+        """Refuse any key but these."""
         known = list(keys)
         for name in self.table:
             if name not in known:
@@ -71,11 +116,19 @@ class Section:
             if name not in self.table:
                 raise InputError("is missing", self.key(name))
 
-    def typed(self, name: str, kind: type, default: Any = None) -> Any:
-        value = self.table.get(name, default)
-        if name in self.table and not isinstance(value, kind):
-            words = {bool: "true or false", str: "text in quotes", list: "a list"}[kind]
-            raise InputError(f"must be {words}, not {shorten(value)}", self.key(name))
+    @overload
+    def typed(self, name: str, kind: type[T]) -> T | None: ...
+
+    @overload
+    def typed(self, name: str, kind: type[T], default: T) -> T: ...
+
+    def typed(self, name: str, kind: type[T], default: T | None = None) -> T | None:
+        """A bool, a str or a list, as it was written."""
+        if name not in self.table:
+            return default
+        value = self.table[name]
+        if not isinstance(value, kind):
+            raise InputError(f"must be {_KINDS[kind]}, not {shorten(value)}", self.key(name))
         return value
 
     def choice(self, name: str, options: Iterable[str], default: str | None = None) -> str:
@@ -84,84 +137,91 @@ class Section:
             raise InputError(f"is missing; expected one of {', '.join(known)}", self.key(name))
         return require_choice(self.table.get(name, default), known, self.key(name))
 
-    def constant(self, name: str, default: Any = None) -> Any:
+    def constant(self, name: str, default: float | None = None) -> Constant | None:
         """Numbers, which may be written as expressions without names."""
         if name not in self.table:
             return default
         with located(self.key(name)):
-            return _nested(
-                lambda leaf: leaf({}).item() if callable(leaf) else leaf, self._parsed(name, [])
-            )
+            return cast(Constant, _evaluated(self._parsed(name, []), Expression.constant))
 
-    def entries(self, name: str, extra: Iterable[str] = ()) -> Maker:
-        """Nested lists, entry by entry, that cannot vary with time."""
+    def entries(self, name: str, extra: Iterable[str] = ()) -> Maker[Numbers]:
+        """A number or nested lists, which cannot vary with time, and may use `extra` names too.
+
+        The lists are not made an array, so that a constant stays one beside a traced entry.
+        """
         with located(self.key(name)):
             tree = self._parsed(name, [*extra, *self.source.names, *_TIME])
             if any(leaf.names & _TIME for leaf in _expressions(tree)):
                 raise InputError("cannot depend on n or t")
 
-        def make(scope: Scope) -> Any:
+        def make(scope: Scope) -> Numbers:
             with located(name):
-                return _nested(lambda leaf: leaf(scope) if callable(leaf) else leaf, tree)
+                return cast(Numbers, _evaluated(tree, lambda expression: expression(scope)))
 
         return make
 
-    def array(self, name: str) -> Maker:
+    def array(self, name: str) -> Maker[Setting]:
         """A number or a matrix; or a function of n, if it names n or t."""
         with located(self.key(name)):
             tree = self._parsed(name, [*self.source.names, *_TIME])
             return self._array_maker(tree, name)
 
-    def pair(self, name: str) -> Maker:
+    def pair(self, name: str) -> Maker[Limits]:
         """[low, high], in which infinity is allowed."""
         with located(self.key(name)):
-            if not isinstance(self.table[name], list) or len(self.table[name]) != 2:
+            given = self.table[name]
+            if not isinstance(given, list) or len(given) != 2:
                 raise InputError("must be [low, high]")
             sides = self._parsed(name, [*self.source.names, *_TIME], finite=False)
-            makers = [self._array_maker(side, name) for side in sides]
+            makers = [self._array_maker(side, name) for side in cast(list[_Tree], sides)]
         return lambda scope: tuple(make(scope) for make in makers)
 
     def signal_file(self, *usual_names: str) -> SignalFile:
+        """The signal that the keys `file`, `columns` and `sheet` name."""
         self.require("file")
-        columns = self.table.get("columns")
-        columns = [columns] if isinstance(columns, str | int) else self.typed("columns", list)
+        given = self.table.get("columns")
+        columns = [given] if isinstance(given, str | int) else self.typed("columns", list)
         if columns == [] or not all(type(entry) in (str, int) for entry in columns or ()):
             raise InputError("must list names, or positions counted from 0", self.key("columns"))
-        name, sheet = self.typed("file", str), self.typed("sheet", str)
+        name, sheet = self.typed("file", str, ""), self.typed("sheet", str)
         with located(self.key("file")):
             path, content = self.source.read(name)
         return SignalFile(str(path), content, self.source.dt or 1.0, columns, sheet, usual_names)
 
-    def _parsed(self, name: str, known: list[str], finite: bool = True) -> Any:
-        def parse(leaf: Any) -> Any:
+    def _parsed(self, name: str, known: list[str], finite: bool = True) -> _Tree:
+        def parse(leaf: object, depth: int) -> _Tree:
+            if isinstance(leaf, list):
+                if depth > 2:
+                    raise InputError("has a wrong shape: its lists are nested too deeply")
+                return [parse(entry, depth + 1) for entry in leaf]
             if isinstance(leaf, str):
                 expression = Expression(leaf, known)
                 self.used += [name for name in self.source.names if name in expression.names]
                 return expression
             if isinstance(leaf, bool) or not isinstance(leaf, int | float):
                 raise InputError(f"must hold numbers or expressions, not {shorten(leaf)}")
-            if leaf != leaf or (
-                abs(leaf) > np.finfo(float).max.item() and (finite or type(leaf) is int)
-            ):
+            # TOML's integers can be too large for a float.
+            too_large = abs(leaf) > np.finfo(float).max.item()
+            if leaf != leaf or (too_large and (finite or type(leaf) is int)):
                 raise InputError("contains NaN or infinity")
             return leaf
 
-        return _nested(parse, self.table[name])
+        return parse(self.table[name], 0)
 
-    def _array_maker(self, tree: Any, name: str) -> Maker:
+    def _array_maker(self, tree: _Tree, name: str) -> Maker[Setting]:
         try:
-            base = np.array(_nested(lambda leaf: 0.0 if callable(leaf) else leaf, tree), float)
+            base = np.array(_evaluated(tree, lambda _: 0.0), float)
         except ValueError:
             raise InputError("has a wrong shape: its rows differ in length") from None
-        leaves = _leaves(tree)
-        places = [index for index, leaf in enumerate(leaves) if callable(leaf)]
+        expressions = _expressions(tree)
+        places = [index for index, leaf in enumerate(_leaves(tree)) if isinstance(leaf, Expression)]
         dt = self.source.dt or 1.0
 
-        def make(scope: Scope) -> Any:
+        def make(scope: Scope) -> NumericArray:
             with located(name):
-                values = [leaves[index](scope) for index in places]
-            flat: list[Any] = base.ravel().tolist()
-            if is_traced(values) and base.size > 16:
+                values = [cast(Scalar, expression(scope)) for expression in expressions]
+            flat: list[Scalar] = base.ravel().tolist()
+            if is_traced(values) and base.size > _SMALL_MATRIX:
                 return (
                     jnp.asarray(flat)
                     .at[np.array(places)]
@@ -172,22 +232,21 @@ class Section:
                 flat[index] = value
             return (jnp if is_traced(values) else np).asarray(flat).reshape(base.shape)
 
-        if any(leaf.names & _TIME for leaf in _expressions(tree)):
+        if any(expression.names & _TIME for expression in expressions):
             return lambda scope: lambda n: make(scope | {"n": n, "t": n * dt})
         return make
 
 
-def _nested(function: Callable[[Any], Any], tree: Any, depth: int = 0) -> Any:
-    if not isinstance(tree, list):
-        return function(tree)
-    if depth > 2:
-        raise InputError("has a wrong shape: its lists are nested too deeply")
-    return [_nested(function, entry, depth + 1) for entry in tree]
+def _evaluated(tree: _Tree, evaluate: Callable[[Expression], Value]) -> object:
+    """The same nested lists, with each expression replaced by its value."""
+    if isinstance(tree, list):
+        return [_evaluated(entry, evaluate) for entry in tree]
+    return evaluate(tree) if isinstance(tree, Expression) else tree
 
 
-def _leaves(tree: Any) -> list[Any]:
+def _leaves(tree: _Tree) -> list[_Leaf]:
     return [leaf for entry in tree for leaf in _leaves(entry)] if isinstance(tree, list) else [tree]
 
 
-def _expressions(tree: Any) -> list[Expression]:
+def _expressions(tree: _Tree) -> list[Expression]:
     return [leaf for leaf in _leaves(tree) if isinstance(leaf, Expression)]

@@ -1,0 +1,1 @@
+"""How a study file describes each type of plant: a module for each, listed in `study.systems`."""
