@@ -4,15 +4,23 @@ import argparse
 import importlib
 import platform
 
-GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "hunt")
+USUAL_GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "hunt")
+GROUPS = (*USUAL_GROUPS, "costs")  # refitting the cost model runs only when it is named
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}")
-    groups = parser.parse_args().groups or GROUPS
+    parser.add_argument("--method", help="with the group costs, refit only this method")
+    arguments = parser.parse_args()
+    groups = arguments.groups or USUAL_GROUPS
     if unknown := set(groups) - set(GROUPS):
         parser.error(f"unknown group {unknown.pop()}")
+    if arguments.method:
+        from benchmarks.costs import GRIDS
+
+        if groups != ["costs"] or arguments.method not in GRIDS:
+            parser.error(f"--method goes with the group costs, and is one of {', '.join(GRIDS)}")
     import jax
 
     from benchmarks import timing
@@ -27,7 +35,7 @@ def main() -> None:
     for name in groups:
         group = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n\n| {' | '.join(group.HEADER)} |\n|{'---|' * len(group.HEADER)}")
-        for row in group.rows():
+        for row in group.rows([arguments.method]) if arguments.method else group.rows():
             print(f"| {' | '.join(row)} |", flush=True)
 
 

@@ -1,0 +1,200 @@
+"""Refits the cost model: `python -m benchmarks costs`, or `costs --method schur` for one method.
+
+Each method is timed on a few maps as a sweep would run it: compiled for a batch, in the method's
+own groups, with a batch on every core at once. Its coefficients are then fitted by non-negative
+least squares on the relative error. Run it on a quiet machine, and copy the refitted values into
+`ilcjax/analysis/cost_table.py`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax import Array
+from threadpoolctl import threadpool_limits
+
+from benchmarks import timing
+from benchmarks.peers import modes
+from ilcjax import operators
+from ilcjax.analysis import cost_model, look_ahead, methods
+from ilcjax.analysis.batching import in_groups
+from ilcjax.analysis.cost_table import COEFFICIENTS
+from ilcjax.analysis.norm2 import contraction_margin, norm2
+from ilcjax.core.matrices import on_cpu
+from ilcjax.operators import Causal, Operator
+
+HEADER = ("Method", "Case or coefficient", "Measured", "Present", "Refitted")
+
+_BATCH_SECONDS = 0.15  # by the present model
+_SMALLEST_BATCH, _LARGEST_BATCH = 4, 16384
+
+Kind = Literal["constant", "time-varying", "look-ahead"]
+
+
+class Case(NamedTuple):
+    """A family of iteration maps. `order` is the plant's."""
+
+    kind: Kind
+    order: int
+    channels: int
+    horizon: int
+
+    def iteration_map(self, gain: Array, pole_radius: Array) -> Operator:
+        """Of a D-type law on damped rotations. To look ahead it gets a lead and a Q-filter."""
+        kind, order, channels, horizon = self
+        A, B, C = map(jnp.asarray, modes(order, channels))
+        A = pole_radius * A
+        if kind == "time-varying":
+            A = A * (1 + 0.02 * jnp.sin(0.1 * jnp.arange(horizon)))[:, None, None]
+        G = Causal(A, B, C @ A, C @ B, horizon)
+        unit = operators.identity(channels, horizon)
+        if kind != "look-ahead":
+            return unit - gain * G
+        smoothing = np.array([0.25, 0.5, 0.25])[:, None, None] * np.eye(channels)
+        Q = operators.toeplitz(smoothing, 1, horizon)
+        return Q @ (unit - gain * operators.lead(1, channels, horizon) @ G)
+
+
+def _grid(kind: Kind, *sizes: tuple[int, int, int]) -> list[Case]:
+    return [Case(kind, *size) for size in sizes]
+
+
+# (order, channels, horizon): about where each method is chosen, or is a near rival. Most of the
+# benchmark's time goes into compiling, so the grids are no larger than the fits need.
+GRIDS = {
+    "chandrasekhar": _grid(
+        "constant", (2, 1, 200), (8, 1, 500), (16, 1, 200), (32, 1, 50), (4, 2, 200), (16, 3, 100)
+    ),
+    "schur": _grid("constant", (16, 1, 20), (32, 1, 50), (32, 1, 300), (16, 2, 30), (16, 3, 60)),
+    "riccati": _grid(
+        "time-varying", (2, 1, 200), (6, 1, 500), (16, 1, 100), (2, 2, 200), (8, 3, 100)
+    ),
+    "gram": _grid("look-ahead", (2, 1, 200), (6, 1, 500), (14, 1, 100), (2, 2, 200)),
+    "fourier": _grid(
+        "look-ahead",
+        (2, 1, 100),
+        (2, 1, 4000),
+        (16, 1, 200),
+        (16, 1, 2000),
+        (60, 1, 200),
+        (8, 2, 500),
+    ),
+    "dense": [
+        *_grid("constant", (16, 1, 20), (32, 1, 50), (16, 2, 100), (32, 1, 800)),
+        *_grid("look-ahead", (4, 1, 30), (8, 1, 100), (8, 2, 120), (8, 1, 700)),
+    ],
+    "radius": _grid(
+        "look-ahead",
+        (2, 1, 100),
+        (2, 1, 2000),
+        (16, 1, 200),
+        (16, 1, 2000),
+        (60, 1, 200),
+        (40, 1, 1000),
+        (4, 2, 300),
+    ),
+}
+
+
+class Cell(NamedTuple):
+    """One thing to time. `run` does a batch of `samples`."""
+
+    label: str
+    terms: cost_model.Terms
+    samples: int
+    run: Callable[[], Array]
+
+
+def rows(names: Iterable[str] = GRIDS) -> Iterator[list[str]]:
+    for method in names:
+        counts = [1] if method == "radius" else [methods.BISECTION_STEPS, 1]
+        with ThreadPoolExecutor(timing.CORES) as pool:
+            jobs = [pool.submit(prepare, method, c, n) for c in GRIDS[method] for n in counts]
+            cells = [job.result() for job in jobs]
+        yield from _report(method, cells, np.array([nanoseconds(cell) for cell in cells]))
+
+
+def prepare(method: str, case: Case, tests: int) -> Cell:
+    """Compile a batch with gains on both sides of the monotonic boundary."""
+
+    def sample(gain: Array, pole_radius: Array) -> Array:
+        return _analysed(case.iteration_map(gain, pole_radius), method, tests)
+
+    with jax.enable_x64(True):
+        M = jax.eval_shape(case.iteration_map, 0.5, 0.5)
+        terms = _terms(M, method, tests)
+        wanted = int(1e9 * _BATCH_SECONDS / cost_model.nanoseconds(method, terms))
+        least = _SMALLEST_BATCH if method == "radius" else methods.group_size(M, method)
+        samples = 1 << (min(max(wanted, least, _SMALLEST_BATCH), _LARGEST_BATCH).bit_length() - 1)
+        batch = np.random.default_rng(0).uniform([0.05, 0.5], [1.2, 0.95], (samples, 2)).T
+        options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else {}
+        code = jax.jit(jax.vmap(sample)).lower(*batch).compile(options)
+
+    def run() -> Array:
+        with jax.enable_x64(True):
+            return code(*batch).block_until_ready()
+
+    task = "search" if method == "radius" else "value" if tests > 1 else "test"
+    label = f"{task}, {case.kind}, order {case.order}, {case.channels} ch., N = {case.horizon}"
+    return Cell(label, terms, samples, run)
+
+
+def nanoseconds(cell: Cell) -> float:
+    """For one sample on one core, with the same batch running on every core."""
+    with threadpool_limits(1), ThreadPoolExecutor(timing.CORES) as pool:
+
+        def on_every_core() -> list[Array]:
+            return list(pool.map(lambda _: cell.run(), range(timing.CORES)))
+
+        on_every_core()  # the first call also allocates
+        seconds = min(timing.clock(on_every_core)[0] for _ in range(timing.RUNS))
+    return 1e9 * seconds / cell.samples
+
+
+def fit(terms: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """The coefficients c ≥ 0 that minimise ‖terms·c/measured − 1‖₂, for terms (cells, names)."""
+    relative = terms / measured[:, None]
+    scales = np.linalg.norm(relative, axis=0)  # the terms span many orders of magnitude
+    scales[scales == 0] = 1
+    return scipy.optimize.nnls(relative / scales, np.ones(len(measured)))[0] / scales
+
+
+def _analysed(M: Operator, method: str, tests: int) -> Array:
+    """As in `metrics/spectral.py`."""
+    if method == "radius":
+        # Only the eigenvalue leaves the group, so the compiler drops the norms' tests. Building
+        # the form remains, which makes this fit err a little on the slow side.
+        return in_groups(
+            lambda M: look_ahead.norm_and_radius(M, False, False, "always").eigenvalue, 1
+        )(M)
+    function = partial(norm2 if tests > 1 else contraction_margin, method=method)
+    if method == "chandrasekhar":  # it forms its own groups
+        return function(M)
+    return in_groups(function, methods.group_size(M, method))(M)
+
+
+def _terms(M: Operator, method: str, tests: int) -> cost_model.Terms:
+    if method == "radius":
+        horizon, channels, _ = M.shape
+        return cost_model.radius(horizon * channels, M.edge_rank, channels)
+    return methods.work(M, tests)[method]
+
+
+def _report(method: str, cells: list[Cell], measured: np.ndarray) -> Iterator[list[str]]:
+    """Each cell's time by both models, both sets of coefficients, and each model's worst ratio."""
+    names = COEFFICIENTS[method]
+    terms = np.array([[cell.terms.get(name, 0) for name in names] for cell in cells], float)
+    models = np.array([list(names.values()), fit(terms, measured)]).T
+    predicted = terms @ models
+    for cell, *times in zip(cells, measured, *predicted.T):
+        yield [method, cell.label, *(timing.duration(1e-9 * time) for time in times)]
+    for name, values in zip(names, models):
+        yield [method, f"`{name}`", "", *(f"{value:.3g}" for value in values)]
+    ratios = predicted / measured[:, None]
+    worst = np.maximum(ratios, 1 / ratios).max(0)
+    yield [method, "**worst misfit**", "", *(f"{ratio:.2f}×" for ratio in worst)]
