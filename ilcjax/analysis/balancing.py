@@ -1,4 +1,9 @@
-"""Scaling sample n by rⁿ, which moves no eigenvalue and can make them all well-conditioned."""
+"""Weighting sample n of a lifted matrix by rⁿ, on the host.
+
+The weight multiplies block (i, j) by r^(i − j), where i − j is the block's *lag*. That is a
+similarity transform, so it moves no eigenvalue. But it can even out the two triangles of a nearly
+triangular matrix, whose eigenvalues then become well-conditioned. The *rate* is log r.
+"""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,7 +23,10 @@ def largest_by_lag(matrix: np.ndarray, horizon: int) -> np.ndarray:
 
 
 def best_rate(largest: np.ndarray) -> float:
-    """The log r that gives about the least Frobenius norm, which is convex in it."""
+    """The rate that gives about the least Frobenius norm, from the result of `largest_by_lag`.
+
+    The norm is convex in the rate, so this bisects on the sign of its slope.
+    """
     lags = _lags(len(largest))
     energy = 2 * np.log(largest) + np.log(lags[0] + 1 - np.abs(lags))
     low, high = -20.0, 20.0
@@ -30,6 +38,7 @@ def best_rate(largest: np.ndarray) -> float:
 
 
 def scaled(matrix: np.ndarray, rate: float, horizon: int) -> np.ndarray:
+    """The matrix with block (i, j) multiplied by exp(rate·(i − j))."""
     # In two halves, as a weight may be out of range where its product with an entry is not.
     halves = np.exp(np.minimum(rate / 2 * _lags(2 * horizon - 1), 709))
     weights = sliding_window_view(halves, horizon)[::-1, None, :, None]

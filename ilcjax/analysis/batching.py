@@ -1,22 +1,26 @@
-"""Running a function on a batch a few samples at a time."""
+"""Control over how a batch is run, where plain `vmap` or `while_loop` would be slow."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import PyTree
 from ilcjax.core.matrices import on_cpu
 
 T = TypeVar("T")
+Result = TypeVar("Result")
 
 
-def in_groups(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]:
+def in_groups(function: Callable[..., Result], size: int) -> Callable[..., Result]:
     """The same function of a pytree. Under vmap on a CPU, it takes `size` samples at a time.
 
-    The block stays in cache, and whatever the whole batch shares, such as a fixed model's
-    factorisation, is still computed once outside.
+    Plain vmap does each operation for the whole batch before the next, so a large batch overflows
+    the cache. It also runs both sides of every branch, and every loop until its slowest sample
+    ends. Groups avoid the first, and a size of 1 avoids all three. Whatever the whole batch shares,
+    such as a fixed model's factorisation, is still computed once, outside.
     """
     if not on_cpu():
         return function
@@ -24,11 +28,11 @@ def in_groups(function: Callable[[Any], Any], size: int) -> Callable[[Any], Any]
     wrapped = jax.custom_batching.custom_vmap(lambda argument: function(argument))
 
     @wrapped.def_vmap
-    def _(count: int, batched: Any, argument: Any) -> Any:
+    def _(count: int, batched: PyTree, argument: PyTree) -> tuple[Result, PyTree]:
         leaves, structure = jax.tree.flatten(argument)
         flags = jax.tree.leaves(batched)
 
-        def one(varying: list[Any]) -> Any:
+        def one(varying: list[Array | None]) -> Result:
             merged = [old if new is None else new for new, old in zip(varying, leaves)]
             return function(jax.tree.unflatten(structure, merged))
 

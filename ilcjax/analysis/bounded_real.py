@@ -5,12 +5,16 @@ trial's end:
 
     R = γ²I − DᵀD − BᵀPB,   K = AᵀPB + CᵀD,   P ← AᵀPA + CᵀC + K R⁻¹ Kᵀ.
 
-Each test takes arrays that end in a lane axis and returns a margin per lane: positive if the test
-passes, at most zero if it fails, NaN if the arithmetic overflowed first.
+This is the Riccati recursion of finite-horizon H∞ control. The tests differ in the structure that
+they use to shorten it. Each first divides the system by γ, so that its pivots start from I.
+
+Each takes arrays whose last axis holds the samples of a batch (see `lanes.py`), and returns a
+*margin* for each: positive if the test passes, at most zero if it fails, and NaN if the arithmetic
+overflowed first. Only its sign has a meaning.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +22,25 @@ from jax import Array
 
 from ilcjax.analysis.lanes import Matrix, first_failure
 
+System: TypeAlias = Sequence[Array]
+"""(A, B, C, D), each of shape (rows, columns, lanes), with time first if it varies."""
+
+_ScalarState: TypeAlias = tuple[Array, Matrix, Matrix]
+_MatrixState: TypeAlias = tuple[Array, Matrix, Matrix, Matrix, Matrix]
+# A stretch of the trial: its transition matrix, and its two Gramians.
+_Segment: TypeAlias = tuple[Matrix, Matrix, Matrix]
+
+# The largest sizes, in states and channels, at which the matrices are unrolled.
 _UNROLLED_CONSTANT = 7
 _UNROLLED_VARYING = 4
 
 
-def chandrasekhar(system: Any, gamma: Array, horizon: int) -> Array:
-    """For a constant map. Carries P's low-rank increment L·S⁻¹·Lᵀ, at a cost of N·n²."""
+def chandrasekhar(system: System, gamma: Array, horizon: int) -> Array:
+    """The test for a constant map, at a cost of N·n² for n states.
+
+    From one step to the next, P changes by L·S⁻¹·Lᵀ, where L has only as many columns as there are
+    outputs. Carrying L and S in place of P saves a factor n.
+    """
     order, channels = system[1].shape[:2]
     unrolled = order + 2 * channels <= _UNROLLED_CONSTANT
     A, B, C, D = _normalised(system, gamma, unrolled)
@@ -39,21 +56,24 @@ def schur(taps: Array, gamma: Array, horizon: int) -> Array:
     L = jnp.concatenate([jnp.swapaxes(scaled[1:], 1, 2).reshape(-1, outputs, lanes), padding])
 
     def advance(L: Matrix) -> tuple[Matrix, Matrix]:
-        return Matrix(jnp.concatenate([L.data[inputs:], padding])), Matrix(L.data[:inputs])
+        return Matrix(jnp.concatenate([L.array[inputs:], padding])), Matrix(L.array[:inputs])
 
     return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon)
 
 
-def _increments(advance: Callable[[Matrix], Any], L: Matrix, D: Matrix, horizon: int) -> Array:
+def _increments(
+    advance: Callable[[Matrix], tuple[Matrix, Matrix]], L: Matrix, D: Matrix, horizon: int
+) -> Array:
+    """Chandrasekhar's recursion, from L = Cᵀ. `advance` gives Aᵀ·L and Bᵀ·L."""
     R, S, K = (D.T @ D).from_identity(), (D @ D.T).from_identity(), L @ D
 
-    def scalar_step(carry: Any, _: None) -> tuple[Any, None]:
+    def scalar_step(carry: _ScalarState, _: None) -> tuple[_ScalarState, None]:
         r, K, L = carry
         a, b = advance(L)
         ratio = b.data[0][0] / r
         return (first_failure(r, r - ratio * b.data[0][0]), K + a * ratio, a + K * ratio), None
 
-    def matrix_step(carry: Any, _: None) -> tuple[Any, None]:
+    def matrix_step(carry: _MatrixState, _: None) -> tuple[_MatrixState, None]:
         margin, R, S, K, L = carry
         (R_inverse, pivot), S_inverse = R.inverted(), S.inverted()[0]
         a, b = advance(L)
@@ -67,7 +87,7 @@ def _increments(advance: Callable[[Matrix], Any], L: Matrix, D: Matrix, horizon:
     return jax.lax.scan(matrix_step, start, length=horizon)[0][0]
 
 
-def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Array:
+def riccati(system: System, gamma: Array, horizon: int, gram: bool = False) -> Array:
     """For a time-varying map, at a cost of N·n³.
 
     With `gram`, the system is the lower triangle of MᵀM itself, which covers non-causal maps.
@@ -79,7 +99,9 @@ def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Arra
     # Sharing the scale between B and C keeps P in range for norms up to 1e300.
     half = 1 / gamma if gram else jax.lax.rsqrt(gamma)
 
-    def step(carry: Any, current: Any) -> tuple[Any, None]:
+    def step(
+        carry: tuple[Array, Matrix], current: list[Matrix | None]
+    ) -> tuple[tuple[Array, Matrix], None]:
         margin, P = carry
         A, B, C, D = (old if new is None else new for new, old in zip(current, matrices))
         B, C, D = B * half, C * half, D * (half * half)
@@ -97,7 +119,7 @@ def riccati(system: Any, gamma: Array, horizon: int, gram: bool = False) -> Arra
     return jax.lax.scan(step, start, varying, length=horizon, reverse=True)[0][0]
 
 
-def doubling(system: Any, gamma: Array, horizon: int) -> Array:
+def doubling(system: System, gamma: Array, horizon: int) -> Array:
     """For one channel and at most two states: join segments of the trial, at a cost of log N.
 
     It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
@@ -112,7 +134,7 @@ def doubling(system: Any, gamma: Array, horizon: int) -> Array:
         (C.T @ C * (1 / r)).symmetric(),
     )
 
-    def join(carry: Any, doubles: Array) -> tuple[Any, None]:
+    def join(carry: tuple[Array, _Segment], doubles: Array) -> tuple[tuple[Array, _Segment], None]:
         margin, (F1, G1, H1) = carry
         F2, G2, H2 = jax.tree.map(lambda a, b: jnp.where(doubles, a, b), (F1, G1, H1), single)
         V, pivot = _inverse_with_real_spectrum((G1 @ H2).from_identity())
@@ -122,6 +144,7 @@ def doubling(system: Any, gamma: Array, horizon: int) -> Array:
         H = H1 + F1.T @ (H2 @ VF)
         return (first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())), None
 
+    # Each binary digit of N doubles the segment, and a 1 then adds a single step.
     schedule = [flag for bit in bin(horizon)[3:] for flag in (True, False)[: 1 + int(bit)]]
     return jax.lax.scan(join, (r, single), jnp.array(schedule, bool))[0][0]
 
@@ -135,7 +158,8 @@ def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:
     return Matrix([[d, -b], [-c, a]]) * (1 / determinant), jnp.minimum(determinant, a + d)
 
 
-def _normalised(system: Any, gamma: Array, unrolled: bool) -> tuple[Matrix, ...]:
+def _normalised(system: System, gamma: Array, unrolled: bool) -> tuple[Matrix, ...]:
+    """The system divided by γ, which B and C share so that neither leaves the range."""
     A, B, C, D = (Matrix.of(matrix, unrolled) for matrix in system)
     half = jax.lax.rsqrt(gamma)
     return A, B * half, C * half, D * (1 / gamma)

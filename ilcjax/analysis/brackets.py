@@ -1,25 +1,26 @@
 """Cheap bounds on ‖M‖₂, and the bisection between them. All arrays end in a lane axis."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
 
-Bracket = tuple[Array, Array]
+Bracket = tuple[Array, Array]  # a lower and an upper bound
 
 
-def of_constant(system: Any, horizon: int) -> Bracket:
+def of_constant(system: System, horizon: int) -> Bracket:
+    """From the sum of the absolute impulse response, which is at least the norm."""
     order, channels = system[1].shape[:2]
     A, B, C, D = (Matrix.of(matrix, order * channels <= 4) for matrix in system)
 
     def size(matrix: Matrix) -> Array:
         return sum((jnp.abs(entry) for row in matrix.data for entry in row), jnp.zeros((), dtype))
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: tuple[Matrix, Array], _: None) -> tuple[tuple[Matrix, Array], None]:
         row, total = carry
         return (row @ A, total + size(row @ B)), None
 
@@ -29,6 +30,7 @@ def of_constant(system: Any, horizon: int) -> Bracket:
 
 
 def of_taps(taps: Array) -> Bracket:
+    """As `of_constant`, for taps of shape (count, outputs, inputs, lanes)."""
     return _from_absolute_sum(jnp.abs(taps).sum((0, 1, 2)), len(taps), taps[0])
 
 
@@ -38,13 +40,15 @@ def _from_absolute_sum(total: Array, count: int, D: Array) -> Bracket:
     return total / (inputs * (count * outputs) ** 0.5), total
 
 
-def of_varying(system: Any, horizon: int) -> Bracket:
+def of_varying(system: System, horizon: int) -> Bracket:
     """From the Frobenius norm, by the observability Gramian."""
     order, inputs, lanes = system[1].shape[-3:]
     matrices = [Matrix.of(matrix, order <= 3) for matrix in system]
     varying = [entry if raw.ndim == 4 else None for entry, raw in zip(matrices, system)]
 
-    def step(carry: Any, current: Any) -> tuple[Any, None]:
+    def step(
+        carry: tuple[Matrix, Array], current: list[Matrix | None]
+    ) -> tuple[tuple[Matrix, Array], None]:
         P, total = carry
         A, B, C, D = (old if new is None else new for new, old in zip(current, matrices))
         energy = (D.T @ D + B.T @ (P @ B)).data
@@ -61,19 +65,24 @@ def of_varying(system: Any, horizon: int) -> Bracket:
     return jnp.where(finite, low, 1), jnp.where(finite, high, largest)
 
 
-def of_gram(system: Any, horizon: int) -> Bracket:
+def of_gram(system: System, horizon: int) -> Bracket:
+    """From MᵀM: ‖M‖₂² lies between its largest diagonal entry and its trace."""
     D = system[3]
     diagonal = jnp.diagonal(jnp.broadcast_to(D, (horizon, *D.shape[-3:])), axis1=1, axis2=2)
     return jnp.sqrt(diagonal.max((0, 2))), jnp.sqrt(diagonal.sum((0, 2)))
 
 
 def bisect(
-    margin: Callable[[Array], Array], bracket: Bracket, width: float, guesses: Sequence[Any] = ()
+    margin: Callable[[Array], Array],
+    bracket: Bracket,
+    width: float,
+    guesses: Sequence[Array | float] = (),
 ) -> Bracket:
     """Shrink the bracket to a relative width, probing first the guesses that lie inside it.
 
-    A lane stops by itself, so its result does not depend on its neighbours. A lane whose test
-    overflows ends as NaN.
+    `margin(γ)` is positive if the norm is below γ. A good guess on each side of the norm ends the
+    search in two tests. Each lane stops by itself, so its result does not depend on the rest of
+    the batch. A lane whose test overflows ends as NaN.
     """
 
     def unfinished(bracket: Bracket) -> Array:

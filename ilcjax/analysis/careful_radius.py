@@ -1,7 +1,14 @@
-"""The second pass for a constant map, where no one weight gave a verdict or a sure radius.
+"""A slower second attempt at a constant map's spectral radius, on the host.
 
-Counts of the eigenvalues outside a circle close in on the radius. A local search then finds the
-eigenvalue, and it is the outermost once the count just outside it is zero.
+The first attempt (`look_ahead.py`) uses one weight for the whole spectrum, and may end without a
+verdict, or unsure that its eigenvalue is the outermost. This one has two more tools. It can count
+the eigenvalues outside any circle (`counting.py`), and search near any point with the weight that
+suits that point.
+
+1. A count at the unit circle gives the verdict.
+2. Searches where the outermost eigenvalue is likely to be (`saddles.py`) give a candidate.
+3. If nothing is counted just outside the candidate, it is the outermost. Otherwise more counts
+   close in on the radius, and show where to search next.
 """
 
 from collections.abc import Callable
@@ -16,17 +23,23 @@ from ilcjax.analysis.look_ahead import Weighted
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 
 _ACCURACY = tolerances(np.float64).eigenvalue
+# Budgets, in evaluations of the determinant.
 _POINTS_FOR_VERDICT, _POINTS_FOR_RADIUS = 1500, 2500
 _MOST_CIRCLES = 24
 _MOST_STEPS = 6
 _KEPT_FORMS = 2
-_FIRST_FALL = 0.02  # of the radius, from one circle with nothing outside to the next
+_FIRST_FALL = 0.02  # the share by which a circle with nothing outside is first shrunk
 
+# `look_ahead.explore` for one map: (rate, focus, reach) to (eigenvalue, error, vector sizes).
 Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 class Known(NamedTuple):
-    """As in `look_ahead.NormAndRadius`. `proof` is 1 if the radius is below 1, and −1 if above."""
+    """What has been found out about one map so far.
+
+    `proof` is 1 if the radius is proven below 1, −1 if above, and otherwise 0. The other fields are
+    as in `look_ahead.NormAndRadius`.
+    """
 
     bound: float
     eigenvalue: float
@@ -39,7 +52,10 @@ class Known(NamedTuple):
 def settle(
     known: Known, weighted: Callable[[float], Weighted], explore: Explore, with_radius: bool
 ) -> Known:
-    """`weighted` and `explore` are `look_ahead`'s functions of those names, for this map."""
+    """Add a verdict to what is known if one can be proven, and if asked, the radius.
+
+    `weighted` and `explore` are `look_ahead`'s functions of those names, for this map.
+    """
     weighted = lru_cache(_KEPT_FORMS)(weighted)
     counter = Counter(weighted, known.rate, _POINTS_FOR_VERDICT)
     if not known.proof and not known.eigenvalue > 1 - MARGINAL:
@@ -61,6 +77,7 @@ def settle(
 
 
 def _search(known: Known, counter: Counter, explore: Explore, with_radius: bool) -> Known:
+    """Step 3. The radius is thought to lie between `low` and `high`."""
     low, high, fall = 0.0, known.bound * (1 + 1e-6), _FIRST_FALL
     # All but a few eigenvalues lie under the curve's peak, and the outermost of them just under.
     peak = counter.peak() * (1 + 1e-3)
@@ -108,7 +125,12 @@ def _improved(known: Known, explore: Explore, rate: float, focus: complex, reach
 
 
 def _better_rate(sizes: np.ndarray) -> float:
-    """The change that makes two eigenvectors, of these squared sizes, overlap the most."""
+    """The change of rate that best conditions an eigenvalue.
+
+    An eigenvalue is ill-conditioned when its right and left eigenvectors lie at different ends of
+    the trial. A weight moves them in opposite directions. `sizes` holds their squares at each
+    sample.
+    """
     changes = np.linspace(-24, 24, 49)
     weights = np.exp(2 * np.outer(changes, np.linspace(0, 1, sizes.shape[1])))
     condition = np.log((weights @ sizes[0]) * (weights[::-1] @ sizes[1]))

@@ -1,9 +1,19 @@
-"""Confirming a norm on twins of its map, for no more work than the map's condition calls for.
+"""Confirming a norm before it is reported.
 
-A `System` is a constant causal map whose arrays end in a lane axis.
+A *twin* of a map has each number changed in its last digits (`core/twins.py`). If a twin has
+another norm, then either the data do not determine the norm, or the method has lost it to
+round-off. The result is then NaN, so that it cannot become a wrong verdict.
+
+Twins' norms cost as much as the norm itself. So each function here starts from the *doubt*, a cheap
+and generous estimate of how far round-off can move the norm, and does more only if that matters.
+
+- `by_twins` and `side_by_twins` take any operator. They serve the dense and Schur methods.
+- `round_off`, `confirmed` and `side_is_sure` take a constant system in lanes, for Chandrasekhar's.
+
+The "side" of a norm is whether it is below 1.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +21,16 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.batching import in_groups
+from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.core.twins import TWINS, nudged, with_twins
 from ilcjax.operators import Operator
 from ilcjax.operators.uncertainty import uncertainty
 
-System = Sequence[Array]
-Test = Callable[[System, Array], Array]
+Test = Callable[[System, Array], Array]  # of a system and γ, positive if the norm is below γ
 
-_SAFETY = 20  # the sums below are estimates, from a few of their terms
+_SAFETY = 20  # `round_off` estimates its sums from a few of their terms
 _UNROLLED_ORDER = 3
 
 
@@ -52,7 +62,11 @@ def by_twins(norm: Callable[[Operator], Array], M: Operator) -> Array:
 
 
 def side_by_twins(margin: Callable[[Operator, Array], Array], M: Operator) -> Array:
-    """`margin` at 1, tested past the doubt on each side if need be. NaN if the two differ."""
+    """A number that is positive if ‖M‖₂ < 1, or NaN if round-off could change that.
+
+    `margin(M, γ)` tests the norm against γ. A pass counts if it comes at a γ below 1 by more than
+    the doubt, and a failure if it comes as far above.
+    """
     limits, original = tolerances(M.dtype), M.written_out()
     doubt = _doubt(M, original)
     overflows, one = ~jnp.isfinite(doubt), limits.just_below_one
@@ -75,7 +89,7 @@ def side_by_twins(margin: Callable[[Operator, Array], Array], M: Operator) -> Ar
 
 
 def _doubt(M: Operator, original: Operator) -> Array:
-    """One sample at a time, since in a batch every sample would pay for both sides of a branch."""
+    """`uncertainty`, a sample at a time: in a batch, all would pay for its rare second twin."""
     return in_groups(lambda pair: uncertainty(*pair), 1)((M, original))
 
 
@@ -119,6 +133,7 @@ def confirmed(test: Test, system: System, value: Array, doubt: Array) -> Array:
     sure = ~(value > 0) | jnp.isinf(value) | ((doubt <= slack * value) & (value + doubt < ceiling))
 
     def agrees(task: tuple[list[Array], Array]) -> Array:
+        """Whether one twin passes just above the value (side 1), or fails just below (−1)."""
         shares, side = task
         A, B, C, D = (nudged(matrix, share[..., None]) for matrix, share in zip(system, shares))
         # The transposed system has the same norm, and other rounding errors.

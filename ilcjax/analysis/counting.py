@@ -1,7 +1,16 @@
-"""Counting the eigenvalues outside a circle, by the argument principle, on the host.
+"""Counting the eigenvalues outside a circle, on the host.
 
-The determinant is the same at every weight, but it can be computed only where the weighted
-transfer function's curve does not wind round λ. So each point of the circle takes its own rate.
+This is the argument principle, as in Nyquist's criterion. While λ goes once round the circle, the
+phase of det(1 − M/λ) falls by 2π for each eigenvalue outside it. M is real, so the upper half of
+the circle is enough. The count walks along it, in steps short enough to miss no turn.
+
+The determinant comes from the Fourier form of the weighted map (`determinant.py`). It is the same
+at every weight, in exact arithmetic. But it can be computed only where the *curve*, the Nyquist
+plot of the weighted transfer function, does not wind round λ: inside the curve, λ − M is
+exponentially ill-conditioned. Changing the weight's rate moves the curve. So the walk changes its
+rate whenever the curve comes near.
+
+A distance to the curve is measured in *bins*: the spacing of the curve's own points there.
 """
 
 from collections.abc import Callable
@@ -14,7 +23,7 @@ from ilcjax.analysis.determinant import Determinant
 from ilcjax.analysis.look_ahead import Weighted
 from ilcjax.analysis.saddles import curve
 
-_LARGEST_TURN = 0.9  # of the core's logarithm, in one step
+_LARGEST_TURN = 0.9  # the most that the logarithm of det(core) may change in one step
 _LARGEST_STEP = 0.25  # radians
 _KEPT_BYTES = 30_000_000
 _CLEARANCE = 3  # in bins: nearer to the curve than this, the steps must be short
@@ -24,7 +33,13 @@ _PATIENCE = 8  # points to wait after a search for more clearance that failed
 
 
 class Count(NamedTuple):
-    """`outside` is None if it could not be counted. The spectrum came nearest at `nearest`."""
+    """The result of a walk round one circle.
+
+    Attributes:
+        outside: The number of eigenvalues outside it, or None if they could not be counted.
+        nearest: The point of the circle that seemed nearest to an eigenvalue.
+        rate: The rate that was used at that point.
+    """
 
     outside: int | None
     nearest: complex
@@ -32,7 +47,13 @@ class Count(NamedTuple):
 
 
 class _Position(NamedTuple):
-    """Of a point, to a curve. By how many bins the rate may fall and rise before the two meet."""
+    """Where a point lies, relative to the curve at one rate.
+
+    Attributes:
+        winding: How often the curve goes round the point.
+        below: How far the rate may fall before the curve meets the point, in bins.
+        above: How far it may rise.
+    """
 
     winding: int
     below: float
@@ -49,7 +70,10 @@ class _Position(NamedTuple):
 
 
 class Counter:
-    """For one map. It remembers the weights that it has tried, and has a budget of points."""
+    """Counts for one map, which share the weights already tried and a budget of work.
+
+    `points` is how many more evaluations of the determinant it may spend.
+    """
 
     def __init__(self, weighted: Callable[[float], Weighted], rate: float, points: int) -> None:
         self._weighted, self._first_rate, self.points = weighted, rate, points
@@ -61,10 +85,11 @@ class Counter:
         self._bins = 2 * len(self._first.blocks)
 
     def peak(self) -> float:
-        """Of the curve at the first rate."""
+        """The largest modulus on the curve at the first rate."""
         return float(np.abs(curve(self._first)).max())
 
     def count(self, radius: float) -> Count:
+        """Count the eigenvalues whose modulus is above this radius."""
         if radius < self._least:
             self._least, self._curves, self._determinants = 0.85 * radius, {}, {}
         try:
@@ -83,6 +108,7 @@ class Counter:
             if here.bins_away < _CLEARANCE and (better := self._rate_for(here.value, rate)) != rate:
                 before, determinant = determinant.logarithm(here), self._determinant(better)
                 rate, here = better, determinant.at(here.value)
+                # The two weights must give the same determinant, or one has lost its digits.
                 if not abs(np.exp(determinant.logarithm(here) - before) - 1) < 0.1:
                     return nearest
             if here.resolvent > closeness:
@@ -93,10 +119,12 @@ class Counter:
             step = min(step, _LARGEST_STEP, 1.3 * here.room / radius, np.pi - angle)
             there = determinant.at(radius * np.exp(1j * (angle + step)))
             change = np.log(np.exp(there.log_core - here.log_core))
-            # Two eigenvalues passed in one step could cancel in the determinant, but not here.
+            # Passing two eigenvalues in one step turns the phase by 2π, which looks like no
+            # change. The core matrix itself still changes, so that is measured too.
             ratio = here.inverse @ there.core - np.eye(len(here.core))
             turn = max(abs(change), abs((ratio * ratio.T).sum()) ** 0.5)
-            # The core has a pole at each dₖ, so discs that hold none must cover the step.
+            # The core has a pole at each point of the curve. So the step must lie within two
+            # discs, one round each of its ends, that hold no such point.
             covered = 0.8 * (here.room + there.room) / radius
             if step > covered:
                 turn = max(turn, _LARGEST_TURN * step / covered)
@@ -153,7 +181,8 @@ class Counter:
         anticlockwise = (after[crossings] * before[crossings].conj()).imag > 0
         winding = int((upper[crossings] & anticlockwise).sum())
         winding -= int((~upper[crossings] & ~anticlockwise).sum())
-        # A change of rate is an imaginary change of angle, and these are Newton's steps to a zero.
+        # The curve is M(z) at z = exp(jω − rate), so a change of rate is an imaginary change of ω.
+        # Extending each segment to a complex ω therefore shows the rate at which it hits the point.
         zeros = before / (before - after)
         rises = zeros.imag[np.abs(zeros.real - 0.5) < 0.55]
         below, above = (side[side > 0].min(initial=_VISIBLE) for side in (-rises, rises))
@@ -162,7 +191,7 @@ class Counter:
     def _determinant(self, rate: float) -> Determinant:
         kept = self._determinants
         if rate not in kept:
-            self.points -= 5
+            self.points -= 5  # a new weight costs about as much as five points
             if sum(determinant.nbytes for determinant in kept.values()) > _KEPT_BYTES:
                 del kept[next(iter(kept))]
             weighted = self._first if rate == self._first_rate else self._weighted(rate)

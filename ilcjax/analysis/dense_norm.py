@@ -1,7 +1,13 @@
-"""‖M‖₂ from the lifted matrix, for high orders on short trials. Prune the map first."""
+"""‖M‖₂ from the lifted matrix, for high orders on short trials. Prune the map first.
+
+‖M‖₂² is the top eigenvalue of the Gram matrix M·Mᵀ. So ‖M‖₂ < γ if and only if γ²I − M·Mᵀ has a
+Cholesky factorisation, which is the whole test. For the value, Lanczos's iteration proposes the
+eigenvalue, and one such test just above it proves it. Where that fails or would be slow, LAPACK
+reduces the Gram matrix to a tridiagonal one, whose top eigenvalue is found by bisection.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +20,19 @@ from ilcjax.core.matrices import mm, on_cpu
 from ilcjax.operators.base import Operator, require_dense
 from ilcjax.operators.convolution import is_toeplitz
 
+# The bisection tries this many shifts at once, this many times, for about 14 digits.
 _SECTIONS = 32
 _ROUNDS = 9
 _STRIDE = 24  # Lanczos steps between looks at the estimate
-_SETTLED_FOR = 6
-_CERTIFIED = 2e-9
+_SETTLED_FOR = 6  # steps in which the estimate must hardly have risen, before it is tested
+_CERTIFIED = 2e-9  # how far above the estimate that test is made, relatively
 _SMALLEST_FOR_LANCZOS = 32
 # Below this size the matrix stays in cache, and Lanczos is worth running until it converges.
 _CACHED_SIZE = 300
 
 
 def largest_singular_value(M: Operator, gamma: float) -> Array:
-    """From the Gram matrix's top eigenvalue alone. It is below γ only if `margin` would pass."""
+    """‖M‖₂. The result is below γ only if `margin(M, γ)` would pass, so the two agree."""
     gram, scale = _scaled_gram(M)
     if len(gram) == 1:
         return scale * jnp.sqrt(gram[0, 0])
@@ -71,6 +78,7 @@ def _toeplitz_gram(taps: Array) -> Array:
 
 
 def _lies_below(gram: Array, bound: Array) -> Array:
+    """Whether all the eigenvalues are below the bound. A failed factorisation gives NaN."""
     shifted = bound * jnp.eye(len(gram), dtype=gram.dtype) - gram
     # The transpose of a symmetric matrix is already in LAPACK's order.
     return jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1, -1] > 0
@@ -82,6 +90,7 @@ def _by_reduction(gram: Array) -> Array:
 
 
 def _most_strides(M: Operator) -> int:
+    """How many strides of Lanczos steps are worth trying, which may be none."""
     size = M.shape[0] * M.shape[1]
     if size < _CACHED_SIZE:
         return 2 * size // _STRIDE + 1 if size >= _SMALLEST_FOR_LANCZOS else 0
@@ -98,9 +107,11 @@ class _Lanczos(NamedTuple):
 
 
 def _by_lanczos(gram: Array, edge: Array, strides: int) -> Array:
-    """Lanczos bounds it from below and Cholesky from above. In a cluster they may not meet.
+    """The top eigenvalue, bounded from below by Lanczos and from above by Cholesky.
 
-    LAPACK's reduction is slower, and more so on threads, which queue for OpenBLAS's buffers.
+    In a cluster of eigenvalues the bounds may not meet, and LAPACK's reduction then decides. That
+    is slower, and more so on threads, which queue for OpenBLAS's buffers. The bounds never straddle
+    `edge`.
     """
 
     def step(_: int, state: _Lanczos) -> _Lanczos:
@@ -135,7 +146,7 @@ def _by_lanczos(gram: Array, edge: Array, strides: int) -> Array:
     return jax.lax.cond(certified, lambda: top, lambda: _by_reduction(gram))
 
 
-def _top_of_tridiagonal(diagonal: Array, below: Array, size: Any) -> Array:
+def _top_of_tridiagonal(diagonal: Array, below: Array, size: int | Array) -> Array:
     """The largest eigenvalue of the leading block, by Sturm's test at many shifts at once."""
     fractions = jnp.arange(1, _SECTIONS + 1, dtype=diagonal.dtype) / (_SECTIONS + 1)
 
@@ -149,7 +160,9 @@ def _top_of_tridiagonal(diagonal: Array, below: Array, size: Any) -> Array:
     return low + width / 2
 
 
-def _lie_above(shifts: Array, diagonal: Array, below: Array, size: Any) -> Array:
+def _lie_above(shifts: Array, diagonal: Array, below: Array, size: int | Array) -> Array:
+    """Whether each shift is above all the eigenvalues, so that every pivot is positive."""
+
     def eliminate(k: int, pivot: Array) -> Array:
         return first_failure(pivot, shifts - diagonal[k] - below[k] ** 2 / pivot)
 

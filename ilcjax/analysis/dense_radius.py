@@ -1,8 +1,13 @@
-"""The spectral radius of a non-causal map, on the host, and only where it can be trusted.
+"""The spectral radius of a non-causal map from its lifted matrix, on the host.
 
-A nearly triangular matrix has eigenvalues that round-off moves a long way. So the matrix is
-balanced, and an eigenvalue counts only with a small bound on its error. Where there is none, a
-power of the matrix may still prove the verdict.
+A nearly triangular matrix has eigenvalues that round-off moves a long way, so a plain eigensolver
+can call a converging law divergent, or the reverse. Here instead:
+
+1. The samples are weighted to make the eigenvalues better conditioned (`balancing.py`).
+2. The outermost few are found with their right and left eigenvectors, by repeated squaring or by a
+   full eigensolver.
+3. They count only if a first-order bound on their error is small. If not, other weights are tried.
+4. If no weight serves, there is no radius, but a high power of the matrix may prove the verdict.
 """
 
 import warnings
@@ -17,9 +22,9 @@ from ilcjax.analysis.tolerances import MARGINAL
 
 _EPS = float(np.finfo(float).eps)
 _ACCURACY = 1e-8
-_CHECKED = 3
-_RANK_SHARE = 10
-_RATE_SHARES = (1, 0, 0.5, 2, 1.4, 0.25)
+_CHECKED = 3  # how many of the outermost eigenvalues get an error bound
+_RANK_SHARE = 10  # squaring ends once a power keeps only one eigenvalue in this many
+_RATE_SHARES = (1, 0, 0.5, 2, 1.4, 0.25)  # multiples of the first rate, in the order tried
 _LARGEST_FOR_RETRIES = 600
 _SEPARATION = 1e-6
 _SMALLEST_FOR_POWERS = 100
@@ -59,7 +64,11 @@ class _Inexact(NamedTuple):
 def trusted_radius(
     matrix: np.ndarray, twin: np.ndarray, horizon: int, prove: bool = True
 ) -> Radius:
-    """`twin` is the same matrix formed in another order, which shows the error in its entries."""
+    """The radius and the verdict, as far as they can be trusted.
+
+    `twin` is the same matrix formed in another order, which shows the error in its entries. Without
+    `prove`, the last step above is left out.
+    """
     eps = float(np.finfo(matrix.dtype).eps)
     accuracy = max(_ACCURACY, 1e3 * eps)
     with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -68,6 +77,7 @@ def trusted_radius(
         largest = balancing.largest_by_lag(np.abs(matrix) + known.noise, horizon)
         if not np.isfinite(largest).all():
             return Radius(np.nan, 0)
+        # A block triangular matrix has the eigenvalues of its diagonal blocks.
         if not (largest[: horizon - 1].any() and largest[horizon:].any()):
             steps, channels = np.arange(horizon), len(matrix) // horizon
             diagonal = matrix.reshape(horizon, channels, horizon, channels)[steps, :, steps]
@@ -135,7 +145,8 @@ def _by_squaring(known: _Inexact, horizon: int) -> tuple[float, float]:
             power, rate = balancing.scaled(power, change, horizon), rate + change
         size = np.linalg.norm(power)
         power, log_scale = _flushed(power / size), 4 * log_scale + np.log(size)
-        # What the first probes missed shows in the last, and bounds all the other eigenvalues.
+        # If the power has nearly this rank, the last probes' images lie in the span of the others.
+        # What lies outside that span bounds all the remaining eigenvalues.
         image = power @ probes
         missed = np.abs(np.linalg.qr(image, "r")[rank:, rank:]).sum()
         if missed < _SEPARATION:
@@ -150,6 +161,8 @@ def _by_squaring(known: _Inexact, horizon: int) -> tuple[float, float]:
 def _leading_eigenvalue(
     known: _Inexact, power: np.ndarray, start: np.ndarray
 ) -> tuple[float, float]:
+    """The radius and its error. The eigenvectors come from the power, which shares them."""
+
     def eigenpairs(power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         subspace = start
         for _ in range(2):
@@ -172,6 +185,7 @@ def _leading_eigenvalue(
 
 
 def _by_eigensolver(known: _Inexact) -> tuple[float, float]:
+    """The radius and its error: eigenvalues by LAPACK, and eigenvectors by inverse iteration."""
     matrix = _flushed(known.matrix)
     values = np.linalg.eigvals(matrix)
     values = values[(values.imag >= 0) & (np.abs(values) >= 0.98 * np.abs(values).max())]

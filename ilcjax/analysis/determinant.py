@@ -1,7 +1,12 @@
-"""det(λ − M) for a diagonal plus a low rank r, on the host.
+"""det(λ − M) from the Fourier form of M, on the host.
 
-It is Π(λ − dₖ)·det(core), and the small core is a sum over the bins. Under a low-pass filter most
-dₖ are far smaller than λ. Their share is a short series in 1/λ, which is summed only once.
+With M = diag(d) + leftᵀ·right of rank r, the matrix determinant lemma gives
+
+    det(λ − M) = Πₖ(λ − dₖ)·det(core),   core = I − Σₖ rightₖ·leftₖᵀ/(λ − dₖ),
+
+where k runs over the frequencies and the core is only r×r. The count needs this at hundreds of
+points λ. Under a low-pass filter most dₖ are far smaller than λ, and their share of the sum is a
+short power series in 1/λ, whose coefficients are summed only once. The others are the "large" dₖ.
 """
 
 from typing import NamedTuple
@@ -11,11 +16,14 @@ from scipy.linalg import lapack
 
 from ilcjax.analysis.look_ahead import Weighted
 
-_SMALL, _TERMS = 0.1, 15  # so the series is right to 15 digits
+# A dₖ is small if it is below this share of |λ|. The series is then right to 15 digits.
+_SMALL, _TERMS = 0.1, 15
 _POWERS = np.arange(1, _TERMS + 1)
 
 
 class Point(NamedTuple):
+    """What is known at one point λ, which is `value`. `inverse` is that of the core."""
+
     value: complex
     gaps: np.ndarray  # λ − dₖ, for the large dₖ
     room: float  # the distance to the nearest dₖ
@@ -27,7 +35,10 @@ class Point(NamedTuple):
 
 
 class Determinant:
-    """For |λ| of at least `least`. `curve` holds the large dₖ in order, as (channels, bins)."""
+    """The determinant of one weighted map, at any λ with |λ| ≥ `least`.
+
+    `curve` holds the large dₖ in the order of frequency, as (channels, bins).
+    """
 
     def __init__(self, weighted: Weighted, least: float) -> None:
         d, left, right, self.noise = _diagonalised(weighted)
@@ -79,7 +90,7 @@ class Determinant:
         )
 
     def logarithm(self, point: Point) -> complex:
-        """Of det(1 − M/λ), which is the same at every weight."""
+        """log det(1 − M/λ), which is the same at every weight."""
         # A logarithm costs far more than a product, and a short product cannot overflow.
         factors = point.gaps * (1 / point.value)
         large = np.log(np.multiply.reduceat(factors, np.arange(0, len(factors), 12))).sum()

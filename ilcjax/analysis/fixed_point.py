@@ -6,7 +6,7 @@ from jax import Array
 
 from ilcjax.operators import Operator, identity
 
-_DIRECT_SIZE = 3000
+_DIRECT_SIZE = 3000  # the most rows of a lifted matrix that is solved directly
 
 
 def fixed_point(M: Operator, drive: Array) -> Array:

@@ -1,8 +1,12 @@
-"""‖M‖₂ of a diagonal plus a low rank r, at a cost of N·r².
+"""‖M‖₂ from the Fourier form, a diagonal plus a low rank r, at a cost of N·r².
 
-γ² − MᵀM is again a diagonal plus a low rank, so two small Cholesky factorisations test whether it
-is positive definite. A test that passes is an upper bound, and also solves with that matrix, so
-Lanczos on the inverse gives a sharp lower bound. Two or three tests then close the bracket.
+‖M‖₂ < γ if and only if γ² − MᵀM is positive definite. That matrix is again a diagonal plus a low
+rank (`Gram`), so the question shrinks to two small Cholesky factorisations (`test`).
+
+A test that passes shows that γ is an upper bound. Its factors also apply (γ² − MᵀM)⁻¹, in which
+the top singular value stands far out from the rest. A few Lanczos steps on that inverse give a good
+singular vector x, and ‖M·x‖ is a sharp lower bound. The next test is made just above it. Two or
+three tests then close the bracket, where bisection would take thirty.
 """
 
 from typing import NamedTuple
@@ -33,11 +37,19 @@ _solve = jax.scipy.linalg.solve_triangular
 
 
 class Gram(NamedTuple):
-    """MᵀM = diag(squares) − XᵀX + YᵀY, for real vectors. `terms` holds X's rows and then Y's.
+    """MᵀM = diag(squares) − XᵀX + YᵀY, on flattened spectra.
 
-    At most r entries of the diagonal can exceed ‖M‖₂². The r largest are taken out of `squares`
-    and count as further rows of Y, each with one entry: `heights` at `places`. No test then
-    divides by a number near zero. `axes` makes the diagonal one of numbers, with several channels.
+    At most r entries of the diagonal can exceed ‖M‖₂², and a test at a γ² near one of them would
+    divide by nearly zero. So the r largest are taken out of the diagonal, and become further rows
+    of Y, each with a single entry.
+
+    Attributes:
+        squares: The squared gain at each frequency, with zeros for those r.
+        terms: The rows of X, and then the full rows of Y.
+        places: Where each further row has its entry.
+        heights: Those entries.
+        axes: With several channels, each frequency's right singular vectors. In their coordinates
+            the diagonal holds numbers, and not blocks.
     """
 
     squares: Array
@@ -48,13 +60,16 @@ class Gram(NamedTuple):
 
     @property
     def signs(self) -> np.ndarray:
+        """1 for each row of X, and −1 for each of Y."""
         rank = len(self.terms) // 2
         return np.repeat([1, -1], [rank, rank + len(self.places)]).astype(self.terms.dtype)
 
     def gather(self, x: Array) -> Array:
+        """Z·x, where Z is all the rows of X and Y."""
         return jnp.concatenate([_dot(self.terms, x), self.heights * x[self.places]])
 
     def spread(self, weights: Array) -> Array:
+        """Zᵀ·weights."""
         dense, single = jnp.split(weights, [len(self.terms)])
         return _dot(dense, self.terms).at[self.places].add(self.heights * single)
 
@@ -79,8 +94,8 @@ class Resolvent(NamedTuple):
 
 
 def gram_of(form: Form) -> Gram:
-    """For a form of about unit size, whose right factor is about orthonormal."""
-    # MᵀM = DᵀD + PᵀV + VᵀP, which is a difference of two squares.
+    """MᵀM, for a form of about unit size whose right factor is about orthonormal."""
+    # MᵀM = DᵀD + PᵀV + VᵀP, and PᵀV + VᵀP = YᵀY − XᵀX with X, Y = (P ∓ V)/√2.
     V = form.right
     P = times(transposed(form.diagonal), form.left) + combined(inner(form.left, form.left) / 2, V)
     axes = None
@@ -98,7 +113,7 @@ def gram_of(form: Form) -> Gram:
     places = jax.lax.top_k(below_top, min(len(V), len(squares)))[1]
     # Without the barriers XLA computes these again for each of their users.
     P, V = jax.lax.optimization_barrier(flat(P)), flat(V)
-    # With equal sizes on the two sides, the two squares are no larger than their difference.
+    # Scaling P and V to equal sizes keeps XᵀX and YᵀY from being large and cancelling.
     evening = (P * P).sum(1, keepdims=True) ** 0.25 + jnp.finfo(P.dtype).eps
     terms = 0.5**0.5 * jnp.concatenate([P / evening - V * evening, P / evening + V * evening])
     terms = jax.lax.optimization_barrier(terms)
@@ -135,6 +150,8 @@ def blur(gram: Gram, gamma: Array) -> Array:
 
 
 class _Search(NamedTuple):
+    """The norm lies between `low` and `high`. `vector` is the best singular vector so far."""
+
     low: Array
     high: Array
     step: Array  # how far above `low` the norm is thought to lie
@@ -159,6 +176,7 @@ def bracket(gram: Gram, edge: Array, width: Array | float) -> tuple[Array, Array
         return (state.low < edge) & (edge < state.high)
 
     def sharpen(state: _Search) -> _Search:
+        """Raise the lower bound, and estimate how much is still missing."""
         vector, value, residual = _lanczos(gram, state.resolvent, state.vector)
         plain = jnp.isinf(state.shift)
         found = gram.stretch(vector)
@@ -166,12 +184,13 @@ def bracket(gram: Gram, edge: Array, width: Array | float) -> tuple[Array, Array
         step = jnp.sqrt(jnp.abs(top)) - found
         # Once the vector is good, the value's error goes with the residual's square.
         step = jnp.where(step * jnp.minimum(30 * residual / value, 1) < width * found, 0, step)
-        # Below the peak lies a cluster, which only a shift next to it can resolve.
+        # Singular values crowd just under the peak gain. Only a test near it can tell them apart.
         step = jnp.where(plain & (found < peak), jnp.minimum(step, peak - found), step)
         low = jnp.fmax(state.low, jnp.minimum(found, state.high))
         return state._replace(low=low, step=jnp.nan_to_num(step + found - low), vector=vector)
 
     def narrow(state: _Search) -> _Search:
+        """Test at the estimate, or at the edge if only the side is still open."""
         state = jax.lax.cond(wide(state) & ~jnp.isnan(state.shift), sharpen, lambda s: s, state)
         low, high = state.low, state.high
         step = jnp.maximum(jnp.minimum(state.step, (high - low) / 2), 0.9 * width * low)
@@ -214,7 +233,7 @@ def top_spectrum(gram: Gram, above: Array, bins: int) -> Array:
 
 
 def _lanczos(gram: Gram, operator: Resolvent, start: Array) -> tuple[Array, Array, Array]:
-    """The top Ritz vector, its value and its residual."""
+    """Estimates of the operator's top eigenvector and eigenvalue, and their residual."""
 
     def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         previous, vector, beta = carry
@@ -235,7 +254,7 @@ def _lanczos(gram: Gram, operator: Resolvent, start: Array) -> tuple[Array, Arra
 
 
 def _start(gram: Gram) -> Array:
-    """A mixture of the edges, the peak and noise."""
+    """A first vector that is likely to hold some of the answer: the low-rank rows, and noise."""
     random, dtype = np.random.default_rng(0), gram.terms.dtype
     mixture, noise = (random.normal(size=len(x)).astype(dtype) for x in (gram.signs, gram.squares))
     return _unit(gram.spread(jnp.asarray(mixture)) + noise / np.linalg.norm(noise))

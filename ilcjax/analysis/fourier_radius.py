@@ -1,9 +1,16 @@
-"""The outermost eigenvalue of a diagonal plus a low rank r, with a bound on its error.
+"""The outermost eigenvalue from the Fourier form, a diagonal plus a low rank r, and its error.
 
-Most eigenvalues lie on arcs inside the transfer function's curve, and crowd at its peaks. A few
-belong to the trial's edges, and may lie anywhere. A rational Krylov space, with poles at all
-distances from the highest peaks, sees both kinds. Its outermost Ritz values are then refined. Each
-pole costs N·r², and each vector N·r.
+The *curve* is the Nyquist plot of the transfer function. Most eigenvalues lie on arcs inside it,
+and crowd where it peaks. A few come from the trial's two ends, and may lie anywhere.
+
+1. Solving with (shift − M) magnifies the eigenvectors whose eigenvalues are near the shift.
+   Repeated solves at five shifts, or *poles*, from just outside the highest peaks to far away, span
+   a small space that sees both kinds: a rational Krylov space. A pole costs N·r², and a solve N·r.
+2. The eigenvalues of M within that space, its *Ritz values*, are guesses at the true ones.
+3. From the outermost inwards, Rayleigh quotient iteration refines each guess. The result counts if
+   its error, the residual divided by the overlap of its left and right eigenvectors, is small.
+
+That proves that an eigenvalue is there. That none lies further out is only this search's judgement.
 
 Eigenvectors are complex, so here the two planes of a spectrum are complex too.
 """
@@ -24,9 +31,11 @@ from ilcjax.operators.fourier import Form, bin_matrices, flat, inner, times, tra
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
-_SHARP, _CROWDED = 1000, 3000  # in units of the accuracy
-_SHORT_TRIAL = 500
-_BINS_OUTSIDE = 6  # of the whole circle, so three and their conjugates
+# In units of the accuracy: a guess this near its eigenvalue is sharp, and points of the curve this
+# near its peak crowd there.
+_SHARP, _CROWDED = 1000, 3000
+_SHORT_TRIAL = 500  # horizon × channels
+_BINS_OUTSIDE = 6  # points of the curve that still count as few: three and their conjugates
 
 
 class Outermost(NamedTuple):
@@ -41,7 +50,7 @@ class Outermost(NamedTuple):
 
 
 class Nearby(NamedTuple):
-    """`vectors` are the right and left eigenvectors."""
+    """An eigenvalue, a bound on its error, and its right and left eigenvectors."""
 
     value: Array
     error: Array
@@ -92,7 +101,7 @@ class _Search(NamedTuple):
     moved: Array  # how far that eigenvalue lay from its Ritz value
     doubt: Array  # the outermost Ritz value that led to no trusted eigenvalue
     reach: Array  # no Ritz value in `rest` lies further out
-    rest: Array
+    rest: Array  # the small matrix, without the Ritz values that have been tried
     steps: Array
     value: Array
     vectors: Array  # the right and left eigenvectors of `value`
@@ -129,8 +138,8 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
             jnp.where(better, jnp.stack([found.right, found.left]), state.vectors),
         )
 
-    # The trial's two ends can have twin eigenvalues. Where the curve crowds, the space cannot part
-    # them, so a last look starts without the one that was found.
+    # The trial's two ends can give a pair of nearly equal eigenvalues. Where the curve crowds, the
+    # space sees them as one. So a last look starts from a vector with the known one taken out.
     distances = jnp.abs(values - values[jnp.abs(values).argmax()])
     crowded = (distances < _CROWDED * accuracy * jnp.abs(values).max()).sum() > _BINS_OUTSIDE
 
@@ -144,7 +153,7 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
     outside = (jnp.abs(values) > last.modulus * (1 + accuracy)).sum()
     sharp = (outside <= _BINS_OUTSIDE) & (last.moved <= _SHARP * accuracy * last.modulus)
-    # On a short trial twins can lie too far apart for the last look, and a second pass is cheap.
+    # On a short trial such a pair can be too far apart for the last look, but counting is cheap.
     resolved = (outside == 0) | (sharp & ~(crowded & (start.size <= _SHORT_TRIAL)))
     alone = resolved & ~beyond(jnp.maximum(last.reach, last.doubt), last)
     return Outermost(last.modulus, last.error, alone)
@@ -173,7 +182,7 @@ def _shares_along(vectors: Array, x: Array) -> Array:
 
 
 def _start(form: Form) -> Array:
-    """A mixture of the edges and noise."""
+    """A first vector that is likely to hold some of the answer: the transients, and noise."""
     random, dtype = np.random.default_rng(0), form.left.dtype
     noisy, mixture = random.normal(size=form.left.shape[1:]), random.normal(size=form.rank)
     edges = _dot(mixture.astype(dtype), flat(form.left)).reshape(noisy.shape)

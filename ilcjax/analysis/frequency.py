@@ -1,9 +1,13 @@
-"""The z-domain convergence test.
+"""The z-domain convergence test: the peak of the frequency response.
 
-A rational function cannot change faster, beside its own peak, than its distances from its poles
+An even grid of frequencies can miss a narrow resonance, and so pass a law that fails. But a
+rational function cannot change faster, relative to its own peak, than its distances from its poles
 allow (Borwein and Erdélyi, "Sharp extensions of Bernstein's inequality to rational spaces"). So on
 a grid whose steps are small beside those distances, no peak can hide between two points. Each one
 that could be the highest is then refined.
+
+A pole on the unit circle, such as an integrator's, is harmless if a zero cancels it. Near it the
+computed response is mostly round-off, so the search keeps a small distance, the pole's *berth*.
 """
 
 from collections.abc import Callable
@@ -21,15 +25,15 @@ from ilcjax.core.twins import twin
 from ilcjax.operators import Operator
 from ilcjax.operators.least_squares import LeastSquares
 
-Size = Callable[[Array], Array]
+Size = Callable[[Array], Array]  # a gain, as a function of frequencies
 
 _LEAST_POINTS, _POINTS_PER_POLE, _POINTS_PER_TAP = 128, 48, 8
 _SPACING_ROUNDS = 4
 _PEAKS_AT_ONCE = 8
 _ZOOMS = 12
-_BERTH_NOISE = 0.3  # the power of the machine epsilon that is left at the edge of a pole's berth
+_BERTH_NOISE = 0.3  # at the edge of a berth, the response's relative error is eps to this power
 _VAGUE_POLE = 1e-3  # with a larger error, a pole near the circle proves no instability
-_DIPS = 12  # of an optimal law's cost, the narrowest few
+_DIPS = 12  # how many of the narrowest minima of an optimal law's cost are examined
 
 
 class _Marks(NamedTuple):
@@ -40,16 +44,20 @@ class _Marks(NamedTuple):
 
 
 def frequency_bound(M: Operator) -> Array:
-    """The peak over ω of σ̄(M(e^{jω})).
+    """The peak gain over frequency: the largest singular value of M(exp(jω)), at the worst ω.
 
-    It bounds a causal M's 2-norm at every horizon, so below 1 it is sufficient but not necessary.
-    Where a zero cancels a pole on the circle, the limit counts.
+    This is the H∞ norm. It bounds a causal M's 2-norm at every horizon, so a value below 1 is
+    sufficient for monotonic convergence, but not necessary. Where a zero cancels a pole on the unit
+    circle, the limit counts.
 
     Args:
-        M: A constant operator.
+        M: A time-invariant operator.
 
     Returns:
-        The peak. It is infinite if M is unstable, and NaN if its data do not determine it.
+        The peak, a scalar. It is infinite if M is unstable, and NaN if it cannot be confirmed.
+
+    Raises:
+        InputError: If M varies with time.
     """
     if not M.constant:
         raise InputError("frequency_bound needs a time-invariant plant and law")
@@ -61,6 +69,7 @@ def frequency_bound(M: Operator) -> Array:
     berths = jnp.where(on_circle, berths, 0)
 
     def aside(omega: Array) -> Array:
+        """Each frequency, moved up out of any berth that it lies in."""
         blocked = jnp.abs(omega[..., None] - angles) < berths
         return jnp.maximum(omega, jnp.where(blocked, angles + berths, 0).max(-1, initial=0))
 
@@ -74,6 +83,7 @@ def frequency_bound(M: Operator) -> Array:
     peak = aside(_highest(size, _grid(marks, poles.taps)))
     value = _size(M, peak)
 
+    # Twins must agree on the peak, though less closely next to a pole.
     nearest = jnp.hypot(peak - marks.angles, marks.distances).min(initial=1)
     slack = tolerances(M.dtype).confirmation + 30 * eps / nearest
     slack += eps**_BERTH_NOISE * (jnp.abs(peak - angles) < 30 * berths).any()
@@ -97,7 +107,8 @@ def _size(M: Operator, omega: Array) -> Array:
 def _near_the_circle(M: Operator, poles: Poles) -> tuple[Array, Array]:
     """For each pole, were it on the circle: the berth to give it, and whether it fails to cancel.
 
-    Within its berth the response is mostly round-off. Towards a cancelled pole nothing else grows.
+    The response is sampled at 1, 2, 4 and 8 small steps from the pole. Unless the pole is
+    cancelled, it changes much faster between the near two than between the far two.
     """
     if not len(poles.values):
         return poles.errors, poles.errors > 0
@@ -115,7 +126,7 @@ def _near_the_circle(M: Operator, poles: Poles) -> tuple[Array, Array]:
 
 
 def _grid(marks: _Marks, taps: int) -> Array:
-    """Angles from 0 to π, in equal steps of ∫ Σ dω/|e^{jω} − pole|."""
+    """Frequencies from 0 to π that crowd near the poles: equal steps of ∫ Σ dω/|exp(jω) − pole|."""
     dtype, count = marks.angles.dtype, len(marks.angles)
     even = _LEAST_POINTS + _POINTS_PER_TAP * taps
     widths = jnp.clip(marks.distances, jnp.finfo(dtype).eps, 1)
@@ -143,7 +154,8 @@ def _highest(size: Size, grid: Array) -> Array:
     """The angle of the highest peak."""
     values = size(grid)
     before, after = _neighbours(values)
-    # A parabola would rise by an eighth of this between the points.
+    # `hopes` is how high each local maximum could be. It is generous: between the grid's points,
+    # a parabola would gain at most an eighth of `rise`.
     rise = 2 * values - before - after
     hopes = jnp.where((values >= before) & (values >= after), values + rise, -1)
 
@@ -181,7 +193,7 @@ def _dips(solver: LeastSquares, grid: Array) -> _Marks:
 
 
 def _neighbours(values: Array) -> tuple[Array, Array]:
-    """The response is mirrored at 0 and at π."""
+    """The values before and after each one. The response is mirrored at 0 and at π."""
     padded = jnp.pad(values, 1, mode="reflect")
     return padded[:-2], padded[2:]
 

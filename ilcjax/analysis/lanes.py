@@ -1,12 +1,17 @@
-"""Small matrices with the samples on the last axis.
+"""Small matrices with the samples of a batch on the last axis.
 
-vmap puts the samples first, where a 2×2 product cannot use vector instructions. The bounded-real
-tests are therefore written for a block of samples ("lanes"), and `across_lanes` lets vmap reach
-them. Only elementwise arithmetic is used, so the same code suits a GPU.
+A processor's vector instruction does one operation on several numbers that lie side by side in
+memory. vmap puts the samples on the first axis, so the neighbours are the entries of one small
+matrix, and a 2×2 product cannot use such instructions. With the samples last, the neighbours are
+the same entry of different samples, and every operation can.
+
+Each sample's place on that last axis is its *lane*. The bounded-real tests are written for lanes,
+with `Matrix`, and `across_lanes` makes such a function look like one of a single sample. Only
+elementwise arithmetic is used, so the same code suits a GPU.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +25,15 @@ from ilcjax.core.pytrees import pytree
 class Matrix:
     """One matrix per lane: an array (rows, columns, lanes), or nested lists of (lanes,) arrays.
 
-    The lists are about twice as fast at low order; the array compiles quickly at any order.
+    The lists are the *unrolled* form, in which each entry is a variable of its own. They are about
+    twice as fast at low order. The array compiles quickly at any order.
     """
 
-    data: Any
+    data: Array | list[list[Array]]
 
     @staticmethod
     def of(array: Array, unrolled: bool) -> "Matrix":
-        """Leading axes, such as time, stay in each entry for a scan to remove."""
+        """From an array (..., rows, columns, lanes). A first axis of time stays, for a scan."""
         if not unrolled:
             return Matrix(array)
         rows, columns = array.shape[-3:-1]
@@ -38,10 +44,15 @@ class Matrix:
         return isinstance(self.data, list)
 
     @property
+    def array(self) -> Array:
+        """The data of a matrix that is not unrolled."""
+        return cast(Array, self.data)
+
+    @property
     def T(self) -> "Matrix":
         if self.unrolled:
             return Matrix([list(column) for column in zip(*self.data)])
-        return Matrix(jnp.swapaxes(self.data, 0, 1))
+        return Matrix(jnp.swapaxes(self.array, 0, 1))
 
     def __add__(self, other: "Matrix") -> "Matrix":
         return jax.tree.map(jnp.add, self, other)
@@ -60,7 +71,7 @@ class Matrix:
             columns = other.T.data
             return Matrix([[_dot(row, column) for column in columns] for row in self.data])
         inner = range(len(other.data))
-        product = Matrix(_dot([self.data[:, k, None] for k in inner], other.data[:, None]))
+        product = Matrix(_dot([self.array[:, k, None] for k in inner], other.array[:, None]))
         return product.stored() if len(inner) > 1 else product
 
     def stored(self) -> "Matrix":
@@ -70,9 +81,9 @@ class Matrix:
     def from_identity(self) -> "Matrix":
         """I − self"""
         if self.unrolled:
-            rows = enumerate(self.data)
+            rows = enumerate(cast(list[list[Array]], self.data))
             return Matrix([[int(i == j) - x for j, x in enumerate(row)] for i, row in rows])
-        return Matrix(jnp.eye(len(self.data), dtype=self.data.dtype)[..., None] - self.data)
+        return Matrix(jnp.eye(len(self.data), dtype=self.array.dtype)[..., None] - self.array)
 
     def symmetric(self) -> "Matrix":
         """A matrix that should be symmetric, made so: a recursion can amplify what is left."""
@@ -80,10 +91,13 @@ class Matrix:
             size = range(len(self.data))
             return Matrix([[self.data[min(i, j)][max(i, j)] for j in size] for i in size])
         whole = self.stored()
-        return Matrix((whole.data + whole.T.data) / 2)
+        return Matrix((whole.array + whole.T.array) / 2)
 
     def inverted(self) -> tuple["Matrix", Array]:
-        """A symmetric matrix's inverse, and a pivot that is positive if it is positive definite."""
+        """A symmetric matrix's inverse, and a number that is positive if it is positive definite.
+
+        This is Gauss–Jordan elimination, and the number is one of its pivots.
+        """
         size = len(self.data)
         entries = [[self.data[i][j] for j in range(size)] for i in range(size)]
         margin = entries[0][0]
@@ -101,11 +115,14 @@ class Matrix:
 
 
 def first_failure(margin: Array, pivot: Array) -> Array:
-    """Keep the first pivot that is not positive. What follows it is noise, perhaps NaN."""
+    """The new pivot while all before it were positive, and otherwise the first that was not.
+
+    After a failure a recursion computes noise, perhaps NaN, which must not replace the verdict.
+    """
     return jnp.where(margin > 0, pivot, margin)
 
 
-def _dot(left: Any, right: Any) -> Array:
+def _dot(left: Array | list[Array], right: Array | list[Array]) -> Array:
     terms = [entry * right[k] for k, entry in enumerate(left)]
     return sum(terms[1:], terms[0])
 
@@ -122,11 +139,11 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
             return kernel(*arrays)
         padding = -count % lanes
 
-        def blocks(array: Array) -> Array:
+        def grouped(array: Array) -> Array:
             padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode="edge")
             return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, lanes), -2, 0)
 
-        result = jax.lax.map(lambda part: kernel(*part), [blocks(a) for a in arrays])
+        result = jax.lax.map(lambda part: kernel(*part), [grouped(a) for a in arrays])
         return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], count + padding)[
             ..., :count
         ]
@@ -136,7 +153,9 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
         return in_groups(*arrays) if on_cpu() else kernel(*arrays)
 
     @batch.def_vmap
-    def _(size: int, batched: Any, *arrays: Array) -> tuple[Array, bool]:
+    def _(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
+        """The rule for vmap: fold its axis into the lanes, and unfold the result."""
+
         def merged(array: Array, is_batched: bool) -> Array:
             full = array if is_batched else jnp.broadcast_to(array, (size, *array.shape))
             return jnp.moveaxis(full, 0, -2).reshape(*full.shape[1:-1], size * full.shape[-1])

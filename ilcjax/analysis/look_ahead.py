@@ -1,6 +1,17 @@
-"""The figures of a constant map that looks ahead, at a cost linear in the horizon.
+"""The norm and spectral radius of a constant map that looks ahead, at a cost linear in the horizon.
 
-Each comes from the map's Fourier form, which is first checked against the map itself.
+A lead, a zero-phase filter or a transpose makes a map non-causal. Its lifted matrix is then not
+triangular, and its eigenvalues are not on the diagonal. Both numbers come instead from its Fourier
+form (`operators/fourier.py`), in these steps:
+
+1. Choose a weight for the samples that moves no eigenvalue, but lowers the norm (`weighting.py`).
+2. Build the form, plain and weighted. Measure its error, the *noise*, against the map itself.
+3. Find the norm of each (`fourier_norm.py`). The plain one is ‖M‖₂. The weighted one bounds the
+   spectral radius, and proves convergence if it is below 1.
+4. Search for the outermost eigenvalue (`fourier_radius.py`). One outside the unit circle proves
+   divergence.
+
+Every proof allows for the noise. `weighted` and `explore` serve `careful_radius.py`.
 """
 
 from typing import Literal, NamedTuple
@@ -16,19 +27,21 @@ from ilcjax.operators import Operator
 from ilcjax.operators.fourier import Basis, Form, View, as_complex, bin_matrices, combined, inner
 from ilcjax.operators.uncertainty import white_noise
 
+# When to search for an eigenvalue: "for-verdict" is only if the bound has not proven convergence.
 Search = Literal["always", "for-verdict", "never"]
 
-# One random probe may see too little of the form's error, so each figure allows for this much more.
+# One random probe may see too little of the form's error, so results allow for this many times it.
 _SAFETY = 10
 
 
 class NormAndRadius(NamedTuple):
-    """Whatever could not be confirmed is NaN.
+    """What is found for one map. Whatever could not be confirmed is NaN.
 
     Attributes:
         norm: ‖M‖₂, or where its value was not asked for, a number on the same side of 1.
         bound: An upper bound on the spectral radius, likewise as sharp as was asked.
-        eigenvalue, error: The modulus of an eigenvalue, and a bound on its error.
+        eigenvalue: The modulus of an eigenvalue.
+        error: A bound on that modulus's error.
         outermost: Whether the search saw no eigenvalue further out.
         rate: The weights were exp(rate·n).
     """
@@ -42,7 +55,16 @@ class NormAndRadius(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """A weighted map's form in complex numbers, with its error, and the rates that are of use."""
+    """A weighted map's Fourier form in complex numbers, for the host.
+
+    Attributes:
+        blocks: The transfer matrix at each frequency, of shape (bins, channels, channels).
+        left: The left factor of the low-rank part, of shape (rank, channels, bins).
+        right: The right factor, likewise.
+        noise: An estimate of the form's error.
+        lowest: The least useful rate.
+        highest: The greatest.
+    """
 
     blocks: Array
     left: Array
@@ -69,7 +91,10 @@ def norm(M: Operator, sharp: bool = True) -> Array:
 def norm_and_radius(
     M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search
 ) -> NormAndRadius:
-    """The norm, the weighted norm and the outermost eigenvalue of one map."""
+    """The norm, the weighted norm and the outermost eigenvalue of one map.
+
+    A norm that is not asked to be sharp is found only well enough to tell its side of 1.
+    """
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     view = M.fourier(basis)
     rate = weighting.best_rate(view, basis)
@@ -104,6 +129,7 @@ def norm_and_radius(
 
 
 def weighted(M: Operator, rate: Array) -> Weighted:
+    """The form of M with sample n weighted by exp(rate·n)."""
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     view = M.fourier(basis)
     form, scale, noise = _checked(M, view, basis, rate)
@@ -129,7 +155,7 @@ def explore(M: Operator, rate: Array, focus: Array, reach: Array) -> tuple[Array
 
 
 def top_right_vector(M: Operator, above: Array) -> Array:
-    """Given a number just above ‖M‖₂."""
+    """The input that M magnifies most, given a number just above ‖M‖₂."""
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     form, scale = _balanced(M.fourier(basis), basis, None)
     gram = fourier_norm.gram_of(form)
@@ -137,9 +163,11 @@ def top_right_vector(M: Operator, above: Array) -> Array:
 
 
 def _checked(M: Operator, view: View, basis: Basis, rate: Array | None) -> _Checked:
-    """The response to white noise estimates the Frobenius norm of the form's error.
+    """The form at this rate, with an estimate of its error.
 
-    The witness is a twin, so that error covers what the data leave open too.
+    White noise goes through the form, and through a *witness*: the operator itself, run in the time
+    domain. The difference estimates the Frobenius norm of the form's error. The witness has its
+    last digits changed, so that the estimate also covers what the data leave open.
     """
     form, scale = _balanced(view, basis, rate)
     witness, tested, size = (

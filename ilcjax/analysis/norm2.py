@@ -1,7 +1,6 @@
 """‖M‖₂, the test ‖M‖₂ < 1, and the norm's exact derivative."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,33 @@ _CONFIRMED_BY_TWINS = ("dense", "schur")  # the other methods confirm their own 
 
 
 def norm2(M: Operator, method: Method | None = None) -> Array:
-    """The induced 2-norm of an operator, to 1e-8 relative in float64.
+    """The induced 2-norm, ‖M‖₂ = max ‖M·e‖₂/‖e‖₂: the lifted matrix's largest singular value.
 
-    It is infinite if it overflows, and NaN if it cannot be confirmed; `method="dense"` may then
-    succeed. Its derivative is uᵀ(∂M)v at the top singular pair, finite at repeated values.
+    For an iteration map, it is the most that one trial can multiply the error's 2-norm by. It is
+    accurate to 1e-8 relative in float64, and a value too near 1 to tell its side is given as 1.
+    It can be differentiated: the derivative is uᵀ(∂M)v for the top singular vectors u and v, which
+    is finite also where that singular value is repeated.
+
+    Args:
+        M: An operator.
+        method: By default the quickest that applies. "dense" forms the lifted matrix. For a causal
+            map there are "chandrasekhar" (constant, state-space), "schur" (constant) and "riccati"
+            (time-varying, state-space). For one that looks ahead there are "fourier" (constant) and
+            "gram" (made of state-space systems and taps).
+
+    Returns:
+        The norm, a scalar. It is infinite if it overflows. It is NaN if it cannot be confirmed, and
+            `method="dense"` may then succeed.
+
+    Raises:
+        InputError: If the method does not apply to M.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> M = ilc.operators.Convolution(np.array([[[0.5]], [[-0.25]]]), lead=0, horizon=3)
+        >>> round(float(ilc.norm2(M)), 2)
+        0.69
     """
     if method is not None:
         require_choice(method, {"dense", *methods.costs(M)}, "method")
@@ -31,7 +53,24 @@ def norm2(M: Operator, method: Method | None = None) -> Array:
 
 
 def monotonic(M: Operator, method: Method | None = None) -> Array:
-    """Whether ‖M‖₂ < 1, by one test: about 30 times cheaper than the norm."""
+    """Whether ‖M‖₂ < 1, so that the error's 2-norm falls in every trial, from any start.
+
+    It takes one test, and so is up to about 30 times cheaper than `norm2`.
+
+    Args:
+        M: An operator.
+        method: As for `norm2`.
+
+    Returns:
+        A boolean scalar. It is false also where the answer cannot be confirmed.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> M = ilc.operators.Convolution(np.array([[[0.5]], [[-0.25]]]), lead=0, horizon=3)
+        >>> bool(ilc.monotonic(M)), bool(ilc.monotonic(2 * M))
+        (True, False)
+    """
     return contraction_margin(M, method) > 0
 
 
@@ -58,7 +97,10 @@ def _differentiable_norm(M: Operator, method: Method) -> Array:
 
 
 @_differentiable_norm.defjvp
-def _norm_jvp(method: Method, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _norm_jvp(
+    method: Method, primals: tuple[Operator], tangents: tuple[Operator]
+) -> tuple[Array, Array]:
+    """The derivative of uᵀ·M·v with the singular vectors held fixed, which is that of the norm."""
     value = _differentiable_norm(primals[0], method)
     M, level = jax.lax.stop_gradient((primals[0], value))
     v = top_right_vector(M, level, method)
@@ -91,6 +133,7 @@ def near_one_as_one(value: Array) -> Array:
 
 
 def _gain_norm(M: Causal) -> Array:
+    """A system without states is block diagonal, and has the norm of its largest block."""
     if M.shape[1:] == (1, 1):
         return jnp.abs(M.D).max()
     return singular_values(M.D).max()

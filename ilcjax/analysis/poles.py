@@ -18,10 +18,11 @@ _SHIFT = -2.718  # any point that is unlikely to be a pole
 
 
 class Poles(NamedTuple):
-    """Those of a transposed part are given as for the part itself.
+    """A list of poles. `|` joins two. A transposed part has those of the part itself.
 
     Attributes:
-        values, errors: Each pole, and a generous estimate of its error.
+        values: The poles.
+        errors: A generous estimate of each one's error.
         taps: How many further poles lie at zero or infinity.
         unknown: The optimal laws on long impulse responses, whose own poles are not listed.
     """
@@ -96,7 +97,12 @@ def _no_poles(M: Operator) -> Poles:
 
 
 def _of_optimal_loop(system: Causal, solver: LeastSquares) -> Poles:
-    """The zeros of H, from the pencil of the optimality conditions, mirrored into the circle."""
+    """The closed-loop poles of an optimal law, which are the zeros of its Hessian H(z).
+
+    The optimality conditions are now·w(n) = later·w(n + 1), for w = (state, costate, input). Their
+    roots come in pairs z and 1/z, and each is given as the one inside the circle. `later` is
+    singular, so the roots are found through the eigenvalues of (now − shift·later)⁻¹·later.
+    """
     A, B, C, D = (jnp.asarray(matrix) for matrix in system.matrices)
     order, inputs = B.shape
     if not order:

@@ -19,16 +19,25 @@ Real = Array | float
 
 
 def rho(M: Operator) -> Array:
-    """The spectral radius. Learning converges if and only if it is below 1.
+    """The spectral radius, ρ(M) = max |eigenvalue|.
 
-    For a causal M it is read from the diagonal blocks. For any other it is the outermost
-    eigenvalue that a search finds, and has no derivative. `analyse` proves the verdict as well.
+    Learning converges if and only if it is below 1. The error may still grow for many trials first,
+    which `monotonic` rules out. For a causal M the radius is read from the diagonal blocks. For any
+    other it is the outermost eigenvalue that a search finds, and has no derivative. `analyse`
+    proves the verdict as well.
 
     Args:
         M: A square operator.
 
     Returns:
-        The radius, or NaN where it cannot be trusted.
+        The radius, a scalar, or NaN where it cannot be trusted.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> M = ilc.operators.Convolution(np.array([[[0.5]], [[-0.25]]]), lead=0, horizon=3)
+        >>> float(ilc.rho(M))
+        0.5
     """
     if M.causal:
         return block_radius(M.diagonal())
@@ -60,6 +69,7 @@ def reported_radius(value: Real, error: Real, outermost: Real, xp: ModuleType) -
 
 
 def block_radius(blocks: Array) -> Array:
+    """The radius of a block triangular matrix, from its diagonal blocks."""
     size = jnp.abs(blocks if blocks.shape[-1] == 1 else eigenvalues(blocks)).max()
     # So near to 1, the side is decided by rounding.
     return jnp.where((size < 1) & (size > 1 - 8 * jnp.finfo(size.dtype).eps), 1, size)
@@ -73,7 +83,10 @@ def dense_pair(M: Operator) -> tuple[Array, Array]:
 
 
 def _on_host(M: Operator, wanted: Array) -> Array:
-    """Under vmap both sides of a `cond` may run, so the host is told which rows to skip."""
+    """The radius by `dense_radius.py`, called from compiled code.
+
+    Under vmap both sides of a `cond` may run, so `wanted` tells the host which samples to skip.
+    """
     horizon = M.shape[0]
 
     def solve(*arrays: np.ndarray) -> np.ndarray:

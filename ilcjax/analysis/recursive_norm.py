@@ -1,4 +1,13 @@
-"""‖M‖₂ by bisection on a bounded-real recursion, and its side of 1 by a single test."""
+"""‖M‖₂ by bisection on a bounded-real test, and its side of 1 by a single test.
+
+This joins the tests (`bounded_real.py`) to their first bounds (`brackets.py`), runs them on a batch
+(`lanes.py`), and confirms what they find:
+
+- "chandrasekhar" by twins, where an estimate of round-off calls for them (`confirmation.py`).
+- "riccati" and "gram" always, by a *mirror*: the transpose of a twin of the map. It should have the
+  same norm, and reaches it through other rounding errors.
+- "schur" is confirmed by the caller.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,7 +17,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import bounded_real, brackets, confirmation, methods
-from ilcjax.analysis.confirmation import System, Test
+from ilcjax.analysis.bounded_real import System
+from ilcjax.analysis.confirmation import Test
 from ilcjax.analysis.lanes import across_lanes
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
@@ -17,7 +27,7 @@ from ilcjax.operators import Operator, semiseparable
 
 
 def norm(M: Operator, method: Method) -> Array:
-    """Confirmed, or else NaN; but for "schur", whose caller prunes and confirms."""
+    """‖M‖₂, or NaN if it is not confirmed. For "schur" the caller prunes and confirms."""
     return _on_lanes(partial(_bisect, method, M.shape[0]), M, method)
 
 
@@ -54,12 +64,17 @@ def _margin(method: Method, horizon: int, *arrays: Array) -> Array:
 
 
 def _bisect(method: Method, horizon: int, *arrays: Array, propose: bool = True) -> Array:
+    """The norm in each lane, from the result of `_arrays`.
+
+    With `propose`, a small system is first bisected with the much cheaper `doubling` test. If that
+    was right, the true test is needed only twice.
+    """
     system, mirror = arrays[:4], arrays[4:]
     limits, test = tolerances(system[0].dtype), _test(method, horizon)
     width, one = limits.width, limits.just_below_one
     least, most = _BRACKETS[method](system, horizon)
     start = (least * (1 - width), most * (1 + width))
-    # Probing first at the two edges of 1 keeps the value on the sides that the verdicts find.
+    # The verdicts test just below and just above 1. Probing there first makes the value agree.
     guesses: list[Array | float] = [one, 1 + MARGINAL]
     propose = propose and method == "chandrasekhar"
     if propose and len(system[0]) <= 2 and system[3].shape[:2] == (1, 1):

@@ -1,8 +1,19 @@
-"""Where the arcs of eigenvalues end: at saddle points of the transfer function. On the host.
+"""Guessing from a map's transfer function where its outermost eigenvalues lie, on the host.
+
+With the samples weighted by exp(rate·n), the map's Nyquist plot is the *curve* M(z) at
+z = exp(jω − rate). So a change of rate is an imaginary change of the angle ω, and derivatives along
+the curve tell how it moves with the rate.
+
+On a long trial, all but a few eigenvalues lie inside the curve of every rate. They gather on
+*arcs*, made of the points where a curve crosses itself. An arc ends where the loop of such a
+crossing shrinks to a cusp, at M′(z) = 0. That is a *saddle* of |M|: highest along ω, and lowest
+along the rate.
 
 One weight has to serve all the peaks of the curve at once. Each peak by itself may sink further,
-to its own saddle, and only at that weight are the eigenvalues there well-conditioned. An arc may
-also rise as it leaves its saddle. It runs through the points where the curves cross themselves.
+to its own saddle, and only at that rate are the eigenvalues there well-conditioned. `_descend`
+finds that saddle. The arc may lead further out from there, and `_climb` follows it to its top.
+
+These are only places to search. No verdict rests on them.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,7 +23,8 @@ import numpy as np
 
 from ilcjax.analysis.look_ahead import Weighted
 
-_PEAKS, _LOWEST_PEAK = 3, 0.97  # how many are followed, and how high they are beside the highest
+# How many peaks are followed, and how high they must be, relative to the highest.
+_PEAKS, _LOWEST_PEAK = 3, 0.97
 _MOST_STEPS, _LARGEST_STEP = 8, 0.02
 _MOST_CLIMBING_STEPS, _FIRST_HALF_WIDTH = 24, 0.004
 
@@ -20,7 +32,7 @@ Forms = Callable[[float], Weighted]  # the map at any rate
 
 
 class Saddle(NamedTuple):
-    """The outermost few eigenvalues of an arc lie within `reach` of `value`."""
+    """The outermost few eigenvalues of an arc lie within `reach` of `value`. `rate` suits them."""
 
     value: complex
     rate: float
@@ -51,11 +63,12 @@ def under_peaks(weighted: Forms, rate: float) -> Iterator[Saddle]:
 def _descend(
     weighted: Forms, form: Weighted, rate: float, index: int, ceiling: float
 ) -> Saddle | None:
+    """Newton's method for M′ = 0, from the curve's point `index`. None if it does not get there."""
     for _ in range(_MOST_STEPS):
         values = curve(form)
         spacing = 2 * np.pi / len(values)
         at, slope, bend = _derivatives(values, index)
-        # The function is analytic, so a change of rate is an imaginary change of angle.
+        # The step's real part changes the angle, and its imaginary part the rate.
         move = complex(-slope / bend)
         if abs(move) < 2 * spacing:
             reach = float(np.minimum(abs(bend) * spacing**2, 0.02) * abs(at))
@@ -73,7 +86,8 @@ def _descend(
 def _climb(weighted: Forms, rate: float, top: Saddle, centre: complex, ceiling: float) -> Saddle:
     """Follow an arc from its end for as long as it rises, starting with the form at `rate`.
 
-    The curve at the rate Im(centre) crosses itself at the angles Re(centre) ± width.
+    The curve at the rate Im(centre) crosses itself at the angles Re(centre) ± width. A larger
+    width is further along the arc. The top lies between the widths `rising` and `falling`.
     """
     form = weighted(rate)
     spacing, end = np.pi / len(form.blocks), top

@@ -1,4 +1,8 @@
-"""The top right singular vector, by inverse iteration at the known norm."""
+"""The top right singular vector, which the norm's derivative needs.
+
+Once M is scaled to a norm just below 1, I − MᵀM is nearly singular along that vector. So a few
+solves with it turn almost any start into the vector. This is inverse iteration.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +24,10 @@ _ITERATIONS = 4
 
 @partial(jax.jit, static_argnames="method")
 def top_right_vector(M: Operator, norm: Array, method: Method) -> Array:
-    """At a repeated singular value, any unit vector of its subspace."""
+    """The unit input that M magnifies most, of shape (N, inputs), given M's norm.
+
+    At a repeated singular value, it is any unit vector of that value's subspace.
+    """
     horizon, _, inputs = M.shape
     above = jnp.where(norm > 0, norm, 1) * (1 + (5e-9 if M.dtype == np.float64 else 1e-3))
     if method == "fourier":

@@ -1,4 +1,8 @@
-"""The outermost eigenvalues of small matrices, by products alone, which a GPU can batch."""
+"""The outermost eigenvalues of small matrices, by products alone, which a GPU can batch.
+
+In a high power of a matrix only the outermost eigenvalues are left, and repeated squaring reaches
+such a power in a few steps.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,4 @@
-"""How closely each figure is found, in each precision."""
+"""How closely norms and eigenvalues are found, in each precision."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 MARGINAL = 1e-9  # a spectral radius this near to 1 is on the edge
-SMALL_NORM = 1e-4  # a smaller norm is what is left of I − G·L, and is as accurate as this one
+# A tiny norm is what is left when I − G·L cancels, so it cannot keep its relative accuracy. Below
+# this size, the error allowed is that of a norm of this size.
+SMALL_NORM = 1e-4
 
 
 class Tolerances(NamedTuple):
-    """All are relative.
+    """Relative tolerances.
 
     Attributes:
-        width: Of the final bracket on a norm.
+        width: The width of the final bracket on a norm.
         confirmation: How far a second calculation of a norm may differ.
         just_below_one: A norm nearer to 1 could be on either side of it, and counts as 1.
         eigenvalue: The largest error bound with which an eigenvalue counts.

@@ -1,12 +1,19 @@
-"""The λ-norm ‖x‖ = sup λⁿ‖x(n)‖ of Tian, Liu, Dai and Zhang, and its bounds on causal maps."""
+"""The λ-norm ‖x‖ = sup λⁿ‖x(n)‖ of Tian, Liu, Dai and Zhang, and its bounds on causal maps.
 
-from typing import Any, NamedTuple
+With 0 < λ < 1 it discounts the late samples of a trial. A causal map whose diagonal blocks have
+norms below 1 is a contraction in it, for a small enough λ. That proves convergence, but allows the
+late errors to grow a long way first.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Numbers, Scalar
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.matrices import mm, singular_values, time_scan
 from ilcjax.operators import Causal, Operator
@@ -21,28 +28,114 @@ class _Constants(NamedTuple):
     below: Array
 
 
-def signal_lambda_norm(signal: Any, lam: Any, norm: str = "inf") -> Array:
-    """sup over n of λⁿ‖signal(n)‖, by logarithms, as λⁿ alone underflows on a long trial."""
+def signal_lambda_norm(signal: Numbers, lam: Scalar, norm: str = "inf") -> Array:
+    """A signal's λ-norm: the largest λⁿ·‖x(n)‖ over the samples n = 0 … N − 1.
+
+    Args:
+        signal: x, of shape (N,) or (N, channels).
+        lam: λ, between 0 and 1.
+        norm: The vector norm of one sample: "inf", "1" or "2".
+
+    Returns:
+        The norm, a scalar.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> round(float(ilc.signal_lambda_norm([1, 4, 4], lam=0.5)), 3)
+        2.0
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems".
+    """
     signal = jnp.asarray(signal, jnp.result_type(float, jnp.asarray(signal)))
     sizes = matrix_norm(signal.reshape(len(signal), -1, 1), norm)
     steps = jnp.arange(len(sizes), dtype=sizes.dtype)
+    # By logarithms, as λⁿ alone underflows on a long trial.
     return jnp.exp((jnp.log(sizes) + jax.scipy.special.xlogy(steps, lam)).max())
 
 
-def lambda_bound(M: Operator, lam: Any, norm: str = "inf") -> Array:
-    """‖G‖ + h·b·λ/(1 − λ), where G is M's diagonal block, h = ‖C‖ and b = max ‖AᵏB‖."""
+def lambda_bound(M: Operator, lam: Scalar, norm: str = "inf") -> Array:
+    """The paper's bound on a causal map's λ-norm: ‖G‖ + h·b·λ/(1 − λ).
+
+    G is M's diagonal block, h = ‖C‖ and b = max ‖AᵏB‖, each at its largest over the trial. For a
+    map that is not a state-space system, h·b is the norm of the largest block below the diagonal.
+
+    Args:
+        M: A causal operator.
+        lam: λ, between 0 and 1.
+        norm: The vector norm of one sample: "inf", "1" or "2".
+
+    Returns:
+        The bound, a scalar, or NaN if λ is out of range. Below 1 it proves convergence.
+
+    Raises:
+        InputError: If M looks ahead.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> M = ilc.operators.Convolution(np.array([[[0.5]], [[-0.25]]]), lead=0, horizon=3)
+        >>> float(ilc.lambda_bound(M, lam=0.5))
+        0.75
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems".
+    """
     diagonal, below = _constants(M, norm)
     return _valid(lam, diagonal + below * lam / (1 - lam))
 
 
 def lambda_max(M: Operator, norm: str = "inf") -> Array:
-    """The λ below which `lambda_bound` is under 1, or 0 if there is none."""
+    """The λ below which `lambda_bound` is under 1: (1 − ‖G‖)/(1 − ‖G‖ + h·b).
+
+    Args:
+        M: A causal operator.
+        norm: The vector norm of one sample: "inf", "1" or "2".
+
+    Returns:
+        That λ, a scalar, or 0 if there is none.
+
+    Raises:
+        InputError: If M looks ahead.
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems".
+    """
     diagonal, below = _constants(M, norm)
     return jnp.where(diagonal < 1, (1 - diagonal) / (1 - diagonal + below), 0)
 
 
-def lambda_norm(M: Operator, lam: Any, norm: str = "inf") -> Array:
-    """The induced λ-norm: exact in the ∞-norm, else the largest row sum of the blocks' norms."""
+def lambda_norm(M: Operator, lam: Scalar, norm: str = "inf") -> Array:
+    """The most that a causal map can multiply a signal's λ-norm by: maxᵢ Σⱼ λⁱ⁻ʲ·‖Mᵢⱼ‖.
+
+    Mᵢⱼ is a block of the lifted matrix. With the "1" and "2" norms this sum is an upper bound. With
+    "inf" it is taken over each row's entries, and is exact. It is never above `lambda_bound`.
+
+    Args:
+        M: A causal operator.
+        lam: λ, between 0 and 1.
+        norm: The vector norm of one sample: "inf", "1" or "2".
+
+    Returns:
+        The norm, a scalar, or NaN if λ is out of range.
+
+    Raises:
+        InputError: If M looks ahead.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> M = ilc.operators.Convolution(np.array([[[0.5]], [[-0.25]]]), lead=0, horizon=3)
+        >>> float(ilc.lambda_norm(M, lam=0.5))
+        0.625
+
+    References:
+        Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular
+        discrete systems".
+    """
     M = _causal(M)
     lam = jnp.asarray(lam, M.dtype)
 
@@ -100,12 +193,14 @@ def _constants(M: Operator, norm: str) -> _Constants:
     return _Constants(diagonal, jnp.where(h == 0, 0, h * b))
 
 
-def _over_time(M: Causal, measure: Any) -> Array:
+def _over_time(M: Causal, measure: Callable[[Array, Array, Array], Array]) -> Array:
     """measure(states, C, D) at each step n, where states[j] is what input j has left in x(n)."""
     what = "a time-varying λ-norm costs the square of the horizon, which"
     size_limits.require_within(M.horizon, size_limits.QUADRATIC_HORIZON, what, "horizon")
 
-    def step(carry: Any, A: Array, B: Array, C: Array, D: Array) -> Any:
+    def step(
+        carry: tuple[int, Array], A: Array, B: Array, C: Array, D: Array
+    ) -> tuple[tuple[int, Array], Array]:
         n, states = carry
         return (n + 1, mm(A[None], states).at[n].set(B)), measure(states, C, D)
 
@@ -125,9 +220,10 @@ def _blocks(M: Operator) -> tuple[Array, Array]:
 
 def _causal(M: Operator) -> Operator:
     if not M.causal:
-        raise InputError("the λ-norm figures need a causal law, and this one looks ahead")
+        raise InputError("the λ-norms need a causal law, and this one looks ahead")
     return M.pruned()
 
 
-def _valid(lam: Any, value: Array) -> Array:
+def _valid(lam: Scalar, value: Array) -> Array:
+    """The value, with NaN for a λ out of range, and infinity after an overflow."""
     return jnp.where((lam > 0) & (lam < 1), jnp.where(jnp.isnan(value), jnp.inf, value), jnp.nan)

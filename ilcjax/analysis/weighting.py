@@ -1,8 +1,14 @@
-"""Choosing the weight exp(rate·n) for sample n, which moves no eigenvalue.
+"""Choosing the weight exp(rate·n) for sample n.
 
-The weighted map's transfer function is the map's own, on a circle of another radius. The rate that
-gives it the lowest peak makes the norm a tight bound on the spectral radius, and the outermost
-eigenvalues well-conditioned. The peak's logarithm is convex in the rate (Hadamard's three circles).
+Weighting a map's input and output alike is a similarity transform, W·M·W⁻¹. It moves no eigenvalue,
+but it does change the norm, and every such norm is an upper bound on the spectral radius. This is
+the idea of the λ-norm, extended to maps that look ahead.
+
+The weighted transfer function is M(z) on the circle |z| = exp(−rate), and its peak is about the
+weighted norm. A falling weight shrinks the map's delays and magnifies its leads, and a rising one
+does the reverse. The best rate balances the two, and gives the lowest peak. There the bound is
+tight, and the outermost eigenvalues are well-conditioned. The peak's logarithm is convex in the
+rate (Hadamard's three-circles theorem), so there is only one minimum to find.
 """
 
 from typing import NamedTuple
@@ -22,6 +28,8 @@ _PRECISION = 0.2
 
 
 class _Search(NamedTuple):
+    """The best rate lies between `low` and `high`. `move` is the step that led to `rate`."""
+
     low: Array
     high: Array
     rate: Array
@@ -37,7 +45,10 @@ def symbol(diagonal: Array) -> Array:
 
 
 def usable_rates(view: View, basis: Basis) -> tuple[Array, Array]:
-    """Poles on both sides may leave no room, and then the middle is the best that there is."""
+    """The least and the greatest useful rate.
+
+    Poles on both sides may leave no room between them, and then both are the middle.
+    """
     low, high = (
         jnp.clip(jnp.asarray(end, basis.dtype), -LARGEST_GROWTH, LARGEST_GROWTH)
         for end in (view.lowest, view.highest)
@@ -46,7 +57,12 @@ def usable_rates(view: View, basis: Basis) -> tuple[Array, Array]:
 
 
 def best_rate(view: View, basis: Basis) -> Array:
-    """Newton's method for the saddle point under the peak, inside a bracket."""
+    """The rate with the lowest peak.
+
+    There the peak is a saddle point, where the transfer function's derivative is zero. Newton's
+    method seeks that point, and bisection takes over whenever its step leaves the bracket or fails
+    to shrink.
+    """
     spacing, tolerance = 2 * np.pi / basis.length, _PRECISION / basis.length
 
     def step(state: _Search) -> _Search:
@@ -58,7 +74,8 @@ def best_rate(view: View, basis: Basis) -> Array:
         peak = at.real**2 + at.imag**2
         rise, fall = jnp.log(around[1:] / around[:-1])[::-1]
         slope, bend = (rise + fall) / (2 * spacing), (rise - fall) / spacing**2
-        # The function is analytic, so a change of rate is an imaginary change of angle.
+        # These are derivatives of log M by the angle ω. As z = exp(jω − rate), a change of rate is
+        # an imaginary change of angle, so they also tell how the peak moves with the rate.
         offset = jnp.where(bend.real < 0, -slope.real / bend.real, 0)
         too_high = jnp.where(jnp.isfinite(peak), (slope + offset * bend).imag < 0, state.rate > 0)
         low = jnp.where(too_high, state.low, state.rate)
@@ -67,7 +84,7 @@ def best_rate(view: View, basis: Basis) -> Array:
         useful = (low <= state.rate + move) & (state.rate + move <= high)
         useful &= jnp.abs(move) < 0.7 * jnp.abs(state.move)
         move = jnp.where(useful, move, (low + high) / 2 - state.rate)
-        # Near the end, the grid's offset from the peak matters more than the rate does.
+        # The grid misses the true peak by a little. Within that error, prefer Newton's later rate.
         better = peak < state.best_peak * (1 + jnp.abs(bend) * spacing**2 / 4 * useful)
         best = jnp.where(better, state.rate, state.best)
         best_peak = jnp.where(better, peak, state.best_peak)

@@ -1,13 +1,21 @@
-"""The operator interface, and the operators that only combine others."""
+"""The operator interface, and the operators that only combine others.
+
+An analysis asks an operator what it can do, and never what class it is. A new kind of operator
+needs `shape`, `apply`, `apply_transpose` and `scaled`. The other methods have defaults that claim
+no structure, so the analyses fall back on the lifted matrix. Each one that is overridden opens a
+faster way.
+"""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ilcjax.core import size_limits
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm, mt
 from ilcjax.core.pytrees import pytree, static
@@ -21,15 +29,39 @@ if TYPE_CHECKING:
 class Operator:
     """A linear map from signals of shape (N, inputs) to signals of shape (N, outputs).
 
-    Operators are pytrees. They combine with `@`, `+`, `-` and scalar `*`, and `.T` transposes.
-    Their structure is known at trace time and picks each analysis's algorithm.
+    It stands for its lifted matrix, of shape (N·outputs, N·inputs), which is formed only on demand.
+    Operators combine like matrices, with `@`, `+`, `-`, scalar `*` and `.T`. They are pytrees, so
+    they pass through `jax.jit`, `jax.vmap` and `jax.grad`. Their structure picks each analysis's
+    algorithm.
+
+    Attributes:
+        shape: (N, outputs, inputs).
+        causal: Whether the lifted matrix is block lower triangular by construction.
+        constant: Whether every part is time-invariant, so that there is a frequency response.
+        dtype: The floating type of its numbers.
+        state_count: The number of states, summed over its parts.
+        tap_count: How many samples of its impulse response can differ from zero.
+        edge_rank: The rank by which it differs from its periodic version, if it has one.
+        T: The transpose.
+
+    Examples:
+        The error map I − 0.5·G of a proportional law:
+
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> G = ilc.operators.toeplitz(np.array([[[1.0]], [[0.5]]]), lead=0, horizon=2)
+        >>> M = ilc.operators.identity(1, horizon=2) - 0.5 * G
+        >>> M.shape, M.causal
+        ((2, 1, 1), True)
+        >>> M.dense().tolist()
+        [[0.5, 0.0], [-0.25, 0.5]]
     """
 
     __array_ufunc__ = None  # so that `numpy_scalar * operator` reaches __rmul__
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(horizon, outputs, inputs)"""
+        """(N, outputs, inputs), where N is the horizon."""
         raise NotImplementedError
 
     @property
@@ -43,7 +75,8 @@ class Operator:
         return False
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
+        """The floating type of its numbers."""
         return jnp.result_type(*jax.tree.leaves(self))
 
     @property
@@ -57,25 +90,58 @@ class Operator:
         return self.shape[0]
 
     def apply(self, signal: Array) -> Array:
-        """The output for an input of shape (N, inputs), or for several: (N, inputs, columns)."""
+        """The output y = M·x, from rest.
+
+        Args:
+            signal: x, of shape (N, inputs), or (N, inputs, columns) for several signals at once.
+
+        Returns:
+            Shape (N, outputs), or (N, outputs, columns).
+        """
         raise NotImplementedError
 
     def apply_transpose(self, signal: Array) -> Array:
+        """The product Mᵀ·y.
+
+        Args:
+            signal: y, of shape (N, outputs) or (N, outputs, columns).
+
+        Returns:
+            Shape (N, inputs), or (N, inputs, columns).
+        """
         raise NotImplementedError
 
     def dense(self) -> Array:
-        """The lifted matrix, time-major."""
+        """The lifted matrix. Block (i, j) takes the input at sample j to the output at sample i.
+
+        Returns:
+            Shape (N·outputs, N·inputs).
+
+        Raises:
+            InputError: If the matrix is too large to form.
+        """
         horizon, outputs, inputs = self.shape
         size = require_dense(self) * inputs
         columns = jnp.eye(size, dtype=self.dtype).reshape(horizon, inputs, size)
         return self.apply(columns).reshape(horizon * outputs, size)
 
     def diagonal(self) -> Array:
-        """A causal operator's diagonal blocks: one, or one per time step."""
+        """A causal operator's diagonal blocks, which are its direct feedthrough.
+
+        Returns:
+            Shape (outputs, inputs), or (N, outputs, inputs) if they vary with time.
+        """
         raise NotImplementedError
 
     def response(self, z: Array) -> Array:
-        """A constant operator's transfer matrix at each of the points z."""
+        """A constant operator's transfer matrix M(z).
+
+        Args:
+            z: Complex points, of shape (count,). The frequency ω is the point exp(jω).
+
+        Returns:
+            Shape (count, outputs, inputs).
+        """
         raise NotImplementedError
 
     def impulse_response(self, count: int | None = None) -> Array:
@@ -134,37 +200,89 @@ class Operator:
 
     @property
     def edge_rank(self) -> int | None:
-        """The rank by which it differs from its periodic version, or None if it has none."""
+        """The rank by which it differs from its periodic version, or None if it has none.
+
+        The periodic version treats the trial as one period of an endless signal.
+        """
         return None
 
     def fourier(self, basis: Basis) -> View:
-        """The operator as a diagonal plus a low rank, if it has an `edge_rank`. Prune it first."""
+        """The operator as a diagonal plus a low rank. It must be pruned, and have an `edge_rank`.
+
+        Args:
+            basis: The Fourier basis for this horizon.
+
+        Returns:
+            That form, for any exponential weighting of the samples.
+        """
         raise NotImplementedError
 
     def weighted(self, rate: Array) -> "Operator | None":
-        """W·self·W⁻¹, where W weights sample n by exp(rate·n), if that can be applied directly."""
+        """W·M·W⁻¹, where W multiplies sample n by exp(rate·n). It has the same eigenvalues.
+
+        Args:
+            rate: A real number.
+
+        Returns:
+            The weighted operator, or None if it could be applied only through W, which overflows.
+        """
         return None
 
-    def scaled(self, factor: Any) -> "Operator":
+    def scaled(self, factor: Scalar) -> "Operator":
+        """The multiple factor·M, which `*` calls.
+
+        Args:
+            factor: A real number.
+
+        Returns:
+            An operator of the same shape.
+        """
         raise NotImplementedError
 
     def pruned(self) -> "Operator":
-        """The same operator without hidden states."""
+        """The same operator without hidden states: those that no input reaches or no output sees.
+
+        An unstable hidden state would overflow, and turn every result into NaN.
+
+        Returns:
+            An operator of the same form, with zeros in those states' rows and columns.
+        """
         return self
 
     def refactorised(self) -> "Operator":
-        """The same operator, with any factorisation in it computed again from its data."""
+        """The same operator, with any factorisation in it computed again from its data.
+
+        Returns:
+            An operator whose stored factors agree with its data, after those have been changed.
+        """
         return self
 
     def merged_product(self, left: "Operator", right: "Operator") -> "Operator | None":
-        """`left @ right` as one operator of this kind, where that is exact."""
+        """`left @ right` as one operator of this kind. `@` asks each of the two in turn.
+
+        Args:
+            left: The factor that acts last.
+            right: The factor that acts first. One of the two is this operator.
+
+        Returns:
+            The product, or None if this kind cannot hold it exactly.
+        """
         return None
 
     def merged_sum(self, other: "Operator") -> "Operator | None":
+        """`self + other` as one operator of this kind. `+` asks each of the two in turn.
+
+        Args:
+            other: An operator of the same shape.
+
+        Returns:
+            The sum, or None if this kind cannot hold it exactly.
+        """
         return None
 
     @property
     def T(self) -> "Operator":
+        """The transpose. That of a causal operator runs backwards in time."""
         return Adjoint(self)
 
     def __matmul__(self, right: "Operator") -> "Operator":
@@ -182,7 +300,7 @@ class Operator:
             raise InputError(f"cannot add operators of shapes {self.shape} and {other.shape}")
         return self.merged_sum(other) or other.merged_sum(self) or Sum(self, other)
 
-    def __mul__(self, factor: Any) -> "Operator":
+    def __mul__(self, factor: Scalar) -> "Operator":
         return self.scaled(factor)
 
     __rmul__ = __mul__
@@ -205,13 +323,19 @@ def require_dense(operator: Operator) -> int:
 
 
 def multiply_lifted(matrix: Array, signal: Array) -> Array:
+    """A lifted matrix times a signal of shape (N, channels) or (N, channels, columns)."""
     horizon, channels, *columns = signal.shape
     return mm(matrix, signal.reshape(horizon * channels, -1)).reshape(horizon, -1, *columns)
 
 
 @pytree
 class Dense(Operator):
-    """An operator given by its lifted matrix."""
+    """An operator given by its lifted matrix. It has no structure, so its analyses cost N³.
+
+    Attributes:
+        matrix: Shape (N·outputs, N·inputs), with all the channels of sample 0 first.
+        horizon: The number of samples N.
+    """
 
     matrix: Array
     horizon: int = static()
@@ -230,12 +354,14 @@ class Dense(Operator):
     def dense(self) -> Array:
         return self.matrix
 
-    def scaled(self, factor: Any) -> Operator:
-        return Dense(factor * self.matrix, self.horizon)
+    def scaled(self, factor: Scalar) -> Operator:
+        return Dense(cast(Array, factor) * self.matrix, self.horizon)
 
 
 @pytree
 class Adjoint(Operator):
+    """The transpose of `inner`."""
+
     inner: Operator
 
     @property
@@ -280,7 +406,7 @@ class Adjoint(Operator):
         inner = self.inner.weighted(-rate)
         return inner and Adjoint(inner)
 
-    def scaled(self, factor: Any) -> Operator:
+    def scaled(self, factor: Scalar) -> Operator:
         return Adjoint(self.inner.scaled(factor))
 
     def _transposes(self, other: Operator) -> bool:
@@ -289,6 +415,8 @@ class Adjoint(Operator):
 
 @pytree
 class _Pair(Operator):
+    """What a product and a sum have in common."""
+
     left: Operator
     right: Operator
 
@@ -322,7 +450,10 @@ class _Pair(Operator):
 
 @pytree
 class Product(_Pair):
-    """`mirrored` says that the left factor is the right one's transpose."""
+    """`left @ right`, where the two could not be merged.
+
+    `mirrored` says that the left factor is the right one's transpose, so that they can share work.
+    """
 
     mirrored: bool = static(default=False)
 
@@ -347,12 +478,14 @@ class Product(_Pair):
         right = self.right.fourier(basis)
         return (right.T if self.mirrored else self.left.fourier(basis)).joined(right, Form.after)
 
-    def scaled(self, factor: Any) -> Operator:
+    def scaled(self, factor: Scalar) -> Operator:
         return Product(self.left.scaled(factor), self.right)
 
 
 @pytree
 class Sum(_Pair):
+    """`left + right`, where the two could not be merged."""
+
     def apply(self, signal: Array) -> Array:
         return self.left.apply(signal) + self.right.apply(signal)
 
@@ -371,7 +504,7 @@ class Sum(_Pair):
     def fourier(self, basis: Basis) -> View:
         return self.left.fourier(basis).joined(self.right.fourier(basis), Form.plus)
 
-    def scaled(self, factor: Any) -> Operator:
+    def scaled(self, factor: Scalar) -> Operator:
         return Sum(self.left.scaled(factor), self.right.scaled(factor))
 
 

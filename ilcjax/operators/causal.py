@@ -1,31 +1,53 @@
 """Causal state-space operators, constant or time-varying."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import NumericArray, Scalar
 from ilcjax.core.matrices import block, inverse, mm, mt, time_scan
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 from ilcjax.operators.fourier import Basis, View
 
-# Up to this many states plus channels a step is unrolled into scalars, which vmap turns into
-# vector instructions across samples. Beyond it the compile time outgrows the gain.
+Matrices: TypeAlias = tuple[Array, Array, Array, Array]  # (A, B, C, D)
+_Entries: TypeAlias = list[list[Array]]  # a matrix as rows of separate numbers
+
+# A time step is computed in one of three ways, by the number of states plus channels.
+# Up to this size it is written out number by number, so that in a batch each vector instruction
+# serves many samples. Beyond it, the time to compile outgrows the gain.
 _UNROLLED_SIZE = 6
-# Up to this many, the states fill the vectors instead. Beyond it a matrix product is faster.
+# Up to this size it is an elementwise product and a sum. Beyond it, a matrix product is faster.
 _SUMMED_SIZE = 11
 
 
 @pytree
 class Causal(Operator):
-    """x(n+1) = A x(n) + B u(n), y(n) = C x(n) + D u(n), from x(0) = 0, for n < horizon.
+    """A state-space system that starts each trial from rest.
 
-    A matrix with a leading axis of length `horizon` is time-varying.
+    x(n+1) = A·x(n) + B·u(n), y(n) = C·x(n) + D·u(n), from x(0) = 0, for n < N.
+    A matrix with a further first axis, of length N, is time-varying.
+
+    Attributes:
+        A: Shape (order, order).
+        B: Shape (order, inputs).
+        C: Shape (outputs, order).
+        D: Shape (outputs, inputs).
+        horizon: The number of samples N.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> one = np.ones((1, 1))
+        >>> G = ilc.operators.Causal(0.5 * one, one, one, 2 * one, horizon=4)
+        >>> G.markov().ravel().tolist()
+        [2.0, 1.0, 0.5, 0.25]
     """
 
     A: Array
@@ -40,6 +62,7 @@ class Causal(Operator):
 
     @property
     def order(self) -> int:
+        """The number of states."""
         return self.A.shape[-1]
 
     @property
@@ -47,7 +70,8 @@ class Causal(Operator):
         return self.order
 
     @property
-    def matrices(self) -> tuple[Array, Array, Array, Array]:
+    def matrices(self) -> Matrices:
+        """(A, B, C, D)."""
         return self.A, self.B, self.C, self.D
 
     @property
@@ -65,7 +89,14 @@ class Causal(Operator):
         return run_system((mt(self.A), mt(self.C), mt(self.B), mt(self.D)), signal, reverse=True)
 
     def markov(self, count: int | None = None) -> Array:
-        """A constant operator's impulse response D, CB, CAB, …"""
+        """A constant system's Markov parameters D, CB, CAB, …, which are its impulse response.
+
+        Args:
+            count: How many. By default N.
+
+        Returns:
+            Shape (count, outputs, inputs).
+        """
         length, inputs = count or self.horizon, self.shape[2]
         if self.order > _SUMMED_SIZE:  # one product a step is quicker than a simulation's four
             A, B, C, D = (jnp.asarray(matrix, self.dtype) for matrix in self.matrices)
@@ -121,8 +152,8 @@ class Causal(Operator):
     def weighted(self, rate: Array) -> "Causal":
         return _Single(jnp.exp(rate) * self.A, jnp.exp(rate) * self.B, self.C, self.D, self.horizon)
 
-    def scaled(self, factor: Any) -> "Causal":
-        return replace(self, C=factor * self.C, D=factor * self.D)
+    def scaled(self, factor: Scalar) -> "Causal":
+        return replace(self, C=cast(Array, factor * self.C), D=cast(Array, factor * self.D))
 
     def merged_product(self, left: Operator, right: Operator) -> Operator | None:
         after, before = left.state_space(), right.state_space()
@@ -135,21 +166,25 @@ class Causal(Operator):
         return system and Causal(*parallel(self.matrices, system.matrices), self.horizon)
 
     def dual(self) -> "Causal":
-        """The transpose, run in reversed time, which makes it causal again."""
+        """The transpose, run in reversed time, which makes it causal again.
+
+        Returns:
+            The system (Aᵀ, Cᵀ, Bᵀ, Dᵀ). It has the same 2-norm.
+        """
         A, B, C, D = (mt(m[::-1] if m.ndim == 3 else m) for m in self.matrices)
         return Causal(A, C, B, D, self.horizon)
 
     def inverse(self) -> "Causal":
-        """The causal inverse of a square operator. Its poles are this one's zeros."""
+        """The inverse of a square system with an invertible D. Its poles are this one's zeros.
+
+        Returns:
+            The system (A − B·D⁻¹·C, B·D⁻¹, −D⁻¹·C, D⁻¹).
+        """
         D = inverse(self.D)
         C = -mm(D, self.C)
         return Causal(self.A + mm(self.B, C), mm(self.B, D), C, D, self.horizon)
 
     def pruned(self) -> "Causal":
-        """The same operator, with zeros for the states that no input reaches or no output sees.
-
-        An unstable hidden mode would otherwise overflow and poison every recursion.
-        """
         if not self.order:
             return self
         A, B, C = _prune(self.A, self.B, self.C)
@@ -158,7 +193,7 @@ class Causal(Operator):
 
 @pytree
 class _Single(Causal):
-    """For use outside a batch, where unrolling would only cost time to compile."""
+    """A system that is run for one sample at a time, where unrolling would only slow compiling."""
 
     def apply(self, signal: Array) -> Array:
         return run_system(self.matrices, signal, unroll=False)
@@ -168,20 +203,30 @@ class _Single(Causal):
         return run_system(transposes, signal, reverse=True, unroll=False)
 
 
-def gain(matrix: Array, horizon: int) -> Causal:
-    """Multiplication of each sample by a matrix, or by one of `horizon` matrices."""
+def gain(matrix: NumericArray, horizon: int) -> Causal:
+    """A gain without memory: y(n) = K(n)·x(n).
+
+    Args:
+        matrix: K, of shape (outputs, inputs), or (N, outputs, inputs) if it varies with time.
+        horizon: The number of samples N.
+
+    Returns:
+        A system with no states.
+    """
     matrix = jnp.asarray(matrix)
     return Causal(*stateless(matrix), horizon)
 
 
-def stateless(D: Any) -> tuple[Array, Array, Array, Array]:
+def stateless(D: NumericArray) -> Matrices:
+    """(A, B, C, D) of a plain gain."""
     outputs, inputs = D.shape[-2:]
     empty = partial(jnp.zeros, dtype=D.dtype)
-    return empty((0, 0)), empty((0, inputs)), empty((outputs, 0)), D
+    return empty((0, 0)), empty((0, inputs)), empty((outputs, 0)), cast(Array, D)
 
 
-def series(after: Any, before: Any) -> tuple[Array, Array, Array, Array]:
-    (A1, B1, C1, D1), (A2, B2, C2, D2) = after, before
+def series(after: Sequence[NumericArray], before: Sequence[NumericArray]) -> Matrices:
+    """(A, B, C, D) of one system fed by another. The later one's states come first."""
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = cast(tuple[Matrices, Matrices], (after, before))
     if not A1.shape[-1]:
         return A2, B2, mm(D1, C2) if A2.shape[-1] else C1, mm(D1, D2)
     if not A2.shape[-1]:
@@ -190,8 +235,9 @@ def series(after: Any, before: Any) -> tuple[Array, Array, Array, Array]:
     return A, block([[mm(B1, D2)], [B2]]), block([[C1, mm(D1, C2)]]), mm(D1, D2)
 
 
-def parallel(first: Any, second: Any) -> tuple[Array, Array, Array, Array]:
-    (A1, B1, C1, D1), (A2, B2, C2, D2) = first, second
+def parallel(first: Sequence[NumericArray], second: Sequence[NumericArray]) -> Matrices:
+    """(A, B, C, D) of the sum of two systems."""
+    (A1, B1, C1, D1), (A2, B2, C2, D2) = cast(tuple[Matrices, Matrices], (first, second))
     if not A1.shape[-1]:
         return A2, B2, C2, D1 + D2
     if not A2.shape[-1]:
@@ -201,9 +247,10 @@ def parallel(first: Any, second: Any) -> tuple[Array, Array, Array, Array]:
 
 @jax.jit
 def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
+    """Zero each state that no chain of non-zero entries joins to both an input and an output."""
     links, driven, seen = ((m != 0).any(0) if m.ndim == 3 else m != 0 for m in (A, B, C))
 
-    def spread(_: Any, sets: tuple[Array, Array]) -> tuple[Array, Array]:
+    def spread(_: int, sets: tuple[Array, Array]) -> tuple[Array, Array]:
         reached, watched = sets
         return (
             reached | (links & reached[None, :]).any(1),
@@ -226,13 +273,17 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
 @partial(jax.jit, static_argnames=("reverse", "unroll"))
 def run_system(
-    matrices: Any,
+    matrices: Sequence[NumericArray],
     signal: Array,
     x0: Array | None = None,
     reverse: bool = False,
     unroll: bool = True,
 ) -> Array:
-    """Run (A, B, C, D) over a signal of shape (N, inputs) or (N, inputs, columns)."""
+    """Run (A, B, C, D) on a signal of shape (N, inputs) or (N, inputs, columns).
+
+    It starts from `x0`, or else from rest. With `reverse` it runs from the last sample to the
+    first.
+    """
     dtype = jnp.result_type(signal, *matrices)
     A, B, C, D = (matrix.astype(dtype) for matrix in matrices)
     signal = signal.astype(dtype)
@@ -255,7 +306,7 @@ def run_system(
         result = mm(D if D.ndim == 3 else D[None], columns)
     elif unroll and size <= _UNROLLED_SIZE:
         first = start if signal.ndim == 3 else start[:, 0]
-        return _simulate_unrolled((A, B, C, D), signal, first, reverse)
+        return _simulate_unrolled(cast(Matrices, (A, B, C, D)), signal, first, reverse)
     elif signal.ndim == 2 and size <= _SUMMED_SIZE:
         parts = (mt(A), mt(B), C, D, columns)
         return time_scan(summed_step, start[:, 0], parts, len(signal), reverse)[1]
@@ -264,17 +315,22 @@ def run_system(
     return result if signal.ndim == 3 else result[..., 0]
 
 
-def _simulate_unrolled(matrices: Any, signal: Array, start: Array, reverse: bool) -> Array:
+def _simulate_unrolled(
+    matrices: Sequence[Array], signal: Array, start: Array, reverse: bool
+) -> Array:
+    """As `run_system`, with each matrix product written out as sums of numbers."""
     entries = [
         [[m[..., i, j] for j in range(m.shape[-1])] for i in range(m.shape[-2])] for m in matrices
     ]
     varying = [rows if m.ndim == 3 else None for rows, m in zip(entries, matrices)]
 
-    def combine(left: Any, right: Any, values: list[Array]) -> list[Array]:
+    def combine(left: _Entries, right: _Entries, values: list[Array]) -> list[Array]:
         products = [[a * b for a, b in zip(r1 + r2, values)] for r1, r2 in zip(left, right)]
         return [sum(terms[1:], terms[0]) for terms in products]
 
-    def step(x: list[Array], current: Any) -> tuple[list[Array], list[Array]]:
+    def step(
+        x: list[Array], current: tuple[list[Array], list[_Entries | None]]
+    ) -> tuple[list[Array], list[Array]]:
         u, now = current
         A, B, C, D = (old if new is None else new for new, old in zip(now, entries))
         return combine(A, B, x + u), combine(C, D, x + u)

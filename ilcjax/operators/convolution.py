@@ -1,12 +1,13 @@
 """Finite impulse responses, which may look ahead."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.matrices import inverse, mm, mt
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
@@ -22,14 +23,22 @@ from ilcjax.operators.base import (
 from ilcjax.operators.causal import Causal, gain
 from ilcjax.operators.fourier import Basis, View
 
-_DIRECT_TAPS = 24
+_DIRECT_TAPS = 24  # up to this many, summing shifted copies of the signal beats an FFT
 
 
 @pytree
 class Convolution(Operator):
-    """y(n) = Σₖ taps[k] · x(n + lead − k), with x zero outside the trial and lead ≥ 0.
+    """A finite impulse response: `y(n) = Σₖ taps[k]·x(n + lead − k)`.
 
-    If the taps are a response cut off at the trial's end, `uncut` keeps its transfer function.
+    The input is zero outside the trial. `toeplitz` makes one from any taps and any lead.
+
+    Attributes:
+        taps: Shape (count, outputs, inputs).
+        lead: How many samples the first tap looks ahead, from 0 to count − 1.
+        horizon: The number of samples N.
+        uncut: If the taps are a longer response cut off at the trial's end, the operator that they
+            came from. Cutting changes nothing within a trial, but would change the frequency
+            response.
     """
 
     taps: Array
@@ -136,9 +145,11 @@ class Convolution(Operator):
         lags = jnp.arange(len(self.taps), dtype=self.dtype) - self.lead
         return replace(self, taps=self.taps * jnp.exp(rate * lags)[:, None, None], uncut=None)
 
-    def scaled(self, factor: Any) -> "Convolution":
+    def scaled(self, factor: Scalar) -> "Convolution":
         return replace(
-            self, taps=factor * self.taps, uncut=self.uncut and self.uncut.scaled(factor)
+            self,
+            taps=cast(Array, factor * self.taps),
+            uncut=self.uncut and self.uncut.scaled(factor),
         )
 
     def merged_product(self, left: Operator, right: Operator) -> Operator | None:
@@ -171,7 +182,11 @@ class Convolution(Operator):
         return Convolution(first + second, lead, self.horizon, uncut)
 
     def shift_register(self) -> Causal:
-        """The causal taps in state-space form; the state holds the past inputs."""
+        """The taps that do not look ahead, in state-space form.
+
+        Returns:
+            A system whose state holds the past inputs.
+        """
         taps = self.taps[self.lead :]
         count, outputs, inputs = taps.shape
         order = (count - 1) * inputs
@@ -185,7 +200,10 @@ class Convolution(Operator):
 
 @pytree
 class Reciprocal(Operator):
-    """The transfer function of an inverse, whose response in time is never formed."""
+    """factor·inner(z)⁻¹, as a transfer function only.
+
+    It is the `uncut` of an inverted impulse response, and cannot be applied to a signal.
+    """
 
     inner: Operator
     factor: Array | float = 1.0
@@ -197,12 +215,12 @@ class Reciprocal(Operator):
     def response(self, z: Array) -> Array:
         return self.factor * inverse(self.inner.response(z))
 
-    def scaled(self, factor: Array | float) -> "Reciprocal":
-        return Reciprocal(self.inner, factor * self.factor)
+    def scaled(self, factor: Scalar) -> "Reciprocal":
+        return Reciprocal(self.inner, cast(Array, factor * self.factor))
 
 
 def is_toeplitz(operator: Operator) -> bool:
-    """Whether the impulse response makes the whole lifted matrix."""
+    """Whether it is causal and constant, so that its impulse response makes the whole matrix."""
     return operator.causal and operator.constant
 
 

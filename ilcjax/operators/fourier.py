@@ -1,8 +1,18 @@
-"""Constant operators as a diagonal plus a low rank, in a Fourier basis.
+"""The Fourier form: a constant operator as a diagonal plus a low rank.
 
-An operator from rest is its own periodic version, which the basis makes diagonal, plus a correction
-for the two ends of the trial. This is Li and Ruan's exact DFT relation. The correction's rank is
-the operator's order, and sums, products, transposes and inverses all keep the form.
+If a trial were one period of an endless signal, a time-invariant system would only multiply each
+frequency by its transfer function. In a Fourier basis its matrix would be diagonal. A real trial
+starts from rest and stops, so its output differs from the periodic one by a transient. A system
+with r states has only r independent transients, so exactly
+
+    M = diagonal + Σⱼ leftⱼ·rightⱼᵀ,   for j = 1 … r.
+
+This is Li and Ruan's DFT relation. The rank r is the operator's `edge_rank`, and does not grow with
+the horizon. Sums, products, transposes and inverses all keep the form, whether or not the parts are
+causal. So solving with M costs N·r², where the lifted matrix would cost N³.
+
+`Basis` takes signals to spectra and back. `Form` is the sum above, with its algebra. `View` gives
+the form for any exponential weighting of the samples. A *bin* is one frequency of the basis.
 """
 
 import math
@@ -17,17 +27,18 @@ from jax.typing import DTypeLike
 
 from ilcjax.core.matrices import inverse, one_at_a_time
 
-_LARGEST_TABLE = 200_000
+_LARGEST_TABLE = 200_000  # entries
 
 
 class Basis:
-    """The points z with z^length = −1, one of each conjugate pair: exp(jπ(4k + 1)/length).
+    """The frequencies z with z^length = −1, one of each conjugate pair: exp(jπ(4k + 1)/length).
 
-    An odd horizon is padded by one sample. Neither z = 1 nor z = −1 is then on the grid, where
-    integrators and the inverses of sampled plants have their poles.
+    They lie halfway between those of the usual DFT, and "periodic" here means that the signal
+    repeats with its sign changed. An odd horizon is padded by one sample. Neither z = 1 nor z = −1
+    is then among them, where integrators and the inverses of sampled plants have their poles.
 
-    A spectrum is a real array (2, channels, bins) of real and imaginary parts. Flattened, it is
-    the signal in an orthonormal basis.
+    A *spectrum* is a real array (2, channels, bins), whose two *planes* are the real and imaginary
+    parts. Flattened, it is the signal in an orthonormal basis, so norms and eigenvalues are kept.
     """
 
     def __init__(self, horizon: int, dtype: DTypeLike) -> None:
@@ -44,10 +55,11 @@ class Basis:
         return planes(jnp.fft.fft(folded * self._twist))
 
     def spectrum(self, signal: Array) -> Array:
-        """Of a signal of shape (horizon, channels)."""
+        """The spectrum of a signal of shape (horizon, channels)."""
         return self.scale * self.sums(jnp.pad(signal.T, [(0, 0), (0, self.padding)]))
 
     def signal(self, spectrum: Array) -> Array:
+        """The inverse of `spectrum`."""
         folded = jnp.fft.ifft(as_complex(spectrum)) * np.conj(self._twist) / self.scale
         return jnp.concatenate([folded.real, -folded.imag], -1).T[: self.horizon]
 
@@ -63,17 +75,21 @@ class Basis:
     def impulses(self, steps: np.ndarray, channels: int) -> Array:
         """The spectra of unit impulses: at each of the steps, on each channel in turn.
 
-        Step −1 is the last sample, and so on back, with the sign changed.
+        Step −1 is the last sample with its sign changed, step −2 the one before, and so on.
         """
         unit = self.scale * jnp.eye(channels, dtype=self.dtype)[None, :, None, :, None]
         return (self.delays(steps)[:, None] * unit).reshape(-1, 2, channels, self.bins)
 
 
 class Form(NamedTuple):
-    """x ↦ diagonal·x + Σⱼ left[j]·⟨right[j], x⟩, on spectra.
+    """The map x ↦ diagonal·x + Σⱼ left[j]·⟨right[j], x⟩, on spectra.
 
-    Each field is a stack of spectra. The diagonal is the transfer matrix on the grid, with one for
-    each input, and the factors have one for each unit of rank. A padded sample touches no other.
+    A padded sample is coupled to no other, so it leaves the true samples' outputs alone.
+
+    Attributes:
+        diagonal: The transfer matrix at each bin, of shape (inputs, 2, outputs, bins).
+        left: The shape of each transient, (rank, 2, outputs, bins).
+        right: How strongly an input excites each transient, (rank, 2, inputs, bins).
     """
 
     diagonal: Array
@@ -82,6 +98,7 @@ class Form(NamedTuple):
 
     @staticmethod
     def periodic(diagonal: Array) -> "Form":
+        """A form with no transients."""
         inputs, _, outputs, bins = diagonal.shape
         empty = (jnp.zeros((0, 2, size, bins), diagonal.dtype) for size in (outputs, inputs))
         return Form(diagonal, *empty)
@@ -95,6 +112,7 @@ class Form(NamedTuple):
         return Form(transposed(self.diagonal), self.right, self.left)
 
     def apply(self, spectra: Array) -> Array:
+        """The outputs for a stack of spectra."""
         result = times(self.diagonal, spectra)
         if not (self.rank and len(spectra)):
             return result
@@ -119,7 +137,7 @@ class Form(NamedTuple):
         diagonal = from_bin_matrices(inverse(bin_matrices(self.diagonal)))
         if not self.rank:
             return Form.periodic(diagonal)
-        # Equal sizes on the two sides let the solver's pivoting see what matters.
+        # Scale each term's two factors to equal sizes, or the solver would choose poor pivots.
         left = times(diagonal, self.left)
         evening = jnp.sqrt(_sizes(self.right) / _sizes(left))
         left, right = left * evening, self.right / evening
@@ -135,11 +153,17 @@ class Form(NamedTuple):
 
 
 class View(NamedTuple):
-    """An operator with sample n of its input and output weighted by exp(rate·n), at any rate.
+    """An operator's form when sample n of its input and output is weighted by exp(rate·n).
 
-    `form(rate, True)` is exact at any rate, but outside `lowest` to `highest` the weighted response
-    grows along the trial. `form(rate, False)` is a quick sketch: the diagonal alone, from
-    responses that are cut off at the trial's end.
+    `analysis/weighting.py` explains what the weight is for.
+
+    Attributes:
+        form: `form(rate, True)` is the exact form. `form(rate, False)` is a quick sketch, for
+            choosing a rate: the diagonal alone, from impulse responses that are cut off at the
+            trial's end.
+        lowest: The least useful rate.
+        highest: The greatest. Outside the two, the weighted response grows along the trial, and the
+            form loses digits.
     """
 
     form: Callable[[Array, bool], Form]
@@ -151,6 +175,7 @@ class View(NamedTuple):
         return View(lambda rate, edges: self.form(-rate, edges).T, -self.highest, -self.lowest)
 
     def joined(self, other: "View", join: Callable[[Form, Form], Form]) -> "View":
+        """The view of a sum or product, which is useful only at the rates where both parts are."""
         return View(
             lambda rate, edges: join(self.form(rate, edges), other.form(rate, edges)),
             jnp.maximum(self.lowest, other.lowest),
@@ -169,10 +194,12 @@ def times(diagonal: Array, spectra: Array) -> Array:
 
 
 def transposed(diagonal: Array) -> Array:
+    """The transposed operator's diagonal: each bin's matrix, conjugated and transposed."""
     return jnp.swapaxes(diagonal, 0, 2) * _signs(1, -1, diagonal)
 
 
 def flat(spectra: Array) -> Array:
+    """Each spectrum of a stack as one real vector."""
     return spectra.reshape(len(spectra), math.prod(spectra.shape[1:]))
 
 
@@ -192,6 +219,7 @@ def planes(values: Array) -> Array:
 
 
 def as_complex(spectra: Array) -> Array:
+    """The inverse of `planes`."""
     return jax.lax.complex(spectra[..., 0, :, :], spectra[..., 1, :, :])
 
 
@@ -201,6 +229,7 @@ def bin_matrices(diagonal: Array) -> Array:
 
 
 def from_bin_matrices(matrices: Array) -> Array:
+    """The inverse of `bin_matrices`."""
     return planes(matrices.T)
 
 
@@ -210,7 +239,7 @@ def whole_circle(values: Array) -> Array:
 
 
 def winding(diagonal: Array) -> Array:
-    """How often the determinant goes round zero."""
+    """How often the Nyquist curve of the determinant goes round zero."""
     turns = whole_circle(one_at_a_time(jnp.linalg.det, bin_matrices(diagonal)))
     return jnp.round(jnp.angle(turns / jnp.roll(turns, 1)).sum() / (2 * np.pi))
 

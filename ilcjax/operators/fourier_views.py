@@ -1,4 +1,7 @@
-"""The Fourier form of the three things that constant operators are made of."""
+"""The Fourier form of each building block: a gain, a recursion, taps, and an optimal law's solve.
+
+`fourier.py` explains the form. Those of all other constant operators follow by its algebra.
+"""
 
 import math
 
@@ -24,16 +27,21 @@ LARGEST_GROWTH = 9.0
 
 
 def of_gain(basis: Basis, D: Array) -> Form:
+    """A constant gain is the same at every frequency, and has no transient."""
     entries = D.T[:, None, :, None] * np.array([1, 0], D.dtype)[:, None, None]
     return Form.periodic(jnp.broadcast_to(entries, (*entries.shape[:3], basis.bins)))
 
 
 def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View:
-    """The periodic version starts from the state −(I + Aᴺ)⁻¹·Σ Aᴺ⁻¹⁻ⁿ·B·u(n), and not from rest.
+    """The form of a constant recursion. Its rank is the order.
 
-    The correction takes that state's response away. Aⁿ is a power of A^stride times a power of A,
-    so there is no loop over time. Each power keeps its size apart, as a logarithm, so that the
-    same powers serve every weight.
+    The periodic version starts from the state x₀ = −(I + Aᴺ)⁻¹·Σₙ Aᴺ⁻¹⁻ⁿ·B·u(n), and not from rest.
+    The low-rank part takes away that state's free response C·Aⁿ·x₀.
+
+    This needs every power of A. With a stride of about √N, each is a power of A^stride (`long`)
+    times a low power of A (`short`), so there is no loop over time. Each power is stored at unit
+    size, with the logarithm of its true size beside it. A weight only adds rate·n to that, and
+    cannot overflow it.
     """
     order, length, outputs = len(A), basis.length, len(C)
     direct = of_gain(basis, D)
@@ -69,12 +77,18 @@ def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View
         diagonal = direct.diagonal + _delayed(combined(mm(wrap, B).T, left), delay)
         return Form(diagonal, basis.scale * left, basis.scale * right).without_padding(basis)
 
-    # The second half of the trial shows the slowest pole, whatever the states' units.
+    # The weight must not outgrow the slowest pole's decay. From A^(N/2) to Aᴺ only that pole is
+    # left, whatever the states' units.
     return View(form, highest=(table_logs[-2] - table_logs[-1]) / basis.bins)
 
 
 def of_taps(basis: Basis, taps: Array, lead: int) -> View:
-    """Only the first and last few rows differ from the periodic version, which wraps them round."""
+    """The form of a finite impulse response.
+
+    Near the trial's two ends, some taps reach outside it. There they should read zeros, but the
+    periodic version wraps round and reads the other end. The low-rank part takes those products
+    away, with one term for each such row and output.
+    """
     count, outputs, inputs = taps.shape
     length, behind = basis.length, count - 1 - lead
     lags = np.arange(count) - lead
@@ -100,7 +114,7 @@ def of_taps(basis: Basis, taps: Array, lead: int) -> View:
         removed = jnp.where(used[..., None, None], -weighted[tap], 0).transpose(0, 2, 1, 3)
         return Form(diagonal, left, combined(removed.reshape(len(left), -1), sources))
 
-    # A tap that is zero or tiny may grow by more.
+    # The useful rates keep every weighted tap within LARGEST_GROWTH of the largest plain one.
     sizes = jnp.abs(taps).max((1, 2))
     room = LARGEST_GROWTH + jnp.minimum(jnp.log(sizes.max() / sizes), 200)
     limits = jnp.where(jnp.isnan(room), LARGEST_GROWTH, room) / np.where(lags, lags, 1)
@@ -111,7 +125,9 @@ def of_taps(basis: Basis, taps: Array, lead: int) -> View:
 def of_least_squares(
     basis: Basis, model: View, output_weight: Array, input_weight: Array, predicts: bool
 ) -> View:
-    """[a; b] ↦ x = H⁻¹(Gᵀa + b), from the optimality conditions, with y as a further unknown:
+    """The form of `LeastSquares`: [a; b] ↦ x = H⁻¹(Gᵀa + b).
+
+    It comes from inverting the optimality conditions, which have y as a further unknown:
 
         output_weight·G·x − y = a,   input_weight·x + Gᵀy = b.
 
@@ -138,7 +154,7 @@ def of_least_squares(
             solution = of_gain(basis, inverse(output_weight)).after(solution.plus(y))
         if edges:
             return solution
-        # The weight has then passed a pole of H⁻¹, which only the winding shows.
+        # The poles of H⁻¹ are not known, but the curve winds round zero once the weight passes one.
         passed = winding(conditions.diagonal) != 0
         return Form.periodic(jnp.where(passed, jnp.nan, solution.diagonal))
 
@@ -146,7 +162,7 @@ def of_least_squares(
 
 
 def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Array, Array]:
-    """The same system in states that noise at the input drives equally and independently.
+    """The same system in input-normal coordinates, where the controllability Gramian is I.
 
     No power of A is then large. In a companion form they are, and squaring them loses twice the
     digits that the system's own recursion does.
@@ -162,7 +178,7 @@ def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Arra
     states = jax.lax.linalg.cholesky((gramian + jnp.diag(shift)).T, symmetrize_input=False)
     unit = jnp.eye(len(A), dtype=A.dtype)
     states = jnp.where(jnp.isfinite(states[-1, -1]), states, unit)
-    # A fast-sampled A is near I, whose digits need not be put at risk.
+    # A fast-sampled A is near I. Transforming only A − I keeps the digits that set it apart.
     solved = jax.scipy.linalg.solve_triangular(
         states, block([[mm(A - unit, states), B]]), lower=True
     )
@@ -176,7 +192,8 @@ def _delayed(spectra: Array, delay: Array) -> Array:
 def _powers(A: Array, exponents: np.ndarray) -> tuple[Array, Array]:
     """These powers of A, each divided by its size, and the logarithms of those sizes."""
     digits = np.arange(int(exponents.max()).bit_length())[:, None]
-    # A further entry is squared in every step, and joins each power that has that binary digit.
+    # The table's extra last entry runs through A, A², A⁴, … Each power is multiplied by it where
+    # its exponent has that binary digit.
     uses = np.append(exponents >> digits & 1, np.ones_like(digits), 1).astype(bool)
 
     def step(carry: tuple[Array, Array], used: Array) -> tuple[tuple[Array, Array], None]:

@@ -3,12 +3,13 @@
 import itertools
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.matrices import block, inverse, mm, mt, one_at_a_time
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import fourier_views
@@ -17,8 +18,8 @@ from ilcjax.operators.causal import Causal, gain
 from ilcjax.operators.fourier import Basis, Form, View
 from ilcjax.operators.riccati import factorise_weighted
 
-_RICCATI_TAPS = 32
-_CHOLESKY_SIZE = 3000
+_RICCATI_TAPS = 32  # up to this many taps, a model is treated as a state-space system
+_CHOLESKY_SIZE = 3000  # the most rows of an H that is formed
 _SUBSTITUTION_BLOCK = 80
 _MOST_REFINEMENTS = 30
 
@@ -27,10 +28,18 @@ _MOST_REFINEMENTS = 30
 class LeastSquares(Operator):
     """[a; b] ↦ x = H⁻¹(Gᵀa + b), with H = Gᵀ·output_weight·G + input_weight.
 
-    a and b are stacked channel-wise. With `predicts` the result is G·x. A state-space G is
-    factorised by a Riccati recursion (`recursive`), a short trial of any other by Cholesky, and a
-    long one is solved by conjugate gradients. Under jit, a factor that is never used is never
-    computed.
+    That x minimises ½·xᵀHx − aᵀGx − bᵀx. The signals a and b are stacked channel-wise. There are
+    three solvers: a Riccati recursion for a state-space G, Cholesky for any other on a short trial,
+    and conjugate gradients on a long one. Under jit, a factor that is never used is never computed.
+
+    Attributes:
+        model: G.
+        output_weight: Shape (outputs, outputs), or one such matrix for each time step.
+        input_weight: Shape (inputs, inputs), likewise.
+        recursive: The whole operator as a product of recursions, for the first solver.
+        cholesky: The lower Cholesky factor of H, for the second.
+        factor: A number that multiplies the result.
+        predicts: Whether the result is G·x, in place of x.
     """
 
     model: Operator
@@ -38,7 +47,7 @@ class LeastSquares(Operator):
     input_weight: Array
     recursive: Operator | None
     cholesky: Array | None
-    factor: Any = 1.0
+    factor: Array | float = 1.0
     predicts: bool = static(default=False)
 
     @property
@@ -103,9 +112,9 @@ class LeastSquares(Operator):
     def weighted(self, rate: Array) -> Operator | None:
         return None if self.recursive is None else self.recursive.weighted(rate)
 
-    def scaled(self, factor: Any) -> "LeastSquares":
+    def scaled(self, factor: Scalar) -> "LeastSquares":
         recursive = None if self.recursive is None else self.recursive.scaled(factor)
-        return replace(self, recursive=recursive, factor=factor * self.factor)
+        return replace(self, recursive=recursive, factor=cast(Array, factor * self.factor))
 
     def _solve(self, a: Array, b: Array) -> Array:
         gradient = self.model.apply_transpose(a) + b
@@ -121,12 +130,17 @@ class LeastSquares(Operator):
         return jnp.where(converged, solved, jnp.nan)
 
     def _substituted(self, signal: Array) -> Array:
+        """H⁻¹·signal, by two triangular solves."""
         assert self.cholesky is not None
         halfway = _substitute(self.cholesky, signal.reshape(len(self.cholesky), -1), False)
         return _substitute(self.cholesky, halfway, True).reshape(signal.shape)
 
     def _correction(self, a: Array, b: Array, solved: Array) -> Array:
-        """Forming H squared G's condition. Residuals that go through G win those digits back."""
+        """What iterative refinement adds to a Cholesky solution, or NaN if it does not converge.
+
+        Forming H squared G's condition number. Residuals that are computed through G, and not
+        through H, win the lost digits back.
+        """
         assert self.cholesky is not None
         horizon, eps = len(solved), float(jnp.finfo(solved.dtype).eps)
         q, r = gain(self.output_weight, horizon), gain(self.input_weight, horizon)

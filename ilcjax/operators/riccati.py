@@ -1,4 +1,8 @@
-"""Factorising a quadratic cost over a causal system, in time and memory linear in the horizon."""
+"""Factorising a quadratic cost over a causal system, in time and memory linear in the horizon.
+
+A finite-horizon LQ cost is uᵀHu, for a lifted matrix H. The backward Riccati recursion completes
+the square at each step, and so is a block Cholesky factorisation of H that never forms it.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,12 @@ from ilcjax.operators.causal import Causal, gain
 
 
 class Factor(NamedTuple):
-    """H = Uᵀ·R·U, with U causal and R block diagonal. U⁻¹ is the system under feedback."""
+    """H = Uᵀ·R·U, with U causal and R block diagonal. U⁻¹ is the system under feedback.
+
+    Attributes:
+        feedback: The optimal gain at each step, of shape (N, inputs, order).
+        pivot_inverse: The blocks of R⁻¹, of shape (N, inputs, inputs).
+    """
 
     feedback: Array
     pivot_inverse: Array
@@ -22,6 +31,7 @@ class Factor(NamedTuple):
         return Causal(A, system.B, C - mm(D, self.feedback), D, system.horizon)
 
     def u_inverse(self, system: Causal) -> Causal:
+        """U⁻¹, which is v ↦ u under u = v − feedback·x."""
         inputs = system.shape[2]
         nothing = jnp.zeros((inputs, system.order), system.dtype)
         return self.closed_loop(system, nothing, jnp.eye(inputs, dtype=system.dtype))

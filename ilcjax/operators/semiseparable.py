@@ -1,7 +1,11 @@
-"""Non-causal operators as a causal part plus the transpose of another.
+"""Non-causal operators as a recursion that runs forwards plus one that runs backwards.
 
-Sums and products stay in this form (Eidelman and Gohberg, "On a new class of structured
-matrices"), at a cost linear in the horizon, so that ‖M‖₂ needs no lifted matrix.
+The lower triangle of the lifted matrix is a causal state-space system, and the upper triangle is
+the transpose of another. Such a matrix is called semiseparable. Sums and products stay in this
+form (Eidelman and Gohberg, "On a new class of structured matrices"), at a cost linear in the
+horizon, also if the parts vary with time. So MᵀM has it too, and ‖M‖₂ needs no lifted matrix.
+
+A kind of operator takes part by registering with `orders` and `split`.
 """
 
 from dataclasses import replace
@@ -106,6 +110,12 @@ def _split_solver(operator: LeastSquares) -> Split:
 
 
 def multiply(left: Split, right: Split) -> Split:
+    """The product left·right.
+
+    Its entry (i, j) sums over the paths from sample j through some sample k to sample i. Those with
+    k before both i and j pass through the Gramian `past`, and those with k after both through
+    `future`.
+    """
     past = _cross_gramian(left.lower, right.upper)
     future = _cross_gramian(left.upper.dual(), right.lower.dual())
     future = None if future is None else future[::-1]
@@ -128,7 +138,7 @@ def _cross_gramian(first: Causal, second: Causal) -> Array | None:
 
 
 def _lower_product(left: Split, right: Split, past: Array | None, future: Array | None) -> Causal:
-    """The lower triangle of a product: the causal parts in series, plus the paths that turn."""
+    """The lower triangle of a product: the two in series, plus the paths by `past` and `future`."""
     first, second = left.lower, right.lower
     result = Causal(*series(first.matrices, second.matrices), first.horizon)
     if past is not None:

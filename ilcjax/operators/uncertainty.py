@@ -1,4 +1,8 @@
-"""How far round-off, in an operator's data or in applying it, can move the operator."""
+"""How far round-off, in an operator's data or in applying it, can move the operator.
+
+It is measured on *twins*: copies whose numbers differ in their last digits (`core/twins.py`). No
+norm of M can be trusted more closely than M agrees with its twins.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +14,8 @@ from ilcjax.core.twins import twin, with_twins
 from ilcjax.operators.base import Operator
 from ilcjax.operators.convolution import is_toeplitz
 
-# One twin may agree by chance, but hardly to a thousandth of the least change that matters, 1e-10.
+# The least change that matters is 1e-10. One twin may agree by chance, but hardly to a thousandth
+# of that. Below it the second twin is skipped, and the estimate gets a margin instead.
 _HARMLESS_CHANGE = 1e-13
 _ONE_TWIN_MARGIN = 10
 
@@ -51,11 +56,12 @@ def relative_change(first: Operator, second: Operator, least: float = 0.0) -> Ar
     """How much two operators' responses to white noise differ.
 
     Args:
-        first, second: Operators of one shape.
+        first: An operator.
+        second: Another of the same shape.
         least: The first one's gain counts as at least this.
 
     Returns:
-        The difference, beside the first one's response.
+        The difference, relative to the first one's response.
     """
     first, second = jax.lax.stop_gradient((first, second))
     probe = white_noise(first)
