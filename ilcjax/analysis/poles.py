@@ -71,7 +71,10 @@ def _of_taps(M: Convolution) -> Poles:
 def _of_reciprocal(M: Reciprocal) -> Poles:
     if taps := M.inner.convolution():
         return poles_of(taps.shift_register().inverse())
-    return poles_of.dispatch(Operator)(M)
+    # The poles are the zeros of a sum or product, which are not known. A stand-in that may or may
+    # not be unstable makes the caller withhold its answer.
+    none = _no_poles(M)
+    return Poles(jnp.full(1, 2, none.values.dtype), jnp.full(1, 0.5, M.dtype))
 
 
 @poles_of.register
