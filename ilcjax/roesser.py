@@ -18,7 +18,6 @@ from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import float_type, pytree
 from ilcjax.core.schedules import as_setting, during
-from ilcjax.operators import Causal
 from ilcjax.operators.causal import run_system
 from ilcjax.plants.state_space import state_space
 from ilcjax.problem.definition import Problem
@@ -119,8 +118,8 @@ def of_problem(problem: Problem) -> Roesser:
         Li, Ho and Chow, *Iterative learning control for linear time-variant discrete systems
         based on 2-D system theory* (2005), equation (21).
     """
-    M = lift_problem(problem).iteration_map("error")
-    if not isinstance(M, Causal):
+    M = lift_problem(problem).iteration_map("error").state_space()
+    if M is None:
         raise InputError("a Roesser model needs a causal law on a state-space plant")
     return Roesser(*M.matrices)
 

@@ -26,20 +26,19 @@ gain = "gain"
 [analysis]
 metrics = ["rho"]
 """
+# Only its norm calls LAPACK, so nothing but the stored kernel makes JAX load that library.
 WITH_LAPACK = """
 horizon = 6
 [parameters]
-gain = { values = [0.25, 0.5, 3] }
+gain = { values = [0.25, 3] }
 [plant]
-type = "state-space"
-A = [[0.1, 0, 0], [0, 0.2, 0], [0, 0, 0.3]]
-B = [[1, 2, 0], [0, 1, 0], [0, 3, 1]]
-C = [[1, 0, 0], [0, 1, 0], [0, 0, 1]]
+g = [1, 0.5]
 [law]
-type = "markov-inverse"
+type = "d"
 gain = "gain"
+lead = 1
 [analysis]
-metrics = ["rho"]
+metrics = ["norm2"]
 """
 
 
@@ -112,11 +111,14 @@ print(events.count("/jax/compilation_cache/cache_misses"))
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
 
+    GL = (np.eye(6) + np.eye(6, k=-1) / 2) @ np.eye(6, k=1)
+    norms = [np.linalg.norm(np.eye(6) - gain * GL, 2) for gain in (0.25, 3)]
+
     def compilations():
         call = [sys.executable, "-c", script, "sweep", "s.toml", "--overwrite", "--no-report"]
         done = subprocess.run(call, cwd=tmp_path, env=environment, text=True, capture_output=True)
         assert done.returncode == 0 and "cache" not in done.stderr
-        assert_allclose(pd.read_parquet(tmp_path / "s/samples.parquet").rho, [0.75, 0.5, 2])
+        assert_allclose(pd.read_parquet(tmp_path / "s/samples.parquet").norm2, norms)
         return int(done.stdout.split()[-1])
 
     assert compilations() > 0

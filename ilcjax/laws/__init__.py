@@ -16,7 +16,6 @@ The convergence figures describe the law without its limits.
 """
 
 from ilcjax.laws.base import Law
-from ilcjax.laws.custom import custom, linear
 from ilcjax.laws.gradient_law import gradient
 from ilcjax.laws.inverse_law import inverse
 from ilcjax.laws.model_free_law import model_free
@@ -25,6 +24,7 @@ from ilcjax.laws.proportional import d, pd
 from ilcjax.laws.singular import singular_pd
 from ilcjax.laws.transfer_function_law import transfer_function
 from ilcjax.laws.two_dimensional import deadbeat, markov_inverse, two_d
+from ilcjax.laws.users_laws import custom, linear
 
 __all__ = [
     "Law",

@@ -22,8 +22,7 @@ from ilcjax.laws.settings import (
     is_scalar,
     with_gain,
 )
-from ilcjax.operators import Causal, Convolution, Operator
-from ilcjax.operators.convolution import causal_inverse
+from ilcjax.operators import Operator
 from ilcjax.operators.least_squares import least_squares
 
 # An inverse whose response grows this much over the trial is of no use on a machine.
@@ -76,8 +75,7 @@ class Inverse(Law):
         horizon, outputs, inputs = G.shape
         exact = context.exact and is_scalar(self.gain)
         weight = jnp.asarray(self.regularization, G.dtype)
-        if self.plain and outputs == inputs and G.causal and isinstance(G, Causal | Convolution):
-            inverse = causal_inverse(G)
+        if self.plain and (inverse := G.causal_inverse()):
             L = with_gain(self.gain, inverse)
             singular = fault_if(~jnp.isfinite(inverse.diagonal()).all(), Status.RANK_DEFICIENT, 1)
             fault = singular.otherwise(_explosion(inverse)).otherwise(

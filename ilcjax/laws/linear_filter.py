@@ -1,7 +1,6 @@
 """A linear system used as a filter: the L(z) of a law, or the F(z) of a Q-filter."""
 
-from collections.abc import Callable
-from typing import Protocol, TypeAlias
+from typing import TypeAlias, cast
 
 from jax.typing import DTypeLike
 
@@ -9,29 +8,20 @@ from ilcjax import operators
 from ilcjax.core.aliases import Numbers
 from ilcjax.core.errors import InputError
 from ilcjax.operators import Operator
-from ilcjax.plants.foreign import as_plant
-from ilcjax.plants.rational import Rational
+from ilcjax.plants.foreign import System, as_plant
 from ilcjax.plants.realisation import LinearPlant, as_operator, on_each_channel
-from ilcjax.plants.transfer_function import transfer_function
+from ilcjax.plants.transfer_function import Formula, transfer_function
 
-
-class System(Protocol):
-    """A system of ilcjax, python-control or SciPy."""
-
-    @property
-    def dt(self) -> float | None: ...
-
-
-NumeratorOrSystem: TypeAlias = Numbers | Callable[[Rational], object] | System
+NumeratorOrSystem: TypeAlias = Numbers | Formula | System
 """A numerator's coefficients, a function of z or s, or a whole system."""
 
 
 def as_system(num: NumeratorOrSystem, den: Numbers | None, continuous: bool) -> LinearPlant:
     """The system that the arguments of a `transfer_function` law or filter describe."""
     if not hasattr(num, "dt"):
-        return transfer_function(num, den, continuous=continuous)
-    system = as_plant(num, key="tf")
-    if not isinstance(system, LinearPlant):
+        return transfer_function(cast("Numbers | Formula", num), den, continuous=continuous)
+    system = as_plant(num, key="tf").linear_form
+    if system is None:
         raise InputError("must be a linear system", "tf")
     return system
 

@@ -15,7 +15,6 @@ from ilcjax.laws.gradient_law import GradientRule
 from ilcjax.laws.settings import (
     as_limits,
 )
-from ilcjax.operators import Causal
 
 
 @pytree
@@ -62,9 +61,9 @@ class ModelFree(Law):
         gain, probe = jnp.asarray(self.gain, G.dtype), jnp.asarray(self.probe, G.dtype)
         if G.constant:
             measured = G.T
-        elif isinstance(G, Causal) and G.shape[1:] == (1, 1):
+        elif (system := G.state_space()) and G.shape[1:] == (1, 1):
             # Reversing time around a time-varying G does not give Gᵀ, but this.
-            measured = G.dual().T
+            measured = system.dual().T
         else:
             raise InputError("with several channels this law needs a time-invariant plant", "type")
         L, fault = gain * measured, fault_unless_finite(gain, 1 / probe)

@@ -15,7 +15,7 @@ from ilcjax.laws.settings import (
     as_limits,
     gain_matrix,
 )
-from ilcjax.plants.descriptor import LiftedDescriptor, basis
+from ilcjax.plants.descriptor import basis
 
 
 @pytree
@@ -28,7 +28,8 @@ class SingularPD(Law):
 
     def init(self, context: Context) -> Rule:
         model = context.model
-        if not isinstance(model, LiftedDescriptor):
+        dynamic = model.dynamic_projector
+        if dynamic is None:
             raise InputError('"singular-pd" needs a descriptor plant', "type")
         G = model.G
         horizon, order, inputs = G.shape
@@ -44,11 +45,11 @@ class SingularPD(Law):
         rank = sample.shape[-1] if sample.ndim > 1 else max(sample.size // inputs, 1)
         if rank >= order:
             raise InputError(f"has {rank} columns, but needs one per dynamic state", "gain1")
-        algebraic = jnp.eye(order, dtype=G.dtype) - model.dynamic
-        K = mm(gain_matrix(self.gain1, "gain1", inputs, rank, G), basis(model.dynamic, rank))
+        algebraic = jnp.eye(order, dtype=G.dtype) - dynamic
+        K = mm(gain_matrix(self.gain1, "gain1", inputs, rank, G), basis(dynamic, rank))
         gain2 = gain_matrix(self.gain2, "gain2", inputs, order - rank, G)
         K = K + mm(gain2, basis(algebraic, order - rank))
-        true_rank = jnp.round(jnp.trace(model.dynamic)).astype(int)
+        true_rank = jnp.round(jnp.trace(dynamic)).astype(int)
         fault = fault_if(true_rank != rank, Status.GAIN_SHAPE, true_rank).otherwise(
             fault_unless_finite(K)
         )

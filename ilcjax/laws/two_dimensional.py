@@ -83,11 +83,11 @@ class StateFeedbackRule(Rule):
     def error_map(self, G: Operator) -> Operator:
         # G and L have the same state, so I − G·L needs it only once. As a product it would be
         # there twice, and the two copies would cancel only to within round-off.
-        L = self.L
-        assert isinstance(G, Causal) and isinstance(L, Causal)
-        direct = mm(G.D, L.D)
+        plant, L = G.state_space(), self.L.state_space()
+        assert plant and L
+        direct = mm(plant.D, L.D)
         unit = jnp.broadcast_to(jnp.eye(G.shape[1], dtype=G.dtype), direct.shape)
-        return Causal(L.A, L.B, -(G.C + mm(G.D, L.C)), unit - direct, G.horizon)
+        return Causal(L.A, L.B, -(plant.C + mm(plant.D, L.C)), unit - direct, L.horizon)
 
 
 @pytree
@@ -98,8 +98,8 @@ class TwoD(Law):
     K2: CheckedSetting | None
 
     def init(self, context: Context) -> Rule:
-        plant, model = context.plant.G, context.model.G
-        if not (isinstance(plant, Causal) and isinstance(model, Causal) and context.plant.linear):
+        plant, model = context.plant.G.state_space(), context.model.G.state_space()
+        if not (plant and model and context.plant.linear):
             cause = "this law needs a linear state-space plant, judged at its relative degree"
             raise InputError(cause, "type")
         horizon, outputs, inputs = plant.shape

@@ -69,6 +69,11 @@ class LiftedPlant:
         """Whether the whole state is judged, which few inputs cannot steer to every reference."""
         return False
 
+    @property
+    def dynamic_projector(self) -> Array | None:
+        """For a descriptor plant, the matrix that picks the dynamic part of its state."""
+        return None
+
     def states(self, y: Array) -> Array | None:
         """x(0 … N−1), if the judged output gives it."""
         return None

@@ -50,6 +50,10 @@ class LiftedDescriptor(LiftedPlant):
     def output_is_state(self) -> bool:
         return True
 
+    @property
+    def dynamic_projector(self) -> Array:
+        return self.dynamic
+
     def judged(self, signal: Array) -> Array:
         return signal[:-1] + mm(signal[1:] - signal[:-1], self.dynamic)
 

@@ -118,5 +118,4 @@ def _timed(system: Plant, dt: float | None, key: str) -> Plant:
     """The system as a plant with this sample time. One of its own must agree."""
     plant = as_plant(system, dt, key)
     require_same_sample_time(plant.sample_time, dt, key)
-    # Every kind of plant is a dataclass with a dt, though their base class is not.
-    return plant if plant.sample_time else dataclasses.replace(plant, dt=dt)  # type: ignore[type-var]
+    return plant if plant.sample_time else plant.with_sample_time(dt)

@@ -17,7 +17,7 @@ from ilcjax.laws.base import Context, Law, Rule
 from ilcjax.laws.settings import Bounds, limit_signals
 from ilcjax.operators import Operator
 from ilcjax.plants.base import LiftedPlant, Plant, Window
-from ilcjax.plants.foreign import as_plant
+from ilcjax.plants.foreign import System, as_plant
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.signals import as_signal
 from ilcjax.problem.windows import own_window, relative_degree
@@ -163,7 +163,7 @@ def lift_problem(
     )
 
 
-def lift(plant: Plant, horizon: int, shift: int | None = None) -> Operator:
+def lift(plant: System, horizon: int, shift: int | None = None) -> Operator:
     """The lifted plant: the operator G with y = G·u over one trial, from rest.
 
     It takes u(0 … N−1) to y(shift … shift+N−1). For a constant plant with impulse response g,
