@@ -112,3 +112,10 @@ def test_a_learning_filter_that_looks_ahead_keeps_its_factors():
     M = ilc.iteration_map(ilc.Problem(plant, ilc.laws.transfer_function(L), 20))
     z = np.exp(1j * np.array([0, 0.003, 0.02, 1]))
     assert_allclose(M.response(jax.numpy.asarray(z)).ravel(), 1 - L(z), rtol=1e-11)
+
+
+def test_the_unstable_inverse_of_a_cut_off_product_is_no_pass():
+    """The taps 1 − 2/z put a pole of the inverse at 2."""
+    taps = ilc.operators.toeplitz(np.array([1.0, -2.0]).reshape(2, 1, 1), 0, 12)
+    lag = ilc.operators.Causal(*np.array([0.5, 1, 0.1, 1]).reshape(4, 1, 1), 12)
+    assert not ilc.frequency_bound((taps @ lag).causal_inverse()) < np.inf

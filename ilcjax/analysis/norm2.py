@@ -71,6 +71,8 @@ def monotonic(M: Operator, method: Method | None = None) -> Array:
         >>> bool(ilc.monotonic(M)), bool(ilc.monotonic(2 * M))
         (True, False)
     """
+    if method is not None:
+        require_choice(method, {"dense", *methods.costs(M)}, "method")
     return contraction_margin(M, method) > 0
 
 

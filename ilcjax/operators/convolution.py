@@ -222,10 +222,3 @@ class Reciprocal(Operator):
 def is_toeplitz(operator: Operator) -> bool:
     """Whether it is causal and constant, so that its impulse response makes the whole matrix."""
     return operator.causal and operator.constant
-
-
-def causal_inverse(operator: Operator) -> Operator:
-    """`operator.causal_inverse()`, for an operator that is known to have one."""
-    found = operator.causal_inverse()
-    assert found is not None
-    return found
