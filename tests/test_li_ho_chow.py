@@ -1,3 +1,10 @@
+"""Li, Ho and Chow, "Iterative learning control for linear time-variant discrete systems based on
+2-D system theory" (2005).
+
+A value with no other source named comes from a separate dense float64 NumPy calculation on the
+paper's examples.
+"""
+
 import dataclasses
 
 import jax
@@ -16,6 +23,7 @@ def test_example_1():
     result = ilc.run(problem, ["rho", "norm2", "roesser_rho"])
     squares = result.history.error_norm[[0, 1, 2, 10]] ** 2
     assert_allclose(squares, [117.61216536, 42.00653234, 15.00861348, 0.00401777], atol=1e-8)
+    # Law (31) makes I − CBK = 1 − gain at every step, so both radii are 0.5.
     assert_allclose(list(result.metrics.values())[:3], [0.5, 0.60228070, 0.5], atol=1e-8)
     on_input = ilc.analyse(dataclasses.replace(problem, domain="input"), ["norm2"])
     assert_allclose(on_input["norm2"], 0.60164473, atol=1e-8)
@@ -27,7 +35,8 @@ def test_example_2_with_the_exact_and_the_estimated_model():
         np.array([0.0, 1.0])
     )
     exact, estimated = (np.array(errors) ** 2).sum((2, 3))
-    assert exact[1] < 1e-25
+    assert exact[1] < 1e-25  # Theorem 2: no error after one update
+    # With the estimated model (36), from an input of zero.
     assert_allclose(estimated, [197.45088, 2.933747, 0.04359384, 6.478384e-4], rtol=1e-6)
 
 
@@ -50,6 +59,7 @@ def test_the_general_roesser_model():
     eta, e = roesser.model(lambda t: 0.1 * t, 0.5, -1.0, 0.25, horizon=4).simulate(
         np.ones(4), 1, eta0=[2.0]
     )
+    # Model (1) by hand: η(t+1) = 0.1·t·η(t) + 0.5·e(t), and the next e is 0.25·e − η.
     close(eta[0], [2, 0.5, 0.55, 0.61])
     close(e[1], 0.25 - np.array([2, 0.5, 0.55, 0.61]))
 

@@ -1,3 +1,10 @@
+"""Li and Ruan, "Discrete Fourier transform based frequency characteristics of iterative learning
+control for linear discrete-time systems" (2019).
+
+A value that is not marked as the paper's comes from a separate dense float64 NumPy calculation on
+the paper's plant: the singular values and powers of I − gain·G, with G as in `oracle.lifted`.
+"""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +15,7 @@ from oracle import close, example2, example2_matrix, lifted, norm
 import ilcjax as ilc
 from ilcjax import dft, filters, laws
 
+# The plants of Section 2.2.
 CASES = {
     1: np.array([[1.8869, 0, 0], [1.1507, 0.9989, 1], [0.0008, 0.1, 1]]),
     2: np.array([[0.8869, 0, 0], [0.1507, 0.7989, 1], [0.0008, 0.1, 0.7]]),
@@ -18,8 +26,10 @@ INPUT = np.random.default_rng(0).uniform(size=20)
 
 def test_example_2_regions_and_errors():
     study = ilc.load_study("li-ruan-2", a22=0.94)
+    # The norm reaches 1 at a gain of 5.92596207.
     gains = [5.6, 20, 5.925961, 5.925963, 0, 1e-3, 99.999, 100, 100.001]
     table = ilc.sweep(study.build, study.parameters | {"gain": gains})
+    # The paper prints 0.9423, under system (35).
     assert_allclose(table.norm2[0], 0.94227993873, rtol=1e-8)
     assert_allclose(
         [table.error_initial[0], table.error_final[0]], [11.48839179, 0.02491442], atol=1e-8
@@ -28,6 +38,7 @@ def test_example_2_regions_and_errors():
         [table.rho[1], table.error_peak[1], table.peak_trial[1]], [0.6, 1.724292e12, 25], rtol=1e-6
     )
     assert " ".join(name[:3] for name in table.region) == "mon asy mon asy mar mon asy mar div"
+    # Theorem 1: |1 − gain·CB| < 1, with CB = 0.02.
     assert list(table.converges) == [0 < gain < 100 for gain in gains]
 
 
@@ -40,6 +51,7 @@ def test_example_2_at_longer_horizons():
 
 def test_example_2_where_the_z_domain_test_proves_nothing():
     result = ilc.run(example2(laws.d(5.6), trials=5), ["frequency_bound", "monotonic"])
+    # The plant has a zero at z = 1, where 1 − gain·z·G(z) is therefore 1.
     assert_allclose(result.metrics["frequency_bound"], 1, rtol=1e-12)
     assert result.metrics["monotonic"]
     assert_allclose(result.history.error_norm[5], 0.45598957, atol=1e-8)
@@ -61,6 +73,7 @@ def test_example_1():
         study.build, {"gain": [1, 100, 1104.97, 1104.98]}, metrics=["norm2", "converges"]
     )
     assert_allclose(table.norm2[:2], [0.99909419, 10.18316975], rtol=1e-8)
+    # Theorem 1 for system (34): CB = 0.00181, so the gain must be below 2/CB = 1104.972.
     assert list(table.converges) == [True, True, True, False]
 
 

@@ -16,6 +16,7 @@ import ilcjax as ilc
 def test_the_published_figure_of_iterativelearningcontrol2():
     study = ilc.load_study("two-mass")
     errors = jax.jit(lambda: ilc.simulate(study.problem()).errors)()
+    # The value that the tests of IterativeLearningControl2.jl expect after four updates.
     assert_allclose(np.linalg.norm(errors[4]), 0.5615131021547797, rtol=1e-10)
 
 
@@ -26,6 +27,7 @@ def test_the_mirror_looks_perfect_and_diverges(data):
     law = ilc.laws.norm_optimal(10, input_weight=0.01)
     found = ilc.analyse(ilc.Problem(plant, law, 200, model=model, reference=reference, trials=30))
     figures = [found[name] for name in ("error_initial", "error_final", "norm2")]
+    # These and rho come from a separate dense float64 NumPy calculation on the two models.
     assert_allclose(figures, [11.72603940, 0.00657035, 1.14667538], atol=1e-8)
     assert_allclose(found["rho"], 1.0354925, atol=1e-7)
     assert (found["region"], found["status"]) == ("divergent", "ok")

@@ -1,3 +1,10 @@
+"""Tian, Liu, Dai and Zhang, "A PD-type iterative learning control algorithm for singular discrete
+systems" (2016).
+
+A value with no other source named comes from a separate dense float64 NumPy calculation on the
+example of the paper's Section 4.
+"""
+
 import dataclasses
 
 import jax
@@ -27,7 +34,9 @@ def test_g_and_the_lambda_figures_in_three_norms():
         )
 
     G, values, limits, norms = figures()
+    # Section 4 prints G, and its ∞-norm of 0.7.
     close(G, [[0.6, -0.1], [0.06, 0.38]])
+    # In that norm h = 0.56 and b = 3. The bound is 0.7 + h·b·λ/(1 − λ), which is 1 at λ = 5/33.
     assert_allclose(values, [0.568102, 0.88666667, 0.86666667], rtol=1e-6)
     assert_allclose(limits, [0.15151515, 0.13821138, 0.18919491], atol=1e-8)
     assert_allclose(norms, [0.7, 0.66, 0.60829106], atol=1e-8)
@@ -51,6 +60,7 @@ def test_the_input_error_falls_as_fast_as_the_bound_says():
     x = np.stack([5 * np.sin(0.6 * steps), 10 - 10 * np.exp(-steps)], 1)
     desired = x[1:] @ E.T - x[:-1] @ A.T
     sizes = jax.vmap(lambda u: ilc.signal_lambda_norm(desired - u, 0.1))(inputs)
+    # The bound 0.7 + 0.56·3·λ/(1 − λ), at λ = 0.1.
     assert (sizes[1:] <= 0.88666667 * sizes[:-1]).all() and sizes[-1] < 1e-5 * sizes[0]
 
 
@@ -66,7 +76,7 @@ def test_any_singular_e_in_the_users_coordinates():
     x = result.history.states
     close(x[1:] @ E.T, x[:-1] @ A.T + u[:-1] @ B.T)
     close(E @ x[0], E @ [1, 2, 3])
-    assert_allclose(result.metrics["rho"], 0.6)
+    assert_allclose(result.metrics["rho"], 0.6)  # a single gain makes G = (1 − gain)·I
     assert "x0 is inconsistent" in result.notes[0]
 
 
@@ -94,5 +104,6 @@ def test_lambda_as_an_axis():
     table = ilc.sweep(
         study.build, study.parameters | {"lambda": [0.1, 0.2, 1.5]}, metrics=["lambda_bound"]
     )
+    # 0.7 + 0.56·3·λ/(1 − λ), for λ below 1.
     assert_allclose(table.lambda_bound, [0.88666667, 1.12, np.nan])
     assert list(table.status) == ["ok", "ok", "invalid"]

@@ -1,3 +1,9 @@
+"""Tuning, mostly on Li and Ruan's Example 2.
+
+That paper tunes nothing. The optima written out here come from a separate dense float64 NumPy
+calculation on the lifted matrix, `example2_matrix`.
+"""
+
 import dataclasses
 import json
 from pathlib import Path
@@ -5,9 +11,9 @@ from pathlib import Path
 import numpy as np
 import optax
 import pandas as pd
-import pytest
 from numpy.testing import assert_allclose
 from oracle import STUDY, example2, example2_matrix, norm
+from scipy.optimize import minimize_scalar
 
 import ilcjax as ilc
 from ilcjax import filters, laws
@@ -38,18 +44,52 @@ def test_the_smallest_norm_of_the_pd_law_from_a_pytree():
     )
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(0.01), optax.lbfgs()], ids=["adam", "lbfgs"])
-def test_any_optax_optimiser(optimizer):
-    result = ilc.tune(
-        d_law,
-        {"gain": ilc.tunable(0, 100)},
-        objective="norm2",
-        optimizer=optimizer,
-        starts=1,
-        steps=4,
-    )
-    assert len(result.history["step"]) > 10
-    assert_allclose(result.objective, 0.94178542, rtol=1e-3)
+def short_d_law(gain):
+    return example2(laws.d(gain), 10, trials=3)
+
+
+def short_figures(gain):
+    """‖M‖₂ and the final error of `short_d_law`."""
+    G = example2_matrix(10)
+    M, first = np.eye(10) - gain * G, 1 - np.exp(-0.048 * np.arange(1, 11)) - G.sum(1)
+    return norm(M), np.linalg.norm(np.linalg.matrix_power(M, 3) @ first)
+
+
+def least(function, low, high):
+    return minimize_scalar(function, bounds=(low, high), options={"xatol": 1e-9})
+
+
+def test_any_optax_optimiser():
+    best = least(lambda gain: short_figures(gain)[0], 0, 100)
+
+    def miss(optimizer, steps):
+        result = ilc.tune(
+            short_d_law,
+            {"gain": ilc.tunable(0, 100)},
+            objective="norm2",
+            optimizer=optimizer,
+            starts=1,
+            steps=steps,
+        )
+        assert_allclose(result.objective, short_figures(result.parameters["gain"])[0], rtol=1e-8)
+        return abs(result.parameters["gain"] - best.x)
+
+    # The coarse sweep alone comes near, so each must do far better than one that never moves.
+    idle = miss(optax.set_to_zero(), 8)
+    assert miss(optax.adam(optax.exponential_decay(1e-3, 1, 0.6)), 8) < idle / 10
+    assert miss(optax.lbfgs(), 2) < idle / 10
+
+
+def test_without_monotonic_the_error_ends_smaller_and_the_gain_still_converges():
+    # A gain converges below 100 (Li and Ruan, Theorem 1), so most of these bounds diverge.
+    result = ilc.tune(short_d_law, {"gain": ilc.tunable(0, 300)}, monotonic=False)
+    gains = np.linspace(0.5, 99.5, 199)
+    norms, errors = np.array([short_figures(gain) for gain in gains]).T
+    near = gains[errors.argmin()]
+    best = least(lambda gain: short_figures(gain)[1], near - 0.5, near + 0.5)
+    assert result.feasible and result.norm2 > 1 and result.objective < errors[norms < 1].min()
+    assert_allclose([result.parameters["gain"], result.objective], [best.x, best.fun], rtol=1e-4)
+    assert not ilc.tune(short_d_law, {"gain": ilc.tunable(101, 300)}, monotonic=False).feasible
 
 
 def test_gains_for_tians_example_beat_the_papers_at_t_50():
