@@ -15,6 +15,8 @@ import ilcjax as ilc
 
 
 def test_the_bundled_sweep_gives_the_papers_answer(command):
+    """Li and Ruan's Theorem 1 gives 100, and a dense SVD 5.926. The grid's step is 0.25, so 23 of
+    its 441 gains lie between 0 and that."""
     status, output, _ = command("sweep", "li-ruan-2", "--csv")
     assert status == 0 and "converges for 0 < gain < 100; monotonic for 0 < gain < 5.926" in output
     assert "shift 1" in output

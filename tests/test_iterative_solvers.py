@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 import ilcjax as ilc
 from ilcjax import filters, laws
+from ilcjax.analysis.fixed_point import fixed_point
 
 N = 3001
 EYE, REFERENCE = scipy.sparse.identity(N, format="csc"), np.sin(np.arange(N) ** 2 / 5000)
@@ -28,16 +29,30 @@ def watch(monkeypatch, name):
 
 
 def test_the_limit_of_the_error_by_gmres(monkeypatch):
-    # A plant with few taps is a recursion, whose limit needs no solver.
+    # A causal map's limit needs no solver, so this filter looks ahead.
     gmres, taps, smoothing = watch(monkeypatch, "gmres"), 0.6 ** np.arange(12), [0.8, 0.1]
-    q_filter = filters.transfer_function(smoothing, [1, 0], zero_phase=False)
+    q_filter = filters.transfer_function(smoothing, [1, 0])
     plant = ilc.impulse_response(taps)
     problem = ilc.Problem(plant, laws.d(0.5), N, filter=q_filter, reference=REFERENCE)
     found = ilc.analyse(problem, ["error_limit"])
-    G, Q = banded(taps), banded(smoothing)
-    u = spsolve(EYE - Q @ (EYE - 0.5 * G), 0.5 * Q @ REFERENCE)
+    G, Q = banded(taps), banded(smoothing).T @ banded(smoothing)
+    u = spsolve((EYE - Q @ (EYE - 0.5 * G)).tocsc(), 0.5 * Q @ REFERENCE)
     assert gmres.called and found["status"] == "ok"
     assert_allclose(found["error_limit"], np.linalg.norm(REFERENCE - G @ u), rtol=1e-9)
+
+
+def test_a_limit_with_a_huge_transient_is_right_or_withheld():
+    """I − M has a zero just outside the circle, so a wrong answer can leave a tiny residual."""
+    taps, smoothing = np.array([1, 1.44] + [1e-3] * 38), banded([0.8, 0.1])
+    gap, drive = EYE - smoothing @ (EYE - banded(taps)), smoothing @ REFERENCE
+    expected = spsolve(gap.tocsc(), drive)
+    column = (EYE - gap)[:, [0]].toarray()[:41, :, None]
+    M = ilc.operators.toeplitz(column, 0, N)
+    found = jax.jit(fixed_point)(M, drive[:, None])[:, 0]
+    assert np.linalg.norm(found - expected) < 1e-9 * np.linalg.norm(expected)
+    # Transposed, it looks ahead, and goes to GMRES.
+    found = jax.jit(fixed_point)(M.T, drive[::-1, None])[::-1, 0]
+    assert np.isnan(found).all() or np.allclose(found, expected, rtol=1e-6)
 
 
 def test_norm_optimal_updates_by_conjugate_gradients(monkeypatch):
