@@ -43,12 +43,9 @@ def test_an_invertible_e_keeps_the_output_matrix(tmp_path):
     expected = lifted(np.linalg.solve(E, A), np.linalg.solve(E, B), C, None, 6, 1)
     close(G(study(tmp_path, 'file = "m.mat"', E=E, A=A, B=B, C=C)), expected)
     close(G(ilc.read_plant(tmp_path / "m.mat")), expected)
-    with pytest.raises(ilc.InputError, match=r"plant\.file: holds a C"):
-        study(tmp_path, 'type = "descriptor"\nfile = "m.mat"')
+    close(G(study(tmp_path, 'type = "descriptor"\nfile = "m.mat"')), expected)
     with pytest.raises(ilc.InputError, match=r"plant\.B: cannot replace"):
         study(tmp_path, 'file = "m.mat"\nB = [1, 0]')
-    with pytest.raises(ilc.InputError, match="E: is singular"):
-        study(tmp_path, 'file = "m.mat"', E=np.diag([1.0, 0]), A=A, B=B, C=C)
 
 
 def test_a_file_that_does_not_say_that_it_is_continuous(tmp_path):
@@ -61,8 +58,9 @@ def test_a_file_that_does_not_say_that_it_is_continuous(tmp_path):
     close(G(ilc.read_plant(path, continuous=False)), lifted(-30, 30, 1, None, 6, 1))
     with pytest.warns(UserWarning, match="taken as discrete"):
         study(tmp_path, 'file = "m.mat"', A=[[-0.5]], B=[[1.0]], C=[[1.0]])
-    scipy.io.savemat(path, {"E": np.diag([1.0, 0]), "A": -A, "B": B, "Ts": 0})
-    with pytest.raises(ilc.InputError, match="must be discrete"):
+    with pytest.raises(ilc.InputError, match=r"plant\.continuous: must be given"):
+        study(tmp_path, 'file = "m.mat"', E=np.diag([1.0, 0]), A=-9 * A, B=B, C=C)
+    with pytest.raises(ilc.InputError, match="continuous: must be given"):
         ilc.read_plant(path, dt=0.05)
 
 

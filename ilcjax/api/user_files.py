@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.models import read_model
 from ilcjax.files.reading import read_bytes
@@ -11,7 +12,7 @@ from ilcjax.files.signals import SignalFile
 from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
 from ilcjax.plants.descriptor import descriptor
-from ilcjax.plants.state_space import require_same_sample_time, state_space
+from ilcjax.plants.state_space import is_zero, require_same_sample_time, state_space
 
 
 def read_signal(
@@ -54,20 +55,31 @@ def read_signal(
 
 
 def read_plant(
-    path: str | Path, *, dt: float | None = None, continuous: bool | None = None
+    path: str | Path,
+    *,
+    dt: float | None = None,
+    continuous: bool | None = None,
+    delay: Scalar = 0,
+    method: str | None = None,
+    prewarp: Scalar | None = None,
 ) -> Plant:
     """Read a state-space or descriptor plant from a file.
 
-    The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. Their
-    shapes are as for `state_space`, except that a .mat file has time as a matrix's last axis.
+    The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. With an E
+    it needs no C. Their shapes are as for `state_space`, except that a .mat file has time as a
+    matrix's last axis.
 
     Args:
         path: A .mat, .npz or .json file.
         dt: The sample time, if the file has none. A continuous model is sampled at it.
         continuous: Whether the matrices describe dx/dt. A file says so itself by Ts = 0.
+        delay: A delay of the input, in samples, as for `state_space`.
+        method: How a continuous model is sampled, as for `state_space`: "zoh" or "tustin".
+        prewarp: The frequency at which "tustin" is exact, in cycles per unit of time.
 
     Returns:
-        A descriptor plant if the file has an E and no output matrix, or else a state-space plant.
+        A descriptor plant if the file has an E that is singular, or an E and no output matrix.
+        Otherwise a state-space plant.
 
     Raises:
         InputError: If a matrix is missing, or the file disagrees with `dt` or `continuous`.
@@ -82,16 +94,25 @@ def read_plant(
     with located(file=str(path)):
         matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
         require_same_sample_time(sample_time, dt)
-        # A descriptor plant cannot be continuous, so such a model with a C is read as state space.
-        sampled_here = (continuous or sample_time == 0) and "C" in matrices
-        whole_state = from_file.is_descriptor(matrices) and not sampled_here
-        matrices = matrices if whole_state else from_file.explicit(matrices)
-        for name in "AB" if whole_state else "ABC":
+        whole_state = from_file.has_e(matrices) and not from_file.has_output_matrix(matrices)
+        singular = from_file.has_singular_e(matrices)
+        if not (whole_state or singular):
+            matrices = from_file.explicit(matrices)
+        for name in "AB" if "E" in matrices else "ABC":
             if name not in matrices:
                 raise InputError("is missing", name)
-        if whole_state:
-            from_file.require_discrete(matrices, sample_time, continuous)
-            E, A, B = (matrices[name] for name in "EAB")
-            return descriptor(E, A, B, matrices.get("x0"), dt=sample_time or dt)
-        continuous = from_file.is_continuous(matrices, sample_time, continuous)
-        return state_space(**matrices, dt=sample_time or dt, continuous=continuous, delay=0)
+        evidence = matrices
+        if "E" in matrices:
+            # A singular model without an output matrix is discrete unless it is said not to be.
+            evidence = {} if whole_state and singular else from_file.dynamics(matrices)
+            if is_zero(delay):  # a delay needs the output matrix
+                matrices = from_file.without_whole_state_output(matrices)
+        continuous = from_file.is_continuous(evidence, sample_time, continuous)
+        return (descriptor if "E" in matrices else state_space)(
+            **matrices,
+            dt=sample_time or dt,
+            continuous=continuous,
+            delay=delay,
+            method=method,
+            prewarp=prewarp,
+        )

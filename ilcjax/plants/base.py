@@ -1,6 +1,7 @@
 """What every plant offers: its relative degree, and itself lifted over one trial."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ilcjax.core.aliases import NumericArray
+from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import pytree
 from ilcjax.core.status import NO_FAULT, Fault
 from ilcjax.operators import Operator
+from ilcjax.plants.margins import Margins
 
 if TYPE_CHECKING:
     from ilcjax.plants.realisation import LinearPlant
@@ -141,6 +144,39 @@ class Plant:
         """The plant as one that has matrices A, B, C and D, or None if it has no such form."""
         return None
 
+    @property
+    def traced_delays(self) -> tuple[Array, ...]:
+        """The delays in it that are traced values. In a loop, the plant's comes first."""
+        return ()
+
+    def with_delay_ranges(self, ranges: Sequence[tuple[float, float]]) -> Self:
+        """A copy that knows the range of each traced delay, as it must before it is lifted.
+
+        A sweep does this itself. A delay that is negative, or outside its range, gets the status
+        `invalid`. A plant without traced delays is returned as it is, whatever the ranges.
+
+        Args:
+            ranges: The pair (low, high) for each of `traced_delays`, in samples.
+
+        Returns:
+            A plant of the same type.
+        """
+        return self
+
+    def margins(self) -> Margins | None:
+        """The margins of a feedback loop, from L = P·K and S = (I + L)⁻¹.
+
+        They are those of the loop as it is simulated: continuous if it is closed before it is
+        sampled, and otherwise discrete. They do not tell whether the loop is stable.
+
+        Returns:
+            A named tuple of `crossover`, `phase_margin` in degrees, `peak_sensitivity` as a plain
+            ratio, and `peak_frequency`. Frequencies are in cycles per unit of time. The first two
+            are None if |L| never crosses 1, or there are several outputs. None in place of the
+            tuple, unless the plant is a loop of plain numbers that does not vary with time.
+        """
+        return None
+
     def with_sample_time(self, dt: float | None) -> Self:
         """A copy with another sample time. A discrete plant is not resampled.
 
@@ -187,6 +223,14 @@ class Plant:
             The operator G, and the output with no input, of shape (N, outputs).
         """
         raise NotImplementedError
+
+
+def needs_ranges(plant: Plant, ranges: Sequence[tuple[float, float]]) -> bool:
+    """Whether the plant has traced delays. If so, there must be a range for each."""
+    count = len(plant.traced_delays)
+    if count and count != len(ranges):
+        raise InputError(f"has {len(ranges)} ranges, for {count} traced delays", "ranges")
+    return count > 0
 
 
 def no_output(G: Operator) -> Array:

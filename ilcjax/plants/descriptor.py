@@ -7,6 +7,9 @@ shape depends on its rank, and the states stay in the user's coordinates.
 
 Solving the algebraic equations for x₂ leaves an ordinary state-space system in x₁. That needs the
 paper's block A₂₂, the part of A from x₂ to the algebraic equations, to be invertible.
+
+A model that is continuous, or has an output matrix, is instead an ordinary linear plant from u to
+y. `reduction.py` finds its state-space form.
 """
 
 from dataclasses import KW_ONLY
@@ -19,11 +22,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ilcjax.core.aliases import Numbers, NumericArray, Setting
+from ilcjax.core.aliases import Numbers, NumericArray, Scalar, Setting
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import inverse, mm, mt, singular_values
-from ilcjax.core.pytrees import all_finite, pytree, static
+from ilcjax.core.pytrees import all_finite, float_type, is_traced, pytree, static
 from ilcjax.core.schedules import as_setting, during
 from ilcjax.core.status import Status, fault_if
 from ilcjax.core.twins import TWINS, twin
@@ -31,7 +34,17 @@ from ilcjax.operators import Causal
 from ilcjax.operators.causal import run_system
 from ilcjax.operators.uncertainty import relative_change
 from ilcjax.plants.base import Degree, LiftedPlant, Plant, Window
-from ilcjax.plants.state_space import as_sample_time, matrix, square_matrix, state
+from ilcjax.plants.realisation import Realisation
+from ilcjax.plants.reduction import eliminated, reduced
+from ilcjax.plants.sampled import as_sampling
+from ilcjax.plants.state_space import (
+    StateSpace,
+    as_sample_time,
+    is_zero,
+    matrix,
+    square_matrix,
+    state,
+)
 
 _CONSISTENT = 1e-9  # the relative mismatch up to which an equation counts as met
 _DETERMINED_DIGITS = 0.575  # the share of the response's digits that twins must agree on
@@ -102,7 +115,7 @@ class Decomposition(NamedTuple):
 
 @pytree
 class Descriptor(Plant):
-    """What `descriptor` returns."""
+    """What `descriptor` returns for a discrete model without an output matrix."""
 
     E: Setting
     A: Setting
@@ -121,10 +134,8 @@ class Descriptor(Plant):
         self, span: int, dtype: DTypeLike
     ) -> tuple[NumericArray, NumericArray, NumericArray]:
         """E, A and B over n < span, with their shapes checked."""
-        E = square_matrix(self.E, "E", span, dtype)
-        order = E.shape[-1]
-        if E.ndim == 3:
-            raise InputError("must not vary with time", "E")
+        E = _constant_e(self.E, dtype)
+        order = len(E)
         A = matrix(self.A, "A", order, order, span, dtype)
         return E, A, matrix(self.B, "B", order, None, span, dtype)
 
@@ -147,16 +158,62 @@ class Descriptor(Plant):
         return LiftedDescriptor(G, free, fault, dynamic=dynamic, start=start, x0=x0)
 
 
+@pytree
+class LinearDescriptor(StateSpace):
+    """What `descriptor` returns for a model that is continuous, or has an output matrix."""
+
+    E: Setting
+
+    @property
+    def undelayed_degree(self) -> int:
+        """The algebraic states can pass the input straight to the output."""
+        if not is_zero(self.D) or is_traced(self.E):
+            return 0
+        if eliminated(_constant_e(self.E, float)).pivots.all():
+            return 1
+        others = (self.A, self.B, self.C)
+        if not all(isinstance(part, np.ndarray) and part.ndim < 3 for part in others):
+            return 0
+        E, system = self.equations(1, float)
+        return int(is_zero(reduced(E, system._replace(x0=None)).matrices[3]))
+
+    def equations(self, span: int, dtype: DTypeLike) -> tuple[NumericArray, Realisation]:
+        """E, and the other matrices over n < span, with their shapes checked."""
+        E = _constant_e(self.E, dtype)
+        matrix(self.A, "A", len(E), len(E), span, dtype)
+        return E, super().as_given(span, dtype, self.dt)
+
+    def as_given(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
+        stable_pole = -1 / (dt or 1.0) if self.continuous else 0.0
+        return reduced(*self.equations(span, dtype), idle_pole=stable_pole)
+
+
 def descriptor(
-    E: Numbers, A: Setting, B: Setting, x0: Numbers | None = None, *, dt: float | None = None
-) -> Descriptor:
-    """A discrete singular (descriptor) plant, whose output is its whole state.
+    E: Numbers,
+    A: Setting,
+    B: Setting,
+    x0: Numbers | None = None,
+    *,
+    C: Setting | None = None,
+    D: Setting | None = None,
+    dt: float | None = None,
+    continuous: bool = False,
+    delay: Scalar = 0,
+    method: str | None = None,
+    prewarp: Scalar | None = None,
+) -> Descriptor | LinearDescriptor:
+    """A singular (descriptor) plant, or one with a mass matrix.
 
-        E x(n+1) = A x(n) + B u(n)
+        E x(n+1) = A x(n) + B u(n),    or    E dx/dt = A x + B u
+        y        = C x + D u
 
-    E may be any singular matrix. The state is x₁ + x₂, where the dynamic part x₁ lies in E's row
-    space and the algebraic part x₂ in its null space. The input u(n) moves x₂ at once and x₁ a
-    step later, so a trial is judged on x₁(n+1) + x₂(n), and takes no `shift`.
+    With `C` or `D`, or if it is continuous, it is an ordinary linear plant from u to y. E may be
+    invertible, or singular with index 1, and the units of states and equations do not matter.
+
+    Otherwise it is the plant of Tian, Liu, Dai and Zhang, whose output is its whole state.
+    That is x₁ + x₂, where the dynamic part x₁ lies in E's row space and the algebraic part x₂ in
+    its null space. The input u(n) moves x₂ at once and x₁ a step later, so a trial is judged on
+    x₁(n+1) + x₂(n), and takes no `shift` and no `delay`.
 
     The algebraic equations must determine x₂; `check_descriptor` tells whether they do.
 
@@ -166,10 +223,16 @@ def descriptor(
         B: Shape (states, inputs). It may vary with time too.
         x0: The initial state, of shape (states,); zero by default. Only its dynamic part is used,
             as the equations fix x₂(0).
+        C: Shape (outputs, states); the whole state by default. It may vary with time.
+        D: Shape (outputs, inputs); zero by default. It may vary with time.
         dt: The sample time.
+        continuous: Whether the equation gives dx/dt. It is then sampled at `dt`.
+        delay: A delay of the input, in samples, as for `state_space`.
+        method: How a continuous plant is sampled, as for `state_space`: "zoh" or "tustin".
+        prewarp: The frequency at which "tustin" is exact, in cycles per unit of time.
 
     Returns:
-        The plant, with an output for each state.
+        The plant.
 
     Examples:
         The second equation below is algebraic, and says that x₂(n) = u(n).
@@ -184,9 +247,23 @@ def descriptor(
         discrete systems" (2016).
     """
     x0 = None if x0 is None else as_array(x0, "x0")
-    return Descriptor(
-        as_setting(E, "E"), as_setting(A, "A"), as_setting(B, "B"), x0, as_sample_time(dt)
-    )
+    mass, A, B = as_setting(E, "E"), as_setting(A, "A"), as_setting(B, "B")
+    dt, continuous = as_sample_time(dt), bool(continuous)
+    sampling = as_sampling(continuous, dt, delay, method, prewarp)
+    if C is None and D is None and not continuous:
+        if sampling.delay.whole:
+            raise InputError("a discrete descriptor plant needs an output matrix C for it", "delay")
+        return Descriptor(mass, A, B, x0, dt)
+    C = np.eye(len(_constant_e(mass, float)), dtype=float_type(mass)) if C is None else C
+    D = None if D is None else as_setting(D, "D")
+    return LinearDescriptor(A, B, as_setting(C, "C"), D, x0, dt, continuous, sampling, mass)
+
+
+def _constant_e(E: Setting, dtype: DTypeLike) -> NumericArray:
+    result = square_matrix(E, "E", 1, dtype)
+    if result.ndim == 3:
+        raise InputError("must not vary with time", "E")
+    return result
 
 
 def decompose(E: Array, A: Array, B: Array) -> Decomposition:

@@ -9,7 +9,8 @@ import numpy as np
 from ilcjax.core.aliases import Numbers
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError
-from ilcjax.plants.descriptor import Descriptor, decompose, is_regular
+from ilcjax.plants.descriptor import Descriptor, LinearDescriptor, decompose, is_regular
+from ilcjax.plants.reduction import reduced
 from ilcjax.plants.state_space import matrix
 
 
@@ -29,7 +30,9 @@ class DescriptorChecks(NamedTuple):
     observable: bool
 
 
-def check_descriptor(plant: Descriptor, C: Numbers | None = None) -> DescriptorChecks:
+def check_descriptor(
+    plant: Descriptor | LinearDescriptor, C: Numbers | None = None
+) -> DescriptorChecks:
     """Whether a descriptor plant meets the assumptions of the convergence theorem.
 
     The plant is controllable if `[E, B]` has full row rank, and so has `[zE − A, B]` for every z.
@@ -37,7 +40,7 @@ def check_descriptor(plant: Descriptor, C: Numbers | None = None) -> DescriptorC
 
     Args:
         plant: From `descriptor`, with constant matrices of plain numbers.
-        C: What is measured, of shape (outputs, states). By default, the whole state.
+        C: What is measured, of shape (outputs, states). By default, the plant's output.
 
     Returns:
         A named tuple of four booleans: `regular` (det(zE − A) is not zero for every z),
@@ -55,15 +58,15 @@ def check_descriptor(plant: Descriptor, C: Numbers | None = None) -> DescriptorC
     """
     import scipy.linalg
 
-    if not isinstance(plant, Descriptor):
+    if not isinstance(plant, Descriptor | LinearDescriptor):
         raise InputError("must be a descriptor plant", "plant")
     with jax.enable_x64(True):
-        E, A, B = (np.asarray(part) for part in plant.matrices(1, float))
-        if A.ndim + B.ndim > 4:
+        E, A, B, output = _matrices(plant)
+        if max(A.ndim, B.ndim, output.ndim) > 2:
             raise InputError("the checks need constant matrices", "plant")
-        regular = bool(is_regular(jnp.asarray(E), jnp.asarray(A)))
-        solvable = bool(decompose(*map(jnp.asarray, (E, A, B))).solvable)
-    C = np.eye(len(E)) if C is None else as_array(C, "C")
+        solvable = _is_solvable(plant)
+        regular = solvable or bool(is_regular(jnp.asarray(E), jnp.asarray(A)))
+    C = output if C is None else as_array(C, "C")
     measured = np.asarray(matrix(C, "C", None, len(E), 1, float))
     # zE − A can lose rank only at a pole.
     poles = scipy.linalg.eigvals(A, E)
@@ -76,3 +79,23 @@ def check_descriptor(plant: Descriptor, C: Numbers | None = None) -> DescriptorC
     controllable = regular and all(spans(pencil, B) for pencil in pencils)
     observable = regular and all(spans(pencil.T, measured.T) for pencil in pencils)
     return DescriptorChecks(regular, solvable, controllable, observable)
+
+
+def _matrices(plant: Descriptor | LinearDescriptor) -> list[np.ndarray]:
+    """E, A, B and C."""
+    if isinstance(plant, Descriptor):
+        E, A, B = map(np.asarray, plant.matrices(1, float))
+        return [E, A, B, np.eye(len(E))]
+    mass, system = plant.equations(1, float)
+    return [np.asarray(part) for part in (mass, *system.matrices[:3])]
+
+
+def _is_solvable(plant: Descriptor | LinearDescriptor) -> bool:
+    """By the method that lifting the plant uses."""
+    if isinstance(plant, Descriptor):
+        return bool(decompose(*map(jnp.asarray, plant.matrices(1, float))).solvable)
+    try:
+        reduced(*plant.equations(1, float))
+    except InputError:
+        return False
+    return True

@@ -5,21 +5,26 @@ input, and the loop's reference. The learned signal enters by one of them. The t
 always enters by the second, and so adds an offset to every trial's output.
 """
 
-from dataclasses import KW_ONLY
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, located, require_choice
 from ilcjax.core.matrices import block, eigenvalues, inverse, mm
-from ilcjax.core.pytrees import all_finite, pytree, static
+from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
 from ilcjax.core.status import Fault, Status, fault_if
-from ilcjax.operators.causal import run_system, series
-from ilcjax.plants.base import LiftedPlant, StateMatrices, Window
+from ilcjax.operators.causal import run_system
+from ilcjax.plants.base import Degree, LiftedPlant, StateMatrices, Window, needs_ranges
+from ilcjax.plants.delay import behind_chain
 from ilcjax.plants.foreign import System, as_plant
+from ilcjax.plants.margins import Margins, of_loop
 from ilcjax.plants.realisation import (
     LinearPlant,
     Realisation,
@@ -31,9 +36,9 @@ from ilcjax.plants.state_space import as_sample_time, sample_times_differ
 # A loop may keep a double pole at z = 1 that a zero cancels. Round-off moves it by up to 1e-7.
 _UNSTABLE_RADIUS = 1 + 1e-7
 _HELD_CONTROLLER = (
-    "The loop has a delay or a discrete plant, so its continuous controller is sampled by itself, "
+    "The loop has a delay or a sampled plant, so its continuous controller is sampled by itself, "
     "with a zero-order hold. That adds lag, and can make a notch much shallower; give the "
-    "controller in z, as it is built."
+    'controller method = "tustin", or give it in z, as it is built.'
 )
 
 
@@ -66,7 +71,7 @@ class Feedback(LinearPlant):
     def notes(self) -> tuple[str, ...]:
         timed = (part.with_sample_time(self.dt) for part in (self.plant, self.controller))
         notes = tuple(dict.fromkeys(note for part in timed for note in part.notes))
-        if self.controller.needs_sampling and not self._joined_first:
+        if self.controller.is_held_by_default and not self._joined_first:
             return (*notes, _HELD_CONTROLLER)
         return notes
 
@@ -74,6 +79,35 @@ class Feedback(LinearPlant):
     def _joined_first(self) -> bool:
         """Whether the loop is closed in continuous time and then sampled as a whole."""
         return self.plant.is_rational_in_s and self.controller.is_rational_in_s
+
+    @property
+    def traced_delays(self) -> tuple[Array, ...]:
+        return self.plant.traced_delays + self.controller.traced_delays
+
+    def with_delay_ranges(self, ranges: Sequence[tuple[float, float]]) -> Self:
+        if not needs_ranges(self, ranges):
+            return self
+        count = len(self.plant.traced_delays)
+        plant = self.plant.with_delay_ranges(ranges[:count])
+        controller = self.controller.with_delay_ranges(ranges[count:])
+        return replace(self, plant=plant, controller=controller)
+
+    def margins(self) -> Margins | None:
+        if is_traced(self):
+            return None
+        with jax.enable_x64(True):
+            plant, controller = self._parts(1, float)
+            closed = np.asarray(_joined(plant, controller).matrices[0])
+        matrices = (closed, *plant.matrices, *controller.matrices)
+        if any(matrix.ndim > 2 or not np.isfinite(matrix).all() for matrix in matrices):
+            return None
+        return of_loop(plant, controller, closed, self.dt)
+
+    def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
+        # Feedback keeps the plant's degree, whose first response may be too faint to be found here.
+        if self.inject == "input" and self.plant.has_fractional_delay:
+            return self.plant.with_sample_time(self.dt).degree(horizon, dtype)
+        return super().degree(horizon, dtype)
 
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         return self._loop(span, dtype)[0]
@@ -83,8 +117,8 @@ class Feedback(LinearPlant):
         lifted = lift_realisation(learned, window)
         return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking=tracking)
 
-    def _loop(self, span: int, dtype: DTypeLike) -> tuple[Realisation, StateMatrices]:
-        """The sampled loop from the learned signal, and from the reference."""
+    def _parts(self, span: int, dtype: DTypeLike) -> tuple[Realisation, Realisation]:
+        """The plant and the controller as they are joined: both continuous, or both sampled."""
         plant = self.plant.realise(span, dtype, self.dt)
         if plant.polynomial:
             raise InputError("is improper: its numerator has a higher degree than its denominator")
@@ -95,11 +129,14 @@ class Feedback(LinearPlant):
             if found != (inputs, outputs):
                 needed = f"{inputs}×{outputs} (the plant's inputs × outputs)"
                 raise InputError(f"has shape {found[0]}×{found[1]}, but needs {needed}")
-        if not self._joined_first:
-            plant = _delayed(plant.sampled(self.dt))
-            with located("controller"):
-                controller = _delayed(controller.sampled(self.dt))
-        loop = _close(plant, controller).sampled(self.dt)
+            controller = controller if self._joined_first else controller.sampled(self.dt)
+        return plant if self._joined_first else plant.sampled(self.dt), controller
+
+    def _loop(self, span: int, dtype: DTypeLike) -> tuple[Realisation, StateMatrices]:
+        """The sampled loop from the learned signal, and from the reference."""
+        plant, controller = self._parts(span, dtype)
+        inputs = plant.matrices[3].shape[-1]
+        loop = _joined(plant, controller).sampled(self.dt)
         A, B, C, D = loop.matrices
         size_limits.require_within(A.shape[-1], size_limits.ORDER, "the loop's order", "controller")
         fault = loop.fault
@@ -122,9 +159,10 @@ def feedback(
         y = P·(K·(r − y) + u)    with inject="input"
         y = P·K·(r + u − y)      with inject="reference"
 
-    Two continuous systems without delay are joined first and then sampled. Otherwise each is
-    sampled by itself, with a zero-order hold. A constant loop that is unstable gets the status
-    `unstable-loop`, and no verdict.
+    Two continuous systems with no delay and no `method` are joined first and then sampled.
+    Otherwise each is sampled by itself, by its method or with a zero-order hold. A constant loop
+    that is unstable gets the status `unstable-loop`, and no verdict. The loop's `margins()` are its
+    crossover, phase margin and peak sensitivity.
 
     Args:
         plant: A linear ilcjax, python-control or scipy.signal system.
@@ -152,31 +190,31 @@ def feedback(
         raise InputError(cause, "controller")
     linear = [form for part in parts.values() if (form := part.linear_form) is not None]
     if len(linear) < 2:
-        raise InputError("a loop cannot hold a descriptor or nonlinear system", "controller")
+        cause = "a loop cannot hold a descriptor or nonlinear system, unless it is a descriptor"
+        raise InputError(f"{cause} with an output matrix C", "controller")
     require_choice(inject, ("input", "reference"), "inject")
     return Feedback(linear[0], linear[1], inject, known[0] if known else None)
+
+
+def _joined(plant: Realisation, controller: Realisation) -> Realisation:
+    """As `_close`, for systems that may have delays."""
+    plant = _delayed(plant)
+    with located("controller"):
+        controller = _delayed(controller)
+    return _close(plant, controller)
 
 
 def _delayed(system: Realisation) -> Realisation:
     """The same system with its input delay as extra states, which a loop can be closed around."""
     if not system.delay:
         return system
-    D = system.matrices[3]
-    inputs = D.shape[-1]
-    order = system.delay * inputs
+    order = system.delay * system.matrices[3].shape[-1]
     size_limits.require_within(
         order, size_limits.ORDER, "in a loop, the delay times the inputs", "delay"
     )
     if system.polynomial:
         raise InputError("an improper controller cannot have a delay; divide it by z instead")
-    line = (
-        jnp.eye(order, k=-inputs, dtype=D.dtype),
-        jnp.eye(order, inputs, dtype=D.dtype),
-        jnp.eye(inputs, order, order - inputs, dtype=D.dtype),
-        jnp.zeros((inputs, inputs), D.dtype),
-    )
-    x0 = None if system.x0 is None else jnp.pad(system.x0, (0, order))
-    return system._replace(matrices=series(system.matrices, line), x0=x0, delay=0)
+    return behind_chain(system, system.delay, system.delay)._replace(delay=0)
 
 
 def _close(plant: Realisation, controller: Realisation) -> Realisation:
@@ -212,5 +250,6 @@ def _close(plant: Realisation, controller: Realisation) -> Realisation:
         )
     # If I + De is singular, the loop's equations do not determine its output.
     improper |= all_finite(De) & ~all_finite(sensitivity)
-    fault: Fault = plant.fault.otherwise(fault_if(improper, Status.IMPROPER))
+    fault: Fault = plant.fault.otherwise(controller.fault)
+    fault = fault.otherwise(fault_if(improper, Status.IMPROPER))
     return Realisation(matrices, x0, plant.continuous, fault=fault)

@@ -1,20 +1,34 @@
 """What the matrices of a model file mean, where the file itself does not say."""
 
 import warnings
+from contextlib import suppress
 
 import numpy as np
 
+from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
+from ilcjax.plants.descriptor import LinearDescriptor, descriptor
+from ilcjax.plants.reduction import eliminated
 
 Matrices = dict[str, np.ndarray]
 
-_LARGEST_CONDITION = 1e12  # of an E that counts as invertible
 _EDGE = 1e-7  # a double integrator's poles are computed to about this accuracy
 
 
-def is_descriptor(matrices: Matrices) -> bool:
-    """Whether there is an E other than the identity, and the output is the whole state."""
-    return _differs_from_identity(matrices.get("E")) and not has_output_matrix(matrices)
+def has_e(matrices: Matrices) -> bool:
+    """Whether there is an E other than the identity."""
+    return _differs_from_identity(matrices.get("E"))
+
+
+def has_singular_e(matrices: Matrices) -> bool:
+    return has_e(matrices) and not eliminated(_square_e(matrices)).pivots.all()
+
+
+def without_whole_state_output(matrices: Matrices) -> Matrices:
+    """Without a C and D that only say that the output is the state, as MATLAB's `dss` needs."""
+    if has_output_matrix(matrices):
+        return matrices
+    return {name: value for name, value in matrices.items() if name not in ("C", "D")}
 
 
 def has_output_matrix(matrices: Matrices) -> bool:
@@ -25,17 +39,9 @@ def has_output_matrix(matrices: Matrices) -> bool:
 def explicit(matrices: Matrices) -> Matrices:
     """The same model without E, which must be invertible: A becomes E⁻¹A, and B becomes E⁻¹B."""
     others = {name: value for name, value in matrices.items() if name != "E"}
-    if not _differs_from_identity(matrices.get("E")):
+    if not has_e(matrices):
         return others
-    E = np.atleast_2d(matrices["E"])
-    if E.ndim != 2 or E.shape[0] != E.shape[1]:
-        raise InputError(f"has shape {E.shape}, but must be a square matrix", "E")
-    if _is_singular(E):
-        cause = (
-            'is singular, so the type is "descriptor", whose output is the whole state: '
-            "the file must then hold no C or D"
-        )
-        raise InputError(cause, "E")
+    E = _square_e(matrices)
     for name in "AB":
         if name not in others:
             raise InputError("is missing; with an E, the file must hold it too", name)
@@ -43,7 +49,7 @@ def explicit(matrices: Matrices) -> Matrices:
         value = value.T if value.shape == (1, len(E)) else value
         if value.shape[-2] != len(E):
             raise InputError(f"has {value.shape[-2]} rows, but E has {len(E)}", name)
-        others[name] = np.linalg.solve(E, value)
+        others[name] = np.asarray(eliminated(E).operations) @ value
     return others
 
 
@@ -71,12 +77,15 @@ def is_continuous(matrices: Matrices, sample_time: float | None, stated: bool | 
     return False
 
 
-def require_discrete(matrices: Matrices, sample_time: float | None, stated: bool | None) -> None:
-    """Refuse a descriptor model that is continuous."""
-    solvable = "E" in matrices and matrices["E"].ndim == 2 and not _is_singular(matrices["E"])
-    known = explicit(matrices) if solvable and {"A", "B"} <= set(matrices) else {}
-    if is_continuous(known, sample_time, stated):
-        raise InputError("a descriptor plant must be discrete, and this model is continuous")
+def dynamics(matrices: Matrices) -> Matrices:
+    """The A of a descriptor model's state-space form, if it has one, for `is_continuous`."""
+    # What is wrong with the matrices is reported when the plant is lifted.
+    with suppress(InputError, KeyError):
+        plant = descriptor(matrices["E"], matrices["A"], matrices["B"], continuous=True)
+        assert isinstance(plant, LinearDescriptor)
+        A = np.asarray(plant.as_given(1, float, None).matrices[0])
+        return {"A": A} if A.size else {}
+    return {}
 
 
 def _differs_from_identity(matrix: np.ndarray | None) -> bool:
@@ -86,10 +95,9 @@ def _differs_from_identity(matrix: np.ndarray | None) -> bool:
     return not np.array_equal(matrix, np.eye(len(matrix)))
 
 
-def _is_singular(E: np.ndarray) -> bool:
-    """Rows and columns are scaled first, so the units of equations and states do not matter."""
-    for axis in (1, 0):
-        sizes = np.abs(E).max(axis, keepdims=True)
-        E = E / np.where(sizes > 0, sizes, 1)
-    values = np.linalg.svd(E, compute_uv=False)
-    return bool(values[-1] * _LARGEST_CONDITION <= values[0])
+def _square_e(matrices: Matrices) -> np.ndarray:
+    E = np.atleast_2d(matrices["E"]).astype(float)
+    if E.ndim != 2 or E.shape[0] != E.shape[1]:
+        raise InputError(f"has shape {E.shape}, but must be a square matrix", "E")
+    size_limits.require_within(len(E), size_limits.ORDER, "the order", "E")
+    return E

@@ -47,7 +47,10 @@ class Realisation(NamedTuple):
         if not self.continuous:
             return self
         if self.polynomial:
-            raise InputError("an improper continuous system cannot be sampled by itself")
+            raise InputError(
+                "an improper continuous system cannot be sampled by itself with a hold; "
+                'a plant or controller can be with method = "tustin"'
+            )
         A, B, C, D = self.matrices
         if A.shape[-1]:
             A, B = zero_order_hold(A, B, 1.0 if dt is None else dt)
@@ -63,7 +66,7 @@ class LinearPlant(Plant):
 
     @property
     def is_rational_in_s(self) -> bool:
-        """Whether it is continuous and has no delay, so that a loop can be closed unsampled."""
+        """Whether it is continuous with no delay or method, so that a loop is closed unsampled."""
         return False
 
     @property
@@ -72,11 +75,21 @@ class LinearPlant(Plant):
         return False
 
     @property
+    def is_held_by_default(self) -> bool:
+        """Whether it needs sampling, and the user has not said how."""
+        return self.needs_sampling
+
+    @property
+    def has_fractional_delay(self) -> bool:
+        """Whether its delay may be other than a whole number of samples."""
+        return False
+
+    @property
     def notes(self) -> tuple[str, ...]:
         return (NO_SAMPLE_TIME,) * (self.needs_sampling and self.sample_time is None)
 
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
-        """The matrices over n < span, not yet sampled."""
+        """The matrices over n < span. Only a method or a fractional delay has sampled them yet."""
         raise NotImplementedError
 
     def discrete(self, span: int, dtype: DTypeLike) -> Realisation:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.core.matrices import block, mm
+from ilcjax.plants.base import StateMatrices
 
 _LEAST_HALVINGS = 24
 _TAYLOR_TERMS = 8
@@ -23,6 +24,18 @@ def zero_order_hold(A: Array, B: Array, dt: Array | float) -> tuple[Array, Array
     """The discrete A and B."""
     order, change = A.shape[-1], _change(block([[A, B]]) * dt)
     return change[..., :order] + jnp.eye(order, dtype=change.dtype), change[..., order:]
+
+
+def with_early_input(matrices: StateMatrices, early: Array) -> StateMatrices:
+    """The discrete system in which part of the next input already acts during a step:
+
+        x(n+1) = A·x(n) + (B − early)·u(n) + early·u(n+1).
+
+    It needs no more states, as x(n) − early·u(n) serves in place of x(n).
+    """
+    A, B, C, D = matrices
+    before = early if early.ndim == 2 else jnp.concatenate([early[:1], early[:-1]])
+    return A, B - early + mm(A, before), C, D + mm(C, before)
 
 
 @jax.custom_jvp

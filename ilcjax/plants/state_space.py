@@ -8,18 +8,19 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
-from ilcjax.core.aliases import Numbers, NumericArray, Setting
-from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.aliases import Numbers, NumericArray, Scalar, Setting
+from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.schedules import as_setting, during, schedule
-from ilcjax.plants.realisation import LinearPlant, Realisation
+from ilcjax.plants.realisation import Realisation
+from ilcjax.plants.sampled import SampledPlant, Sampling, as_sampling
 
 _Array = TypeVar("_Array", np.ndarray, Array)
 
 
 @pytree
-class StateSpace(LinearPlant):
+class StateSpace(SampledPlant):
     """What `state_space` returns."""
 
     A: Setting
@@ -29,28 +30,20 @@ class StateSpace(LinearPlant):
     x0: NumericArray | None
     dt: float | None = static()
     continuous: bool = static()
-    delay: int = static()
+    sampling: Sampling
 
     @property
-    def least_degree(self) -> int:
-        B, C, D = self.B, self.C, self.D
-        if D is not None and (callable(D) or is_traced(D) or np.asarray(D).any()):
-            return self.delay
+    def undelayed_degree(self) -> int:
+        B, C = self.B, self.C
+        if not is_zero(self.D):
+            return 0
         if self.continuous or not (isinstance(B, np.ndarray) and isinstance(C, np.ndarray)):
-            return self.delay + 1
+            return 1
         # Where constant vectors B and C share no state, CB is zero whatever A is.
         vectors = max(B.ndim, C.ndim) < 3 and B.size == C.size == max(B.shape, default=1)
-        return self.delay + 1 + (vectors and not np.any(B.ravel() * C.ravel()))
+        return 1 + (vectors and not np.any(B.ravel() * C.ravel()))
 
-    @property
-    def needs_sampling(self) -> bool:
-        return self.continuous
-
-    @property
-    def is_rational_in_s(self) -> bool:
-        return self.continuous and not self.delay
-
-    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
+    def as_given(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         A = square_matrix(self.A, "A", span, dtype)
         order = A.shape[-1]
         B = matrix(self.B, "B", order, None, span, dtype)
@@ -60,7 +53,7 @@ class StateSpace(LinearPlant):
         if direct is None or _is_single_zero(direct):
             direct = np.zeros((outputs, inputs))
         D = matrix(direct, "D", outputs, inputs, span, dtype)
-        return Realisation((A, B, C, D), state(self.x0, order, dtype), self.continuous, self.delay)
+        return Realisation((A, B, C, D), state(self.x0, order, dtype), self.continuous)
 
 
 def state_space(
@@ -72,7 +65,9 @@ def state_space(
     *,
     dt: float | None = None,
     continuous: bool = False,
-    delay: int = 0,
+    delay: Scalar = 0,
+    method: str | None = None,
+    prewarp: Scalar | None = None,
 ) -> StateSpace:
     """A linear plant in state-space form, constant or time-varying.
 
@@ -89,9 +84,12 @@ def state_space(
         D: Shape (outputs, inputs); zero by default.
         x0: The state at the start of every trial, of shape (states,); zero by default.
         dt: The sample time.
-        continuous: Whether A and B give dx/dt. They are then sampled at `dt` with a zero-order
-            hold.
-        delay: A delay of the input, in samples.
+        continuous: Whether A and B give dx/dt. They are then sampled at `dt`.
+        delay: A delay of the input, in samples. For a continuous plant under a hold it may be
+            fractional or traced, and is sampled exactly.
+        method: How a continuous plant is sampled: "zoh", a zero-order hold, or "tustin". By default
+            it is held. With a method it is sampled by itself, even in a loop.
+        prewarp: The frequency at which "tustin" is exact, in cycles per unit of time.
 
     Returns:
         The plant.
@@ -107,15 +105,21 @@ def state_space(
     A, B, C = (as_setting(value, key) for value, key in zip((A, B, C), "ABC"))
     D = None if D is None else as_setting(D, "D")
     x0 = None if x0 is None else as_array(x0, "x0")
-    delay = as_count(delay, "delay", size_limits.DELAY)
-    return StateSpace(A, B, C, D, x0, as_sample_time(dt), bool(continuous), delay)
+    dt, continuous = as_sample_time(dt), bool(continuous)
+    sampling = as_sampling(continuous, dt, delay, method, prewarp)
+    return StateSpace(A, B, C, D, x0, dt, continuous, sampling)
+
+
+def is_zero(setting: Setting | None) -> bool:
+    """Whether it is absent, or known to hold only zeros."""
+    if setting is None:
+        return True
+    return not (callable(setting) or is_traced(setting) or np.asarray(setting).any())
 
 
 def _is_single_zero(setting: Setting) -> bool:
     """Whether it is the constant 0, which stands for a zero matrix of any shape."""
-    if callable(setting) or is_traced(setting):
-        return False
-    return np.asarray(setting).size == 1 and not np.asarray(setting).any()
+    return is_zero(setting) and np.asarray(setting).size == 1
 
 
 def as_sample_time(dt: Numbers | None) -> float | None:

@@ -6,6 +6,7 @@ as the function was written.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from types import ModuleType
 from typing import TypeAlias, cast
@@ -18,16 +19,17 @@ from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.aliases import Numbers, NumericArray, Scalar
-from ilcjax.core.checks import as_array, as_count
+from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.operators.causal import parallel, series, stateless
-from ilcjax.plants import rational
+from ilcjax.plants import rational, tustin
 from ilcjax.plants.base import StateMatrices
 from ilcjax.plants.degree import leading_residue
 from ilcjax.plants.rational import Parallel, Polynomial, Ratio, Rational, Series
-from ilcjax.plants.realisation import LinearPlant, Realisation
+from ilcjax.plants.realisation import Realisation
+from ilcjax.plants.sampled import SampledPlant, Sampling, as_sampling
 from ilcjax.plants.state_space import as_sample_time
 
 Formula: TypeAlias = Callable[[Rational], object]
@@ -37,23 +39,19 @@ _Factors: TypeAlias = list[Polynomial]
 
 
 @pytree
-class TransferFunction(LinearPlant):
+class TransferFunction(SampledPlant):
     """What `transfer_function` returns."""
 
     entries: list[list[Rational]]  # a row for each output, a column for each input
     dt: float | None = static()
     continuous: bool = static()
-    delay: int = static()
+    sampling: Sampling
     residue: int = static(default=0)  # how many leading coefficients were dropped as round-off
 
     @property
     def needs_sampling(self) -> bool:
         entries = [entry for row in self.entries for entry in row]
         return self.continuous and any(entry.order or entry.excess for entry in entries)
-
-    @property
-    def is_rational_in_s(self) -> bool:
-        return self.continuous and not self.delay
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -65,15 +63,28 @@ class TransferFunction(LinearPlant):
 
     @property
     def excess(self) -> int:
-        return self.delay + min(entry.excess for row in self.entries for entry in row)
+        whole = self.sampling.delay.whole
+        if whole is None or self.sampling.method == "tustin":
+            return self.least_degree
+        return whole + self._undelayed_excess
 
     @property
-    def least_degree(self) -> int:
-        excess = max(0, self.excess - self.delay)
+    def undelayed_degree(self) -> int:
+        excess = max(0, self._undelayed_excess)
         # Sampling with a hold gives any strictly proper system a response after one step.
-        return self.delay + (min(excess, 1) if self.continuous else excess)
+        return min(excess, 1) if self.continuous else excess
 
-    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
+    @property
+    def _undelayed_excess(self) -> int:
+        return min(entry.excess for row in self.entries for entry in row)
+
+    def by_tustin(self, span: int, dtype: DTypeLike, dt: float | None, h: Scalar) -> Realisation:
+        entries = [[tustin.of_rational(entry, h) for entry in row] for row in self.entries]
+        system = replace(self, entries=entries, continuous=False).as_given(span, dtype, dt)
+        A, B, C, D = system.matrices  # in the variable z − 1
+        return system._replace(matrices=(A + np.eye(len(A), dtype=dtype), B, C, D))
+
+    def as_given(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         # Measuring time in samples keeps a continuous section's coefficients in range.
         unit = (dt or 1.0) if self.continuous else 1.0
         outputs, inputs = len(self.entries), len(self.entries[0])
@@ -95,7 +106,7 @@ class TransferFunction(LinearPlant):
                 polynomial[power] = polynomial.get(power, 0) + term
         matrices = reduce(parallel, systems)
         size_limits.require_within(matrices[0].shape[0], size_limits.ORDER, "the order")
-        return Realisation(matrices, None, self.continuous, self.delay, tuple(polynomial.values()))
+        return Realisation(matrices, None, self.continuous, polynomial=tuple(polynomial.values()))
 
 
 def transfer_function(
@@ -104,7 +115,9 @@ def transfer_function(
     *,
     dt: float | None = None,
     continuous: bool = False,
-    delay: int = 0,
+    delay: Scalar = 0,
+    method: str | None = None,
+    prewarp: Scalar | None = None,
 ) -> TransferFunction:
     """A linear plant given by its transfer function.
 
@@ -119,9 +132,13 @@ def transfer_function(
             powers. For several channels it returns nested lists of shape (outputs, inputs).
         den: The denominator's coefficients; 1 by default. A formula does not use it.
         dt: The sample time.
-        continuous: Whether the variable is s. The plant is then sampled at `dt` with a zero-order
-            hold.
-        delay: A delay of the input, in samples.
+        continuous: Whether the variable is s. The plant is then sampled at `dt`.
+        delay: A delay of the input, in samples. For a continuous plant under a hold it may be
+            fractional or traced, and is sampled exactly.
+        method: How a continuous plant is sampled: "zoh", a zero-order hold, or "tustin". By default
+            it is held. With a method it is sampled by itself, even in a loop. "tustin" also takes
+            an improper function, such as an ideal PID controller.
+        prewarp: The frequency at which "tustin" is exact, in cycles per unit of time.
 
     Returns:
         The plant.
@@ -151,8 +168,9 @@ def transfer_function(
         top, bottom = _coefficients(num, "num"), _coefficients(1.0 if den is None else den, "den")
         residue = 0 if continuous else leading_residue(top, bottom)
         entries = [[rational.from_coefficients(top[residue:], bottom)]]
-    delay = as_count(delay, "delay", size_limits.DELAY)
-    return TransferFunction(entries, as_sample_time(dt), bool(continuous), delay, residue)
+    dt, continuous = as_sample_time(dt), bool(continuous)
+    sampling = as_sampling(continuous, dt, delay, method, prewarp)
+    return TransferFunction(entries, dt, continuous, sampling, residue)
 
 
 def _coefficients(values: Numbers, key: str) -> list[NumericArray]:

@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 from ilcjax.plants.base import Plant
+from ilcjax.plants.sampled import METHODS
 from ilcjax.study.section import Maker, Section
+
+SAMPLING_KEYS = ("delay", "method", "prewarp")
 
 
 class PlantType(NamedTuple):
@@ -22,6 +25,15 @@ class PlantType(NamedTuple):
     implied_by: tuple[str, ...]
     read: Callable[[Section], Maker[Plant]]
     sample_time: Callable[[Section], float | None] = lambda _: None
+
+
+def read_sampling(section: Section) -> Maker[dict[str, object]]:
+    """Those of `SAMPLING_KEYS` that the table holds, by name. The plant checks their values."""
+    makers = {name: section.entries(name) for name in ("delay", "prewarp") if name in section}
+    method: dict[str, object] = {}
+    if "method" in section:
+        method["method"] = section.choice("method", METHODS)
+    return lambda scope: method | {name: make(scope) for name, make in makers.items()}
 
 
 def read_delay(section: Section) -> Maker[int]:

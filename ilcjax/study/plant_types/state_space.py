@@ -4,14 +4,20 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
 from ilcjax.plants.state_space import state_space
-from ilcjax.study.plant_types.base import PlantType, read_delay
+from ilcjax.study.plant_types import descriptor
+from ilcjax.study.plant_types.base import SAMPLING_KEYS, PlantType, read_sampling
 from ilcjax.study.plant_types.matrices import read_matrices, stored_model, stored_sample_time
 from ilcjax.study.section import Maker, Section
 
 
 def _read(section: Section) -> Maker[Plant]:
-    dt, delay = section.source.dt, read_delay(section)
+    dt, sampling = section.source.dt, read_sampling(section)
     stored, stated = stored_model(section), section.typed("continuous", bool)
+    with located(section.key("file")):
+        singular = from_file.has_singular_e(stored.matrices)
+    has_c = "C" in section or "C" in stored.matrices
+    if singular or (from_file.has_e(stored.matrices) and not has_c):
+        return descriptor.TYPE.read(section)
     with located(section.path):
         with located("file"):
             explicit = from_file.explicit(stored.matrices)
@@ -24,15 +30,14 @@ def _read(section: Section) -> Maker[Plant]:
         continuous = from_file.is_continuous(evidence, stored.sample_time, stated)
     matrices = read_matrices(section, explicit, ("A", "B", "C"), ("D", "x0"))
     return lambda scope: state_space(
-        **matrices(scope),  # type: ignore[arg-type]
+        **(matrices(scope) | sampling(scope)),  # type: ignore[arg-type]
         dt=dt,
         continuous=continuous,
-        delay=delay(scope),
     )
 
 
 TYPE = PlantType(
-    keys=("A", "B", "C", "D", "x0", "file", "continuous", "delay"),
+    keys=("A", "B", "C", "D", "x0", "file", "continuous", *SAMPLING_KEYS),
     implied_by=("A", "file"),
     read=_read,
     sample_time=stored_sample_time,

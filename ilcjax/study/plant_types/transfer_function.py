@@ -4,7 +4,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.plants.base import Plant
 from ilcjax.plants.transfer_function import transfer_function
 from ilcjax.study.expression import NAME
-from ilcjax.study.plant_types.base import PlantType, read_delay
+from ilcjax.study.plant_types.base import SAMPLING_KEYS, PlantType, read_sampling
 from ilcjax.study.section import Maker, Section
 
 RATIONAL_KEYS = ("tf", "num", "den", "continuous")
@@ -46,12 +46,11 @@ def _formula(section: Section) -> Maker[dict[str, object]]:
 
 
 def _read(section: Section) -> Maker[Plant]:
-    dt, delay, arguments = section.source.dt, read_delay(section), rational(section)
+    dt, sampling, arguments = section.source.dt, read_sampling(section), rational(section)
     return lambda scope: transfer_function(
-        **arguments(scope),  # type: ignore[arg-type]
+        **(arguments(scope) | sampling(scope)),  # type: ignore[arg-type]
         dt=dt,
-        delay=delay(scope),
     )
 
 
-TYPE = PlantType(keys=(*RATIONAL_KEYS, "delay"), implied_by=("tf", "num"), read=_read)
+TYPE = PlantType(keys=(*RATIONAL_KEYS, *SAMPLING_KEYS), implied_by=("tf", "num"), read=_read)
