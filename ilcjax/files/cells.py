@@ -7,7 +7,7 @@ import re
 from typing import NamedTuple
 
 from ilcjax.core.errors import InputError, suggest
-from ilcjax.files.reading import TYPOGRAPHY, parsing
+from ilcjax.files.reading import TYPOGRAPHY, decode, parsing
 
 # A comment starts with #, % or //, but a spreadsheet's error such as #N/A is a cell.
 _COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|#+$)|%|//)+")
@@ -25,6 +25,14 @@ class Row(NamedTuple):
     number: int
     cells: list[str]
     comment: bool = False
+
+
+def sheet_or_text_rows(content: bytes, sheet: str | None, channels: int | None) -> list[Row]:
+    if content.startswith(b"PK\x03\x04"):  # a zip archive, as .xlsx is
+        return workbook_rows(content, sheet)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old .xls workbook; save it as .xlsx or CSV")
+    return text_rows(decode(content), channels)
 
 
 def text_rows(text: str, channels: int | None) -> list[Row]:

@@ -15,8 +15,8 @@ import numpy as np
 
 from ilcjax.core.errors import InputError, located, shorten
 from ilcjax.files import timing
-from ilcjax.files.cells import text_rows, workbook_rows
-from ilcjax.files.reading import decode, read_bytes
+from ilcjax.files.cells import sheet_or_text_rows
+from ilcjax.files.reading import read_bytes
 from ilcjax.files.selection import Wanted, select
 from ilcjax.files.table import Table, describe_gap, parse_table
 from ilcjax.files.variables import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
@@ -82,11 +82,7 @@ class SignalFile:
     def _table(self, variables: Variables | None, channels: int | None) -> Table:
         if variables is not None:
             return _from_variables(variables, self.columns or [], self.usual_names)
-        if self.content.startswith(b"PK\x03\x04"):  # a zip archive, as .xlsx is
-            return parse_table(workbook_rows(self.content, self.sheet))
-        if self.content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("is an old .xls workbook; save it as .xlsx or CSV")
-        return parse_table(text_rows(decode(self.content), channels))
+        return parse_table(sheet_or_text_rows(self.content, self.sheet, channels))
 
 
 def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> None:

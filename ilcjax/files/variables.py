@@ -59,6 +59,21 @@ def as_real(value: object, name: str) -> np.ndarray:
     return array.astype(float)
 
 
+def stated_sample_time(variables: Variables) -> float | None:
+    """From Ts, dt or the rate fs. It is 0 for a continuous system, as in MATLAB."""
+    for wanted in ("ts", "dt", "fs"):
+        for name, value in variables.items():
+            if name.rpartition(".")[2].lower() != wanted or value is None:
+                continue
+            number = as_real(value, name)
+            if not number.size or (number == -1).all():  # −1 is MATLAB's "unspecified"
+                continue
+            if number.size != 1 or not 0 <= number.item() < np.inf:
+                raise InputError("must be one positive number", name)
+            return 1 / number.item() if wanted == "fs" and number.item() else number.item()
+    return None
+
+
 def _from_npz(content: bytes) -> Variables | None:
     with parsing(".npz (pickled data is never loaded)"):
         entries = zipfile.ZipFile(io.BytesIO(content)).infolist()
@@ -109,12 +124,17 @@ def _from_hdf5(content: bytes) -> Variables:
             # Links are not followed, as they can lead to other files.
             own = [k for k in node if isinstance(node.get(k, getlink=True), h5py.HardLink)]
             return {name: unpacked(node[name]) for name in own if not name.startswith("#")}
-        if not kind.startswith(_NUMERIC_CLASSES):
+        is_word = kind == "char" and isinstance(node, h5py.Dataset) and node.size < 100
+        if not (is_word or kind.startswith(_NUMERIC_CLASSES)):
             return kind if kind in ("char", "cell") else OBJECT
         if node.external or node.is_virtual:
             raise InputError("keeps its data in other files")
+        if is_word:
+            return "".join(map(chr, np.ravel(node[()])))
         _require_small(node.nbytes)
-        # MATLAB stores by columns, and an empty matrix as its size.
+        # MATLAB stores by columns, complex numbers as pairs, and an empty matrix as its size.
+        if node.dtype.names == ("real", "imag"):
+            return np.asarray(node["real"] + 1j * node["imag"]).T
         return np.zeros((0, 0)) if node.attrs.get("MATLAB_empty") else np.asarray(node[()]).T
 
     with h5py.File(io.BytesIO(content), "r") as file:

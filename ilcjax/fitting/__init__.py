@@ -1,0 +1,10 @@
+"""Discrete state-space models, fitted to a frequency response or to logged trials.
+
+`search` chooses the order and the delay, and `refinement` fits one such choice. Both see the data
+only as a `regression.Regression`, which `response` and `trials` provide. All is NumPy and SciPy.
+"""
+
+from ilcjax.fitting.response import fit_response
+from ilcjax.fitting.result import Fit
+
+__all__ = ["Fit", "fit_response"]

@@ -1,0 +1,164 @@
+"""Fitting a measured frequency response."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.ndimage import convolve1d, median_filter
+from threadpoolctl import threadpool_limits
+
+from ilcjax.core.errors import InputError
+from ilcjax.fitting.assembly import assembled, checked_settings, transposed
+from ilcjax.fitting.pairs import Pair, state_responses
+from ilcjax.fitting.regression import Candidate, Design, Regression, Timing
+from ilcjax.fitting.result import Fit
+from ilcjax.fitting.search import Search
+
+_NEIGHBOURS = 15  # lines over which the noise is averaged
+_UNSEEN_LINES = 60
+# Above the last line, a response as large as that of the last octave adds this share to the error.
+_CAUTION = 0.05
+
+
+def fit_response(
+    frequencies: ArrayLike,
+    values: ArrayLike,
+    dt: float,
+    *,
+    order: int | None = None,
+    relative: bool = False,
+    stable: bool = True,
+) -> Fit:
+    """The discrete model G that minimises Σ w²·‖G(exp(2πj·f·dt)) − value‖² over the lines.
+
+    Args:
+        frequencies: In Hz, rising, of shape (lines,). None may be above the Nyquist frequency.
+        values: Complex, of shape (lines, outputs, inputs), or (lines,) for one channel.
+        dt: The sample time.
+        order: The number of states, with those of a delay. By default it is chosen.
+        relative: Whether w is about the inverse of a line's size, and not 1. Channels then count
+            alike too, whatever their units.
+        stable: Whether the poles must lie inside the unit circle.
+
+    Returns:
+        The model. Its misfit is not weighted, whatever `relative` is.
+    """
+    dt, order = checked_settings(dt, order)
+    frequencies, values = _checked(frequencies, values, dt)
+    # The work grows with the square of the number of outputs, so the shorter side plays that part.
+    tall = values.shape[1] > values.shape[2]
+    wide = values.transpose(0, 2, 1) if tall else values
+    rows, columns = _channel_sizes(wide, relative)
+    scaled = wide / rows[:, None] / columns
+    weights = _inverse_sizes(scaled) if relative else np.ones(len(scaled))
+    data = Lines(np.minimum(2 * np.pi * dt * frequencies, np.pi), scaled, weights)
+    with threadpool_limits(1):  # faster on such thin matrices, and the same on any number of cores
+        model = Search(data, stable, order).best()
+    matrices = assembled(data, model, rows, columns)
+    fit = Fit(*(transposed(matrices) if tall else matrices), dt, np.nan, sum(model.timing))
+    error = (fit.response(frequencies) - values) / np.abs(values).max()
+    misfit = np.linalg.norm(error) / np.linalg.norm(values / np.abs(values).max())
+    return dataclasses.replace(fit, misfit=float(misfit))
+
+
+def _checked(frequencies: ArrayLike, values: ArrayLike, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    lines, response = np.asarray(frequencies, float), np.asarray(values, complex)
+    response = response[:, None, None] if response.ndim == 1 else response
+    if lines.ndim != 1 or response.ndim != 3 or len(response) != len(lines):
+        raise InputError(
+            f"has {lines.size} frequencies and values of shape {response.shape}, "
+            "but these must have the shape (lines, outputs, inputs)"
+        )
+    if len(lines) < 3:
+        raise InputError(f"has {len(lines)} lines, but a fit needs at least 3")
+    if not (np.isfinite(lines).all() and np.isfinite(response).all()):
+        raise InputError("contains NaN or infinity")
+    if lines[0] < 0 or np.any(np.diff(lines) <= 0):
+        raise InputError("its frequencies must rise, and must not be negative")
+    if lines[-1] * dt > 0.5 * (1 + 1e-5):  # a file may hold Nyquist's own line with six digits
+        raise InputError(
+            f"has lines up to {lines[-1]:.6g} Hz, above the Nyquist frequency of {0.5 / dt:.6g} Hz "
+            f"at dt = {dt:.6g}; check dt and the frequencies' unit, or remove those lines"
+        )
+    if not response.any():
+        raise InputError("is zero at every line")
+    return lines, response
+
+
+def _channel_sizes(values: np.ndarray, relative: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A size for each output and each input, by which the values are divided."""
+    sizes = np.abs(values)
+    if not relative:
+        return np.full(sizes.shape[1], sizes.max()), np.ones(sizes.shape[2])
+    usual = np.median(sizes, axis=0)
+    usual = np.maximum(usual, 1e-12 * sizes.max())
+    rows = usual.max(1)
+    return rows, (usual / rows[:, None]).max(0)
+
+
+def _inverse_sizes(values: np.ndarray) -> np.ndarray:
+    """The floors keep a line at a zero, which is mostly noise, from outweighing the rest."""
+    sizes = np.linalg.norm(values, axis=(1, 2))
+    nearby = median_filter(sizes, 7, mode="nearest")
+    floor = max(1e-3 * np.median(sizes), 1e-9 * sizes.max())
+    return 1 / np.maximum(np.maximum(sizes, nearby), floor)
+
+
+class Lines(Regression):
+    """The equations are the real and imaginary parts at each output and line, for each input."""
+
+    def __init__(self, angles: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+        lines, self.outputs, self.inputs = values.shape
+        self.count, self.angles = 2 * values.size, angles
+        sizes = np.linalg.norm(values, axis=(1, 2))
+        self.weights = weights / np.linalg.norm(weights * sizes)
+        self._squares = (self.weights * sizes) ** 2 + 1e-100
+        top = angles[-1]
+        unseen = np.geomspace(top, np.pi, _UNSEEN_LINES + 1)[1:] if top < 3.1 else np.zeros(0)
+        usual = max(sizes[angles >= top / 2].max(), 1e-9 * sizes.max())
+        caution = np.sqrt(_CAUTION * min(1, np.log2(np.pi / top)) / _UNSEEN_LINES) / usual
+        self._all_angles = np.append(angles, unseen)
+        self._all_weights = np.append(self.weights, np.full(len(unseen), caution))
+        self._targets = np.zeros((self.inputs, self.outputs, len(self._all_angles)), complex)
+        self._targets[..., :lines] = values.T * self.weights
+        self._unseen = np.tile(np.arange(2 * len(self._all_angles)) >= 2 * lines, self.outputs)
+
+    def design(self, pair: Pair, timing: Timing) -> Design:
+        direct = np.eye(self.outputs)[..., None] * np.ones(len(self._all_angles))
+        states = np.concatenate([state_responses(pair, self._all_angles), direct])
+        used = states[timing.silent_states(self.outputs) : len(pair.A) if timing.degree else None]
+        factors = self._all_weights * np.exp(-1j * timing.delay * self._all_angles)
+        return Design(_real(used * factors), _real(self._targets), self._unseen, states)
+
+    def sensitivities(
+        self, model: Candidate, design: Design, signal: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        centre = design.states[..., : len(self.angles)].real.mean(-1)
+        centre[model.order :] = 0
+        fed = signal.view(complex).reshape(self._targets.shape).transpose(1, 0, 2)
+        centred = design.states - centre[..., None]
+        effects = np.multiply(centred[:, None, None], fed[:, :, None], order="C")
+        return effects.view(float).reshape(-1, *signal.shape), centre[: model.order]
+
+    def input_matrices(self, model: Candidate) -> tuple[np.ndarray, np.ndarray]:
+        return self.unpacked(model.coefficients, model)
+
+    def power(self, residual: np.ndarray) -> np.ndarray:
+        return np.sum(residual.reshape(-1, len(self.angles), 2) ** 2, axis=(0, 2))
+
+    def noise(self, residual: np.ndarray) -> np.ndarray:
+        # Noise differs from one line to the next, and a model's error hardly does.
+        by_line = residual.reshape(-1, len(self.angles), 2)
+        rough = self.power(np.diff(by_line, axis=1, prepend=by_line[:, 1:2])) / 2
+        power = np.minimum(_averaged(rough), _averaged(self.power(residual)))
+        # Noise may also be a share of each line, and so be far larger at a peak than beside it.
+        share = median_filter(rough / self._squares, _NEIGHBOURS, mode="mirror")
+        return np.maximum(power, share * self._squares) / (2 * self.outputs * self.inputs)
+
+
+def _averaged(power: np.ndarray) -> np.ndarray:
+    return convolve1d(power, np.full(_NEIGHBOURS, 1 / _NEIGHBOURS), mode="mirror")
+
+
+def _real(rows: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(rows).view(float).reshape(len(rows), -1)

@@ -1,0 +1,39 @@
+"""A fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ilcjax.fitting.pairs import Pair, state_responses
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """x(n+1) = A·x(n) + B·u(n) and y(n) = C·x(n) + D·u(n), at the sample time `dt`.
+
+    `misfit` is the norm of the error, as a share of the data's. The Markov parameters before lag
+    `degree` are exactly zero.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    dt: float
+    misfit: float
+    degree: int
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    @property
+    def poles(self) -> np.ndarray:
+        return np.linalg.eigvals(self.A)
+
+    def response(self, frequencies: ArrayLike) -> np.ndarray:
+        """At frequencies in Hz, with shape (lines, outputs, inputs)."""
+        angles = 2 * np.pi * self.dt * np.ravel(np.asarray(frequencies, float))
+        states = state_responses(Pair(self.A, self.C), angles)
+        return states.transpose(2, 1, 0) @ self.B + self.D

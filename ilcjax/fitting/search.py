@@ -1,0 +1,219 @@
+"""Choosing a model's order, its delay and its relative degree.
+
+The order grows until more states stop helping. The model is then made as simple as the data
+allow: states are dropped, traded for samples of pure delay, and its first Markov parameters are
+set to zero. One rule decides every step. The model with more unknowns wins only if it lowers the
+error by more than noise could, and by enough to matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ilcjax.core.errors import InputError
+from ilcjax.fitting import pairs
+from ilcjax.fitting.pairs import Margin, Pair
+from ilcjax.fitting.refinement import refine
+from ilcjax.fitting.regression import EXACT, Candidate, Regression, Timing
+
+MOST_CHOSEN = 48  # states; only a long delay takes a chosen order beyond this
+MOST_ASKED = 200
+_WORTHWHILE = 0.01  # the share of the squared error that a state must remove
+_LONG_DELAYS = (8, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256)
+
+
+@dataclass
+class Search:
+    """`order`, if given, is the exact number of states, with those of the delay."""
+
+    data: Regression
+    stable: bool
+    order: int | None = None
+
+    def best(self) -> Candidate:
+        if self.order is not None and self.data.unknowns(self.order, Timing()) > self.data.count:
+            cause = f"is too high: the data hold only {self.data.count} numbers"
+            raise InputError(cause, "order")
+        model = self._with_best_delay(self._grown(Timing(self._long_delay())))
+        while self.order is not None and model.order < self._room(model.timing):
+            larger = self._larger(model, self._room(model.timing))
+            if larger is None:
+                raise InputError("is more than these data can determine", "order")
+            model = larger
+        return self._damped(model)
+
+    def fitted(
+        self, start: Pair, timing: Timing, relocations: int = 8, descents: int = 12
+    ) -> Candidate | None:
+        if timing.silent_states(self.data.outputs) >= len(start.A):
+            return None
+        margin = self._margin(1e-6) if self.stable else None
+        return refine(self.data, start, timing, margin, relocations, descents)
+
+    def _margin(self, share: float) -> Margin:
+        """A share of the distance between the lines around a pole."""
+        edges = np.unique(np.append(self.data.angles, 0))
+        middles, gaps = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        return lambda angles: np.maximum(share * np.interp(angles, middles, gaps), 1e-10)
+
+    def _room(self, timing: Timing) -> int:
+        """The most states that a model may have besides its delay."""
+        data = self.data
+        waiting = timing.delay * min(data.outputs, data.inputs)
+        if self.order is not None:
+            return self.order - waiting
+        each = data.unknowns(1, timing) - data.unknowns(0, timing)
+        determined = (0.7 * data.count - data.unknowns(0, timing)) // each
+        return int(np.clip(determined, 1, max(MOST_CHOSEN - waiting, MOST_CHOSEN // 2)))
+
+    def _earns(self, rich: Candidate, plain: Candidate) -> bool:
+        """Whether `rich` fits better by enough to pay for its further unknowns.
+
+        The noise is taken at the frequencies where the two differ, as it is seldom even.
+        """
+        data = self.data
+        extra = max(self._unknowns(rich) - self._unknowns(plain), 1)
+        change = data.power(rich.residual - plain.residual) + 1e-300
+        noise = data.noise(rich.residual) @ change / change.sum()
+        noise *= data.count / max(data.count - self._unknowns(rich), 1)
+        by_chance = (np.log(data.count) + 3) * noise
+        too_little = _WORTHWHILE * rich.cost / (data.outputs + data.inputs)
+        return bool(plain.cost - rich.cost > extra * max(by_chance, too_little) + EXACT)
+
+    def _unknowns(self, model: Candidate) -> int:
+        return self.data.unknowns(model.order, model.timing)
+
+    def _spread(self, order: int) -> Pair:
+        """A start that knows nothing: damped poles, spread as the lines are."""
+        angles, outputs = self.data.angles[self.data.angles > 0], self.data.outputs
+        count = (order + 1) // 2
+        even = np.quantile(angles, (np.arange(count) + 0.5) / count)
+        by_ratio = np.geomspace(angles[0], angles[-1], 2 * count + 1)[1::2]
+        return _modes(np.sqrt(even * by_ratio), 0.1, order, outputs)
+
+    def _larger(self, model: Candidate, order: int) -> Candidate | None:
+        """With more poles, which start where the error is largest."""
+        angles, added = self.data.angles, order - model.order
+        worst = angles[np.argmax(self.data.power(model.residual))]
+        worst = np.clip(worst, angles[angles > 0][0], 0.98 * np.pi)
+        near = worst * 0.97 ** np.arange((added + 1) // 2)
+        more = _modes(near, 0.03, added, self.data.outputs)
+        return self.fitted(pairs.side_by_side(model.pair, more), model.timing)
+
+    def _long_delay(self) -> int:
+        """A delay that is safely short of the true one. Poles can stand in for the rest."""
+        delays, costs = [], []
+        for delay in (0, *_LONG_DELAYS):
+            order = min(12, self._room(Timing(delay)))
+            if order < 1 or 4 * delay > self.data.count:
+                break
+            model = self.fitted(self._spread(order), Timing(delay), 4, 0)
+            delays.append(delay)
+            costs.append(model.cost if model else np.inf)
+            if min(costs) < min(0.3, costs[-1] / 2.5) or costs[-1] < 2 * EXACT:
+                break
+        first_good = next(i for i, cost in enumerate(costs) if cost <= 2 * min(costs))
+        return delays[max(first_good - 1, 0)]
+
+    def _grown(self, timing: Timing) -> Candidate:
+        """The first model that further states do not improve."""
+        step, room = 2 * self.data.outputs, self._room(timing)
+        best = last = None
+        idle = 0
+        for order in (*range(step, room, step), room):
+            model = self._larger(last, order) if last else None
+            if not (model and last and self._earns(model, last)):
+                model = _cheapest(model, self.fitted(self._spread(order), timing))
+            if model is None:
+                continue
+            idle = 0 if last and model.cost < 0.7 * last.cost else idle + step
+            if best is None or self._earns(model, best):
+                best, idle = model, 0
+            last = model
+            if best.error < EXACT or idle >= 6:
+                break
+        if best is None:
+            raise InputError("no model could be fitted to these data")
+        return best
+
+    def _truncated(self, model: Candidate, order: int) -> Pair:
+        B = self.data.input_matrices(model)[0]
+        return pairs.truncated(model.pair, B, order, self.data.angles, self.data.weights)
+
+    def _smaller(self, model: Candidate) -> Iterator[Candidate | None]:
+        """Attempts with fewer states. A mode's two states can only go together."""
+        for order in (model.order - 2, model.order - 1):
+            if order >= 1:
+                yield self.fitted(self._truncated(model, order), model.timing, 4)
+                if self.data.outputs == 1 and order <= 16:
+                    yield self.fitted(self._spread(order), model.timing)
+
+    def _simplest(self, model: Candidate) -> Candidate:
+        """With the fewest states, and then the highest relative degree, that fit as well."""
+        first = model
+
+        def as_good(plain: Candidate | None) -> bool:
+            return bool(plain and not self._earns(model, plain) and not self._earns(first, plain))
+
+        while smaller := next(filter(as_good, self._smaller(model)), None):
+            model = smaller
+        while True:
+            timing = model.timing._replace(degree=model.timing.degree + 1)
+            later = self.fitted(model.pair, timing, 3)
+            if later is None or not as_good(later):
+                return model
+            model = later
+
+    def _with_best_delay(self, model: Candidate) -> Candidate:
+        """Lengthen the delay a sample at a time, until the fit suffers."""
+        best = model = self._simplest(model)
+        idle = 0
+        while idle < 4:
+            timing = Timing(model.timing.delay + 1)
+            room = self._room(timing)
+            if room < 1:
+                break
+            start = model.pair if model.order <= room else self._truncated(model, room)
+            delayed = self.fitted(start, timing, 4)
+            if delayed is None or delayed.cost > 2 * best.cost + 10 * EXACT:
+                break
+            simplest, idle = self._simplest(delayed), idle + 1
+            model = simplest
+            if self._unknowns(simplest) < self._unknowns(best):
+                wins = not self._earns(best, simplest)
+            else:
+                wins = self._earns(simplest, best)
+            if wins:
+                best, idle = simplest, 0
+            elif self._earns(best, delayed):
+                break
+        return best
+
+    def _damped(self, model: Candidate) -> Candidate:
+        """Blunt any peak that hides between two lines, unless the data call for it."""
+        if not self.stable:
+            return model
+        poles = np.linalg.eigvals(model.pair.A)
+        for margin in map(self._margin, (0.25, 0.05, 0.01)):
+            if np.all(1 - np.abs(poles) >= margin(np.abs(np.angle(poles)))):
+                break
+            damped = refine(self.data, model.pair, model.timing, margin, 0, 4)
+            if damped and not self._earns(model, damped):
+                return damped
+        return model
+
+
+def _cheapest(*models: Candidate | None) -> Candidate | None:
+    return min(filter(None, models), key=lambda model: model.cost, default=None)
+
+
+def _modes(angles: np.ndarray, damping: float, order: int, outputs: int) -> Pair:
+    """A mode at each angle, seen by the outputs in turn. With an odd order the first is real."""
+    parts = []
+    for index, angle in enumerate(angles):
+        pole = np.exp(angle * (1j - damping))
+        real = index == 0 and order % 2
+        A, C = pairs.from_poles(np.array([np.exp(-angle) + 0j] if real else [pole, pole.conj()]))
+        parts.append(Pair(A, np.eye(outputs)[:, [index % outputs]] * C))
+    return pairs.side_by_side(*parts)
