@@ -18,6 +18,8 @@ from .analysis.weighted import lambda_norm as lambda_norm
 from .analysis.weighted import signal_lambda_norm as signal_lambda_norm
 from .api.batch import sweep as sweep
 from .api.batch import tune as tune
+from .api.fitting import FittedPlant as FittedPlant
+from .api.fitting import fit as fit
 from .api.results import Results as Results
 from .api.results import open_results as open_results
 from .api.single import Run as Run

@@ -68,9 +68,38 @@ def parser() -> argparse.ArgumentParser:
         "--probe", action="store_true", help="model-free law: write its extra experiment's input"
     )
     extra.add_argument("--probed", metavar="FILE", help="model-free law: that experiment's output")
+    summary = "fit a stable state-space model to a frequency response, or to logged trials"
+    _add_fit_flags(
+        commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
+    )
     example = commands.add_parser("example", help="list the bundled studies, or write one here")
     example.add_argument("name", nargs="?", metavar="NAME")
     return root
+
+
+def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument("--response", metavar="FILE", help="a measured frequency response")
+    for flag, side in (("--applied", "input"), ("--measured", "output")):
+        fit.add_argument(
+            flag, action="append", metavar="FILE", help=f"a trial's {side}; repeat it for more"
+        )
+    fit.add_argument("--dt", type=float, help="the sample time, if the files do not state it")
+    fit.add_argument("--order", type=int, metavar="N", help="the number of states; default: chosen")
+    fit.add_argument(
+        "--relative",
+        action=argparse.BooleanOptionalAction,
+        help="fit each line's relative error; default: where that adds little to the misfit",
+    )
+    fit.add_argument("--applied-columns", metavar="A,B", help="the columns of the applied logs")
+    fit.add_argument("--columns", metavar="A,B", help="the columns of the measured logs")
+    fit.add_argument("--sheet", metavar="NAME", help="the worksheet of a workbook")
+    fit.add_argument(
+        "-o",
+        "--output",
+        default="model.mat",
+        metavar="FILE",
+        help="a .mat, .npz or .json file; default: model.mat",
+    )
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -15,6 +15,7 @@ _KINDS = {
     "frequency": "freq freqs frequency frequencies frequenz omega ω",
 }
 _DEGREES, _RADIANS = {"deg", "degs", "degree", "degrees", "°"}, {"rad", "rads", "radian", "radians"}
+_ANGULAR = {"w", "omega", "ω", "angular"}
 _PER_SECOND = re.compile(r"rad(?:ian)?s?[ _]*(?:/|per|p|_)[ _]*s(?:ec(?:ond)?)?(?![a-z])|rad s-1")
 _OUTPUT = re.compile(r"(?<![a-z])(?:y|out|output)[ _]?(\d+)")
 _INPUT = re.compile(r"(?<![a-z])(?:u|in|input)[ _]?(\d+)")
@@ -32,9 +33,13 @@ class Heading(NamedTuple):
     def hertz(self) -> float | None:
         """The size of a frequency's unit. None if the name suggests one that it does not state."""
         stated = [size for unit, size in _HERTZ.items() if unit in self.words]
-        if stated or self.words & {"w", "omega", "ω", "angular", "mhz", "normalized", *_RADIANS}:
+        if stated or self.words & {"mhz", "sample", "normalized", *_ANGULAR, *_RADIANS}:
             return stated[0] if len(stated) == 1 else None
         return 1.0
+
+    @property
+    def is_bare_omega(self) -> bool:
+        return bool(self.words) and self.words <= _ANGULAR
 
     @property
     def radians(self) -> float | None:
@@ -45,8 +50,9 @@ class Heading(NamedTuple):
 
 
 def read_heading(title: str) -> Heading:
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z]|dB)", " ", title).lower()  # "FreqHz" is two words
-    words = frozenset(re.findall(r"rad/s|°|[^\W\d_]+", _PER_SECOND.sub(" rad/s ", text)))
+    text = re.sub(r"[kKmM]Hz|dB", lambda unit: f" {unit[0].lower()} ", title)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()  # "FreqHz" is two words
+    words = frozenset(re.findall(r"rad/s(?![a-z])|°|[^\W\d_]+", _PER_SECOND.sub(" rad/s ", text)))
     return Heading(_kind(text, words), words, _channel(text))
 
 

@@ -1,5 +1,6 @@
 """Measured frequency responses, from tables and from array files."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -92,6 +93,9 @@ class _Part(NamedTuple):
 
 
 def _in_hertz(numbers: np.ndarray, heading: Heading, title: str) -> np.ndarray:
+    if heading.is_bare_omega:
+        warnings.warn(f"{shorten(title)} states no unit; it was taken as rad/s", stacklevel=2)
+        return numbers / (2 * np.pi)
     if heading.hertz is None:
         raise InputError(
             f"{shorten(title)} does not say whether it is in Hz or rad/s; "
@@ -174,6 +178,9 @@ def _from_variables(variables: Variables, lines_last: bool) -> Response:
     vectors = [p for p in parts if np.isrealobj(p.numbers) and p.numbers.squeeze().ndim == 1]
     clocks = [part for part in vectors if part.heading.kind == "frequency"]
     clocks = [part for part in clocks if part.heading.hertz] or clocks
+    if not clocks and len(vectors) == 1 and len(parts) == 2 and not vectors[0].heading.kind:
+        clocks = vectors
+        warnings.warn(f"{shorten(clocks[0].title)} was taken as frequencies in Hz", stacklevel=2)
     if not clocks:
         raise InputError(f"needs a vector named 'frequency', in Hz; it has {found}")
     frequencies = [_stated_hertz(part, variables) for part in clocks]

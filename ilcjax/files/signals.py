@@ -19,7 +19,14 @@ from ilcjax.files.cells import sheet_or_text_rows
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.selection import Wanted, select
 from ilcjax.files.table import Table, describe_gap, parse_table
-from ilcjax.files.variables import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
+from ilcjax.files.variables import (
+    EXPORT_ADVICE,
+    OBJECT,
+    Variables,
+    as_real,
+    read_variables,
+    stated_sample_time,
+)
 
 _FREQUENCY_WORDS = {"freq", "frequency", "frequencies", "frequenz", "hz", "khz", "rad/s", "omega"}
 _RESPONSE_WORDS = {"db", "imag", "imaginary"}
@@ -69,6 +76,16 @@ class SignalFile:
             table = self._table(variables, None)
             _refuse_frequency_table(table, self.columns)
             return self._signal(table, (), None)
+
+    def stated_sample_time(self) -> float | None:
+        """That of an array file with a Ts."""
+        with located(file=self.path):
+            return stated_sample_time(self._variables() or {}) or None
+
+    def time_step(self) -> float | None:
+        """The step of a column of times, in seconds."""
+        with located(file=self.path), np.errstate(all="ignore"):
+            return timing.time_step(self._table(self._variables(), None))
 
     def _variables(self) -> Variables | None:
         return read_variables(self.content, Path(self.path).suffix.lower())

@@ -33,6 +33,26 @@ def looks_like_clock(values: np.ndarray) -> bool:
     return bool(np.mean(np.abs(steps - usual) <= 0.02 * usual) >= 0.8)
 
 
+def time_step(table: Table) -> float | None:
+    """The mean step of the column that is headed as time, or of a first one with no heading."""
+    height, width = table.values.shape
+    columns = [j for j in range(width) if kind_by_name(table, j) == "time"]
+    if width > 1 and not table.name(0) and looks_like_clock(table.values[:, 0]):
+        columns.append(0)
+    if not columns or height < 2:
+        return None
+    times = _in_seconds(table, columns[0])
+    step = float(f"{(times[-1] - times[0]) / (height - 1):.12g}")
+    return step if 0 < step < np.inf else None
+
+
+def _in_seconds(table: Table, column: int) -> np.ndarray:
+    units = [
+        match[2] for label in table.labels[column] if (match := _UNIT.fullmatch(label.lower()))
+    ]
+    return table.values[:, column] * (_SECONDS.get(units[0], 1.0) if units else 1.0)
+
+
 def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -> None:
     """Refuse a column whose steps are uneven, or are not `dt`.
 
@@ -42,10 +62,7 @@ def check_clock(table: Table, column: int, kind: str | None, dt: float | None) -
     values = table.values[:, column]
     if not np.isfinite(values).all():
         raise InputError(describe_gap(table, int(np.argmin(np.isfinite(values))), column))
-    units = [
-        match[2] for label in table.labels[column] if (match := _UNIT.fullmatch(label.lower()))
-    ]
-    values = values * (_SECONDS.get(units[0], 1.0) if units else 1.0)
+    values = _in_seconds(table, column)
     if len(values) < 2:
         return
     steps = np.diff(values)

@@ -9,6 +9,7 @@ from ilcjax.fitting.search import MOST_ASKED
 Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 _REAL = (int, float, np.integer, np.floating)
+_ORDERS = range(1, MOST_ASKED + 1)
 
 
 def checked_settings(dt: float, order: int | None) -> tuple[float, int | None]:
@@ -20,9 +21,6 @@ def checked_settings(dt: float, order: int | None) -> tuple[float, int | None]:
         cause = f"must be a whole number from 1 to {MOST_ASKED}, not {shorten(order)}"
         raise InputError(cause, "order")
     return float(dt), int(order)
-
-
-_ORDERS = range(1, MOST_ASKED + 1)
 
 
 def assembled(

@@ -21,6 +21,7 @@ from ilcjax.fitting.regression import EXACT, Candidate, Design, Regression, Timi
 
 _ROUND_OFF = 1e-27  # a squared relative error that no step can lower
 _SETTLED = 3e-3  # a step that lowers the cost by a smaller share is the last
+_LARGE = 1e6  # with more equations times unknowns, the steps are given up sooner
 _MANY_UNKNOWNS = 60  # beyond these, noisy problems use the normal equations, which are faster
 # What a wild step can end in. It is then dropped.
 _FAILURES = (np.linalg.LinAlgError, ValueError, FloatingPointError)
@@ -55,9 +56,9 @@ def refine(
     best = current = solve(start, 0)
     if best is None or current is None:
         return None
-    idle = 0
+    idle, large = 0, data.count * data.unknowns(len(start.A), timing) > _LARGE
     for _ in range(relocations):
-        if best.model.error < _ROUND_OFF or idle == 2:
+        if best.model.error < _ROUND_OFF or idle == (1 if large else 2):
             break
         current = solve(_steps(data, current, relocating=True)(0), 0)
         if current is None:
@@ -67,7 +68,7 @@ def refine(
         best = current if _plain_cost(after) < _plain_cost(before) else best
     if best.model.error < EXACT / 100 or not descents:
         return best.model
-    return min(best.model, _descend(data, best, solve, descents), key=_plain_cost)
+    return min(best.model, _descend(data, best, solve, descents, large), key=_plain_cost)
 
 
 def _plain_cost(model: Candidate) -> float:
@@ -76,10 +77,14 @@ def _plain_cost(model: Candidate) -> float:
 
 
 def _descend(
-    data: Regression, current: _Solved, solve: Callable[[Pair, float], _Solved | None], steps: int
+    data: Regression,
+    current: _Solved,
+    solve: Callable[[Pair, float], _Solved | None],
+    steps: int,
+    large: bool,
 ) -> Candidate:
     """Levenberg–Marquardt. The unseen equations weigh in proportion to the error that is left."""
-    if current.model.excess > _SETTLED:
+    if current.model.excess > 0.01:
         current = solve(current.model.pair, current.model.error) or current
     damping = 1e-2
     for _ in range(steps):
@@ -92,7 +97,10 @@ def _descend(
                 current, damping = trial, damping / 5
                 break
             damping *= 10
-        if after > (1 - _SETTLED) * before or current.model.error < _ROUND_OFF:
+        if (
+            after > (1 - _SETTLED * (5 if large else 1)) * before
+            or current.model.error < _ROUND_OFF
+        ):
             break
     return current.model
 

@@ -4,10 +4,12 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from ilcjax.fitting.pairs import Pair
 
 EXACT = 1e-20  # a squared relative error that is as good as none
+NEIGHBOURS = 15  # lines over which the noise is averaged
 
 
 class Timing(NamedTuple):
@@ -108,3 +110,7 @@ class Regression(ABC):
         first = model.timing.silent_states(self.outputs)
         both[first : first + free.shape[1]] = free.T
         return both[: model.order], both[model.order :]
+
+
+def averaged(power: np.ndarray) -> np.ndarray:
+    return convolve1d(power, np.full(NEIGHBOURS, 1 / NEIGHBOURS), mode="mirror")

@@ -4,17 +4,16 @@ import dataclasses
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import convolve1d, median_filter
+from scipy.ndimage import median_filter
 from threadpoolctl import threadpool_limits
 
 from ilcjax.core.errors import InputError
 from ilcjax.fitting.assembly import assembled, checked_settings, transposed
 from ilcjax.fitting.pairs import Pair, state_responses
-from ilcjax.fitting.regression import Candidate, Design, Regression, Timing
+from ilcjax.fitting.regression import NEIGHBOURS, Candidate, Design, Regression, Timing, averaged
 from ilcjax.fitting.result import Fit
 from ilcjax.fitting.search import Search
 
-_NEIGHBOURS = 15  # lines over which the noise is averaged
 _UNSEEN_LINES = 60
 # Above the last line, a response as large as that of the last octave adds this share to the error.
 _CAUTION = 0.05
@@ -53,12 +52,30 @@ def fit_response(
     weights = _inverse_sizes(scaled) if relative else np.ones(len(scaled))
     data = Lines(np.minimum(2 * np.pi * dt * frequencies, np.pi), scaled, weights)
     with threadpool_limits(1):  # faster on such thin matrices, and the same on any number of cores
-        model = Search(data, stable, order).best()
+        search = Search(data, stable, order)
+        model = search.best()
+        doubt = search.doubt(model)
     matrices = assembled(data, model, rows, columns)
-    fit = Fit(*(transposed(matrices) if tall else matrices), dt, np.nan, sum(model.timing))
+    fit = Fit(*(transposed(matrices) if tall else matrices), dt, np.nan, sum(model.timing), doubt)
     error = (fit.response(frequencies) - values) / np.abs(values).max()
     misfit = np.linalg.norm(error) / np.linalg.norm(values / np.abs(values).max())
     return dataclasses.replace(fit, misfit=float(misfit))
+
+
+def fit_with_either_weighting(
+    frequencies: np.ndarray, values: np.ndarray, dt: float, order: int | None
+) -> Fit:
+    """Relative errors are fitted if the response spans decades, and that adds little misfit.
+
+    The misfit hardly sees the small lines, but a learning law that inverts the model does.
+    """
+    plain = fit_response(frequencies, values, dt, order=order)
+    sizes = np.linalg.norm(values, axis=(1, 2))
+    if sizes.max() < 100 * np.quantile(sizes, 0.1):
+        return plain
+    relative = fit_response(frequencies, values, dt, order=order, relative=True)
+    allowed = max(1.2 * plain.misfit, min(5 * plain.misfit, 0.03), 1e-6)
+    return relative if relative.misfit <= allowed else plain
 
 
 def _checked(frequencies: ArrayLike, values: ArrayLike, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -150,14 +167,10 @@ class Lines(Regression):
         # Noise differs from one line to the next, and a model's error hardly does.
         by_line = residual.reshape(-1, len(self.angles), 2)
         rough = self.power(np.diff(by_line, axis=1, prepend=by_line[:, 1:2])) / 2
-        power = np.minimum(_averaged(rough), _averaged(self.power(residual)))
+        power = np.minimum(averaged(rough), averaged(self.power(residual)))
         # Noise may also be a share of each line, and so be far larger at a peak than beside it.
-        share = median_filter(rough / self._squares, _NEIGHBOURS, mode="mirror")
+        share = median_filter(rough / self._squares, NEIGHBOURS, mode="mirror")
         return np.maximum(power, share * self._squares) / (2 * self.outputs * self.inputs)
-
-
-def _averaged(power: np.ndarray) -> np.ndarray:
-    return convolve1d(power, np.full(_NEIGHBOURS, 1 / _NEIGHBOURS), mode="mirror")
 
 
 def _real(rows: np.ndarray) -> np.ndarray:

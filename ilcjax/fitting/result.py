@@ -1,11 +1,14 @@
 """A fitted model."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ilcjax.fitting.pairs import Pair, state_responses
+
+Doubt = Literal["unstable", "integrating"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,7 +16,7 @@ class Fit:
     """x(n+1) = A·x(n) + B·u(n) and y(n) = C·x(n) + D·u(n), at the sample time `dt`.
 
     `misfit` is the norm of the error, as a share of the data's. The Markov parameters before lag
-    `degree` are exactly zero.
+    `degree` are exactly zero. `doubt` says if the data look like those of no stable system.
     """
 
     A: np.ndarray
@@ -23,6 +26,11 @@ class Fit:
     dt: float
     misfit: float
     degree: int
+    doubt: Doubt | None = None
+
+    @property
+    def matrices(self) -> dict[str, np.ndarray]:
+        return {"A": self.A, "B": self.B, "C": self.C, "D": self.D}
 
     @property
     def order(self) -> int:

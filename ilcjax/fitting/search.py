@@ -16,10 +16,13 @@ from ilcjax.fitting import pairs
 from ilcjax.fitting.pairs import Margin, Pair
 from ilcjax.fitting.refinement import refine
 from ilcjax.fitting.regression import EXACT, Candidate, Regression, Timing
+from ilcjax.fitting.result import Doubt
 
 MOST_CHOSEN = 48  # states; only a long delay takes a chosen order beyond this
 MOST_ASKED = 200
-_WORTHWHILE = 0.01  # the share of the squared error that a state must remove
+# By what factor a state must divide the squared error, against log10 of the misfit without it.
+# Smooth data, such as a continuous system's, would otherwise take ever more states for more digits.
+_WORTHWHILE = ((-6, -3, -2), (8, 1.5, 1.01))
 _LONG_DELAYS = (8, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256)
 
 
@@ -51,6 +54,23 @@ class Search:
         margin = self._margin(1e-6) if self.stable else None
         return refine(self.data, start, timing, margin, relocations, descents)
 
+    def doubt(self, model: Candidate) -> Doubt | None:
+        """Why no stable model suits the data, if none does."""
+        if not self.stable:
+            return None
+        B, D = self.data.input_matrices(model)
+        ends = np.array([0, self.data.angles[self.data.angles > 0][0]])
+        still, slowest = np.linalg.norm(
+            pairs.state_responses(model.pair, ends).T @ B + D, axis=(1, 2)
+        )
+        if model.error > 1e-4:
+            free = refine(self.data, model.pair, Timing(model.timing.delay), None, 4, 2)
+            if free and free.error < model.error / 4:
+                poles = np.linalg.eigvals(free.pair.A)
+                if np.any((np.abs(poles) > 1) & (np.abs(poles - 1) > 0.1 * ends[1])):
+                    return "unstable"
+        return "integrating" if still > 3 * slowest else None
+
     def _margin(self, share: float) -> Margin:
         """A share of the distance between the lines around a pole."""
         edges = np.unique(np.append(self.data.angles, 0))
@@ -67,21 +87,22 @@ class Search:
         determined = (0.7 * data.count - data.unknowns(0, timing)) // each
         return int(np.clip(determined, 1, max(MOST_CHOSEN - waiting, MOST_CHOSEN // 2)))
 
-    def _earns(self, rich: Candidate, plain: Candidate) -> bool:
-        """Whether `rich` fits better by enough to pay for its further unknowns.
+    def earns(self, rich: Candidate, plain: Candidate, extra: int | None = None) -> bool:
+        """Whether `rich` fits better by enough to pay for its `extra` unknowns.
 
         The noise is taken at the frequencies where the two differ, as it is seldom even.
         """
         data = self.data
-        extra = max(self._unknowns(rich) - self._unknowns(plain), 1)
+        extra = max(self.unknowns(rich) - self.unknowns(plain) if extra is None else extra, 1)
         change = data.power(rich.residual - plain.residual) + 1e-300
         noise = data.noise(rich.residual) @ change / change.sum()
-        noise *= data.count / max(data.count - self._unknowns(rich), 1)
+        noise *= data.count / max(data.count - self.unknowns(rich), 1)
         by_chance = (np.log(data.count) + 3) * noise
-        too_little = _WORTHWHILE * rich.cost / (data.outputs + data.inputs)
-        return bool(plain.cost - rich.cost > extra * max(by_chance, too_little) + EXACT)
+        states = extra / (data.outputs + data.inputs)
+        worthwhile = np.interp(np.log10(plain.cost) / 2, *_WORTHWHILE) ** min(states, 8)
+        return bool(plain.cost > max(rich.cost + extra * by_chance, rich.cost * worthwhile) + EXACT)
 
-    def _unknowns(self, model: Candidate) -> int:
+    def unknowns(self, model: Candidate) -> int:
         return self.data.unknowns(model.order, model.timing)
 
     def _spread(self, order: int) -> Pair:
@@ -123,12 +144,13 @@ class Search:
         idle = 0
         for order in (*range(step, room, step), room):
             model = self._larger(last, order) if last else None
-            if not (model and last and self._earns(model, last)):
+            # A fresh start may escape a poor minimum, but costs much at high orders.
+            if not (model and last and (order > 24 or self.earns(model, last))):
                 model = _cheapest(model, self.fitted(self._spread(order), timing))
             if model is None:
                 continue
-            idle = 0 if last and model.cost < 0.7 * last.cost else idle + step
-            if best is None or self._earns(model, best):
+            idle = 0 if last and 1e-6 < model.cost < 0.7 * last.cost else idle + step
+            if best is None or self.earns(model, best):
                 best, idle = model, 0
             last = model
             if best.error < EXACT or idle >= 6:
@@ -154,7 +176,7 @@ class Search:
         first = model
 
         def as_good(plain: Candidate | None) -> bool:
-            return bool(plain and not self._earns(model, plain) and not self._earns(first, plain))
+            return bool(plain and not self.earns(model, plain) and not self.earns(first, plain))
 
         while smaller := next(filter(as_good, self._smaller(model)), None):
             model = smaller
@@ -180,13 +202,13 @@ class Search:
                 break
             simplest, idle = self._simplest(delayed), idle + 1
             model = simplest
-            if self._unknowns(simplest) < self._unknowns(best):
-                wins = not self._earns(best, simplest)
+            if self.unknowns(simplest) < self.unknowns(best):
+                wins = not self.earns(best, simplest)
             else:
-                wins = self._earns(simplest, best)
+                wins = self.earns(simplest, best)
             if wins:
                 best, idle = simplest, 0
-            elif self._earns(best, delayed):
+            elif self.earns(best, delayed):
                 break
         return best
 
@@ -199,7 +221,7 @@ class Search:
             if np.all(1 - np.abs(poles) >= margin(np.abs(np.angle(poles)))):
                 break
             damped = refine(self.data, model.pair, model.timing, margin, 0, 4)
-            if damped and not self._earns(model, damped):
+            if damped and not self.earns(model, damped):
                 return damped
         return model
 

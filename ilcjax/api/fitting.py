@@ -1,0 +1,270 @@
+"""Fitting a plant to measurements."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ilcjax.core.checks import as_array
+from ilcjax.core.errors import InputError, located
+from ilcjax.files.logs import APPLIED_NAMES, MEASURED_NAMES, logged_sample_time
+from ilcjax.files.reading import read_bytes
+from ilcjax.files.responses import Response, checked_response, lines_first, read_response
+from ilcjax.files.signals import SignalFile
+from ilcjax.fitting.response import fit_response, fit_with_either_weighting
+from ilcjax.fitting.result import Fit
+from ilcjax.fitting.trials import Trial, fit_trials
+from ilcjax.plants.base import Plant
+from ilcjax.plants.state_space import as_sample_time, require_same_sample_time, state_space
+
+_POOR = 0.2  # a misfit that draws a warning
+_NARROW = 0.125  # and an input that has nothing above this share of the sample rate
+_LONGEST_TAIL = 0.1  # the share of a trial by which its measured log may go on after the input
+_DOUBTS = {
+    "integrating": "the data look integrating, or slowly unstable: the response still rises at "
+    "the lowest frequency, so no stable model fits below it",
+    "unstable": "the data look unstable, or their phase leads as no causal system's can, "
+    "so no stable model fits",
+}
+
+
+@runtime_checkable
+class ResponseData(Protocol):
+    """What python-control's `frd` returns."""
+
+    omega: np.ndarray
+    dt: float | bool | None
+
+
+ResponseSource: TypeAlias = str | Path | ResponseData | tuple[ArrayLike, ArrayLike]
+Log: TypeAlias = str | Path | ArrayLike
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPlant:
+    """What `fit` returns.
+
+    Attributes:
+        plant: The stable, discrete state-space plant.
+        misfit: The norm of the model's error, as a share of the data's. For trials it is the root
+            mean square error in samples that the fit did not see, over the output's standard
+            deviation.
+        order: The number of states, with those of any delay.
+        relative_degree: The number of samples before the output responds.
+        dt: The sample time.
+        matrices: A, B, C and D by name.
+    """
+
+    plant: Plant = field(repr=False)
+    misfit: float
+    order: int
+    relative_degree: int
+    dt: float
+    matrices: dict[str, np.ndarray] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A fit beside its data: a response, or else trials with the model's output in each."""
+
+    fit: Fit
+    response: Response | None = None
+    trials: Sequence[Trial] = ()
+    simulated: Sequence[np.ndarray] = ()
+    seen: Sequence[int] = ()
+    band: float = np.inf
+
+
+def fit(
+    response: ResponseSource | None = None,
+    *,
+    applied: Log | Sequence[Log] | None = None,
+    measured: Log | Sequence[Log] | None = None,
+    dt: float | None = None,
+    order: int | None = None,
+    relative: bool | None = None,
+    applied_columns: list[str | int] | None = None,
+    columns: list[str | int] | None = None,
+    sheet: str | None = None,
+) -> FittedPlant:
+    """Fit a stable, discrete state-space plant to a frequency response, or to logged trials.
+
+    The model G minimises Σ ‖G(exp(2πj·f·dt)) − measured(f)‖² over the lines, or Σ ‖y − G·u‖² over
+    the samples. A trial may have an offset, and may start in motion. About the last quarter of
+    each is kept from the fit, to judge it. A delay is found from the data, and is exact in the
+    model. It warns if the data look unstable or integrating, if the misfit is above 20%, or if
+    the trials' input is too smooth to show the response.
+
+    Args:
+        response: A file, python-control's `frd`, or the pair (frequencies in Hz, complex values).
+            The values have the shape (lines,) or (lines, outputs, inputs).
+        applied: A trial's input, as a file or an array of shape (samples,) or (samples, inputs).
+            For several trials, a list of files or of NumPy arrays.
+        measured: The output of each, likewise. Row n of both is the same instant.
+        dt: The sample time, if the data do not state it. Trials without one take 1.
+        order: The number of states. By default, the fewest that fit as well as more would.
+        relative: Whether to fit each line's relative error, which suits a response that spans
+            decades. By default it is, where that adds little to the misfit.
+        applied_columns: The columns of the applied logs, by name or by position counted from 0.
+        columns: Those of the measured logs.
+        sheet: The name of the worksheet, for a workbook with numbers on several.
+
+    Returns:
+        The plant, with its order and misfit.
+
+    Examples:
+        >>> import ilcjax as ilc
+        >>> import numpy as np
+        >>> hertz = np.linspace(1, 400, 50)
+        >>> z = np.exp(2j * np.pi * hertz * 0.001)
+        >>> fitted = ilc.fit((hertz, 0.1 / (z * (z - 0.9))), dt=0.001)
+        >>> fitted.order, fitted.relative_degree, fitted.misfit < 1e-9
+        (2, 2, True)
+    """
+    evidence = with_evidence(
+        response, applied, measured, dt, order, relative, applied_columns, columns, sheet
+    )
+    model = evidence.fit
+    for doubt in doubts(evidence):
+        warnings.warn(doubt, stacklevel=2)
+    plant = state_space(model.A, model.B, model.C, model.D, dt=model.dt)
+    return FittedPlant(plant, model.misfit, model.order, model.degree, model.dt, model.matrices)
+
+
+def with_evidence(
+    response: ResponseSource | None,
+    applied: Log | Sequence[Log] | None,
+    measured: Log | Sequence[Log] | None,
+    dt: float | None,
+    order: int | None,
+    relative: bool | None,
+    applied_columns: list[str | int] | None,
+    columns: list[str | int] | None,
+    sheet: str | None,
+) -> Evidence:
+    """The work of `fit`, with what a plot needs."""
+    dt = as_sample_time(dt)
+    if response is not None and applied is None and measured is None:
+        if columns or applied_columns:
+            key = "columns" if columns else "applied_columns"
+            raise InputError("is for logged trials; a response's header names its columns", key)
+        return _of_response(response, dt, order, relative, sheet)
+    if response is not None or applied is None or measured is None:
+        raise InputError("give either a response, or both the applied and the measured logs")
+    if relative:
+        raise InputError("is for a frequency response, not for logged trials", "relative")
+    inputs = _opened(applied, "applied", applied_columns, sheet)
+    outputs = _opened(measured, "measured", columns, sheet)
+    if len(inputs) != len(outputs):
+        raise InputError(f"has {len(outputs)} trials, but {len(inputs)} were applied", "measured")
+    files = [log for log in (*inputs, *outputs) if isinstance(log, SignalFile)]
+    dt = logged_sample_time(files, dt)
+    trials = _trials(inputs, outputs)
+    model, simulated, seen, band = fit_trials(trials, dt or 1.0, order=order)
+    return Evidence(model, None, trials, simulated, seen, band)
+
+
+def doubts(evidence: Evidence) -> list[str]:
+    model, found = evidence.fit, []
+    if model.doubt:
+        found.append(f"{_DOUBTS[model.doubt]}; fit the closed loop instead")
+    elif model.misfit > _POOR:
+        found.append(
+            f"the model misses the data by {model.misfit:.0%}; they may be noisy, nonlinear or "
+            "unstable, or the order too low"
+        )
+    if evidence.band * model.dt < _NARROW:
+        found.append(
+            f"above {evidence.band:.3g} Hz the input is too weak to show the response, so the "
+            "model is a guess there; add a trial with noise or a chirp, or keep the Q-filter below"
+        )
+    return found
+
+
+def _of_response(
+    source: ResponseSource,
+    dt: float | None,
+    order: int | None,
+    relative: bool | None,
+    sheet: str | None,
+) -> Evidence:
+    with located(file=str(source) if isinstance(source, str | Path) else ""):
+        response = _as_response(source, sheet)
+        require_same_sample_time(response.sample_time, dt)
+        dt = response.sample_time or dt
+        if dt is None:
+            raise InputError("must be given, as the response states no sample time", "dt")
+        frequencies, values, _ = response
+        if relative is None:
+            return Evidence(fit_with_either_weighting(frequencies, values, dt, order), response)
+        model = fit_response(frequencies, values, dt, order=order, relative=relative)
+        return Evidence(model, response)
+
+
+def _as_response(source: ResponseSource, sheet: str | None) -> Response:
+    if isinstance(source, str | Path):
+        return read_response(read_bytes(Path(source)), Path(source).suffix, sheet)
+    with located("response"):
+        if isinstance(source, ResponseData):
+            # python-control renamed `fresp` in 0.10.2.
+            values = getattr(source, "frdata" if hasattr(source, "frdata") else "fresp")
+            own = float(source.dt) if source.dt and source.dt is not True else None
+            return checked_response(source.omega / (2 * np.pi), values.transpose(2, 0, 1), own)
+        try:
+            hertz, values = source
+            values = np.asarray(values, complex)
+        except (TypeError, ValueError):
+            cause = "must be a file, python-control's frd, or the pair (frequencies, values)"
+            raise InputError(cause) from None
+        frequencies = np.ravel(as_array(hertz, "frequencies", float))
+        values = lines_first(values, len(frequencies), False, "values")
+        return checked_response(frequencies, values, None)
+
+
+def _opened(
+    logs: Log | Sequence[Log], key: str, columns: list[str | int] | None, sheet: str | None
+) -> list[SignalFile | np.ndarray]:
+    """One entry for each trial. A list of plain numbers, or of rows of them, is one trial."""
+    usual = APPLIED_NAMES if key == "applied" else MEASURED_NAMES
+
+    def opened(log: object) -> SignalFile | np.ndarray:
+        if isinstance(log, str | Path):
+            return SignalFile.open(Path(log), columns=columns, sheet=sheet, usual_names=usual)
+        signal = np.asarray(as_array(log, key, float))
+        signal = signal[:, None] if signal.ndim == 1 else signal
+        if signal.ndim != 2 or not 0 < signal.shape[1] < len(signal):
+            raise InputError(f"has shape {signal.shape}, but needs a row for each sample", key)
+        return signal
+
+    if isinstance(logs, list | tuple) and logs and _is_whole_log(logs[0]):
+        return [opened(log) for log in logs]
+    return [opened(logs)]
+
+
+def _is_whole_log(entry: object) -> bool:
+    return isinstance(entry, str | Path) or getattr(entry, "ndim", 0) > 0
+
+
+def _trials(
+    inputs: list[SignalFile | np.ndarray], outputs: list[SignalFile | np.ndarray]
+) -> list[Trial]:
+    trials: list[Trial] = []
+    for logs in zip(inputs, outputs):
+        u, y = (log.samples() if isinstance(log, SignalFile) else log for log in logs)
+        names = [log.path if isinstance(log, SignalFile) else "" for log in logs]
+        if not len(u) <= len(y) <= len(u) * (1 + _LONGEST_TAIL):
+            cause = f"has {len(y)} rows, but {len(u)} were applied in trial {len(trials) + 1}"
+            raise InputError(cause, "measured", names[1])
+        if np.array_equal(u, y):
+            cause = "is the same as the applied log; choose the columns of each"
+            raise InputError(cause, "measured", names[1])
+        trials.append(Trial(u, y[: len(u)]))
+        for key, name, first, signal in zip(Trial._fields, names, trials[0], trials[-1]):
+            if signal.shape[1] != first.shape[1]:
+                cause = f"has {signal.shape[1]} channels, but the first trial has {first.shape[1]}"
+                raise InputError(cause, key, name)
+    return trials

@@ -1,0 +1,75 @@
+"""ilcjax fit"""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from ilcjax.api.fitting import Evidence, doubts, with_evidence
+from ilcjax.core.errors import InputError, located
+from ilcjax.files.model_writing import require_model_suffix, write_model
+from ilcjax.files.writing import atomically
+from ilcjax.report import bode, style
+
+_FLAGS = ("applied", "measured", "dt", "order", "relative", "applied_columns", "columns")
+
+
+def execute(arguments: Namespace) -> int:
+    output = Path(arguments.output)
+    with located("-o"):
+        require_model_suffix(output)
+    plot = output.with_suffix(".png")
+    sources = [arguments.response, *(arguments.applied or []), *(arguments.measured or [])]
+    for source in map(Path, filter(None, sources)):
+        for path in (output, plot):
+            if path.exists() and source.exists() and path.samefile(source):
+                cause = "is one of this command's own inputs; choose another name"
+                raise InputError(cause, "-o", str(path))
+    evidence = _fitted(arguments)
+    model, response = evidence.fit, evidence.response
+    if response is None:
+        drawing = bode.trials_figure(model, evidence.trials, evidence.simulated, evidence.seen)
+        unseen = sum(len(trial.applied) for trial in evidence.trials) - sum(evidence.seen)
+        judged = f"on the {unseen:,} samples that the fit did not see"
+    else:
+        drawing = bode.response_figure(model, response.frequencies, response.values)
+        low, high = response.frequencies[[0, -1]]
+        judged = f"over {len(response.frequencies):,} lines from {low:.4g} to {high:.4g} Hz"
+    picture = style.png(drawing)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    write_model(output, model.matrices, model.dt)
+    with atomically(plot) as file:
+        file.write(picture)
+    print(f"Wrote the model to {output}, and its Bode plot to {plot}.")
+    outputs, inputs = model.D.shape
+    print(
+        f"It is stable, {outputs}×{inputs}, of order {model.order} and relative degree "
+        f"{model.degree}, with Ts = {model.dt:.6g}."
+    )
+    print(f"Its misfit is {bode.percent(model.misfit)} {judged}.", flush=True)
+    for doubt in doubts(evidence):
+        print(f"Warning: {doubt}.", file=sys.stderr)
+    return 0
+
+
+def _fitted(arguments: Namespace) -> Evidence:
+    try:
+        return with_evidence(
+            arguments.response,
+            arguments.applied,
+            arguments.measured,
+            arguments.dt,
+            arguments.order,
+            arguments.relative,
+            _columns(arguments.applied_columns),
+            _columns(arguments.columns),
+            arguments.sheet,
+        )
+    except InputError as error:
+        if error.key not in _FLAGS:
+            raise
+        raise InputError(error.cause, "--" + error.key.replace("_", "-"), error.file) from None
+
+
+def _columns(listed: str | None) -> list[str | int] | None:
+    names = [name.strip() for name in (listed or "").split(",") if name.strip()]
+    return [int(name) if name.isdecimal() else name for name in names] or None
