@@ -12,6 +12,7 @@ from ilcjax.operators import Causal, Convolution, Operator
 from ilcjax.operators.base import Adjoint, Product, Sum, parts
 from ilcjax.operators.convolution import Reciprocal
 from ilcjax.operators.least_squares import LeastSquares, state_space_of
+from ilcjax.operators.primed import Primed, Reversed
 
 _ERROR_SAFETY = 30
 _SHIFT = -2.718  # any point that is unlikely to be a pole
@@ -78,7 +79,7 @@ def _of_reciprocal(M: Reciprocal) -> Poles:
 
 
 @poles_of.register
-def _of_transpose(M: Adjoint) -> Poles:
+def _of_wrapper(M: Adjoint | Reversed | Primed) -> Poles:  # type: ignore[type-arg]
     return poles_of(M.inner)
 
 

@@ -146,8 +146,8 @@ class Causal(Operator):
         return self.order if self.constant else None
 
     def fourier(self, basis: Basis) -> View:
-        matrices = (jnp.asarray(matrix, basis.dtype) for matrix in self.matrices)
-        return fourier_views.of_state_space(basis, *matrices)
+        A, B, C, D = (jnp.asarray(matrix, basis.dtype) for matrix in self.matrices)
+        return fourier_views.of_state_space(basis, A, B, C, D)
 
     def weighted(self, rate: Array) -> "Causal":
         return _Single(jnp.exp(rate) * self.A, jnp.exp(rate) * self.B, self.C, self.D, self.horizon)
@@ -281,8 +281,8 @@ def run_system(
 ) -> Array:
     """Run (A, B, C, D) on a signal of shape (N, inputs) or (N, inputs, columns).
 
-    It starts from `x0`, or else from rest. With `reverse` it runs from the last sample to the
-    first.
+    It starts from `x0`, of shape (order,) or (order, columns), or else from rest. With `reverse`
+    it runs from the last sample to the first.
     """
     dtype = jnp.result_type(signal, *matrices)
     A, B, C, D = (matrix.astype(dtype) for matrix in matrices)
@@ -290,7 +290,11 @@ def run_system(
     order, (outputs, inputs) = A.shape[-1], D.shape[-2:]
     columns = signal if signal.ndim == 3 else signal[..., None]
     start = jnp.zeros((order, columns.shape[-1]), dtype)
-    start = start if x0 is None else start + x0.astype(dtype)[:, None]
+    start = (
+        start
+        if x0 is None
+        else start + x0.astype(dtype).reshape(order, columns.shape[-1] if x0.ndim == 2 else 1)
+    )
 
     def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
         return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)

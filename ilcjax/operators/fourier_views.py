@@ -4,6 +4,7 @@
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,17 +27,51 @@ from ilcjax.operators.fourier import (
 LARGEST_GROWTH = 9.0
 
 
+class Start(NamedTuple):
+    """A first state that is read from the input: x(0) = Σⱼ exp(logs[j])·rows[j]·u(j).
+
+    The sizes are kept apart, as a row that would underflow may matter once it is weighted.
+
+    Attributes:
+        rows: Shape (count, states, inputs), with a count of at most N.
+        logs: Shape (count,).
+    """
+
+    rows: Array
+    logs: Array
+
+    @property
+    def states(self) -> int:
+        return self.rows.shape[1]
+
+    def values(self) -> Array:
+        """The rows at their true sizes."""
+        return self.rows * jnp.exp(self.logs)[:, None, None]
+
+    def weighted(self, rate: Array) -> "Start":
+        """The same state, from an input whose sample j has been multiplied by exp(rate·j)."""
+        steps = jnp.arange(len(self.logs), dtype=self.logs.dtype)
+        return self._replace(logs=self.logs - rate * steps)
+
+    def along(self, basis: Basis) -> Array:
+        """The values as signals, of shape (states, inputs, length)."""
+        rest = basis.length - len(self.rows)
+        return jnp.pad(self.values().transpose(1, 2, 0), [(0, 0), (0, 0), (0, rest)])
+
+
 def of_gain(basis: Basis, D: Array) -> Form:
     """A constant gain is the same at every frequency, and has no transient."""
     entries = D.T[:, None, :, None] * np.array([1, 0], D.dtype)[:, None, None]
     return Form.periodic(jnp.broadcast_to(entries, (*entries.shape[:3], basis.bins)))
 
 
-def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View:
+def of_state_space(
+    basis: Basis, A: Array, B: Array, C: Array, D: Array, start: Start | None = None
+) -> View:
     """The form of a constant recursion. Its rank is the order.
 
     The periodic version starts from the state x₀ = −(I + Aᴺ)⁻¹·Σₙ Aᴺ⁻¹⁻ⁿ·B·u(n), and not from rest.
-    The low-rank part takes away that state's free response C·Aⁿ·x₀.
+    The low-rank part takes away that state's free response C·Aⁿ·x₀, and adds that of `start`.
 
     This needs every power of A. With a stride of about √N, each is a power of A^stride (`long`)
     times a low power of A (`short`), so there is no loop over time. Each power is stored at unit
@@ -47,7 +82,12 @@ def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View
     direct = of_gain(basis, D)
     if not order:
         return View(lambda rate, edges: direct)
-    A, B, C = _conditioned(A, B, C, length) if order > 2 else (A, B, C)
+    if order > 2:
+        A, B, C, states = _conditioned(A, B, C, length)
+        if start is not None:
+            rows = start.rows.swapaxes(0, 1)
+            solved = jax.scipy.linalg.solve_triangular(states, flat(rows), lower=True)
+            start = start._replace(rows=solved.reshape(rows.shape).swapaxes(0, 1))
     stride = math.isqrt(length - 1) + 1
     exponents = np.concatenate([np.arange(stride), np.arange(0, length, stride)])
     table, table_logs = _powers(A, np.append(exponents, [length // 2, length]))
@@ -72,6 +112,8 @@ def of_state_space(basis: Basis, A: Array, B: Array, C: Array, D: Array) -> View
         whole = jnp.exp(table_logs[-1] + rate * length) * last
         wrap = gain * inverse(jnp.eye(order, dtype=A.dtype) + whole)
         sources = (combined(wrap, driven) * sizes)[..., ::-1]
+        if start is not None:
+            sources += start.weighted(rate).along(basis)
         spectra = basis.sums(jnp.concatenate([seen * sizes, sources], 1))
         left, right = spectra[:, :, :outputs], spectra[:, :, outputs:]
         diagonal = direct.diagonal + _delayed(combined(mm(wrap, B).T, left), delay)
@@ -122,6 +164,23 @@ def of_taps(basis: Basis, taps: Array, lead: int) -> View:
     return View(form, lowest, jnp.where(lags > 0, limits, jnp.inf).min())
 
 
+def of_reversal(basis: Basis, view: View) -> View:
+    """The form of an operator that is run backwards in time.
+
+    Reversing a signal conjugates its spectrum, and delays it by N − 1 samples.
+    """
+    delay = basis.delays(np.array([basis.horizon - 1]))
+
+    def conjugated(spectra: Array) -> Array:
+        return planes(jnp.conj(as_complex(spectra)))
+
+    def form(rate: Array, edges: bool) -> Form:
+        diagonal, left, right = map(conjugated, view.form(-rate, edges))
+        return Form(diagonal, _delayed(left, delay), _delayed(right, delay))
+
+    return View(form, -view.highest, -view.lowest)
+
+
 def of_least_squares(
     basis: Basis, model: View, output_weight: Array, input_weight: Array, predicts: bool
 ) -> View:
@@ -161,11 +220,11 @@ def of_least_squares(
     return model.joined(model.T, Form.plus)._replace(form=form)
 
 
-def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Array, Array]:
+def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Array, Array, Array]:
     """The same system in input-normal coordinates, where the controllability Gramian is I.
 
     No power of A is then large. In a companion form they are, and squaring them loses twice the
-    digits that the system's own recursion does.
+    digits that the system's own recursion does. The last result takes new states to old ones.
     """
 
     def double(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -182,7 +241,7 @@ def _conditioned(A: Array, B: Array, C: Array, length: int) -> tuple[Array, Arra
     solved = jax.scipy.linalg.solve_triangular(
         states, block([[mm(A - unit, states), B]]), lower=True
     )
-    return unit + solved[:, : len(A)], solved[:, len(A) :], mm(C, states)
+    return unit + solved[:, : len(A)], solved[:, len(A) :], mm(C, states), states
 
 
 def _delayed(spectra: Array, delay: Array) -> Array:

@@ -20,6 +20,7 @@ from ilcjax.operators.base import Adjoint, Operator, Product, Sum
 from ilcjax.operators.causal import Causal, gain, parallel, series
 from ilcjax.operators.convolution import Convolution
 from ilcjax.operators.least_squares import LeastSquares
+from ilcjax.operators.primed import Primed, Reversed
 
 
 class Split(NamedTuple):
@@ -88,8 +89,7 @@ def _orders_of_pair(operator: Product | Sum) -> tuple[int, int] | None:
 
 @split.register
 def _split_sum(operator: Sum) -> Split:
-    pairs = zip(split(operator.left), split(operator.right))
-    return Split(*(Causal(*parallel(a.matrices, b.matrices), a.horizon) for a, b in pairs))
+    return _add(split(operator.left), split(operator.right))
 
 
 @split.register
@@ -107,6 +107,40 @@ def _split_solver(operator: LeastSquares) -> Split:
     if operator.recursive is None:
         raise TypeError("only a solver by Riccati's recursion has a semiseparable form")
     return split(operator.recursive)
+
+
+@orders.register
+def _orders_of_primed(operator: Primed) -> tuple[int, int] | None:  # type: ignore[type-arg]
+    found, states = orders(operator.inner), operator.start.states
+    return found and (found[0] + states, found[1] + states)
+
+
+@split.register
+def _split_primed(operator: Primed) -> Split:  # type: ignore[type-arg]
+    """Each triangle of the low-rank term is a running sum: a system with A = I."""
+    horizon, seen, read = operator.shape[0], operator.free_responses(), operator.start.values()
+    read = jnp.pad(read, [(0, horizon - len(read)), (0, 0), (0, 0)])
+    unit, diagonal = jnp.eye(operator.start.states, dtype=read.dtype), mm(seen, read)
+    lower = Causal(unit, read, seen, diagonal, horizon)
+    upper = Causal(unit, mt(seen), mt(read), mt(diagonal), horizon)
+    return _add(split(operator.inner), Split(lower, upper))
+
+
+@orders.register
+def _orders_of_reversal(operator: Reversed) -> tuple[int, int] | None:
+    found = orders(operator.inner)
+    return found and (found[1], found[0])
+
+
+@split.register
+def _split_reversal(operator: Reversed) -> Split:
+    lower, upper = split(operator.inner)
+    return Split(upper.dual(), lower.dual())
+
+
+def _add(left: Split, right: Split) -> Split:
+    pairs = zip(left, right)
+    return Split(*(Causal(*parallel(a.matrices, b.matrices), a.horizon) for a, b in pairs))
 
 
 def multiply(left: Split, right: Split) -> Split:

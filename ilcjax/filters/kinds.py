@@ -1,14 +1,8 @@
-"""Q-filters, applied to each channel of the input after the update.
+"""The kinds of Q-filter, and the functions that make them."""
 
-With one, a linear law becomes u⁺ = Q·(u + L·e). A low-pass Q stops the learning at the frequencies
-where it would diverge, and the price is an error that does not fall to zero.
-
-With F the filter's lifted matrix from rest, Q is F, or FᵀF with `zero_phase`. That filters forwards
-and then backwards, which squares the gain and cancels the phase lag. Unlike SciPy's `filtfilt` it
-does not pad the signal's ends, because with padding ‖Q‖₂ can exceed 1.
-"""
-
+from dataclasses import KW_ONLY
 from functools import reduce
+from typing import ClassVar, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,15 +13,14 @@ from ilcjax import operators
 from ilcjax.core import size_limits
 from ilcjax.core.aliases import Numbers, NumericArray, Scalar
 from ilcjax.core.checks import as_array, as_count, as_scalar, require_sign
-from ilcjax.core.errors import InputError
-from ilcjax.core.matrices import inverse, mm
+from ilcjax.core.errors import InputError, require_choice
+from ilcjax.core.matrices import block, inverse, mm
 from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.filters.padding import Padding, padded
 from ilcjax.laws.linear_filter import NumeratorOrSystem, as_system, lifted_filter
-from ilcjax.operators import Operator
+from ilcjax.operators import Convolution, Operator
 from ilcjax.operators.causal import series
 from ilcjax.plants.realisation import LinearPlant, Realisation, as_operator, on_each_channel
-
-__all__ = ["Filter", "butterworth", "fir", "transfer_function"]
 
 
 @pytree
@@ -38,9 +31,18 @@ class Filter:
 
     Attributes:
         zero_phase: Whether Q is FᵀF, and not F.
+        padding: How a zero-phase filter extends the signal: "none", "even" or "filtfilt".
     """
 
     zero_phase: bool = static()
+    _: KW_ONLY
+    padding: Padding = static(default="none")
+    _well_scaled: ClassVar[bool] = False  # see `padded`
+
+    def __post_init__(self) -> None:
+        require_choice(self.padding, get_args(Padding), "padding")
+        if self.padding != "none" and not self.zero_phase:
+            raise InputError("applies only to a zero-phase filter; set zero_phase too", "padding")
 
     def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         """One pass of the filter, from rest. A new kind of filter defines only this.
@@ -68,14 +70,22 @@ class Filter:
         Returns:
             Q, of shape (N, channels, channels).
         """
+        if self.padding != "none":
+            F = self._to_pad(horizon, channels, dtype, dt)
+            return padded(F, self.padding, channels, self._well_scaled)
         F = self.forward(horizon, channels, dtype, dt)
         return F.T @ F if self.zero_phase else F
+
+    def _to_pad(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
+        """F as one recursion or list of taps, with any delay, and on one channel if it can be."""
+        return self.forward(horizon, 1, dtype, dt)
 
 
 @pytree
 class Butterworth(Filter):
     cutoff: NumericArray
     order: int = static()
+    _well_scaled: ClassVar[bool] = True
 
     def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         cycles = self.cutoff * (dt or 1.0)
@@ -96,7 +106,9 @@ class Butterworth(Filter):
         return as_operator(system, horizon)
 
 
-def butterworth(order: int, cutoff: Scalar, *, zero_phase: bool = True) -> Filter:
+def butterworth(
+    order: int, cutoff: Scalar, *, zero_phase: bool = True, padding: Padding = "none"
+) -> Filter:
     """A Butterworth low-pass filter: |F(f)|² = 1/(1 + (tan(π·f·dt)/tan(π·cutoff·dt))^(2·order)).
 
     Args:
@@ -105,6 +117,8 @@ def butterworth(order: int, cutoff: Scalar, *, zero_phase: bool = True) -> Filte
             cycles per unit of time: Hz if the plant's dt is in seconds, and cycles per sample if
             the plant has no dt.
         zero_phase: Whether Q is FᵀF, and not F.
+        padding: How a zero-phase filter extends the signal past the trial's ends: "none", "even"
+            or "filtfilt". Use it if the input starts or ends away from zero.
 
     Returns:
         The filter, for a `Problem`.
@@ -121,7 +135,7 @@ def butterworth(order: int, cutoff: Scalar, *, zero_phase: bool = True) -> Filte
     """
     require_sign(cutoff, "cutoff", zero_allowed=False)
     order = as_count(order, "order", size_limits.FILTER_ORDER, least=1)
-    return Butterworth(bool(zero_phase), as_scalar(cutoff, "cutoff"), order)
+    return Butterworth(bool(zero_phase), as_scalar(cutoff, "cutoff"), order, padding=padding)
 
 
 @pytree
@@ -131,6 +145,13 @@ class _Rational(Filter):
     def forward(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
         return lifted_filter(self.system, horizon, channels, channels, dtype, dt)
 
+    def _to_pad(self, horizon: int, channels: int, dtype: DTypeLike, dt: float | None) -> Operator:
+        dt = self.system.sample_time or dt
+        system = self.system.realise(horizon, dtype, dt).sampled(dt)
+        if system.matrices[3].shape[-2:] != (1, 1):
+            self.forward(horizon, channels, dtype, dt)  # which refuses a wrong shape
+        return as_operator(_delayed_until_causal(system), horizon)
+
 
 def transfer_function(
     num: NumeratorOrSystem,
@@ -138,6 +159,7 @@ def transfer_function(
     *,
     continuous: bool = False,
     zero_phase: bool = True,
+    padding: Padding = "none",
 ) -> Filter:
     """Any linear filter: F(z) = num(z)/den(z).
 
@@ -150,11 +172,13 @@ def transfer_function(
         continuous: Whether the variable is s. F is then sampled with a zero-order hold at the
             plant's sample time. A system says this for itself.
         zero_phase: Whether Q is FᵀF, and not F.
+        padding: How a zero-phase filter extends the signal past the trial's ends: "none", "even"
+            or "filtfilt". Use it if the input starts or ends away from zero.
 
     Returns:
         The filter, for a `Problem`.
     """
-    return _Rational(bool(zero_phase), as_system(num, den, continuous))
+    return _Rational(bool(zero_phase), as_system(num, den, continuous), padding=padding)
 
 
 @pytree
@@ -166,15 +190,17 @@ class _Taps(Filter):
         return operators.toeplitz(taps, len(taps) // 2, horizon)
 
 
-def fir(taps: Numbers, *, zero_phase: bool = False) -> Filter:
+def fir(taps: Numbers, *, zero_phase: bool = False, padding: Padding = "none") -> Filter:
     """A centred moving average: `(F·u)(n) = Σₖ taps[k]·u(n + m − k)`.
 
-    u counts as zero outside the trial.
+    Without `padding`, u counts as zero outside the trial.
 
     Args:
         taps: The weights, of shape (2m + 1,). The middle one weighs the current sample, and those
             before it weigh later samples. They are not scaled to sum to 1.
         zero_phase: Whether Q is FᵀF, and not F. Symmetric taps have no phase lag without it.
+        padding: How a zero-phase filter extends the signal past the trial's ends: "none", "even"
+            or "filtfilt". Use it if the input starts or ends away from zero.
 
     Returns:
         The filter, for a `Problem`.
@@ -183,7 +209,20 @@ def fir(taps: Numbers, *, zero_phase: bool = False) -> Filter:
     if taps.ndim != 1 or len(taps) % 2 == 0:
         raise InputError("must be a flat list of odd length, so that it has a centre", "taps")
     size_limits.require_within(len(taps), 2 * size_limits.SHIFT + 1, "the number of taps", "taps")
-    return _Taps(bool(zero_phase), taps)
+    return _Taps(bool(zero_phase), taps, padding=padding)
+
+
+def _delayed_until_causal(system: Realisation) -> Realisation:
+    """An improper system, delayed by as many samples as it looks ahead. Its gain is the same."""
+    if not system.polynomial:
+        return system
+    A, B, C, D = map(jnp.asarray, system.matrices)
+    ahead, unit = jnp.stack(system.polynomial[::-1]), jnp.eye(len(D), dtype=D.dtype)
+    # One shift register gives both the polynomial's output and the delayed input.
+    taps = jnp.pad(ahead, [(0, 1), (0, len(D)), (0, 0)]).at[-1, len(D) :].set(unit)
+    register = Convolution(taps, 0, len(taps)).shift_register()
+    rest = A, block([[jnp.zeros_like(B), B]]), C, block([[unit, D]])
+    return Realisation(series(rest, register.matrices))
 
 
 def _bilinear(
