@@ -8,14 +8,21 @@ In a Newton step the limits only add dual/slack to the diagonal of the weights. 
 the law without limits is: for a state-space model, in time proportional to the horizon.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.operators.least_squares import LeastSquares, least_squares
+from ilcjax.core.matrices import above_zeros, below_zeros, mm
+from ilcjax.operators import Causal
+from ilcjax.operators.least_squares import LeastSquares, least_squares, state_space_of
+from ilcjax.operators.riccati import factorise_weighted
+
+_Solver: TypeAlias = Callable[[Array], Array]  # from a force on v to the v that balances it
 
 _ITERATIONS = 80
 # A step goes at most this share of the way to where a slack or a dual would be zero.
@@ -25,7 +32,7 @@ _CAUTION = 0.995
 class _Point(NamedTuple):
     """A guess at the solution, or a step from one guess to the next."""
 
-    change: Array  # of the input: (N, inputs)
+    v: Array  # the changes of the output and the input: (N, outputs + inputs)
     slack: Array  # to the lower limits and to the upper: (2, N, outputs + inputs)
     dual: Array  # of the same shape
 
@@ -43,17 +50,15 @@ class _Search(NamedTuple):
 class _Programme(NamedTuple):
     """Minimise ½vᵀWv − pullᵀv over v = [G·change; change], with [v, −v] ≥ floor where `present`.
 
-    W holds the weights of `cost`. `present` is false for a limit that is infinite.
+    W holds the weights of `cost`. `present` is false for a limit that is infinite. `system` is G
+    as a recursion, if it is one.
     """
 
     cost: LeastSquares
+    system: Causal | None
     pull: Array
     floor: Array
     present: Array
-
-    def spread(self, change: Array) -> Array:
-        """v: the changes of the output and the input, side by side."""
-        return jnp.concatenate([self.cost.model.apply(change), change], 1)
 
     def weigh(self, v: Array) -> Array:
         """W·v"""
@@ -64,11 +69,10 @@ class _Programme(NamedTuple):
 
     def residuals(self, point: _Point) -> tuple[Array, Array]:
         """The net force on v, and by how much each slack differs from the true distance."""
-        v = self.spread(point.change)
-        force = self.pull - self.weigh(v) + point.dual[0] - point.dual[1]
-        return force, jnp.where(self.present, _both(v) - self.floor - point.slack, 0)
+        force = self.pull - self.weigh(point.v) + point.dual[0] - point.dual[1]
+        return force, jnp.where(self.present, _both(point.v) - self.floor - point.slack, 0)
 
-    def solver(self, point: _Point) -> LeastSquares:
+    def solver(self, point: _Point) -> _Solver:
         """The factorised equations of a Newton step from this point."""
         outputs = self.cost.model.shape[1]
         barrier = (point.dual / point.slack).sum(0)
@@ -79,16 +83,32 @@ class _Programme(NamedTuple):
                 (self.cost.input_weight, barrier[:, outputs:]),
             )
         ]
-        return least_squares(self.cost.model, weights[0], weights[1])
+        if self.system is None:
+            solver = least_squares(self.cost.model, weights[0], weights[1])
+            return lambda force: self.spread(solver.apply(force))
+        # Under the optimal feedback, one pass gives the input and the output that it causes.
+        system, inputs = self.system, self.system.shape[2]
+        factor = factorise_weighted(system, *weights)
+        unit = below_zeros(jnp.eye(inputs, dtype=system.dtype), outputs)
+        loop = factor.closed_loop(
+            system, above_zeros(system.C, inputs), above_zeros(system.D, inputs) + unit
+        )
+        return lambda force: loop.apply(
+            mm(factor.pivot_inverse, loop.apply_transpose(force)[..., None])[..., 0]
+        )
 
-    def newton(self, solver: LeastSquares, point: _Point, target: Array) -> _Point:
+    def spread(self, change: Array) -> Array:
+        """v: the changes of the output and the input, side by side."""
+        return jnp.concatenate([self.cost.model.apply(change), change], 1)
+
+    def newton(self, solve: _Solver, point: _Point, target: Array) -> _Point:
         """The step that aims to bring each product slack·dual to its target."""
         force, violation = self.residuals(point)
         push = (target - point.dual * (point.slack + violation)) / point.slack
         push = jnp.where(self.present, push, 0)
-        change = solver.apply(force + push[0] - push[1])
-        moved = jnp.where(self.present, _both(self.spread(change)), 0)
-        return _Point(change, moved + violation, push - point.dual / point.slack * moved)
+        v = solve(force + push[0] - push[1])
+        moved = jnp.where(self.present, _both(v), 0)
+        return _Point(v, moved + violation, push - point.dual / point.slack * moved)
 
 
 @jax.jit
@@ -96,13 +116,27 @@ def minimise(cost: LeastSquares, pull: Array, low: Array, high: Array) -> Array:
     """The change of input, with low ≤ [G·change; change] ≤ high. NaN if there is none."""
     floor = jnp.stack([low, -high])
     present = jnp.isfinite(floor)
-    programme = _Programme(cost, pull, jnp.where(present, floor, 0), present)
+    programme = _Programme(
+        cost, state_space_of(cost.model), pull, jnp.where(present, floor, 0), present
+    )
     frozen = jax.lax.stop_gradient(programme)
     point, solved = _iterate(frozen)
     # JAX cannot differentiate the loop in reverse. One more Newton step from the solution has the
-    # solution's derivative, so it is added with its value taken away again.
-    nudge = programme.newton(frozen.solver(point), point, point.slack * point.dual).change
-    return jnp.where(solved, point.change + nudge - jax.lax.stop_gradient(nudge), jnp.nan)
+    # solution's derivative, so that is added, without the step's value.
+    outputs = cost.model.shape[1]
+    change = point.v[:, outputs:]
+    point = point._replace(v=programme.spread(change))
+    nudge = programme.newton(frozen.solver(point), point, point.slack * point.dual).v[:, outputs:]
+    return jnp.where(solved, change + _derivative_only(nudge), jnp.nan)
+
+
+@jax.custom_jvp
+def _derivative_only(x: Array) -> Array:
+    """Zero, with the derivative of x. Unless it is differentiated, x is not even compiled."""
+    return jnp.zeros_like(x)
+
+
+_derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
 def _iterate(programme: _Programme) -> tuple[_Point, Array]:
@@ -115,9 +149,8 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
     size = jnp.maximum(jnp.abs(free).max(0), jnp.abs(distance).max((0, 1)))[None]
     size = jnp.broadcast_to(jnp.where(size > 0, size, 1), free.shape)
     energy = jnp.abs(programme.weigh(size) * size).max()
-    outputs = programme.cost.model.shape[1]
     slack = jnp.stack([size, size])
-    start = _Point(free[:, outputs:], slack, jnp.where(present, energy / slack, 0))
+    start = _Point(free, slack, jnp.where(present, energy / slack, 0))
 
     def gap(point: _Point) -> Array:
         return (point.slack * point.dual).sum() / jnp.maximum(present.sum(), 1).astype(size.dtype)
@@ -126,7 +159,7 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
         violation = jnp.abs(programme.residuals(point)[1] / slack).max()
         return jnp.maximum(violation, (gap(point) / energy) ** 0.6)
 
-    def advance(point: _Point, step: _Point, caution: float) -> _Point:
+    def advance(point: _Point, step: _Point, caution: Array) -> _Point:
         rates = jnp.where(present, jnp.minimum(step.slack / point.slack, step.dual / point.dual), 0)
         length = caution / jnp.maximum(-rates.min(), caution)
         return jax.tree.map(lambda value, change: value + length * change, point, step)
@@ -134,19 +167,27 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
     def improve(search: _Search) -> _Search:
         point = search.point
         solver = programme.solver(point)
+
+        def attempt(
+            carry: tuple[Array, _Point], caution: Array
+        ) -> tuple[tuple[Array, _Point], None]:
+            step = programme.newton(solver, point, carry[0])
+            reached = advance(point, step, caution)
+            centring = (gap(reached) / gap(point)) ** 3
+            return (centring * gap(point) - step.slack * step.dual, reached), None
+
         # A first step aims straight at zero. How far it gets sets the aim of the real one.
-        predictor = programme.newton(solver, point, jnp.zeros_like(point.slack))
-        centring = (gap(advance(point, predictor, 1.0)) / gap(point)) ** 3
-        target = centring * gap(point) - predictor.slack * predictor.dual
-        point = advance(point, programme.newton(solver, point, target), _CAUTION)
-        now, least = error(point), search.least_error
-        best = jax.tree.map(lambda new, old: jnp.where(now < least, new, old), point, search.best)
-        return _Search(search.steps + 1, point, now, best, jnp.fmin(now, least))
+        # The two are a loop, so that the solve is compiled once.
+        cautions = jnp.array([1, _CAUTION], size.dtype)
+        new = jax.lax.scan(attempt, (jnp.zeros_like(point.slack), point), cautions)[0][1]
+        now, least = error(new), search.least_error
+        best = jax.tree.map(partial(jnp.where, now < least), new, search.best)
+        return _Search(search.steps + 1, new, now, best, jnp.fmin(now, least))
 
     def unfinished(search: _Search) -> Array:
         return (search.steps < _ITERATIONS) & (search.error > precision**0.75)
 
-    first = error(start)
+    first = jnp.full((), jnp.inf, size.dtype)
     search = jax.lax.while_loop(unfinished, improve, _Search(0, start, first, start, first))
     return search.best, search.least_error < precision**0.4
 
