@@ -108,22 +108,19 @@ def test_a_weight_brings_back_the_coupling_of_the_two_ends():
 
 
 @jax.jit
-def analysed(gain, cutoff):
-    q_filter = filters.butterworth(2, cutoff, padding="filtfilt")
-    M = ilc.iteration_map(ilc.Problem(LAG, ilc.laws.d(gain, lead=1), 120, filter=q_filter, shift=1))
-    assert methods.has_fast_radius(M)
-    return look_ahead.norm_and_radius(M, True, True, "never")
+def weighted_norm(gain, cutoff, rate):
+    q_filter = filters.butterworth(2, cutoff, padding="even")
+    M = ilc.iteration_map(ilc.Problem(LAG, ilc.laws.d(gain), 300, filter=q_filter, shift=1))
+    assert methods.has_fast_radius(M) and methods.choose(M) == "fourier"
+    return look_ahead.norm(M.weighted(rate))
 
 
-@settings(max_examples=20)
-@given(st.floats(0.2, 6), st.floats(0.01, 0.4))
-def test_the_norm_and_the_bound_on_the_radius(gain, cutoff):
-    Q = by_scipy(signal.butter(2, cutoff, fs=1, output="sos"), 120, "filtfilt")
-    M = Q @ (np.eye(120) - gain * np.eye(120, k=1) @ lag_matrix(120))
-    found = analysed(gain, cutoff)
-    w = np.exp(float(found.rate) * np.arange(120))
-    close(found.norm, np.linalg.norm(M, 2), 1e-8)
-    close(found.bound, min(np.linalg.norm(A, 2) for A in (M, w[:, None] * M / w)), 1e-7)
+@settings(max_examples=15)
+@given(st.floats(0.2, 6), st.floats(0.01, 0.4), st.floats(-0.02, 0.02))
+def test_the_weighted_norm_that_proves_convergence(gain, cutoff, rate):
+    Q = by_scipy(signal.butter(2, cutoff, fs=1, output="sos"), 300, "even")
+    M, w = Q @ (np.eye(300) - gain * lag_matrix(300)), np.exp(rate * np.arange(300))
+    close(weighted_norm(gain, cutoff, rate), np.linalg.norm(w[:, None] * M / w, 2), 1e-8)
 
 
 def test_the_derivative_by_the_cutoff():
