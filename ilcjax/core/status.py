@@ -31,6 +31,9 @@ class Status(IntEnum):
     WRONG_SHIFT = 10
     INFEASIBLE_LIMITS = 11
     ILL_CONDITIONED = 12
+    NOT_INVERTIBLE = 13
+    DEPENDENT_BASIS = 14
+    UNSEEN_BASIS = 15
 
 
 STATUS_WORDS = tuple(status.name.lower().replace("_", "-") for status in Status)
@@ -50,7 +53,8 @@ _EXPLANATIONS = {
     Status.UNSTABLE_INVERSE: (
         "law",
         "the model has zeros outside the unit circle, so its inverse is unstable and the input "
-        'explodes along the trial; set regularization > 0 or use "norm-optimal"',
+        'explodes along the trial; use "stable-inverse", "zpetc" or "norm-optimal", or set '
+        "regularization > 0",
     ),
     Status.RANK_DEFICIENT: (
         "law",
@@ -75,6 +79,20 @@ _EXPLANATIONS = {
         "polynomials, give it in factored or state-space form, without poles that zeros cancel. "
         "If the law has a lead and no Q-filter, add one",
     ),
+    Status.NOT_INVERTIBLE: (
+        "law",
+        "the model cannot be inverted: its transfer matrix is singular, or round-off hides its "
+        'zeros; give it in factored or state-space form, or use "norm-optimal"',
+    ),
+    Status.DEPENDENT_BASIS: (
+        "law.functions",
+        "a function{detail} is zero, or a combination of those before it; leave it out",
+    ),
+    Status.UNSEEN_BASIS: (
+        "law.functions",
+        "the model's response to a function{detail} is zero, or a combination of its responses to "
+        "those before it; leave it out, or set change_weight > 0",
+    ),
 }
 
 # How a cause quotes one sample's `detail`.
@@ -82,6 +100,8 @@ _DETAILS = {
     Status.RANK_DEFICIENT: " at time step t = {}",
     Status.GAIN_SHAPE: ": E has rank {}",
     Status.WRONG_SHIFT: ", which is {}",
+    Status.DEPENDENT_BASIS: " (number {} in the list)",
+    Status.UNSEEN_BASIS: " (number {} in the list)",
 }
 
 # When every sample has one of these, the study itself is wrong.
@@ -93,6 +113,9 @@ INPUT_FAULTS = frozenset(
         Status.SINGULAR_A22,
         Status.GAIN_SHAPE,
         Status.IMPROPER,
+        Status.NOT_INVERTIBLE,
+        Status.DEPENDENT_BASIS,
+        Status.UNSEEN_BASIS,
     }
 )
 

@@ -27,11 +27,13 @@ class Context(NamedTuple):
         model: What the law believes about the machine.
         plant: The machine itself. Only a law that measures on the machine may read it.
         dt: The sample time, if there is one.
+        reference: The task's reference from n = 0, of shape (N + shift, outputs), if it has one.
     """
 
     model: LiftedPlant
     plant: LiftedPlant
     dt: float | None
+    reference: Array | None = None
 
     @property
     def exact(self) -> bool:
@@ -111,6 +113,25 @@ class Rule:
         """
         return False
 
+    @property
+    def coefficient_count(self) -> int:
+        """How many coefficients θ it learns, or 0 if it learns every sample of the input.
+
+        If there are any, `input_map` acts on them and has no time axis, and there is no error map.
+        """
+        return 0
+
+    def coefficients(self, u: Array) -> dict[str, Array] | None:
+        """The θ for which Ψθ is nearest to this input, by the functions' names, if it learns any.
+
+        Each is a scalar, or has one entry for each input.
+        """
+        return None
+
+    def remaining_error(self, G: Operator, first: Array) -> Array:
+        """For a rule with coefficients: where the error settles on G, given that of trial 0."""
+        raise NotImplementedError
+
     def shrinks(self, G: Operator, is_contraction: Callable[[Operator], Array]) -> Array | bool:
         """Whether a theorem puts both maps' norms below 1, if G has full rank.
 
@@ -149,12 +170,35 @@ class Law:
         """Design the law for one plant.
 
         Args:
-            context: The lifted model, the lifted plant and the sample time.
+            context: The lifted model, the lifted plant, the sample time and the reference.
 
         Returns:
             The rule that updates the input, and that gives the iteration maps.
         """
         raise NotImplementedError
+
+    def first_input(self, given: Array, reference: Array | None, dt: float | None) -> Array:
+        """The input of trial 0, to which a law may add what it has learned before.
+
+        Args:
+            given: The task's initial input, of shape (N, inputs).
+            reference: The task's reference from n = 0, if it has one.
+            dt: The sample time, if there is one.
+
+        Returns:
+            An input of the same shape.
+        """
+        return given
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know of these settings, in sentences. They must be plain numbers."""
+        return ()
+
+    @property
+    def factorises_model(self) -> bool:
+        """Whether the design is smaller if it can read the model's numbers while JAX is tracing."""
+        return False
 
     @property
     def lead(self) -> int | Array:

@@ -109,9 +109,10 @@ class Problem:
 
 
 def assumptions(problem: Problem) -> list[str]:
-    """What had to be assumed of the plant and the model, in sentences for the user."""
+    """What had to be assumed of the plant and the model, and the law's notes, in sentences."""
     systems = [system for system in (problem.plant, problem.model) if system is not None]
-    return list(dict.fromkeys(note for system in systems for note in system.notes))
+    notes = [note for system in systems for note in system.notes]
+    return list(dict.fromkeys([*notes, *problem.law.notes]))
 
 
 def _timed(system: Plant, dt: float | None, key: str) -> Plant:

@@ -1,6 +1,7 @@
 """From a problem to the operators and signals of one trial."""
 
 import dataclasses
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.core.pytrees import float_type, is_traced, pytree, static
 from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if, fault_unless_finite
 from ilcjax.laws.base import Context, Law, Rule
+from ilcjax.laws.inversion import at_once
 from ilcjax.laws.settings import Bounds, limit_signals
 from ilcjax.operators import Operator
 from ilcjax.plants.base import LiftedPlant, Plant, Window
@@ -28,6 +30,7 @@ class Redesign(NamedTuple):
 
     law: Law
     model: LiftedPlant
+    reference: Array | None
 
 
 @pytree
@@ -108,20 +111,10 @@ def lift_problem(
         degree = relative_degree(described, problem.horizon, window.dtype)
         fault = fault_if(degree < window.degree, Status.WRONG_SHIFT, degree)
     dtype = window.dtype
-    with located("plant"):
+    with located("plant"), _for_design(problem, described if problem.model is None else None):
         plant = described.lift(window)
     horizon, outputs, inputs = plant.G.shape
     u = as_signal(problem.initial_input, "task.initial_input", horizon, 0, inputs, dtype)
-    plant = plant.about(u)
-    model = plant
-    if problem.model is not None:
-        model = _lift_model(problem.model, described, window, plant).about(u)
-    with located("law"):
-        rule = problem.law.init(Context(model, plant, problem.dt))
-        limits = problem.law.input_limits
-        bounds = limit_signals(limits, "input_limits", horizon, inputs, dtype) if limits else None
-    with located("filter"):
-        Q = problem.filter.operator(horizon, inputs, dtype, problem.dt) if problem.filter else None
     reference, disturbance = (
         as_signal(0.0 if value is None else value, key, horizon, window.shift, outputs, dtype)
         for key, value in (
@@ -129,6 +122,23 @@ def lift_problem(
             ("task.disturbance", problem.disturbance),
         )
     )
+    given_reference = None if problem.reference is None else reference
+    with located("law"):
+        u = problem.law.first_input(u, given_reference, problem.dt)
+    plant = plant.about(u)
+    model = plant
+    if problem.model is not None:
+        with _for_design(problem, problem.model):
+            model = _lift_model(problem.model, described, window, plant)
+        model = model.about(u)
+    with located("law"):
+        rule = problem.law.init(Context(model, plant, problem.dt, given_reference))
+        limits = problem.law.input_limits
+        bounds = limit_signals(limits, "input_limits", horizon, inputs, dtype) if limits else None
+    if rule.coefficient_count:
+        _require_coefficients_alone(problem)
+    with located("filter"):
+        Q = problem.filter.operator(horizon, inputs, dtype, problem.dt) if problem.filter else None
     noise = None
     if is_traced(problem.noise) or np.asarray(problem.noise).any():
         noise = as_signal(problem.noise, "task.noise", horizon, 0, outputs, dtype)
@@ -139,7 +149,7 @@ def lift_problem(
         .otherwise(rule.fault)
     )
     # In these cases the error need not end at zero, so it is the input that must settle.
-    needs_input = Q is not None or rule.leaks or plant.output_is_state
+    needs_input = Q is not None or rule.leaks or plant.output_is_state or rule.coefficient_count
     return LiftedProblem(
         plant=plant,
         rule=rule,
@@ -152,7 +162,7 @@ def lift_problem(
         tolerance=jnp.asarray(problem.tolerance, dtype),
         lam=jnp.asarray(problem.lam, dtype),
         fault=fault,
-        redesign=None if model.linear else Redesign(problem.law, model),
+        redesign=None if model.linear else Redesign(problem.law, model, given_reference),
         window=window,
         dt=problem.dt,
         domain=problem.domain or ("input" if needs_input or outputs > inputs else "error"),
@@ -200,6 +210,9 @@ def iteration_map(problem: Problem) -> Operator:
     more outputs than inputs. Limits are left out, and a nonlinear plant is linearised about the
     initial input.
 
+    A `basis` law's map acts on its p coefficients, in coordinates whose length is ‖Ψθ‖. It has the
+    shape (1, p, p).
+
     Args:
         problem: The plant, the law and the horizon. It needs no reference.
 
@@ -213,6 +226,24 @@ def iteration_map(problem: Problem) -> Operator:
         [[0.5, 0.0, 0.0], [-0.25, 0.5, 0.0], [-0.125, -0.25, 0.5]]
     """
     return lift_problem(problem).iteration_map()
+
+
+def _for_design(problem: Problem, model: Plant | None) -> AbstractContextManager[None]:
+    """Inside it, a constant model is lifted to plain numbers if the law has a use for those."""
+    return at_once(model) if model is not None and problem.law.factorises_model else nullcontext()
+
+
+def _require_coefficients_alone(problem: Problem) -> None:
+    """Refuse what cannot go with a law that learns coefficients."""
+    if problem.filter is not None:
+        raise InputError(
+            'cannot go with a "basis" law: the filtered input would no longer be a combination of '
+            "its functions; set law.change_weight to learn more cautiously",
+            "filter",
+        )
+    if problem.domain == "error":
+        cause = 'must be "input" for a "basis" law, whose map acts on the coefficients'
+        raise InputError(cause, "analysis.domain")
 
 
 def _lift_model(

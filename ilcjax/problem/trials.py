@@ -96,8 +96,9 @@ def next_input(lifted: LiftedProblem, trial: Trial) -> Array:
     """The law's update, then the Q-filter, then the limits."""
     rule = lifted.rule
     if lifted.redesign is not None:
-        law, model = lifted.redesign
-        rule = law.init(Context(model.about(trial.u), lifted.plant.about(trial.u), lifted.dt))
+        law, model, reference = lifted.redesign
+        plant = lifted.plant.about(trial.u)
+        rule = law.init(Context(model.about(trial.u), plant, lifted.dt, reference))
     u = rule.update(trial)
     if lifted.Q is not None:
         u = lifted.Q.apply(u)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
 from ilcjax import filters, laws
+from ilcjax.laws.basis_functions import DERIVATIVES
 from ilcjax.study.section import Maker, Scope, Section
 from ilcjax.study.systems import RATIONAL_KEYS, rational
 
@@ -17,6 +18,20 @@ _Reader: TypeAlias = Callable[[Section, str], Maker]
 def _read_flag(section: Section, key: str) -> Maker:
     flag = section.typed(key, bool)
     return lambda _: flag
+
+
+def _read_functions(section: Section, key: str) -> Maker:
+    return section.functions(key, DERIVATIVES)
+
+
+def _read_coefficients(section: Section, key: str) -> Maker:
+    """A list, or a table by the functions' names."""
+    if not isinstance(section.table[key], dict):
+        return section.entries(key)
+    table = section.child(key)
+    makers = {name: table.entries(name) for name in table.table}
+    section.used += table.used
+    return lambda scope: {name: make(scope) for name, make in makers.items()}
 
 
 _VARYING: _Reader = Section.array  # a number or a matrix, which may depend on n or t
@@ -57,6 +72,13 @@ _LAWS = {
     "transfer-function": _Form(laws.transfer_function, takes_tf=True),
     "gradient": _Form(laws.gradient, {"gain": _VARYING}),
     "inverse": _Form(laws.inverse, {}, {"gain": _VARYING, "regularization": _FIXED}),
+    "zpetc": _Form(laws.zpetc, {}, {"gain": _VARYING, "min_damping": _FIXED}),
+    "stable-inverse": _Form(laws.stable_inverse, {}, {"gain": _VARYING}),
+    "basis": _Form(
+        laws.basis,
+        {"functions": _read_functions},
+        {"change_weight": _FIXED, "theta": _read_coefficients},
+    ),
     "norm-optimal": _Form(
         laws.norm_optimal,
         {"change_weight": _VARYING},

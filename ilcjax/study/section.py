@@ -8,6 +8,7 @@ to the key's value. Mistakes of syntax are reported on reading, before any maker
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias, TypeVar, cast, overload
 
@@ -176,6 +177,26 @@ class Section:
             makers = [self._array_maker(side, name) for side in cast(list[_Tree], sides)]
         return lambda scope: tuple(make(scope) for make in makers)
 
+    def functions(self, name: str, words: Iterable[str]) -> Maker[dict[str, Setting | str]]:
+        """A list whose entries are each one of the `words`, or as for `array`, by their own text."""
+        known, makers = list(words), dict[str, Maker[Setting | str]]()
+        entries = self.typed(name, list, [])
+        with located(self.key(name)):
+            for entry in entries:
+                text = str(entry).replace("'", "").strip()
+                if text in makers:
+                    raise InputError(f"has {shorten(text)} twice")
+                if text in known:
+                    makers[text] = partial(lambda word, _: word, text)
+                    continue
+                # The words are parsed as names, so that a misspelt one is recognised.
+                tree = self._tree(entry, [*self.source.names, *_TIME, *known])
+                for leaf in _expressions(tree):
+                    if inside := sorted(leaf.names.intersection(known) - {*self.source.names}):
+                        raise InputError(f"'{inside[0]}' must stand alone, not in {shorten(text)}")
+                makers[text] = self._array_maker(tree, name)
+        return lambda scope: {text: make(scope) for text, make in makers.items()}
+
     def signal_file(self, *usual_names: str) -> SignalFile:
         """The signal that the keys `file`, `columns` and `sheet` name."""
         self.require("file")
@@ -189,6 +210,9 @@ class Section:
         return SignalFile(str(path), content, self.source.dt or 1.0, columns, sheet, usual_names)
 
     def _parsed(self, name: str, known: list[str], finite: bool = True) -> _Tree:
+        return self._tree(self.table[name], known, finite)
+
+    def _tree(self, value: object, known: list[str], finite: bool = True) -> _Tree:
         def parse(leaf: object, depth: int) -> _Tree:
             if isinstance(leaf, list):
                 if depth > 2:
@@ -206,7 +230,7 @@ class Section:
                 raise InputError("contains NaN or infinity")
             return leaf
 
-        return parse(self.table[name], 0)
+        return parse(value, 0)
 
     def _array_maker(self, tree: _Tree, name: str) -> Maker[Setting]:
         try:
