@@ -9,7 +9,7 @@ import numpy as np
 
 from ilcjax.engine import devices
 from ilcjax.metrics import columns
-from ilcjax.metrics.costs import Cost, CostModel, Sizes
+from ilcjax.metrics.costs import Cost, CostModel, Sizes, of_basis
 from ilcjax.metrics.plan import Plan
 from ilcjax.operators import Operator
 from ilcjax.operators.convolution import is_toeplitz
@@ -64,6 +64,11 @@ def workload(lifted: LiftedProblem, M: Operator, plan: Plan) -> Workload:
     costs = [
         (name, cost) for work, name in _payers(plan).items() if (cost := work(sizes)) != Cost()
     ]
+    if count := lifted.rule.coefficient_count:
+        # The map is tiny. The work is in making it, and in the trials, which it does not show.
+        costs.append(
+            (next(iter(plan.wanted), "status"), of_basis(lifted.plant.G, count, sizes.trials))
+        )
     floats = 4 * sizes.order**2 + sum(cost.floats for _, cost in costs)
     if not is_toeplitz(M):
         stored = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(M))

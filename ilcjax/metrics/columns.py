@@ -147,6 +147,8 @@ _ENTRIES = [
 ]
 COLUMNS = {column.name: column for column in _ENTRIES}
 THRESHOLDS = {column.name: column.threshold for column in _ENTRIES if column.threshold}
+# Those of the map's columns that also serve a map of coefficients.
+_WITHOUT_TIME_AXIS = ("error_limit", "power_peak", "power_peak_trial")
 
 
 class NeedsTrials(InputError):
@@ -180,4 +182,11 @@ def needs_of(names: Iterable[str]) -> Need:
 def plan_for(
     lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...], single: bool = False
 ) -> Plan:
+    for column in named(wanted, "map") if lifted.rule.coefficient_count else ():
+        if column.name not in _WITHOUT_TIME_AXIS:
+            raise InputError(
+                f"'{column.name}' means nothing for a \"basis\" law, whose map acts on a few "
+                "coefficients and not along time; use rho and norm2",
+                "analysis.metrics",
+            )
     return Plan.of(lifted, M, wanted, needs_of(wanted), single)

@@ -82,6 +82,14 @@ def of_trials(sizes: Sizes) -> Cost:
     return Cost(nanoseconds, 8 * plan.size + trials, _TRIAL_GROUP)
 
 
+def of_basis(G: Operator, functions: int, trials: int) -> Cost:
+    """Of running a basis law's functions and trials through the plant G."""
+    horizon, outputs, inputs = G.shape
+    step = (G.state_count + outputs + inputs) ** 2 + functions
+    nanoseconds = _TRIAL_STEP * (3 * functions + trials + 1) * horizon * step
+    return Cost(nanoseconds, 4 * (functions + 2) * horizon * (outputs + inputs), _TRIAL_GROUP)
+
+
 def of_walking_the_map(sizes: Sizes) -> Cost:
     """Of a few passes over the impulse response, or else over the lifted matrix."""
     M, plan, order, _ = sizes

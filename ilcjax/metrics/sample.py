@@ -62,6 +62,9 @@ class Sample:
         if not lifted.has_reference:
             raise InputError("'error_limit' needs a task.reference")
         G, rule = lifted.plant.G, lifted.rule
+        if rule.coefficient_count:
+            first = lifted.reference - lifted.offset - lifted.plant.output(lifted.initial_input)
+            return signal_norm(rule.remaining_error(G, first))
         if lifted.Q is None and not rule.leaks and G.shape[1] <= G.shape[2]:
             return jnp.zeros((), G.dtype)  # converging, it can only stop at zero error
         target = lifted.reference - lifted.offset - lifted.plant.free
