@@ -112,7 +112,9 @@ class Basis(Law):
         G = context.model.G
         horizon, outputs, inputs = G.shape
         like = jnp.zeros((horizon, inputs), G.dtype)
-        parts = [function.signals(like, context.reference, context.dt) for function in self.functions]
+        parts = [
+            function.signals(like, context.reference, context.dt) for function in self.functions
+        ]
         widths = tuple(part.shape[2] for part in parts)
         count, weight = sum(widths), jnp.asarray(self.change_weight, G.dtype)
         most = min(like.size, size_limits.ORDER)
@@ -129,7 +131,9 @@ class Basis(Law):
         undo = _solve(T, unit)
         L = LowRank(U, mm(V[:-count], undo.T).reshape(horizon, outputs, count))
 
-        invalid = fault_if(~(weight >= 0), Status.INVALID).otherwise(fault_unless_finite(Psi, weight))
+        invalid = fault_if(~(weight >= 0), Status.INVALID).otherwise(
+            fault_unless_finite(Psi, weight)
+        )
         position = np.repeat(np.arange(1, len(widths) + 1), widths)
         fault = invalid
         for flags, status in ((dependent, Status.DEPENDENT_BASIS), (unseen, Status.UNSEEN_BASIS)):
@@ -222,4 +226,4 @@ def _orthonormal(columns: Array) -> tuple[Array, Array, Array]:
 
 
 def _solve(triangular: Array, columns: Array) -> Array:
-    return one_at_a_time(solve_triangular, triangular, columns)
+    return one_at_a_time(lambda *pair: solve_triangular(*pair), triangular, columns)

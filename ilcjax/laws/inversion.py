@@ -6,7 +6,7 @@ most that it could need.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import KW_ONLY
 from typing import NoReturn, Protocol, TypeAlias
 
@@ -90,11 +90,6 @@ def designer(function: Designer) -> Designer:
     return jax.jit(guarded)
 
 
-def at_once(*values: PyTree) -> AbstractContextManager[None]:
-    """Inside it, what follows from these values is computed now, unless they are traced."""
-    return nullcontext() if is_traced(*values) else jax.ensure_compile_time_eval()
-
-
 def probes(G: Operator) -> Array:
     """The points of the unit circle at which a design is checked."""
     return jnp.asarray(_PROBES, jnp.result_type(G.dtype, 1j))
@@ -116,7 +111,8 @@ def inverting_rule(
         cause = 'this law needs a linear, time-invariant model; use "inverse" or "norm-optimal"'
         raise InputError(cause, "type")
     eps, traced = float(jnp.finfo(G.dtype).eps), is_traced(G, settings)
-    with at_once(G, settings), located("type"):
+    # Plain numbers are computed with now, even inside a function that is being traced.
+    with nullcontext() if traced else jax.core.eval_context(), located("type"):
         found, missed = design(G, *settings)
         inverse = found.operator() if traced else found.trimmed()
         cancels = ~found.looks_ahead & (missed <= eps**_EXACT)

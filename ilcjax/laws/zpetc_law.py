@@ -94,7 +94,7 @@ def zpetc(
 
 
 class _Filter(NamedTuple):
-    """A causal part, plus the factors of z, z², … in `ahead`. Only the first `lead` are not zero."""
+    """A causal part, plus the factors of z, z², … in `ahead`. Those past `lead` are zero."""
 
     causal: Causal
     ahead: Array

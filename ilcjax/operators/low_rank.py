@@ -37,5 +37,5 @@ class LowRank(Operator):
 
 
 def products(signals: Array, other: Array) -> Array:
-    """The inner product of each of the signals (N, channels, count) with another, or with several."""
+    """The inner product of each signal of (N, channels, count) with one other, or several."""
     return jnp.tensordot(signals, other, ((0, 1), (0, 1)), precision="highest")

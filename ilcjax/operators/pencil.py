@@ -26,7 +26,9 @@ from ilcjax.operators.base import Operator, Product, Sum
 from ilcjax.operators.causal import Causal, Matrices, parallel, series
 from ilcjax.operators.convolution import Convolution
 
-ANCHOR = -2.6180917  # any point that is far from the circle, and unlikely to be a zero
+# Any point that is far from the circle, and unlikely to be a zero. One exactly there makes the
+# results NaN, which the caller must check for.
+ANCHOR = -(7**0.5)
 
 _EVENING_ROUNDS = 200
 _ERROR_SAFETY = 30
@@ -34,7 +36,7 @@ _LARGEST_ERROR = 1e-3
 
 
 class Proper(NamedTuple):
-    """An operator as z^lead times a causal system, whose last states hold the `lead` past inputs."""
+    """An operator as z^lead times a causal system, whose last states hold `lead` past inputs."""
 
     matrices: Matrices
     lead: int

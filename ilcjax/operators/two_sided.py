@@ -31,23 +31,23 @@ class TwoSided(NamedTuple):
     Attributes:
         forwards: The part that holds the zeros inside the unit circle, and those on it.
         backwards: The transpose of the part that holds the others.
-        count: How many states of `forwards` are in use. `backwards` uses the rest of that order.
+        inner: How many states of `forwards` are in use. `backwards` uses the rest of that order.
     """
 
     forwards: Causal
     backwards: Causal
-    count: Array
+    inner: Array
 
     @property
     def looks_ahead(self) -> Array:
-        return self.count < self.forwards.order
+        return self.inner < self.forwards.order
 
     def operator(self) -> Operator:
         return self.forwards + self.backwards.T
 
     def trimmed(self) -> Operator:
-        """The same operator without its spare states. The count must not be traced."""
-        count, order = int(self.count), self.forwards.order
+        """The same operator without its spare states. It must not be traced."""
+        count, order = int(self.inner), self.forwards.order
         forwards = _first_states(self.forwards, count)
         if count == order:
             return forwards

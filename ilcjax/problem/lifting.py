@@ -4,6 +4,7 @@ import dataclasses
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +16,6 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.core.pytrees import float_type, is_traced, pytree, static
 from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if, fault_unless_finite
 from ilcjax.laws.base import Context, Law, Rule
-from ilcjax.laws.inversion import at_once
 from ilcjax.laws.settings import Bounds, limit_signals
 from ilcjax.operators import Operator
 from ilcjax.plants.base import LiftedPlant, Plant, Window
@@ -230,7 +230,8 @@ def iteration_map(problem: Problem) -> Operator:
 
 def _for_design(problem: Problem, model: Plant | None) -> AbstractContextManager[None]:
     """Inside it, a constant model is lifted to plain numbers if the law has a use for those."""
-    return at_once(model) if model is not None and problem.law.factorises_model else nullcontext()
+    wanted = problem.law.factorises_model and model is not None and not is_traced(model)
+    return jax.ensure_compile_time_eval() if wanted else nullcontext()
 
 
 def _require_coefficients_alone(problem: Problem) -> None:

@@ -178,7 +178,7 @@ class Section:
         return lambda scope: tuple(make(scope) for make in makers)
 
     def functions(self, name: str, words: Iterable[str]) -> Maker[dict[str, Setting | str]]:
-        """A list whose entries are each one of the `words`, or as for `array`, by their own text."""
+        """A list's entries by their own text. Each is one of the `words`, or as for `array`."""
         known, makers = list(words), dict[str, Maker[Setting | str]]()
         entries = self.typed(name, list, [])
         with located(self.key(name)):
