@@ -20,6 +20,11 @@ def _read_flag(section: Section, key: str) -> Maker:
     return lambda _: flag
 
 
+def _read_text(section: Section, key: str) -> Maker:
+    text = section.typed(key, str)
+    return lambda _: text
+
+
 def _read_functions(section: Section, key: str) -> Maker:
     return section.functions(key, DERIVATIVES)
 
@@ -38,6 +43,7 @@ _VARYING: _Reader = Section.array  # a number or a matrix, which may depend on n
 _FIXED: _Reader = Section.entries  # a number or a list, the same at every step
 _PAIR: _Reader = Section.pair  # [low, high]
 _FLAG: _Reader = _read_flag  # true or false
+_TEXT: _Reader = _read_text  # a word in quotes
 
 
 class _Form(NamedTuple):
@@ -98,7 +104,7 @@ def law(section: Section) -> Maker:
 
 
 def q_filter(section: Section) -> Maker:
-    return _construct(section, _FILTERS, shared={"zero_phase": _FLAG})
+    return _construct(section, _FILTERS, shared={"zero_phase": _FLAG, "padding": _TEXT})
 
 
 def _construct(
