@@ -29,11 +29,13 @@ from .api.stepping import next_input as next_input
 from .api.user_files import read_plant as read_plant
 from .api.user_files import read_signal as read_signal
 from .api.views import plot_errors as plot_errors
+from .api.views import plot_frequency as plot_frequency
 from .api.views import plot_map as plot_map
 from .api.views import plot_spectra as plot_spectra
 from .api.views import region_table as region_table
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import InputError as InputError
+from .engine.cases import cases as cases
 from .engine.parameters import geomspace as geomspace
 from .engine.parameters import linspace as linspace
 from .engine.parameters import loguniform as loguniform

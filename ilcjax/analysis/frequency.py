@@ -59,6 +59,11 @@ def frequency_bound(M: Operator) -> Array:
     Raises:
         InputError: If M varies with time.
     """
+    return highest_gain(M)[0]
+
+
+def highest_gain(M: Operator) -> tuple[Array, Array]:
+    """`frequency_bound`, and the angle ω of the highest gain on the circle."""
     if not M.constant:
         raise InputError("frequency_bound needs a time-invariant plant and law")
     frozen, eps = jax.lax.stop_gradient(M), float(jnp.finfo(M.dtype).eps)
@@ -94,14 +99,18 @@ def frequency_bound(M: Operator) -> Array:
     unstable = jnp.where(on_circle, grows, jnp.abs(poles.values) > 1)
     vague = poles.errors > jnp.maximum(_VAGUE_POLE, distances / 10)
     value = jnp.where(unstable.any(), jnp.nan, value)
-    return jnp.where((unstable & ~vague).any(), jnp.inf, value)
+    return jnp.where((unstable & ~vague).any(), jnp.inf, value), peak
+
+
+def largest_gains(responses: Array) -> Array:
+    """The largest singular value of each matrix in a stack."""
+    if responses.shape[1:] == (1, 1):
+        return jnp.abs(responses[:, 0, 0])
+    return singular_values(responses)[:, 0]
 
 
 def _size(M: Operator, omega: Array) -> Array:
-    response = M.response(jnp.exp(1j * omega.ravel()))
-    if M.shape[1:] == (1, 1):
-        return jnp.abs(response).reshape(omega.shape)
-    return singular_values(response)[:, 0].reshape(omega.shape)
+    return largest_gains(M.response(jnp.exp(1j * omega.ravel()))).reshape(omega.shape)
 
 
 def _near_the_circle(M: Operator, poles: Poles) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Sweeping and tuning a user's function of parameters."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING
 
@@ -9,11 +10,12 @@ import pyarrow as pa
 from ilcjax.api.progress import announce, progress_bar
 from ilcjax.api.single import warn_of_assumptions
 from ilcjax.core import size_limits
-from ilcjax.core.errors import InputError
+from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
 from ilcjax.problem.definition import Problem
+from ilcjax.report.frequency_answer import lines_differ
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.outcome import Options, Tuning, expected_rows, find
 from ilcjax.tuning.search import STAGES
@@ -87,12 +89,14 @@ def sweep(
         )
         parts, statuses = {}, set()
         for span, table in chunks:
-            parts[span.start] = tables.to_arrow(table)
+            parts[span.start] = tables.to_arrow(table, space.labels)
             statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
         job.refuse_if_all_faulty(statuses)
     frame = tables.spelled_out(
         pa.concat_tables(parts[start] for start in sorted(parts))
     ).to_pandas()
+    if job.template.measured and {"monotonic", "frequency_bound"} <= set(frame):
+        _warn_if_lines_differ(int((frame["monotonic"] & ~(frame["frequency_bound"] < 1)).sum()))
     frame.attrs = {"shift": job.template.shift, "space": space.description()}
     return frame
 
@@ -152,6 +156,11 @@ def tune(
     with landscape_of(build, Space.of(parameters, draws, seed), options, device) as landscape:
         warn_of_assumptions(landscape.job.assumptions())
         return search(landscape, options, progress)[0]
+
+
+def _warn_if_lines_differ(count: int) -> None:
+    if count:
+        warnings.warn(lines_differ(count), ConvergenceWarning, stacklevel=3)
 
 
 def landscape_of(

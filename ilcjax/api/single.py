@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
@@ -10,14 +10,17 @@ import numpy as np
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices, one_sample, tables
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics import columns
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import SLOW_LEARNING, assumed, structural_notes, task_notes
-from ilcjax.metrics.verdicts import learns_slowly
+from ilcjax.metrics.sample import TrialSizes
+from ilcjax.metrics.verdicts import learns_slowly, tests_passed, with_verdicts
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
+from ilcjax.report.frequency_answer import doubts_of_the_fit
 from ilcjax.report.phrases import Sentence
 from ilcjax.report.run_answer import run_answer
 
@@ -41,18 +44,17 @@ class Run:
     domain: str
     dt: float | None
     notes: list[str]
-    # How many of the last notes only explain the status, which the answer does by itself.
-    _status_notes: int = 0
+    _answer: list[Sentence] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
-        return "\n".join(sentence.text for sentence in answer_of(self))
+        return "\n".join(sentence.text for sentence in self._answer)
 
     def _repr_html_(self) -> str:
         from ilcjax.report import page, pictures
 
         drawn = pictures.of_trials(self.history, self.dt) if self.history else {}
         parts = [page.PagePart("Trials", "", [*drawn.values()])] if drawn else []
-        return page.fragment(answer_of(self), parts)
+        return page.fragment(self._answer, parts)
 
 
 def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> Row:
@@ -82,7 +84,8 @@ def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> Row:
         lifted = lift_checked(problem)
         row = row_of(lifted, metrics)
         warn_of_assumptions(assumed(problem, lifted.window))
-    _warn_if_harmful(row)
+        doubts = doubts_of_lines(lifted, row)
+    _warn_if_harmful(row, doubts)
     return row
 
 
@@ -105,21 +108,21 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        row = row_of(lifted, metrics)
-        history = one_sample.history(lifted) if lifted.has_reference else None
+        wanted = columns.choose(metrics, lifted.trials is not None, problem.plant.is_measured)
+        history, sizes = one_sample.history(lifted) if lifted.has_reference else (None, None)
+        # A constrained law's trials are slow to compile, and have no quicker form.
+        row = row_of(lifted, wanted or ["status"], sizes if lifted.rule.is_constrained else None)
+        doubts = doubts_of_lines(lifted, row)
         notes = assumed(problem, lifted.window) + structural_notes(lifted) + task_notes(lifted)
     # A symmetric map's radius is its norm.
     if learns_slowly(np.array(row.get("norm2", row.get("rho", 0) if lifted.symmetric else 0))):
         notes.append(SLOW_LEARNING)
     withheld = row["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]
-    notes += [f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."] * withheld
-    _warn_if_harmful(row)
-    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes, withheld)
-
-
-def answer_of(result: Run) -> list[Sentence]:
-    notes = result.notes[: len(result.notes) - result._status_notes]
-    return run_answer(result.metrics, result.shift, result.domain, notes)
+    alarms = [f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."] * withheld
+    alarms += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
+    _warn_if_harmful(row, doubts)
+    answer = run_answer(row, lifted.window.shift, lifted.domain, notes, doubts)
+    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, answer)
 
 
 def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:
@@ -142,9 +145,36 @@ def lift_checked(problem: Problem) -> LiftedProblem:
     return lifted
 
 
-def row_of(lifted: LiftedProblem, metrics: Iterable[str] | None) -> Row:
-    wanted = columns.choose(metrics, lifted.trials is not None)
-    return tables.first_row(one_sample.columns(lifted, wanted))
+def row_of(
+    lifted: LiftedProblem, metrics: Iterable[str] | None, sizes: TrialSizes | None = None
+) -> Row:
+    wanted = columns.choose(metrics, lifted.trials is not None, lifted.plant.lines is not None)
+    return tables.first_row(one_sample.columns(lifted, wanted, sizes))
+
+
+def frequency_view(problems: Mapping[str, Problem]) -> FrequencyView | None:
+    """Of the problems that are constant. Only a fault in the first is an error."""
+    with devices.float64_on():
+        first, *others = problems
+        lifted = {first: lift_checked(problems[first])}
+        lifted |= {name: lift_problem(problems[name], dtype=np.float64) for name in others}
+        return _view_of(lifted)
+
+
+def _view_of(lifted: Mapping[str, LiftedProblem]) -> FrequencyView | None:
+    curves = [(name, curve) for name in lifted if (curve := one_sample.curve(lifted[name]))]
+    first = next(iter(lifted.values()))
+    return FrequencyView.of(curves, {}, first.dt, first.filters_map)
+
+
+def doubts_of_lines(lifted: LiftedProblem, row: Row) -> list[str]:
+    """For a measured plant: where its lines do not bear out what the fitted model says."""
+    view = lifted.plant.lines and _view_of({"": lifted})
+    if not view:
+        return []
+    passed = tests_passed(with_verdicts(tables.from_row(row)))
+    is_safe = any(passed[test].all() for test in ("converges", "monotonic") if test in passed)
+    return doubts_of_the_fit(view, is_safe)
 
 
 def warn_of_assumptions(notes: list[str]) -> None:
@@ -153,7 +183,9 @@ def warn_of_assumptions(notes: list[str]) -> None:
         warnings.warn(note.removesuffix("."), stacklevel=3)
 
 
-def _warn_if_harmful(row: Row) -> None:
+def _warn_if_harmful(row: Row, doubts: list[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
         if row["status"] == STATUS_WORDS[code]:
             warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

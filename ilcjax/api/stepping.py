@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.api.single import lift_checked, row_of, warn_of_assumptions
+from ilcjax.api.single import doubts_of_lines, lift_checked, row_of, warn_of_assumptions
 from ilcjax.core.aliases import Numbers
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import Status, explain
@@ -114,6 +114,9 @@ def _warn_if_unsafe(lifted: LiftedProblem) -> None:
         found = row_of(lifted, ("converges", "region"))
     except InputError as error:
         found = {"converges": False, "region": "unknown", "status": error.cause}
+    else:
+        for doubt in doubts_of_lines(lifted, found):
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
     if found["converges"]:
         return
     if lifted.fault.code:

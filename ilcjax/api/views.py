@@ -1,6 +1,6 @@
 """Looking at results: region tables and plots."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pyarrow as pa
 from matplotlib.axes import Axes
 
 from ilcjax.api.results import Results
-from ilcjax.api.single import Run
+from ilcjax.api.single import Run, frequency_view
 from ilcjax.core.errors import InputError, suggest
 from ilcjax.engine import store, tables
 from ilcjax.engine.space import Space
@@ -16,6 +16,7 @@ from ilcjax.findings.summary import Summary
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.history import History
+from ilcjax.problem.definition import Problem
 from ilcjax.report import curves, lines, maps, style
 from ilcjax.report.chart import Chart
 from ilcjax.report.region_table import header, rows
@@ -93,6 +94,27 @@ def plot_spectra(run: Run, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_frequency(problems: Problem | Mapping[str, Problem], *, ax: Axes | None = None) -> Axes:
+    """Draw |Q(1 − L·G)| against frequency, and mark its highest point.
+
+    That is what one trial multiplies the error by, apart from the trial's two ends. With several
+    channels it is the largest singular value. A measured plant is drawn from its own lines.
+
+    Args:
+        problems: A problem with a constant plant and law, or several of them by name.
+        ax: Where to draw. By default, on a new figure.
+
+    Returns:
+        The axes that were drawn on.
+    """
+    view = frequency_view({"": problems} if isinstance(problems, Problem) else problems)
+    if view is None:
+        raise InputError("this picture needs a time-invariant plant and law")
+    ax = style.axes_or_new(ax)
+    curves.draw_gains(ax, view)
+    return ax
+
+
 def _history(run: Run) -> History:
     if run.history is None:
         raise InputError("is missing, so the run has no trials to draw", "task.reference")
@@ -106,7 +128,7 @@ def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
         if not record.get("finished"):
             raise InputError("holds no finished sweep", file=str(samples.path))
         space, gains = Space.described(record["space"]), record.get("gains", [])
-        chunks = store.batches(samples.path)
+        chunks = store.batches(samples.path, space.labels)
     else:
         space = Space.described(samples.attrs.get("space", {"axes": {}, "draws": 0, "seed": 0}))
         gains, chunks = [], [_as_columns(samples, space)]
@@ -120,7 +142,11 @@ def _as_columns(samples: pd.DataFrame, space: Space) -> Columns:
         raise InputError("needs the whole table, as `sweep` returned it")
     samples = samples.sort_index()
     for name, column in space.values(np.arange(space.size)).items():
+        if name in space.labels:
+            column = np.array(space.labels[name])[column.astype(int)]
         if not np.array_equal(samples[name], column):
             raise InputError("needs the table's rows in the order that `sweep` gave them")
     ours = [name for name in samples if name in (*space.swept, *COLUMNS, "status")]
-    return tables.from_arrow(pa.Table.from_pandas(samples[ours], preserve_index=False))
+    return tables.from_arrow(
+        pa.Table.from_pandas(samples[ours], preserve_index=False), space.labels
+    )

@@ -1,10 +1,11 @@
 """What the commands share."""
 
+import dataclasses
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -45,12 +46,25 @@ def opened_study(arguments: Namespace) -> Iterator[Study]:
             raise InputError(error.cause, "--metrics") from None
 
 
+def nominal_problems(study: Study) -> dict[str, Problem]:
+    """At the nominal values, for each plant and case by its name. The first is the nominal one."""
+    space = space_of(study)
+    cases = [space.point(row) for row in range(0, space.repeats, space.draws)]
+    if len(cases) == 1:
+        with suppress(InputError):  # a swept lead or delay may be nominally between two values
+            return {space.case_name(cases[0]): study.problem()}
+    template, problems = ProblemTemplate.of(study.build, space), {}
+    for point in cases:
+        chosen = template.nominal | {name: point[name] for name in space.cases}
+        problem = study.build(**space.arguments(chosen))
+        if len(cases) > 1:  # all are judged at one shift, as in the sweep that checked them
+            problem = dataclasses.replace(problem, shift=template.shift)
+        problems[space.case_name(point)] = problem
+    return problems
+
+
 def nominal_problem(study: Study) -> Problem:
-    """A swept lead or delay takes the grid value nearest to its nominal one."""
-    try:
-        return study.problem()
-    except InputError:
-        return study.build(**ProblemTemplate.of(study.build, space_of(study)).nominal)
+    return next(iter(nominal_problems(study).values()))
 
 
 @contextmanager

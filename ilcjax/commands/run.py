@@ -7,22 +7,26 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.api.progress import announce
-from ilcjax.api.single import answer_of, forecast, run
+from ilcjax.api.single import forecast, frequency_view, run
 from ilcjax.commands import common
 from ilcjax.core.errors import ConvergenceWarning
 from ilcjax.files.writing import channel_columns, write_columns, write_json
 from ilcjax.metrics.history import History
+from ilcjax.report.frequency_answer import limiting_frequency
 from ilcjax.report.phrases import Sentence
 
 
 def execute(arguments: Namespace) -> int:
     with common.opened_study(arguments) as study:
-        problem = common.nominal_problem(study)
+        problems = common.nominal_problems(study)
+        case, problem = next(iter(problems.items()))
         announce("This run", forecast(problem, study.analysis["metrics"]), common.FEWER_COLUMNS)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # the answer repeats it
             result = run(problem, study.analysis["metrics"])
-        answer = answer_of(result)
+        answer = [Sentence(f"On {case}:")] * bool(case) + result._answer
+        if frequencies := frequency_view(problems):
+            answer.append(limiting_frequency(frequencies))
         if problem.trials is None:
             advice = "No update was simulated: set trials and a task.reference for that."
             answer.append(Sentence(advice, "stressed"))
@@ -36,7 +40,7 @@ def execute(arguments: Namespace) -> int:
             if not arguments.no_report:
                 from ilcjax.report import reports
 
-                report = reports.of_run(result.metrics, result.history, result.dt)
+                report = reports.of_run(result.metrics, result.history, result.dt, frequencies)
                 common.write_report(folder, study.title, answer, report)
             common.conclude(folder, answer)
     return 0

@@ -38,8 +38,8 @@ def execute(arguments: Namespace) -> int:
                 region_table.rows(summary),
             )
             if arguments.csv:
-                store.export_csv(folder.path)
-            findings = of_sweep(summary, job, with_examples=not arguments.no_report)
+                store.export_csv(folder.path, job.space.labels)
+            findings = of_sweep(summary, job, with_pictures=not arguments.no_report)
             answer = sweep_answer(findings)
             if not arguments.no_report:
                 from ilcjax.report import reports
@@ -62,7 +62,7 @@ def _compute(folder: Folder, study: Study, job: Job, client: "Client | None") ->
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
             store.fill(folder, job, client, bar.advance, resumed)
-        summary = Summary(job.space, study.gains, store.batches(folder.path))
+        summary = Summary(job.space, study.gains, store.batches(folder.path, job.space.labels))
         job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
     except InputError:
         folder.abandon()

@@ -7,6 +7,7 @@ a shape or a branch must be a `static` field, and each new value of one compiles
 """
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TypeVar, dataclass_transform
 
 import jax
@@ -44,6 +45,23 @@ def float_type(*values: PyTree) -> np.dtype:
 def all_finite(*values: PyTree) -> Array:
     checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(values)]
     return jnp.stack(checks).all() if checks else jnp.array(True)
+
+
+def one_of(options: Sequence[T], position: float | Array) -> T:
+    """The option at this position. A traced position needs options that differ only in numbers."""
+    if not is_traced(position):
+        return options[int(position)]
+    leaves, trees = zip(*map(jax.tree.flatten, options))
+    if any(tree != trees[0] for tree in trees):
+        raise TypeError("the options differ in form")
+
+    def picked(*values: Array) -> Array:
+        # What all options share stays a constant, so that a zero is still seen to be zero.
+        if not is_traced(values) and all(np.array_equal(x, values[0]) for x in values):
+            return values[0]
+        return jnp.stack([jnp.asarray(x) for x in values])[jnp.asarray(position).astype(int)]
+
+    return jax.tree.unflatten(trees[0], map(picked, *leaves))
 
 
 def in_float32(tree: T) -> T:

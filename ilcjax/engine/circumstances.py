@@ -11,3 +11,4 @@ class Circumstances(NamedTuple):
     dt: float | None
     has_reference: bool
     notes: list[str]
+    measured: bool = False

@@ -20,7 +20,14 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 PARTS = "parts"
 OUTPUTS = {
-    "sweep": ("samples.parquet", "samples.csv", "regions.csv", "map.png", PARTS),
+    "sweep": (
+        "samples.parquet",
+        "samples.csv",
+        "regions.csv",
+        "map.png",
+        "pick_frequency.png",
+        PARTS,
+    ),
     "run": (
         "trials.csv",
         "signals.csv",
@@ -28,6 +35,7 @@ OUTPUTS = {
         "errors.png",
         "signals.png",
         "spectra.png",
+        "frequency.png",
     ),
     "tune": ("tuned.json", "nearest.json", "history.csv", "tuning.png", "tuned_map.png"),
 }

@@ -54,7 +54,7 @@ class Job:
         self.space, self.devices = space, devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.template = ProblemTemplate.of(build, space)
-            self.wanted = columns.choose(metrics, self.template.simulates)
+            self.wanted = columns.choose(metrics, self.template.simulates, self.template.measured)
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {
             structure: Kernel(self.template, structure, self.wanted, single, self.devices[0])
@@ -117,7 +117,12 @@ class Job:
                 notes += task_notes(self.template.lifted_at({}))
         first, distinct = outlines[0], list(dict.fromkeys(notes))
         return Circumstances(
-            first.window.shift, first.domain, first.dt, first.has_reference, distinct
+            first.window.shift,
+            first.domain,
+            first.dt,
+            first.has_reference,
+            distinct,
+            self.template.measured,
         )
 
     def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
@@ -144,6 +149,10 @@ class Job:
 
     def history(self, values: Point) -> History:
         return self.kernels[self.template.structure_at(values)].history(values, self.devices[0])
+
+    def curve(self, values: Point) -> Columns | None:
+        """One sample's gain over frequency, or None if its map varies with time."""
+        return self.kernels[self.template.structure_at(values)].curve(values, self.devices[0])
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""
@@ -196,7 +205,7 @@ class Job:
             return
         values = self.space.values(np.arange(1))
         with devices.float64_on(self.devices[0]):
-            self.template.lifted_at({name: column.item() for name, column in values.items()})
+            self.template.lifted_at(self.space.point(0))
         first = self.evaluate(values, 1)
         key, cause = explain(first["status"][0], first["detail"][0])
         raise InputError(cause, key)

@@ -2,8 +2,8 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable
-from typing import get_args
+from collections.abc import Callable, Mapping
+from typing import cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ilcjax.engine import compiled, devices, fingerprints
 from ilcjax.engine.sizing import workload
 from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
-from ilcjax.metrics import columns, refinement
+from ilcjax.metrics import columns, frequency_response, refinement
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History, illustrate
 from ilcjax.metrics.refinement import Computation, OnBatch, OnRow, Probe, Runner, Turn
@@ -49,6 +49,7 @@ class Kernel:
             self.load = workload(traced.lifted, traced.M, self.plan)
         self.batch = self.load.batch(device)
         self._fingerprint = traced.fingerprint, template.traced
+        self._is_constant = traced.M.constant
         self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
         self._codes: dict[tuple[Computation, jax.Device], compiled.Compiled[Columns]] = {}
 
@@ -69,14 +70,12 @@ class Kernel:
 
     def history(self, point: Point, device: jax.Device) -> History:
         """One sample's trials, to illustrate it."""
+        return History(**self._of_one("history", lambda x: illustrate(x)._asdict(), point, device))
 
-        def trials(values: Values) -> dict[str, Array]:
-            return illustrate(self._lifted(values))._asdict()
-
-        key = (self._fingerprint, "history")
-        code = compiled.remembered(key, device, trials, self._arguments(()))
-        values = {name: np.asarray(point[name], float) for name in self.template.traced}
-        return History(**code(values))
+    def curve(self, point: Point, device: jax.Device) -> Columns | None:
+        if not self._is_constant:
+            return None
+        return self._of_one("curve", frequency_response.curve, point, device)
 
     def function(self, which: Computation) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
         """A computation as a pure function, and then the shapes of its arguments."""
@@ -87,6 +86,17 @@ class Kernel:
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
+
+    def _of_one(
+        self,
+        name: str,
+        function: Callable[[LiftedProblem], Mapping[str, PyTree]],
+        point: Point,
+        device: jax.Device,
+    ) -> Columns:
+        key, shapes = (self._fingerprint, name), self._arguments(())
+        code = compiled.remembered(key, device, lambda at: function(self._lifted(at)), shapes)
+        return cast(Columns, code({name: np.asarray(point[name], float) for name in shapes}))
 
     def _lifted(self, values: Values) -> LiftedProblem:
         return self.template.lifted(self.structure, values)

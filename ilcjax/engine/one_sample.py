@@ -7,23 +7,28 @@ from typing import cast
 import jax
 import numpy as np
 
-from ilcjax.core.aliases import PyTree
+from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.engine import compiled, fingerprints, sizing
-from ilcjax.metrics import refinement
+from ilcjax.metrics import frequency_response, refinement
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import plan_for
 from ilcjax.metrics.history import History, record_history
 from ilcjax.metrics.refinement import Computation, Probe, Runner
+from ilcjax.metrics.sample import TrialSizes
 from ilcjax.problem.lifting import LiftedProblem
 
 
-def columns(lifted: LiftedProblem, wanted: tuple[str, ...]) -> Columns:
-    """As a batch of one row."""
+def columns(
+    lifted: LiftedProblem, wanted: tuple[str, ...], sizes: TrialSizes | None = None
+) -> Columns:
+    """As a batch of one row. With `sizes`, its trials are not compiled and run again."""
     plan = plan_for(lifted, jax.eval_shape(LiftedProblem.iteration_map, lifted), wanted)
 
     def on_row(which: Computation, _: int, probe: Probe) -> Columns:
         function = partial(refinement.compute, which, plan)
-        return _call(function, (wanted, which), lifted, *probe.arrays())
+        known = sizes if sizes and which == "double" else ()
+        name = (wanted, which, bool(known))
+        return _call(function, name, lifted, *(known if which == "double" else probe.arrays()))
 
     def on_batch(which: Computation, _: np.ndarray | None) -> Columns:
         return {name: value[None] for name, value in on_row(which, 0, Probe()).items()}
@@ -36,15 +41,28 @@ def workload(lifted: LiftedProblem, wanted: tuple[str, ...]) -> sizing.Workload:
     return sizing.workload(lifted, M, plan_for(lifted, M, wanted))
 
 
-def history(lifted: LiftedProblem) -> History:
-    return History(**_call(lambda one: record_history(one)._asdict(), "history", lifted))
+def history(lifted: LiftedProblem) -> tuple[History, TrialSizes]:
+    def recorded(one: LiftedProblem) -> dict[str, PyTree]:
+        trials, input_max = record_history(one)
+        return trials._asdict() | {"input_max": input_max}
+
+    found = _call(recorded, "history", lifted)
+    sizes = TrialSizes(*(found[name] for name in TrialSizes._fields))
+    return History(*(found[name] for name in History._fields)), sizes
+
+
+def curve(lifted: LiftedProblem) -> Columns | None:
+    """The gain over frequency, or None if the map varies with time."""
+    if not jax.eval_shape(LiftedProblem.iteration_map, lifted).constant:
+        return None
+    return _call(frequency_response.curve, "curve", lifted)
 
 
 def _call(
     function: Callable[..., Mapping[str, PyTree]],
     name: Hashable,
     lifted: LiftedProblem,
-    *more: np.ndarray,
+    *more: NumericArray,
 ) -> Columns:
     """The problem's numbers are the code's arguments, so only its form is compiled."""
     leaves, tree = jax.tree.flatten(lifted)

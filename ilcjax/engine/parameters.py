@@ -11,6 +11,7 @@ from ilcjax.core import size_limits
 from ilcjax.core.aliases import Numbers, PyTree
 from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError, shorten
+from ilcjax.engine.cases import Cases
 
 
 @dataclasses.dataclass(frozen=True)
@@ -223,10 +224,11 @@ def tunable(low: PyTree, high: PyTree, nominal: PyTree = None) -> Tunable:
     )
 
 
-def axis_from(fields: Mapping[str, object]) -> Grid | Random:
+def axis_from(fields: Mapping[str, object]) -> Grid | Cases | Random:
     """The axis whose fields were stored as JSON."""
     tuples = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-    return (Grid if "points" in fields else Random)(**tuples)  # type: ignore[arg-type]
+    kind = Grid if "points" in fields else Cases if "labels" in fields else Random
+    return kind(**tuples)  # type: ignore[arg-type]
 
 
 def _is_matrix(node: object) -> bool:

@@ -1,4 +1,4 @@
-"""The rows of a sweep: the grid's product, first axis slowest, times the draws."""
+"""The rows of a sweep: the grid's product, first axis slowest, times the cases and the draws."""
 
 import dataclasses
 import math
@@ -11,11 +11,13 @@ from ilcjax.core import size_limits
 from ilcjax.core.aliases import Numbers, Scalar
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
+from ilcjax.engine.cases import Cases
 from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, axis_from, values
 from ilcjax.metrics.columns import COLUMNS
 
 Values = dict[str, np.ndarray]  # of the swept parameters, with an entry for each row
 Point = Mapping[str, Scalar]  # the same for one row
+Axis = Grid | Cases | Random
 Kind = TypeVar("Kind")
 
 
@@ -43,7 +45,7 @@ class Space:
             if isinstance(value, list | range) or getattr(value, "ndim", 0) == 1:
                 with located(f"parameters.{name}"):
                     given[name] = values(cast(Numbers, value))
-            if isinstance(given[name], Grid | Random) and name in (*COLUMNS, "status", "detail"):
+            if isinstance(given[name], Axis) and name in (*COLUMNS, "status", "detail"):
                 raise InputError("is also the name of a result column", f"parameters.{name}")
         draws = as_count(draws, "sampling.draws", size_limits.SAMPLES, least=1)
         drawn = any(isinstance(value, Random) for value in given.values())
@@ -61,6 +63,19 @@ class Space:
         return self._of_kind(Grid)
 
     @property
+    def cases(self) -> dict[str, Cases]:
+        return self._of_kind(Cases)
+
+    @property
+    def listed(self) -> dict[str, Grid | Cases]:
+        """The axes whose values can be listed, the slowest first."""
+        return {**self.grids, **self.cases}
+
+    @property
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        return {name: axis.labels for name, axis in self.cases.items()}
+
+    @property
     def randoms(self) -> dict[str, Random]:
         return self._of_kind(Random)
 
@@ -69,44 +84,73 @@ class Space:
         return self._of_kind(Tunable)
 
     @property
-    def swept(self) -> dict[str, Grid | Random]:
-        return {n: p for n, p in self.parameters.items() if isinstance(p, Grid | Random)}
+    def swept(self) -> dict[str, Axis]:
+        return {n: p for n, p in self.parameters.items() if isinstance(p, Axis)}
 
     @property
-    def varying(self) -> dict[str, Grid | Random | Supplied]:
+    def varying(self) -> dict[str, Axis | Supplied]:
         """Those that differ from row to row."""
-        return {n: p for n, p in self.parameters.items() if isinstance(p, Grid | Random | Supplied)}
+        return {n: p for n, p in self.parameters.items() if isinstance(p, Axis | Supplied)}
 
     @property
     def nominal_point(self) -> dict[str, float]:
         return {name: axis.nominal for name, axis in self.swept.items()}
 
     @property
+    def repeats(self) -> int:
+        """The number of rows at each point of the grid."""
+        return math.prod(axis.count for axis in self.cases.values()) * self.draws
+
+    @property
     def size(self) -> int:
-        return math.prod(grid.count for grid in self.grids.values()) * self.draws
+        return math.prod(grid.count for grid in self.grids.values()) * self.repeats
 
     @property
     def nominal(self) -> dict[str, object]:
         return {
-            name: p.nominal if isinstance(p, Grid | Random | Tunable | Supplied) else p
+            name: p.nominal if isinstance(p, Axis | Tunable | Supplied) else p
             for name, p in self.parameters.items()
         }
 
     def positions(self, rows: np.ndarray) -> Values:
-        """Each row's position along each grid axis."""
+        """Each row's position along each listed axis."""
         found, rest = {}, rows // self.draws
-        for name, grid in reversed(self.grids.items()):
+        for name, grid in reversed(self.listed.items()):
             rest, found[name] = np.divmod(rest, grid.count)
         return found
 
     def values(self, rows: np.ndarray) -> Values:
         positions = self.positions(rows)
         return {
-            name: axis.at(positions[name])
-            if isinstance(axis, Grid)
-            else axis.at(rows % self.draws, self.seed, name)
+            name: axis.at(rows % self.draws, self.seed, name)
+            if isinstance(axis, Random)
+            else axis.at(positions[name])
             for name, axis in self.swept.items()
         }
+
+    def point(self, row: int) -> dict[str, float]:
+        return {name: column.item() for name, column in self.values(np.array([row])).items()}
+
+    def arguments(self, values: Mapping[str, object]) -> dict[str, object]:
+        """For the function that builds a problem: each case is replaced by what it stands for."""
+        found: dict[str, object] = {}
+        for name, axis in self.cases.items():
+            found |= axis.arguments(name, values[name])
+        return found | {name: value for name, value in values.items() if name not in self.cases}
+
+    def labelled(self, point: Mapping[str, float]) -> dict[str, float | str]:
+        """With the cases' names in place of their positions."""
+        labels = self.labels
+        return {n: labels[n][int(value)] if n in labels else value for n, value in point.items()}
+
+    def unlabelled(self, point: Mapping[str, float | str]) -> dict[str, float]:
+        labels = self.labels
+        return {n: labels[n].index(v) if isinstance(v, str) else v for n, v in point.items()}
+
+    def case_name(self, point: Mapping[str, float]) -> str:
+        """As in "plant warm, case hot". It is empty if there are no cases."""
+        named = self.labelled(point)
+        return ", ".join(f"{name} {named[name]}" for name in self.cases)
 
     def spread(self, count: int) -> np.ndarray:
         """Every row, or `count` of them from all over the space."""
@@ -119,7 +163,10 @@ class Space:
         return dataclasses.replace(self, parameters={**self.parameters, **changed})
 
     def description(self) -> Description:
-        axes = {name: dataclasses.asdict(axis) for name, axis in self.swept.items()}
+        axes: dict[str, dict[str, object]] = {
+            name: {"labels": axis.labels} if isinstance(axis, Cases) else dataclasses.asdict(axis)
+            for name, axis in self.swept.items()
+        }
         return {"axes": axes, "draws": self.draws, "seed": self.seed}
 
     @classmethod

@@ -1,8 +1,9 @@
 """A sweep's table on disk: one Parquet part per finished chunk, joined when all are there."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 import pyarrow as pa
 import pyarrow.csv
@@ -18,12 +19,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 SAMPLES = "samples.parquet"
-# Without Arrow's schema in the file, a dictionary of words is read back as plain strings.
-_WRITING = {
-    "use_dictionary": list(tables.WORDS),
-    "compression": "snappy",
-    "store_schema": False,
-}
 
 
 def fill(
@@ -58,7 +53,9 @@ def fill(
         )
         for span, table in results:
             with atomically(_part(folder.path, span.start)) as file:
-                pq.write_table(tables.to_arrow(table), file, **_WRITING)
+                arrow = tables.to_arrow(table, job.space.labels)
+                with _writer(file, arrow.schema) as writer:
+                    writer.write_table(arrow)
         _join(folder.path, spans_of(size, chunk_rows))
     folder.record["finished"] = True
     folder.save()
@@ -79,26 +76,45 @@ def row_groups(path: Path) -> Iterator[pa.Table]:
             yield file.read_row_group(index, use_threads=False)
 
 
-def batches(path: Path) -> Iterator[Columns]:
-    return map(tables.from_arrow, row_groups(path))
+def batches(path: Path, labels: tables.Labels) -> Iterator[Columns]:
+    return (tables.from_arrow(table, labels) for table in row_groups(path))
 
 
-def export_csv(path: Path) -> None:
+def export_csv(path: Path, labels: tables.Labels) -> None:
     schema = pq.read_schema(path / SAMPLES)
-    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+    # Our own words need no quotes, but the names of a user's cases may.
+    quoting = "needed" if labels else "none"
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+    cells = {name: [_as_text_cell(label) for label in labels[name]] for name in labels}
     with atomically(path / "samples.csv") as file:
         file.write((",".join(schema.names) + "\n").encode())
         for table in row_groups(path):
+            for name, column in tables.from_arrow(table.select(list(labels)), labels).items():
+                text = pa.DictionaryArray.from_arrays(column, cells[name])
+                table = table.set_column(schema.get_field_index(name), name, text)
             pyarrow.csv.write_csv(tables.spelled_out(table), file, options)
+
+
+def _as_text_cell(label: str) -> str:
+    """A spreadsheet would run a name such as "=A1" as a formula. One such as "-20 C" is safe."""
+    return f"'{label}" if re.match(r"[=@]|[+-](?![\w .%°]*$)", label) else label
 
 
 def _part(path: Path, start: int) -> Path:
     return path / PARTS / f"part-{start:012d}.parquet"
 
 
+def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
+    """Without Arrow's schema in the file, a dictionary of words is read back as plain strings."""
+    words = [field.name for field in schema if pa.types.is_dictionary(field.type)]
+    return pq.ParquetWriter(
+        file, schema, use_dictionary=words, compression="snappy", store_schema=False
+    )
+
+
 def _open(file: Path) -> pq.ParquetFile:
     metadata = pq.read_metadata(file)
-    words = [name for name in metadata.schema.names if name in tables.WORDS]
+    words = [column.name for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
     return pq.ParquetFile(file, metadata=metadata, read_dictionary=words)
 
 
@@ -112,7 +128,7 @@ def _row_count(file: Path) -> int | None:
 def _join(path: Path, spans: Iterator[range]) -> None:
     with _open(_part(path, 0)) as first:
         schema = first.schema_arrow
-    with atomically(path / SAMPLES) as file, pq.ParquetWriter(file, schema, **_WRITING) as writer:
+    with atomically(path / SAMPLES) as file, _writer(file, schema) as writer:
         for span in spans:
             with _open(_part(path, span.start)) as part:
                 writer.write_table(part.read(use_threads=False))

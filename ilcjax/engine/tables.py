@@ -1,6 +1,6 @@
 """Between the engine's columns of codes and Arrow tables of words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +13,16 @@ WORDS: dict[str, Sequence[str]] = {
     name: column.words for name, column in COLUMNS.items() if column.words
 } | {"status": STATUS_WORDS}
 _COUNTS = {name for name, column in COLUMNS.items() if column.kind == "count"}
+Labels = Mapping[str, Sequence[str]]  # the names of the cases, by axis
 
 
-def to_arrow(table: Columns) -> pa.Table:
+def to_arrow(table: Columns, labels: Labels | None = None) -> pa.Table:
     """Columns of words are dictionaries, and a missing count is null."""
-    arrays = {}
+    arrays, words = {}, {**WORDS, **(labels or {})}
     for name, column in table.items():
-        if name in WORDS:
-            arrays[name] = pa.DictionaryArray.from_arrays(column, WORDS[name])
+        if name in words:
+            codes = column.astype(_code_type(words[name]), copy=False)
+            arrays[name] = pa.DictionaryArray.from_arrays(codes, words[name])
         elif name != "detail":
             arrays[name] = pa.array(column, mask=column < 0 if name in _COUNTS else None)
     return pa.table(arrays)
@@ -35,10 +37,11 @@ def spelled_out(table: pa.Table) -> pa.Table:
     return table.cast(pa.schema(fields))
 
 
-def from_arrow(table: pa.Table) -> Columns:
+def from_arrow(table: pa.Table, labels: Labels | None = None) -> Columns:
     """A missing number becomes NaN."""
+    words = {**WORDS, **(labels or {})}
     return {
-        name: _codes(column.combine_chunks(), WORDS[name]) if name in WORDS else column.to_numpy()
+        name: _codes(column.combine_chunks(), words[name]) if name in words else column.to_numpy()
         for name, column in zip(table.column_names, table.columns)
     }
 
@@ -48,7 +51,17 @@ def first_row(table: Columns) -> Row:
     return dict(to_arrow(table).slice(0, 1).to_pylist()[0])
 
 
+def from_row(row: Row) -> Columns:
+    return from_arrow(pa.Table.from_pylist([row]))
+
+
+def _code_type(words: Sequence[str]) -> np.dtype:
+    return np.min_scalar_type(-len(words))
+
+
 def _codes(array: pa.Array, words: Sequence[str]) -> np.ndarray:
     array = array.dictionary_encode()
-    codes = np.array([words.index(word) for word in array.dictionary.to_pylist()], np.int8)
+    codes = np.array(
+        [words.index(word) for word in array.dictionary.to_pylist()], _code_type(words)
+    )
     return codes[array.indices.to_numpy()]

@@ -59,6 +59,7 @@ class ProblemTemplate:
         whole: The axes that must be whole numbers, such as a lead, a delay or the horizon.
         lead_axes: Those of them that only set the law's lead, which can be traced after all.
         simulates: Whether the problems set a number of trials.
+        measured: Whether the plant is a measured frequency response.
         structures: For each combination of the whole axes' values.
         windows: For each structure. All have one shift, so that their errors can be compared.
     """
@@ -68,13 +69,16 @@ class ProblemTemplate:
     whole: tuple[str, ...]
     lead_axes: tuple[str, ...]
     simulates: bool
+    measured: bool
     structures: dict[Combination, Structure]
     windows: dict[Structure, Window]
 
     @classmethod
     def of(cls, build: Build, space: Space) -> "ProblemTemplate":
         template = cls(build, space, *_inspect(build, space), {}, {})
-        grids = [np.unique(space.grids[name].all()).astype(int).tolist() for name in template.whole]
+        grids = [
+            np.unique(space.listed[name].all()).astype(int).tolist() for name in template.whole
+        ]
         what = f"the number of combinations of {', '.join(template.whole)}"
         size_limits.require_within(
             math.prod(map(len, grids)), size_limits.STRUCTURES, what, "parameters"
@@ -108,17 +112,19 @@ class ProblemTemplate:
         """A whole-number axis takes its grid value nearest to the nominal one."""
         values = self.space.nominal_point
         for name in self.whole:
-            points = self.space.grids[name].all()
+            points = self.space.listed[name].all()
             values[name] = int(points[np.abs(points - values[name]).argmin()])
         return values
 
     @property
     def nominal(self) -> dict[str, object]:
-        """All the function's arguments."""
+        """The values of all parameters."""
         return self.space.nominal | self.nominal_point
 
     def problem(self, structure: Structure, values: Point) -> Problem:
-        problem = _built(self.build, {**self.nominal, **values, **dict(structure.fixed)})
+        problem = _built(
+            self.build, self.space, {**self.nominal, **values, **dict(structure.fixed)}
+        )
         if structure.leads is None:
             return problem
         return dataclasses.replace(problem, law=problem.law.with_leads(structure.leads))
@@ -134,12 +140,15 @@ class ProblemTemplate:
         return self.lifted(self.structure_at({**self.nominal_point, **point}), point)
 
     def assumptions(self) -> list[str]:
-        """What had to be assumed, of the nominal sample of each structure."""
+        """What had to be assumed, of the nominal sample of each structure and of each case."""
+        samples: list[tuple[Structure, Point]] = [(structure, {}) for structure in self.windows]
+        for name, axis in self.space.cases.items():
+            points = [{name: case} for case in range(1, axis.count) if name not in self.whole]
+            samples += [(self.structure_at(self.nominal_point), point) for point in points]
         notes = []
-        for structure, window in self.windows.items():
+        for structure, point in samples:
             with suppress(Exception):  # as for `_degree_of_first_row`
-                problem = self.problem(structure, {})
-                notes += assumed(problem, window)
+                notes += assumed(self.problem(structure, point), self.windows[structure])
         return list(dict.fromkeys(notes))
 
     def groups(self, values: Values, count: int) -> Iterator[tuple[Structure, np.ndarray]]:
@@ -186,7 +195,7 @@ class ProblemTemplate:
         return jax.eval_shape(function, self.traced_nominal)
 
     def _degree_of_first_row(self, structure: Structure, space: Space) -> int | None:
-        values = {name: column.item() for name, column in space.values(np.arange(1)).items()}
+        values = space.point(0)
         try:
             problem = self.problem(structure, values)
             return int(relative_degree(problem.plant, problem.horizon, float))
@@ -230,44 +239,43 @@ def _least_degree(degree: Callable[[Values], jax.Array], values: Values) -> int:
     return min(int(least(padded(values, rows, size))) for rows in batches)
 
 
-def _built(build: Build, values: Mapping[str, object]) -> Problem:
-    problem = build(**values)
+def _built(build: Build, space: Space, values: Mapping[str, object]) -> Problem:
+    problem = build(**space.arguments(values))
     if not isinstance(problem, Problem):
         raise InputError(f"the function must return a Problem, not {type(problem).__name__}")
     return problem
 
 
-def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], bool]:
-    """The grids that must be whole, those that only set the lead, and whether trials are set."""
+def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], bool, bool]:
+    """`ProblemTemplate`'s `whole`, `lead_axes`, `simulates` and `measured`."""
     grids = {
         name: int(grid.all()[0])
-        for name, grid in space.grids.items()
+        for name, grid in space.listed.items()
         if grid.count <= _LONGEST_WHOLE_GRID and not np.any(grid.all() % 1)
     }
 
-    def attempt(plain: Iterable[str]) -> tuple[bool, bool]:
-        """Whether the lead is traced, and whether there are trials."""
+    def attempt(plain: Iterable[str]) -> Problem:
+        """The problem with these axes plain and the others traced. Only its form can be read."""
         fixed, seen = {name: grids[name] for name in plain}, []
 
         def look(values: Values) -> None:
-            problem = _built(build, space.nominal | values | fixed)
-            seen.append((is_traced(problem.law.lead), problem.trials is not None))
+            seen.append(_built(build, space, space.nominal | values | fixed))
 
         jax.eval_shape(look, {name: space.nominal[name] for name in space.varying})
         return seen[0]
 
     try:
-        traced_lead, simulates = attempt(grids)
+        problem = attempt(grids)
     except _NEEDS_VALUE as error:
         cause = "the function needs a swept parameter's value in Python; use jax.numpy on it"
         raise InputError(f"{cause} ({type(error).__name__})") from error
-    if traced_lead:
+    if is_traced(problem.law.lead):
         raise InputError(NOT_A_GRID, "law.lead")
     whole, lead_axes = list(grids), []
     for name in grids:
         with suppress(Exception):  # whatever goes wrong with a traced value, a plain one serves
-            if attempt(other for other in whole if other != name)[0]:
+            if is_traced(attempt(other for other in whole if other != name).law.lead):
                 lead_axes.append(name)
             else:
                 whole.remove(name)
-    return tuple(whole), tuple(lead_axes), simulates
+    return tuple(whole), tuple(lead_axes), problem.trials is not None, problem.plant.is_measured

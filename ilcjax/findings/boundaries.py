@@ -29,18 +29,18 @@ def nominal_slice(summary: Summary, job: Job) -> Slice:
     """It spends little beside the sweep; where that is too little, it keeps to the grid."""
     space, gain = summary.space, str(summary.gain)
     grid = space.grids[gain]
-    budget = max(_LEAST_SECONDS / job.seconds_per_row, _SHARE_OF_SWEEP * space.size) / space.draws
+    budget = max(_LEAST_SECONDS / job.seconds_per_row, _SHARE_OF_SWEEP * space.size) / space.repeats
     positions = {name: nearest_position(space.grids[name]) for name in summary.others}
     at = {name: space.grids[name].at(np.array(i)).item() for name, i in positions.items()}
     nominal = {name: job.template.nominal_point[name] for name in at}
 
     def passing(gains: np.ndarray) -> Columns:
-        """By test, which of these gains pass on all draws."""
+        """By test, which of these gains pass on all cases and draws."""
         line = space.with_parameters(**dict.fromkeys(space.grids, 0))
-        values = line.values(np.tile(np.arange(space.draws), len(gains)))
-        count = len(gains) * space.draws
+        values = line.values(np.tile(np.arange(space.repeats), len(gains)))
+        count = len(gains) * space.repeats
         values |= {name: np.full(count, float(value)) for name, value in at.items()}
-        table = job.evaluate(values | {gain: np.repeat(gains, space.draws)}, count)
+        table = job.evaluate(values | {gain: np.repeat(gains, space.repeats)}, count)
         passed = tests_passed(with_verdicts(table))
         return {test: flags.reshape(len(gains), -1).all(1) for test, flags in passed.items()}
 

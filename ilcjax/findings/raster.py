@@ -82,7 +82,7 @@ class Axis(NamedTuple):
 
 
 class Raster:
-    """Arrays have shape (panels, y, x). Axes past the third, and draws, fall into the same cell."""
+    """Arrays have shape (panels, y, x). Further axes, cases and draws fall into the same cell."""
 
     def __init__(self, space: Space, names: list[str]) -> None:
         grids = space.grids
@@ -92,7 +92,7 @@ class Raster:
         self.axes = [
             Axis.of(n, grids[n], most) for n, most in zip(names, _CELLS[min(len(names), 3)])
         ]
-        self.hidden = [*names[3:], *space.randoms]
+        self.hidden = [*names[3:], *space.cases, *space.randoms]
         sizes = [axis.size for axis in self.axes]
         self.shape = tuple(reversed([*sizes, 1, 1, 1][:3]))
         self.counts = np.zeros((*self.shape, len(REGIONS)), np.int64)

@@ -23,12 +23,16 @@ _IN_MEMORY = 32 << 20
 
 
 class Pick(NamedTuple):
-    """The safe design whose worst `score`, a column's name, has the least `value`."""
+    """The safe design whose worst `score`, a column's name, has the least `value`.
+
+    `limiting` is its sample with the largest norm, or without norms the one with the worst score.
+    """
 
     values: dict[str, float]
     score: str
     value: float
     monotonic: bool
+    limiting: dict[str, float]
 
 
 class Transient(NamedTuple):
@@ -51,6 +55,8 @@ class Summary:
         line_counts: For each line, the number of samples in each region.
         raster: The cells of the map.
         scattered: A few thousand rows from all over the table, with some of every region.
+        unsafe_by_case: For each combination of the cases, how many samples are not safe.
+        doubted_rows: How many are monotonic, but fail the z-domain test.
         slow_rows: How many samples have a norm that only a theorem puts below 1.
         growing_rows: How many converge, but have an error that still grows in the last trial.
     """
@@ -71,10 +77,15 @@ class Summary:
         self.known: set[str] = set()
         self.tests: list[str] = []
         self.transient: Transient | None = None
-        self.rows = self.slow_rows = self.growing_rows = 0
+        self.rows = self.slow_rows = self.doubted_rows = self.growing_rows = 0
         designs = (math.prod(grids[name].count for name in self.design),)
         self._score: str | None = None
         self._worst_scores = _zeros(designs, np.float32)
+        self._limiting_norms, self._limiting_rows = (
+            _zeros(designs, float),
+            _zeros(designs, np.int64),
+        )
+        self.unsafe_by_case = np.zeros(space.repeats // space.draws, np.int64)
         self._not_monotonic = _zeros(designs, bool)
         self._kept: list[Columns] = []
         self._spread = space.spread(_SCATTERED)
@@ -97,6 +108,11 @@ class Summary:
         marginal = self.failures & (FAILS["never_grows"] | FAILS["monotonic"]) == FAILS["monotonic"]
         return bool(marginal.sum(1).max() >= min(3, marginal.shape[1] // 2 + 1))
 
+    @property
+    def safety_test(self) -> str | None:
+        """The strictest of the two main tests that the table can show."""
+        return next((test for test in ("monotonic", "converges") if test in self.tests), None)
+
     def best(self) -> Pick | None:
         if not (self._score and self.design) or not np.isfinite(self._worst_scores.min()):
             return None
@@ -104,7 +120,13 @@ class Summary:
         at = np.unravel_index(index, [grids[name].count for name in self.design])
         values = {name: grids[name].at(np.array(i)).item() for name, i in zip(self.design, at)}
         worst = float(self._worst_scores[index])
-        return Pick(values, self._score, worst, not self._not_monotonic[index])
+        return Pick(
+            values,
+            self._score,
+            worst,
+            not self._not_monotonic[index],
+            self.space.point(int(self._limiting_rows[index])),
+        )
 
     def typical_samples(self) -> dict[str, dict[str, float]]:
         """For each region, a sample from its middle."""
@@ -134,9 +156,14 @@ class Summary:
             np.add.at(self.line_counts.reshape(-1), line * len(REGIONS) + chunk["region"], 1)
         if "norm2" in chunk:
             self.slow_rows += int(verdicts.learns_slowly(chunk["norm2"]).sum())
+        if {"monotonic", "frequency_test"} <= set(passed):
+            self.doubted_rows += int((passed["monotonic"] & ~passed["frequency_test"]).sum())
+        if self.space.cases and self.safety_test:
+            cases = rows[~passed[self.safety_test]] % self.space.repeats // self.space.draws
+            self.unsafe_by_case += np.bincount(cases, minlength=len(self.unsafe_by_case))
         self.raster.add(positions, chunk)
         self._keep_some(chunk, rows)
-        self._rank(chunk, self._flat(positions, self.design, count))
+        self._rank(chunk, rows, self._flat(positions, self.design, count))
         self._follow_transients(chunk)
 
     def _keep_some(self, chunk: Columns, rows: np.ndarray) -> None:
@@ -149,7 +176,7 @@ class Summary:
         if kept.size:
             self._kept.append({name: column[kept] for name, column in chunk.items()})
 
-    def _rank(self, chunk: Columns, design: np.ndarray) -> None:
+    def _rank(self, chunk: Columns, rows: np.ndarray, design: np.ndarray) -> None:
         """A design that is unsafe on any sample scores infinity."""
         scores = [column.name for column in columns.named(chunk) if column.scores]
         if not (scores and {"monotonic", "never_grows"} & set(chunk)):
@@ -159,6 +186,10 @@ class Summary:
         with np.errstate(over="ignore"):
             found = np.where(verdicts.is_safe(chunk), chunk[self._score], np.inf).astype(np.float32)
         np.maximum.at(self._worst_scores, design, np.nan_to_num(found, nan=np.inf, posinf=np.inf))
+        norms = np.nan_to_num(chunk[scores[0]], nan=np.inf)
+        np.maximum.at(self._limiting_norms, design, norms)
+        limits = norms == self._limiting_norms[design]
+        self._limiting_rows[design[limits]] = rows[limits]
 
     def _follow_transients(self, chunk: Columns) -> None:
         growth = chunk.get("norm2")

@@ -2,12 +2,18 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.job import Job
+from ilcjax.engine.space import Point
 from ilcjax.findings.boundaries import nominal_slice
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.intervals import Slice, robust_slice
 from ilcjax.findings.summary import Summary
 from ilcjax.metrics.history import History
+
+_CURVES = 20
 
 
 class Example(NamedTuple):
@@ -19,20 +25,49 @@ class Example(NamedTuple):
 
 
 class SweepFindings(NamedTuple):
-    """`slices` say which gains pass: at the nominal plant, and then on all the uncertain ones."""
+    """The summary, and what took further samples.
+
+    Attributes:
+        slices: Which gains pass: at the nominal plant, and then on all the uncertain ones.
+        frequencies: Of the best design, or of the nominal one if none is safe.
+    """
 
     summary: Summary
     circumstances: Circumstances
     slices: list[Slice]
     examples: list[Example]
+    frequencies: FrequencyView | None = None
 
 
-def of_sweep(summary: Summary, job: Job, with_examples: bool) -> SweepFindings:
+def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
     """The job computes the few further samples that this takes."""
     slices = []
     if summary.gain and summary.tests:
         robust = robust_slice(summary)
         slices = [nominal_slice(summary, job)] + [robust] * bool(robust.every)
-    typical = summary.typical_samples() if with_examples else {}
+    typical = summary.typical_samples() if with_pictures else {}
     examples = [Example(region, at, job.history(at)) for region, at in typical.items()]
-    return SweepFindings(summary, job.circumstances(), slices, examples)
+    frequencies = None
+    if with_pictures or job.template.measured:
+        best, nominal = summary.best(), job.template.nominal_point
+        design = best.values if best else {name: nominal[name] for name in summary.design}
+        frequencies = over_frequency(job, design, best.limiting if best else nominal)
+    return SweepFindings(summary, job.circumstances(), slices, examples, frequencies)
+
+
+def over_frequency(
+    job: Job, design: dict[str, float], worst: dict[str, float], supplied: Point | None = None
+) -> FrequencyView | None:
+    """One design on its worst sample, on every case, and on a few samples from all the others."""
+    rest = job.space.with_parameters(**design)
+    firsts = np.arange(0, rest.repeats, rest.draws)
+    rows = np.union1d(firsts, rest.spread(max(_CURVES - len(firsts), 2)))
+    values = rest.values(rows)
+    points = [{name: values[name][i].item() for name in values} | design for i in range(len(rows))]
+    computed = [
+        (job.space.case_name(point), curve)
+        for point in points + [worst] * (worst not in points)
+        if (curve := job.curve({**point, **(supplied or {})}))
+    ]
+    outline = job.first_kernel.outline
+    return FrequencyView.of(computed, design, outline.dt, outline.filters_map)

@@ -7,7 +7,9 @@ import numpy as np
 from ilcjax.engine import parameters
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
+from ilcjax.findings.sweep import over_frequency
 from ilcjax.metrics.history import History
 from ilcjax.tuning.landscape import TUNED, Landscape
 from ilcjax.tuning.outcome import Options, Tuning
@@ -34,10 +36,14 @@ class Surroundings(NamedTuple):
 
 
 class TuningFindings(NamedTuple):
+    """`limiting_case` names the plant and case with the largest norm, if there are several."""
+
     tuning: Tuning
     options: Options
     circumstances: Circumstances
     surroundings: Surroundings | None
+    limiting_case: str
+    frequencies: FrequencyView | None
 
 
 def of_tuning(
@@ -46,10 +52,16 @@ def of_tuning(
     """`point` holds the tuned values as one vector."""
     job, box, surroundings = landscape.job, landscape.box, None
     if with_map:
-        before, after = (job.history({**tuning.worst, TUNED: at}) for at in (box.nominal, point))
+        worst = job.space.unlabelled(tuning.worst)
+        before, after = (job.history({**worst, TUNED: at}) for at in (box.nominal, point))
         labelled = dict(zip(box.labels, point.tolist()))
         surroundings = Surroundings(_sweep_around(landscape, point), labelled, before, after)
-    return TuningFindings(tuning, options, job.circumstances(), surroundings)
+    space, limiting = job.space, job.space.unlabelled(tuning.limiting)
+    case = space.case_name(limiting) if space.repeats > space.draws else ""
+    frequencies = None
+    if with_map or job.template.measured:
+        frequencies = over_frequency(job, {}, limiting, {TUNED: point})
+    return TuningFindings(tuning, options, job.circumstances(), surroundings, case, frequencies)
 
 
 def _sweep_around(landscape: Landscape, point: np.ndarray) -> Summary:

@@ -44,7 +44,9 @@ class Column:
         kind: A count is −1 where it is missing, and a word is a position in `words`.
         needs: What must be known of the map's norm and radius.
         default: Whether it is given when none is asked for.
+        default_if_measured: The same, for a plant that is a measured frequency response.
         needs_trials: Whether the study must say how many trials there are.
+        needs_signals: Whether its trials must be run in full, and not only for their norms.
         only_if_converging: Whether it describes the limit, and so means nothing without one.
         may_overflow: If so, a value that is not finite gives the status `overflow`.
         confirms_itself: If so, NaN means that it was withheld, and no other check applies.
@@ -66,6 +68,8 @@ class Column:
     needs: Need = Need.NOTHING
     default: bool = False
     needs_trials: bool = False
+    needs_signals: bool = False
+    default_if_measured: bool = False
     only_if_converging: bool = False
     may_overflow: bool = False
     confirms_itself: bool = False

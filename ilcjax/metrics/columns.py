@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from functools import partial, reduce
 from operator import or_
 
+import jax.numpy as jnp
+
 from ilcjax.analysis import induced, weighted
-from ilcjax.analysis.frequency import frequency_bound
 from ilcjax.analysis.radius import block_radius
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.matrices import block
@@ -21,6 +22,9 @@ _radius_verdict = partial(_norm_verdict, costs=(costs.of_radius, costs.of_norm))
 _of_trials = partial(Column, source="trials", costs=(costs.of_trials,), needs_trials=True)
 _of_map = partial(Column, source="map", costs=(costs.of_walking_the_map,))
 _of_powers = partial(_of_map, costs=(costs.of_powers,), needs_trials=True, takes_much_memory=True)
+_of_frequencies = partial(
+    _of_map, costs=(costs.of_frequency_search,), confirms_itself=True, takes_much_memory=True
+)
 
 _ENTRIES = [
     _radius_verdict(
@@ -85,14 +89,15 @@ _ENTRIES = [
         recipe=lambda s: weighted.lambda_norm(s.input_map, s.lifted.lam, s.lifted.norm),
         uses_lambda=True,
     ),
-    _of_map(
+    _of_frequencies(
         "frequency_bound",
         "z-domain bound",
-        recipe=lambda s: frequency_bound(s.M),
-        costs=(costs.of_frequency_search,),
-        confirms_itself=True,
-        takes_much_memory=True,
+        recipe=lambda s: s.frequency_peak[0],
+        default_if_measured=True,
         threshold=Threshold("frequency_test", "the z-domain test passes", "#CC79A7", "dashdot"),
+    ),
+    _of_frequencies(
+        "frequency_peak", "frequency of the peak", recipe=lambda s: s.frequency_peak[1]
     ),
     _of_trials("error_initial", "initial error", recipe=lambda s: s.error_norms[0], default=True),
     _of_trials(
@@ -118,6 +123,24 @@ _ENTRIES = [
         recipe=lambda s: s.trials_to_tolerance(),
         kind="count",
         default=True,
+    ),
+    _of_trials(
+        "error_rms",
+        "final RMS error",
+        recipe=lambda s: s.error_norms[-1] / s.lifted.reference.size**0.5,
+    ),
+    _of_trials(
+        "error_max",
+        "largest final error",
+        recipe=lambda s: jnp.asarray(s.trial_sizes().error_max)[-1],
+        needs_signals=True,
+    ),
+    _of_trials(
+        "input_max",
+        "largest input",
+        recipe=lambda s: jnp.max(s.trial_sizes().input_max),
+        needs_signals=True,
+        may_overflow=True,
     ),
     _of_map(
         "error_limit",
@@ -155,10 +178,16 @@ class NeedsTrials(InputError):
     """A column was asked for that needs a number of trials, and the problem has none."""
 
 
-def choose(metrics: Iterable[str] | None, simulates: bool) -> tuple[str, ...]:
-    """The names of the columns to compute, checked. `simulates` says whether trials are set."""
+def choose(
+    metrics: Iterable[str] | None, simulates: bool, measured: bool = False
+) -> tuple[str, ...]:
+    """The names of the columns to compute, checked.
+
+    The defaults depend on whether trials are set, and whether the plant is a measured response.
+    """
     if metrics is None:
-        return tuple(c.name for c in _ENTRIES if c.default and (simulates or not c.needs_trials))
+        defaults = (c for c in _ENTRIES if c.default or (measured and c.default_if_measured))
+        return tuple(c.name for c in defaults if simulates or not c.needs_trials)
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in names:
         require_choice(name, (*COLUMNS, "status"), "analysis.metrics")

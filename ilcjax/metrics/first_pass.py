@@ -12,7 +12,7 @@ from ilcjax.core.twins import twin
 from ilcjax.metrics import columns, spectral
 from ilcjax.metrics.column import Column
 from ilcjax.metrics.plan import Need, Plan
-from ilcjax.metrics.sample import Sample
+from ilcjax.metrics.sample import Sample, TrialSizes
 from ilcjax.operators.convolution import is_toeplitz
 from ilcjax.operators.uncertainty import relative_change
 from ilcjax.problem.lifting import LiftedProblem
@@ -21,22 +21,26 @@ _TRIAL_ACCURACY = 1e-6  # an error that has fallen a hundredfold has lost two di
 _GROUP = 32
 
 
-def first_pass(lifted: LiftedProblem, plan: Plan, single: bool) -> dict[str, Array]:
+def first_pass(
+    lifted: LiftedProblem, plan: Plan, single: bool, known: TrialSizes | None = None
+) -> dict[str, Array]:
     """The recipes' values, and the evidence from which `verdicts.conclude` draws the verdicts.
 
     Args:
         lifted: One sample.
         plan: What to compute.
         single: Whether the costly values are in float32. The verdicts are the same either way.
+        known: The trials, if they have been simulated already.
 
     Returns:
         Numbers by name. `fault` and `detail` are the sample's status so far, and `undetermined`
         is true if the data's last digits could change a recipe's value.
     """
-    sample, fault = Sample(lifted, single), lifted.fault
+    sample, fault = Sample(lifted, single, known), lifted.fault
     found = spectral.norm_and_radius(lifted, plan, single)
     if of_trials := columns.named(plan.wanted, "trials"):
-        found |= _follow_recipes(of_trials, sample)
+        # Those that need the signals go first, so that the others can use the same simulation.
+        found |= _follow_recipes(sorted(of_trials, key=lambda c: not c.needs_signals), sample)
         found["trials_overflow"] = jnp.isinf(sample.error_norms.max())
         if lifted.rule.is_constrained:
             norms = sample.simulated_norms

@@ -41,13 +41,14 @@ class History(NamedTuple):
     states: NumericArray | None
 
 
-def record_history(lifted: LiftedProblem) -> History:
+def record_history(lifted: LiftedProblem) -> tuple[History, Array]:
+    """The trials, and the largest |u| in each."""
     count = lifted.trials or 0
     keeps_all = (count + 1) * lifted.reference.size <= _KEPT_NUMBERS
 
-    def record(trial: Trial) -> tuple[tuple[Array, Array, Array], Array | None]:
+    def record(trial: Trial) -> tuple[tuple[Array, Array, Array, Array], Array | None]:
         sizes = (signal_norm(trial.e), jnp.abs(trial.e).max(), signal_norm(trial.u))
-        return sizes, trial.e if keeps_all else None
+        return (*sizes, jnp.abs(trial.u).max()), trial.e if keeps_all else None
 
     u, (sizes, errors) = run_trials(
         dataclasses.replace(lifted, trials=count, has_reference=True), record
@@ -56,7 +57,7 @@ def record_history(lifted: LiftedProblem) -> History:
     if errors is None:
         errors = jnp.stack([perform(lifted, lifted.initial_input, 0).e, last.e])
     states = lifted.plant.states(last.y)
-    return History(*sizes, u, last.y, lifted.reference, errors, states)
+    return History(*sizes[:3], u, last.y, lifted.reference, errors, states), sizes[3]
 
 
 def illustrate(lifted: LiftedProblem) -> History:
@@ -64,4 +65,4 @@ def illustrate(lifted: LiftedProblem) -> History:
     most = max(_ILLUSTRATED_NUMBERS // lifted.reference.size, 3)
     trials = min(lifted.trials or _ILLUSTRATED_TRIALS, most)
     reference = lifted.reference if lifted.has_reference else lifted.reference + 1
-    return record_history(dataclasses.replace(lifted, trials=trials, reference=reference))
+    return record_history(dataclasses.replace(lifted, trials=trials, reference=reference))[0]

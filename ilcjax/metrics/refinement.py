@@ -19,6 +19,7 @@ from ilcjax.metrics import spectral, verdicts
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.first_pass import first_pass
 from ilcjax.metrics.plan import Need, Plan
+from ilcjax.metrics.sample import TrialSizes
 from ilcjax.problem.lifting import LiftedProblem
 
 # The first pass in either precision takes a batch. The others take one row.
@@ -56,18 +57,21 @@ class Runner(NamedTuple):
 
 
 def compute(
-    which: Computation, plan: Plan, lifted: LiftedProblem, *probe: Array
+    which: Computation, plan: Plan, lifted: LiftedProblem, *more: Array
 ) -> dict[str, Array]:
-    """One computation on one sample, as a pure JAX function."""
+    """One computation on one sample, as a pure JAX function.
+
+    `more` is the probe. For the first pass it may be the `TrialSizes`, if they are known already.
+    """
     if which in ("single", "double"):
-        return first_pass(lifted, plan, single=which == "single")
+        return first_pass(lifted, plan, which == "single", TrialSizes(*more) if more else None)
     M = lifted.iteration_map()
     if which == "second_norm":
         return spectral.second_opinion(M, plan)
     if which == "weighted_form":
-        return look_ahead.weighted(M, probe[0])._asdict()
+        return look_ahead.weighted(M, more[0])._asdict()
     if which == "eigenvalue_search":
-        return dict(zip(("value", "error", "energies"), look_ahead.explore(M, *probe)))
+        return dict(zip(("value", "error", "energies"), look_ahead.explore(M, *more)))
     return dict(zip(("matrix", "twin"), dense_pair(M)))
 
 

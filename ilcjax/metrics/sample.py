@@ -1,25 +1,41 @@
 """One sample as the columns' recipes see it. Whatever several recipes use is computed once."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import induced
 from ilcjax.analysis.fixed_point import fixed_point
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import signal_norm
 from ilcjax.core.pytrees import in_float32
+from ilcjax.laws.base import Trial
+from ilcjax.metrics import frequency_response
 from ilcjax.metrics.error_norms import error_norms
 from ilcjax.operators import Causal, Operator
 from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import run_trials
+
+
+class TrialSizes(NamedTuple):
+    """By trial: ‖e‖₂, the largest |e|, and the largest |u|."""
+
+    error_norm: NumericArray
+    error_max: NumericArray
+    input_max: NumericArray
 
 
 class Sample:
-    """With `single`, the trials are simulated in float32."""
+    """With `single` the trials are simulated in float32, and with `known` not at all."""
 
-    def __init__(self, lifted: LiftedProblem, single: bool = False) -> None:
-        self.lifted, self._single = lifted, single
+    def __init__(
+        self, lifted: LiftedProblem, single: bool = False, known: TrialSizes | None = None
+    ) -> None:
+        self.lifted, self._sizes = lifted, known
+        self._simulated = in_float32(lifted) if single else lifted
 
     @cached_property
     def M(self) -> Operator:
@@ -39,8 +55,22 @@ class Sample:
     @cached_property
     def simulated_norms(self) -> Array:
         """‖e‖₂ by trial. It is NaN after an overflow, or an update that could not be solved."""
-        lifted = in_float32(self.lifted) if self._single else self.lifted
-        return error_norms(lifted).astype(self.lifted.plant.G.dtype)
+        if self._sizes and not self.lifted.rule.follows_error_map:
+            return jnp.asarray(self._sizes.error_norm)
+        return error_norms(self._simulated).astype(self.lifted.plant.G.dtype)
+
+    def trial_sizes(self) -> TrialSizes:
+        def record(trial: Trial) -> TrialSizes:
+            return TrialSizes(signal_norm(trial.e), jnp.abs(trial.e).max(), jnp.abs(trial.u).max())
+
+        if self._sizes is None:
+            sizes = run_trials(self._simulated, record)[1]
+            self._sizes = TrialSizes(*(size.astype(self.lifted.plant.G.dtype) for size in sizes))
+        return TrialSizes(*(jnp.where(jnp.isnan(size), jnp.inf, size) for size in self._sizes))
+
+    @cached_property
+    def frequency_peak(self) -> tuple[Array, Array]:
+        return frequency_response.peak(self.lifted)
 
     @cached_property
     def error_norms(self) -> Array:

@@ -48,6 +48,13 @@ class Window(NamedTuple):
         return self.horizon + self.shift
 
 
+class MeasuredLines(NamedTuple):
+    """G at the points z = exp(j·angles), as measured, of shape (lines, outputs, inputs)."""
+
+    angles: Array
+    values: Array
+
+
 @pytree
 class LiftedPlant:
     """y = G·u + free over the judged window, where `free` is the output with no input."""
@@ -66,6 +73,11 @@ class LiftedPlant:
     @property
     def linear(self) -> bool:
         return True
+
+    @property
+    def lines(self) -> MeasuredLines | None:
+        """The measurements that G was fitted to, if it was."""
+        return None
 
     @property
     def output_is_state(self) -> bool:
@@ -138,6 +150,11 @@ class Plant:
     def notes(self) -> tuple[str, ...]:
         """What had to be assumed of the plant, in sentences for the user."""
         return ()
+
+    @property
+    def is_measured(self) -> bool:
+        """Whether it is a measured frequency response, alone or in a loop."""
+        return False
 
     @property
     def linear_form(self) -> "LinearPlant | None":

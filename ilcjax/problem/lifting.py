@@ -86,6 +86,11 @@ class LiftedProblem:
         return self.rule.symmetric and self.Q is None
 
     @property
+    def filters_map(self) -> bool:
+        """Whether the analysed map holds a Q-filter."""
+        return self.Q is not None and self.domain == "input"
+
+    @property
     def has_functions(self) -> bool:
         """Whether a trial calls a user's function, and not only operators."""
         return not self.plant.linear or self.redesign is not None or self.rule.calls_users_code

@@ -34,6 +34,7 @@ class Scatter(NamedTuple):
     logarithmic: set[str]
     table: dict[str, np.ndarray]
     rows: int
+    labels: Mapping[str, tuple[str, ...]]
 
     @classmethod
     def of(cls, summary: Summary) -> "Scatter":
@@ -43,7 +44,14 @@ class Scatter(NamedTuple):
         results.sort(key=lambda name: name != "norm2")
         names = [*dict.fromkeys([*summary.gains[:1], *swept, *results, "status"])]
         logarithmic = {n for n, axis in summary.space.randoms.items() if axis.kind == "loguniform"}
-        return cls(names[0], names[:2][-1], logarithmic | {"norm2"}, table, summary.rows)
+        return cls(
+            names[0],
+            names[:2][-1],
+            logarithmic | {"norm2"},
+            table,
+            summary.rows,
+            summary.space.labels,
+        )
 
 
 class Chart(NamedTuple):

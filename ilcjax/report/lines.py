@@ -8,6 +8,7 @@ import numpy as np
 from ilcjax.core.aliases import NumericArray
 from ilcjax.metrics.history import History
 from ilcjax.report.colours import LINE_COLOURS, TRIAL_COLOURS
+from ilcjax.report.phrases import frequency_unit
 
 _RANGE = 1e200
 
@@ -25,7 +26,7 @@ class Plot(NamedTuple):
     lines: list[Line]
     x_label: str
     y_label: str
-    counts_trials: bool = False
+    counts_trials: bool = False  # or else x is a frequency, on a logarithmic axis
 
 
 def errors(norms: Mapping[str, NumericArray], regions: Sequence[str] = ("monotonic",)) -> Plot:
@@ -48,13 +49,14 @@ def spectra(history: History, dt: float | None) -> Plot:
     with np.errstate(all="ignore"):
         sizes = np.hypot.reduce(np.abs(np.fft.rfft(errors[chosen], axis=1)), axis=2)
     sizes = np.maximum(sizes, 1e-16 * sizes.max(1, keepdims=True))
-    frequencies = np.fft.rfftfreq(horizon, dt or 1.0)
+    # A logarithmic axis has no place for the mean, unless the trial is too short for anything else.
+    first = int(horizon > 1)
+    frequencies, sizes = np.fft.rfftfreq(horizon, dt or 1.0)[first:], sizes[:, first:]
     lines = [
         Line(frequencies, y, f"trial {last if index == count - 1 else index}", colour)
         for index, y, colour in zip(chosen, _drawable(list(sizes)), TRIAL_COLOURS)
     ]
-    unit = "Hz" if dt else "cycles per sample"
-    return Plot(lines, f"frequency ({unit})", "|E|, the error's DFT")
+    return Plot(lines, f"frequency ({frequency_unit(dt)})", "|E|, the error's DFT")
 
 
 def _drawable(series: list[np.ndarray]) -> list[np.ndarray]:

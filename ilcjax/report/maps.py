@@ -191,7 +191,7 @@ def _shares(ax: Axes, chart: Chart) -> list[Artist]:
 
 
 def _scatter(ax: Axes, scatter: Scatter) -> list[Artist]:
-    x, y, logarithmic, table, rows = scatter
+    x, y, logarithmic, table, rows, labels = scatter
     regions = table.get("region")
     colours = "black" if regions is None else _PALETTE(regions)
     heights = np.clip(table[y], -1e300, 1e300)
@@ -199,6 +199,9 @@ def _scatter(ax: Axes, scatter: Scatter) -> list[Artist]:
     for name, side in ((x, "x"), (y, "y")):
         if name in logarithmic:
             style.log_scale(ax, side)
+        if name in labels:
+            ticks = [literal(label) for label in labels[name]]
+            getattr(ax, f"set_{side}ticks")(range(len(ticks)), ticks)
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if len(table[x]) < rows:
         ax.set_title(f"{len(table[x]):,} of {rows:,} samples", fontsize=9)

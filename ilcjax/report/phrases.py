@@ -5,6 +5,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ilcjax.engine.space import Space
+
 MEANINGS = {
     "monotonic": "converges, and every trial is nearer to the limit than the one before",
     "asymptotic": "converges, but may move away from its limit first",
@@ -33,6 +35,8 @@ def assignments(values: Mapping[str, object], digits: int = 4) -> str:
     """As in "gain = 0.5, lead = 3"."""
 
     def text(value: object) -> str:
+        if isinstance(value, str):
+            return value
         if isinstance(value, bool):
             return str(value).lower()
         if isinstance(value, int | float):
@@ -47,6 +51,21 @@ def number(value: float, digits: int) -> str:
     while value != 1 and f"{value:.{digits}g}" == "1":
         digits += 1
     return f"{value:.{digits}g}"
+
+
+def frequency(value: float, dt: float | None) -> str:
+    return f"{float(f'{value:.3g}'):,g} {frequency_unit(dt)}"
+
+
+def frequency_unit(dt: float | None) -> str:
+    return "Hz" if dt else "cycles per sample"
+
+
+def uncertainty(space: Space) -> str:
+    """As in "all 3 plants and 20 draws". It is empty if there is nothing of the kind."""
+    counts = [f"{axis.count:,} {name}s" for name, axis in space.cases.items() if axis.count > 1]
+    counts += [f"{space.draws:,} draws"] * bool(space.randoms)
+    return f"all {' and '.join(counts)}" if counts else ""
 
 
 def percent(count: int, total: int) -> str:

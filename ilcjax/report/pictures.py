@@ -7,9 +7,12 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from matplotlib.axes import Axes
 
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics.history import History
 from ilcjax.report import curves, lines, maps, style
 from ilcjax.report.chart import Chart, Panel
+from ilcjax.report.frequency_answer import gain_label
+from ilcjax.report.phrases import assignments
 
 ERRORS_CAPTION = "The error by trial"
 
@@ -39,6 +42,12 @@ def of_file(file: Path) -> Picture:
 
 def of_plot(plot: lines.Plot, caption: str) -> Picture:
     return Picture(style.png(curves.plot_figure(plot)), caption)
+
+
+def of_gains(view: FrequencyView) -> Picture:
+    design = f", at {assignments(view.design)}" if view.design else ""
+    caption = f"{gain_label(view)}: what one trial multiplies the error by{design}"
+    return Picture(style.png(curves.gains_figure(view)), caption)
 
 
 def of_map(chart: Chart, title: str) -> tuple[Picture, list[Picture]]:

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ilcjax.engine.circumstances import Circumstances
+from ilcjax.engine.space import Space
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import Example, SweepFindings
 from ilcjax.findings.tuning import TuningFindings
@@ -12,7 +14,7 @@ from ilcjax.metrics.regions import REGIONS
 from ilcjax.report import lines, pictures, region_table
 from ilcjax.report.chart import Chart, Mark
 from ilcjax.report.page import PagePart, Report
-from ilcjax.report.phrases import MEANINGS, assignments
+from ilcjax.report.phrases import MEANINGS, assignments, uncertainty
 from ilcjax.report.pictures import ERRORS_CAPTION, Picture
 
 _TABLE_ROWS = 200
@@ -21,15 +23,24 @@ _TABLE_ROWS = 200
 def of_sweep(findings: SweepFindings, title: str) -> Report:
     summary = findings.summary
     whole_map, panels = pictures.of_map(Chart.of(summary), title)
-    parts = [_map_part(summary, panels), _region_part(summary, "all draws")]
+    covered = uncertainty(summary.space) or "this plant"
+    parts, files = [_map_part(summary, panels), _region_part(summary, covered)], {}
+    if findings.frequencies:
+        files["pick_frequency.png"] = pictures.of_gains(findings.frequencies)
+        parts.append(PagePart("Over frequency", "", list(files.values())))
     if findings.examples:
-        parts.append(_examples_part(findings.examples, findings.circumstances))
-    return Report(parts, {"map.png": whole_map}, summary)
+        parts.append(_examples_part(findings.examples, summary.space, findings.circumstances))
+    return Report(parts, {"map.png": whole_map} | files, summary)
 
 
-def of_run(row: Row, history: History | None, dt: float | None) -> Report:
+def of_run(
+    row: Row, history: History | None, dt: float | None, frequencies: FrequencyView | None
+) -> Report:
     files = pictures.of_trials(history, dt) if history else {}
     parts = [PagePart("Trials", "", list(files.values()))] if files else []
+    if frequencies:
+        files["frequency.png"] = pictures.of_gains(frequencies)
+        parts.append(PagePart("Over frequency", "", [files["frequency.png"]]))
     return Report([*parts, PagePart("Figures", header=("name", "value"), rows=row.items())], files)
 
 
@@ -56,6 +67,8 @@ def of_tuning(findings: TuningFindings, title: str) -> Report:
         _region_part(summary, covered),
         PagePart("Before and after", where + _about_the_trials(given), [errors, spectra]),
     ]
+    if findings.frequencies:
+        parts.append(PagePart("Over frequency", "", [pictures.of_gains(findings.frequencies)]))
     return Report(parts, {"tuned_map.png": whole_map, "tuning.png": errors}, summary)
 
 
@@ -76,8 +89,11 @@ def _region_part(summary: Summary, covered: str) -> PagePart:
     return PagePart("Which gains may I use?", text, header=header, rows=rows)
 
 
-def _examples_part(examples: list[Example], given: Circumstances) -> PagePart:
-    histories = {f"{region}: {assignments(at, 3)}"[:70]: trials for region, at, trials in examples}
+def _examples_part(examples: list[Example], space: Space, given: Circumstances) -> PagePart:
+    histories = {
+        f"{region}: {assignments(space.labelled(at), 3)}"[:70]: trials
+        for region, at, trials in examples
+    }
     norms = {label: history.error_norm for label, history in histories.items()}
     plots = {ERRORS_CAPTION: lines.errors(norms, [example.region for example in examples])}
     for label, history in histories.items():

@@ -7,7 +7,10 @@ from ilcjax.metrics.verdicts import still_grows
 from ilcjax.report.phrases import MEANINGS, Sentence, assignments, plain, warning
 
 
-def run_answer(row: Row, shift: int, domain: str, notes: list[str]) -> list[Sentence]:
+def run_answer(
+    row: Row, shift: int, domain: str, notes: list[str], doubts: list[str]
+) -> list[Sentence]:
+    """`doubts` become warnings."""
     lines, told = [], {"status"}
     if "region" in row:
         lines.append(f"{str(row['region']).capitalize()}: {MEANINGS[str(row['region'])]}.")
@@ -22,4 +25,5 @@ def run_answer(row: Row, shift: int, domain: str, notes: list[str]) -> list[Sent
     answer = plain(lines)
     if code := STATUS_WORDS.index(str(row["status"])):
         answer.append(warning(f"status {row['status']}: {explain(code)[1]}."))
+    answer += [warning(f"{doubt}.") for doubt in doubts]
     return [*answer, *plain([f"Shift {shift}, {domain} map.", *notes])]

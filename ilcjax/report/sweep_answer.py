@@ -2,13 +2,14 @@
 
 from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.findings.intervals import Slice, Span
-from ilcjax.findings.summary import Summary, Transient
+from ilcjax.findings.summary import Pick, Summary, Transient
 from ilcjax.findings.sweep import SweepFindings
 from ilcjax.metrics.columns import COLUMNS, THRESHOLDS
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.regions import REGIONS
 from ilcjax.metrics.verdicts import still_grows
-from ilcjax.report.phrases import Sentence, assignments, percent, plain, warning
+from ilcjax.report.frequency_answer import frequency_answer, lines_differ
+from ilcjax.report.phrases import Sentence, assignments, percent, plain, uncertainty, warning
 
 _TESTS = {threshold.verdict: threshold.wording for threshold in THRESHOLDS.values()}
 _TESTS["never_grows"] = COLUMNS["never_grows"].label
@@ -25,6 +26,7 @@ def sweep_answer(findings: SweepFindings) -> list[Sentence]:
             f"Best on the grid, {'monotonic' if best.monotonic else 'never growing'} throughout: "
             f"{assignments(best.values)} (worst {COLUMNS[best.score].label} {best.value:.4g})."
         )
+    lines += _limiting_case(summary, best)
     if summary.transient:
         finding = _transient(summary, summary.transient, given.domain)
         lines.append(f"Worst transient that converges: {finding}.")
@@ -35,7 +37,24 @@ def sweep_answer(findings: SweepFindings) -> list[Sentence]:
         for code, count in enumerate(summary.status_counts.tolist())
         if count and code != Status.OK
     ]
-    return [*plain(lines), *warnings, *plain(given.notes)]
+    if given.measured and summary.doubted_rows:
+        warnings.append(warning(f"{lines_differ(summary.doubted_rows)}."))
+    by_frequency = frequency_answer(findings.frequencies, fit_is_safe=best is not None)
+    return [*plain(lines), *by_frequency, *warnings, *plain(given.notes)]
+
+
+def _limiting_case(summary: Summary, best: Pick | None) -> list[str]:
+    space, unsafe = summary.space, summary.unsafe_by_case
+    if len(unsafe) < 2:
+        return []
+    if best:
+        return [f"That design is limited by {space.case_name(best.limiting)}."]
+    if not unsafe.any():
+        return []
+    worst = space.case_name(space.point(int(unsafe.argmax()) * space.draws))
+    fails = "are not monotonic" if summary.safety_test == "monotonic" else "do not converge"
+    share = percent(int(unsafe.max()), space.size // len(unsafe))
+    return [f"The limit is set by {worst}: {share} of its samples {fails}."]
 
 
 def _shares(summary: Summary) -> str:
@@ -46,7 +65,7 @@ def _shares(summary: Summary) -> str:
 
 def _transient(summary: Summary, transient: Transient, domain: str) -> str:
     growth, row = transient
-    where = assignments({name: row[name] for name in summary.space.swept})
+    where = assignments(summary.space.labelled({name: row[name] for name in summary.space.swept}))
     if not {"error_peak", "error_initial"} <= set(row):
         return f"one trial can multiply {_MEASURED[domain]} by {growth:.3g} at {where}"
     if still_grows(row):
@@ -65,7 +84,7 @@ def _passing_gains(summary: Summary, part: Slice) -> str:
     conditions = [
         f"at {assignments(part.at)}" if part.at else "",
         f"for every {' and '.join(part.every)}" if part.every else "",
-        f"on all {summary.space.draws:,} draws" if summary.space.randoms else "",
+        f"on {covered}" if (covered := uncertainty(summary.space)) else "",
     ]
     place = " ".join(filter(None, conditions)) or "on this plant"
     place += ", among the grid's values" if part.only_grid else ""

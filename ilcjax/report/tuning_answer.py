@@ -6,6 +6,7 @@ from ilcjax.findings.tuning import TuningFindings
 from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
+from ilcjax.report.frequency_answer import frequency_answer
 from ilcjax.report.phrases import MEANINGS, Sentence, assignments, number, plain, warning
 from ilcjax.tuning.outcome import Options, Tuning
 
@@ -14,6 +15,9 @@ def tuning_answer(findings: TuningFindings) -> list[Sentence]:
     result, options = findings.tuning, findings.options
     safe = "monotonic" if options.monotonic else "convergent"
     lines = _tuned(result, options, safe) if result.feasible else _infeasible(result, safe)
+    if findings.limiting_case:
+        lines.append(Sentence(f"It is limited by {findings.limiting_case}."))
+    lines += frequency_answer(findings.frequencies, result.feasible)
     return lines + plain(findings.circumstances.notes)
 
 

@@ -5,12 +5,13 @@ from typing import TypeAlias, cast
 
 from ilcjax.core.errors import InputError, located, shorten, suggest
 from ilcjax.engine import parameters
+from ilcjax.engine.cases import Cases
 from ilcjax.engine.parameters import Grid, Random, Tunable
 from ilcjax.study.expression import NAME, Expression
 from ilcjax.study.section import Section
 
 Axis: TypeAlias = Grid | Random | Tunable
-Parameter: TypeAlias = Axis | float
+Parameter: TypeAlias = Axis | Cases | float
 
 _RESERVED = ("n", "t", "pi", "horizon")
 # For each key: the function that makes the axis, and the numbers that its list must hold.
@@ -43,13 +44,19 @@ def read_parameters(section: Section) -> dict[str, Parameter]:
     return found
 
 
-def read_overrides(overrides: Mapping[str, object], known: list[str]) -> dict[str, float]:
-    found = {}
+def read_overrides(
+    overrides: Mapping[str, object], given: Mapping[str, Parameter], others: list[str]
+) -> dict[str, float | Cases]:
+    """`others` are names that can be set though they are not parameters."""
+    found: dict[str, float | Cases] = {}
     for name, value in overrides.items():
         with located(f"--set {name}"):
-            if name not in known:
-                raise InputError(f"unknown parameter; {suggest(name, known)}")
-            found[name] = Expression(str(value), ()).constant()
+            if name not in (*given, *others):
+                raise InputError(f"unknown parameter; {suggest(name, [*given, *others])}")
+            if isinstance(axis := given.get(name), Cases):
+                found[name] = axis.only(str(value).strip())
+            else:
+                found[name] = Expression(str(value), ()).constant()
     return found
 
 

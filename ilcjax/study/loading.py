@@ -16,6 +16,7 @@ from ilcjax.core.aliases import Numbers, Scalar, Setting
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.engine import parameters
+from ilcjax.engine.cases import Cases
 from ilcjax.engine.parameters import Grid
 from ilcjax.engine.space import Space
 from ilcjax.files.reading import TYPOGRAPHY, decode, read_bytes
@@ -24,8 +25,9 @@ from ilcjax.plants.base import Plant
 from ilcjax.plants.feedback import feedback
 from ilcjax.plants.state_space import as_sample_time
 from ilcjax.problem.definition import Problem
-from ilcjax.study import axes, learning, systems
+from ilcjax.study import axes, learning, plant_sets, systems
 from ilcjax.study.axes import Parameter
+from ilcjax.study.plant_sets import CASE, PLANT
 from ilcjax.study.section import Constant, Maker, Scope, Section, Source
 
 FORMAT = 1
@@ -66,6 +68,7 @@ class Study:
         title: The study's title, or else its name.
         build: Makes a `Problem` from a value for every parameter, given by keyword.
         parameters: Each parameter by name: a constant, a grid, a distribution or a tunable.
+            A list of plants is the axis `plant`, and the cases are the axis `case`.
         draws: The number of random draws at each point of the grid; 1 if nothing is random.
         seed: The seed of those draws.
         gains: The names of the parameters that the law and its filter use, the law's first.
@@ -86,17 +89,19 @@ class Study:
     _record: dict[str, object]  # what a result folder keeps, to recognise its study
     _inputs: tuple[Path, ...]  # the study file and its data files, which no output may replace
 
-    def problem(self, **values: Numbers) -> Problem:
+    def problem(self, **values: Numbers | str) -> Problem:
         """The problem of one sample.
 
         Args:
             **values: Values of parameters, by name. The others take their nominal values.
+                A `plant` or a `case` is given by its name, and is otherwise the first.
 
         Returns:
             The problem, for `analyse`, `run` or `simulate`.
         """
         with naming(self):
-            return self.build(**(space_of(self).nominal | values))
+            space = space_of(self)
+            return self.build(**space.arguments(space.nominal | values))
 
 
 def space_of(study: Study) -> Space:
@@ -132,7 +137,8 @@ def load_study(study: str | Path, /, **overrides: float | str) -> Study:
     Args:
         study: The path of a TOML file, or the name of a bundled study.
         overrides: Parameters, or `horizon`, to hold constant, as `--set` does on the command
-            line. Each is a number, or an expression such as "1/3".
+            line. Each is a number, or an expression such as "1/3". `plant` and `case` take
+            a name.
 
     Returns:
         The study. Give its `build` and `parameters` to `sweep` or `tune`, or take one `problem`.
@@ -182,20 +188,27 @@ def _read(
         raise InputError(
             f"is {version}, but this ilcjax knows up to {FORMAT}; upgrade it", "format"
         )
-    root.allow((*_SCALARS, *_TABLES, "analysis", "tune")).require("horizon", "plant", "law")
+    root.allow((*_SCALARS, *_TABLES, "cases", "analysis", "tune")).require(
+        "horizon", "plant", "law"
+    )
     given = axes.read_parameters(root.child("parameters"))
     horizon = _horizon(root.constant("horizon"))
     given = given if isinstance(horizon, int) else {"horizon": horizon} | given
-    source.names = list(dict.fromkeys([*given, "horizon", "dt"]))
+    listed = _listed_axes(root, given)
+    by_cases = plant_sets.names_set_by(listed[CASE]) if CASE in listed else []
+    # A constant in [parameters] is only what the study would take without its cases.
+    given = {name: value for name, value in given.items() if name not in by_cases}
+    source.names = list(dict.fromkeys([*given, *by_cases, "horizon", "dt"]))
+    given |= listed
     source.dt = as_sample_time(root.constant("dt"))
-    fixed = axes.read_overrides(overrides, [*given, "horizon"])
+    fixed = axes.read_overrides(overrides, given, [*by_cases, "horizon"])
     law, q_filter = root.child("law"), root.child("filter")
     build = _builder(root, law, q_filter, horizon)
     sampling = root.child("sampling").allow(("draws", "seed"))
     space = Space.of(given | fixed, sampling.constant("draws", 100), sampling.constant("seed", 0))
     analysis = root.child("analysis")
     identity = json.dumps([table, source.files], default=str)
-    record = {"name": path.stem, "text": text, "set": fixed, "files": source.files}
+    record = {"name": path.stem, "text": text, "set": _as_written(fixed), "files": source.files}
     return Study(
         name=path.stem,
         title=root.typed("title", str, path.stem),
@@ -217,6 +230,26 @@ def _read(
         _record=record | {"hash": hashlib.sha256(identity.encode()).hexdigest()},
         _inputs=(path, *source.paths),
     )
+
+
+def _listed_axes(root: Section, given: Mapping[str, Parameter]) -> dict[str, Cases]:
+    """The list of plants and the cases, if there are any."""
+    listed = {PLANT: plants} if (plants := plant_sets.plant_axis(root.child("plant"))) else {}
+    if "cases" in root:
+        listed[CASE] = plant_sets.read_cases(root.child("cases"))
+    by_cases = plant_sets.names_set_by(listed[CASE]) if CASE in listed else []
+    for name in listed:
+        if name in (*given, *by_cases):
+            cause = f"is the name of the column of {name}s; choose another"
+            raise InputError(cause, f"parameters.{name}")
+    for name in by_cases:
+        if not isinstance(given.get(name, 0), int | float):
+            raise InputError("is set by the cases, so it cannot vary here", f"parameters.{name}")
+    return listed
+
+
+def _as_written(fixed: Mapping[str, float | Cases]) -> dict[str, float | str]:
+    return {name: v.labels[0] if isinstance(v, Cases) else v for name, v in fixed.items()}
 
 
 def _horizon(value: Constant | None) -> int | Grid:
@@ -243,9 +276,10 @@ def _builder(
     root: Section, law: Section, q_filter: Section, horizon: int | Grid
 ) -> Callable[..., Problem]:
     """Read every table that describes the problem, and return the study's `build`."""
-    for name in ("plant", "model", "controller"):
-        systems.settle_sample_time(root.child(name))
-    plant = systems.system(root.child("plant"))
+    plants = plant_sets.each_plant(root.child("plant"))
+    for section in (*plants, root.child("model"), root.child("controller")):
+        systems.settle_sample_time(section)
+    plant = plant_sets.read_plants(root.child("plant"))
     makers: dict[str, Maker[object]] = {"plant": plant, "law": learning.law(law)}
     if "model" in root:
         makers["model"] = _model(root.child("model"), plant)

@@ -63,6 +63,7 @@ class Tuning:
         fresh_failures: How many of those are not safe.
         worst: The swept parameters at the row with the worst objective.
         history: Columns with one entry per evaluation.
+        limiting: The swept parameters at the row with the largest ‖M‖₂.
     """
 
     feasible: bool
@@ -74,8 +75,9 @@ class Tuning:
     failures: int
     fresh_rows: int
     fresh_failures: int
-    worst: dict[str, float]
+    worst: dict[str, float | str]
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    limiting: dict[str, float | str] = dataclasses.field(default_factory=dict)
 
 
 def expected_rows(landscape: Landscape, options: Options) -> int:
@@ -119,7 +121,11 @@ def find(
         for name, value in landscape.box.unpack(point).items()
     }
     objective = table[landscape.objective][0]
-    worst = int(np.argmax(objective))
+
+    def at_largest(column: np.ndarray) -> dict[str, float | str]:
+        row = int(np.argmax(column))
+        return space.labelled({name: table[name][0, row].item() for name in space.swept})
+
     result = Tuning(
         feasible=not unsafe(table),
         parameters=None if unsafe(table) else values,
@@ -130,7 +136,8 @@ def find(
         failures=unsafe(table),
         fresh_rows=len(rows) if space.randoms else 0,
         fresh_failures=fresh_failures,
-        worst={name: table[name][0, worst].item() for name in space.swept},
+        worst=at_largest(objective),
+        limiting=at_largest(table["norm2"][0]),
         history=_history(search),
     )
     return result, point
