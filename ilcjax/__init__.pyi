@@ -50,6 +50,7 @@ from .plants.descriptor import descriptor as descriptor
 from .plants.descriptor_checks import check_descriptor as check_descriptor
 from .plants.feedback import feedback as feedback
 from .plants.impulse_response import impulse_response as impulse_response
+from .plants.measured import frequency_response as frequency_response
 from .plants.nonlinear import nonlinear as nonlinear
 from .plants.state_space import state_space as state_space
 from .plants.transfer_function import transfer_function as transfer_function

@@ -22,7 +22,8 @@ from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
 from ilcjax.report.frequency_answer import doubts_of_the_fit
 from ilcjax.report.phrases import Sentence
-from ilcjax.report.run_answer import run_answer
+from ilcjax.report.run_answer import of_margins, run_answer
+from ilcjax.plants.margins import Margins
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +37,8 @@ class Run:
         domain: Which iteration map was analysed, "error" or "input".
         dt: The sample time, if there is one.
         notes: Sentences on how to read the results.
+        margins: For a feedback loop: its `crossover` frequency, its `phase_margin` in degrees, and
+            its `peak_sensitivity` with the `peak_frequency`.
     """
 
     metrics: Row
@@ -44,6 +47,7 @@ class Run:
     domain: str
     dt: float | None
     notes: list[str]
+    margins: Margins | None = None
     _answer: list[Sentence] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -121,8 +125,11 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     alarms = [f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."] * withheld
     alarms += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
     _warn_if_harmful(row, doubts)
-    answer = run_answer(row, lifted.window.shift, lifted.domain, notes, doubts)
-    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, answer)
+    margins = problem.plant.margins()
+    conventions = [f"Shift {lifted.window.shift}, {lifted.domain} map."]
+    loop = [of_margins(margins, lifted.dt)] if margins else []
+    answer = run_answer(row, doubts, conventions + loop + notes)
+    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, margins, answer)
 
 
 def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:

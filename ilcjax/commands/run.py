@@ -15,6 +15,8 @@ from ilcjax.metrics.history import History
 from ilcjax.report.frequency_answer import limiting_frequency
 from ilcjax.report.phrases import Sentence
 
+_MARGINS = ("crossover", "phase_margin", "peak_sensitivity", "peak_sensitivity_frequency")
+
 
 def execute(arguments: Namespace) -> int:
     with common.opened_study(arguments) as study:
@@ -34,6 +36,8 @@ def execute(arguments: Namespace) -> int:
             folder.save()
             folder.clear()
             extras = {"shift": result.shift, "domain": result.domain, "notes": result.notes}
+            if result.margins:
+                extras |= dict(zip(_MARGINS, result.margins))
             write_json(folder.path / "summary.json", result.metrics | extras)
             if result.history:
                 _write_tables(folder.path, result.history)

@@ -13,6 +13,8 @@ from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine.cases import Cases
 
+_FARTHEST_DRAW = 6  # standard deviations
+
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
@@ -47,6 +49,13 @@ class Random:
     b: float
     nominal: float
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Between which all draws lie, for every practical purpose."""
+        if self.kind == "normal":
+            return self.a - _FARTHEST_DRAW * self.b, self.a + _FARTHEST_DRAW * self.b
+        return self.a, self.b
+
     def at(self, draw: np.ndarray, seed: int, name: str) -> np.ndarray:
         """A draw depends on its index, the seed and the parameter's name, and on nothing else."""
         stream = _mix(_mix(np.array([seed], np.uint64)) + np.uint64(zlib.crc32(name.encode())))
@@ -74,6 +83,7 @@ class Supplied:
     """An array that is traced, but is no axis: whoever evaluates a row supplies it."""
 
     nominal: np.ndarray
+    ends: tuple[np.ndarray, np.ndarray]
 
 
 def values(points: Numbers, nominal: float | None = None) -> Grid:

@@ -93,6 +93,11 @@ class Space:
         return {n: p for n, p in self.parameters.items() if isinstance(p, Axis | Supplied)}
 
     @property
+    def ends(self) -> dict[str, tuple[float, float] | tuple[np.ndarray, np.ndarray]]:
+        """The least and the greatest value of each parameter that is drawn or supplied."""
+        return {n: p.ends for n, p in self.parameters.items() if isinstance(p, Random | Supplied)}
+
+    @property
     def nominal_point(self) -> dict[str, float]:
         return {name: axis.nominal for name, axis in self.swept.items()}
 

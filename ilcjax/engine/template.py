@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,6 +16,7 @@ from ilcjax.core import size_limits
 from ilcjax.core.checks import NOT_A_GRID
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import is_traced
+from ilcjax.engine import delays
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.metrics.notes import assumed
 from ilcjax.plants.base import NO_RESPONSE, Window
@@ -62,6 +64,7 @@ class ProblemTemplate:
         measured: Whether the plant is a measured frequency response.
         structures: For each combination of the whole axes' values.
         windows: For each structure. All have one shift, so that their errors can be compared.
+        delay_ranges: For each structure that has traced delays, with its leads left out.
     """
 
     build: Build
@@ -72,10 +75,13 @@ class ProblemTemplate:
     measured: bool
     structures: dict[Combination, Structure]
     windows: dict[Structure, Window]
+    delay_ranges: dict[Structure, delays.Ranges]
 
     @classmethod
     def of(cls, build: Build, space: Space) -> "ProblemTemplate":
-        template = cls(build, space, *_inspect(build, space), {}, {})
+        whole, lead_axes, form = _inspect(build, space)
+        has_traced_delays = bool(delays.traced_delays(form))
+        template = cls(build, space, whole, lead_axes, form.trials is not None, form.plant.is_measured, {}, {}, {})
         grids = [
             np.unique(space.listed[name].all()).astype(int).tolist() for name in template.whole
         ]
@@ -85,9 +91,10 @@ class ProblemTemplate:
         )
         alike: dict[Structure, list[Combination]] = {}
         for combination in itertools.product(*grids):
-            pairs = zip(template.whole, combination)
-            fixed = tuple(pair for pair in pairs if pair[0] not in template.lead_axes)
-            alike.setdefault(Structure(fixed), []).append(combination)
+            shape = template._without_leads(zip(template.whole, combination))
+            alike.setdefault(shape, []).append(combination)
+        for structure in alike if has_traced_delays else ():
+            template._bound_delays(structure)
         windows = {structure: template._window(structure) for structure in alike}
         shift = min(window.shift for window in windows.values())
         for structure, combinations in alike.items():
@@ -125,6 +132,8 @@ class ProblemTemplate:
         problem = _built(
             self.build, self.space, {**self.nominal, **values, **dict(structure.fixed)}
         )
+        if ranges := self.delay_ranges.get(self._without_leads(structure.fixed)):
+            problem = delays.with_ranges(problem, ranges)
         if structure.leads is None:
             return problem
         return dataclasses.replace(problem, law=problem.law.with_leads(structure.leads))
@@ -164,6 +173,13 @@ class ProblemTemplate:
         place_of_row = np.array(places)[inverse.ravel()]
         for place in sorted(set(places)):
             yield known[place], np.flatnonzero(place_of_row == place)
+
+    def _without_leads(self, fixed: Iterable[tuple[str, int]]) -> Structure:
+        return Structure(tuple(pair for pair in fixed if pair[0] not in self.lead_axes))
+
+    def _bound_delays(self, structure: Structure) -> None:
+        space = self.space.with_parameters(**dict(structure.fixed))
+        self.delay_ranges[structure] = delays.ranges_over(space, partial(self.problem, structure))
 
     def _add(self, shape: Structure, combinations: list[Combination], window: Window) -> None:
         """The leads share a structure, but for those with a causal map, which is far cheaper."""
@@ -246,8 +262,8 @@ def _built(build: Build, space: Space, values: Mapping[str, object]) -> Problem:
     return problem
 
 
-def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], bool, bool]:
-    """`ProblemTemplate`'s `whole`, `lead_axes`, `simulates` and `measured`."""
+def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ...], Problem]:
+    """`ProblemTemplate`'s `whole` and `lead_axes`, and a problem whose form can be read."""
     grids = {
         name: int(grid.all()[0])
         for name, grid in space.listed.items()
@@ -274,8 +290,10 @@ def _inspect(build: Build, space: Space) -> tuple[tuple[str, ...], tuple[str, ..
     whole, lead_axes = list(grids), []
     for name in grids:
         with suppress(Exception):  # whatever goes wrong with a traced value, a plain one serves
-            if is_traced(attempt(other for other in whole if other != name).law.lead):
+            traced = attempt(other for other in whole if other != name)
+            if is_traced(traced.law.lead):
                 lead_axes.append(name)
-            else:
+            # A delay of whole samples could be traced, but is far cheaper when it is not.
+            elif len(delays.traced_delays(traced)) == len(delays.traced_delays(problem)):
                 whole.remove(name)
-    return tuple(whole), tuple(lead_axes), problem.trials is not None, problem.plant.is_measured
+    return tuple(whole), tuple(lead_axes), problem

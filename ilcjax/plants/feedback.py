@@ -151,7 +151,7 @@ class Feedback(LinearPlant):
 
 def feedback(
     plant: System, controller: System, *, inject: str = "input", dt: float | None = None
-) -> Feedback:
+) -> LinearPlant:
     """A plant P and a controller K in a negative unity feedback loop.
 
     The loop follows the task's reference r, and the learned signal u is added at one of two places:
@@ -193,7 +193,8 @@ def feedback(
         cause = "a loop cannot hold a descriptor or nonlinear system, unless it is a descriptor"
         raise InputError(f"{cause} with an output matrix C", "controller")
     require_choice(inject, ("input", "reference"), "inject")
-    return Feedback(linear[0], linear[1], inject, known[0] if known else None)
+    dt = known[0] if known else None
+    return linear[0].in_loop(linear[1], inject, dt) or Feedback(linear[0], linear[1], inject, dt)
 
 
 def _joined(plant: Realisation, controller: Realisation) -> Realisation:

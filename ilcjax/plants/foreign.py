@@ -10,6 +10,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.plants import rational
 from ilcjax.plants.base import Plant
 from ilcjax.plants.degree import leading_residue
+from ilcjax.plants.measured import frequency_response
 from ilcjax.plants.state_space import state_space
 from ilcjax.plants.transfer_function import TransferFunction, transfer_function
 
@@ -41,6 +42,12 @@ class _ZerosPolesGain(Protocol):
     gain: complex
 
 
+class _Lines(Protocol):
+    omega: np.ndarray
+
+    def eval(self, omega: np.ndarray, squeeze: bool) -> np.ndarray: ...
+
+
 class _Coefficients(Protocol):
     num: np.ndarray
     den: np.ndarray
@@ -61,6 +68,8 @@ def as_plant(system: object, dt: float | None = None, key: str = "plant") -> Pla
         raise InputError(cause, key)
     if system.dt and system.dt is not True:
         dt = system.dt
+    if hasattr(system, "omega"):
+        return _from_lines(cast(_Lines, system), dt)
     if hasattr(system, "A"):
         return _from_matrices(cast(_StateSpace, system), dt, continuous)
     if from_scipy and hasattr(system, "gain"):
@@ -74,6 +83,12 @@ def as_plant(system: object, dt: float | None = None, key: str = "plant") -> Pla
     else:
         entries = [list(zip(*rows)) for rows in zip(given.num, given.den)]
     return _from_coefficients(entries, dt, continuous)
+
+
+def _from_lines(system: _Lines, dt: float | None) -> Plant:
+    """From python-control's `frd`, whose frequencies are in rad/s."""
+    values = np.moveaxis(system.eval(system.omega, squeeze=False), -1, 0)
+    return frequency_response(system.omega / (2 * np.pi), values, dt=dt)
 
 
 def _from_matrices(system: _StateSpace, dt: float | None, continuous: bool) -> Plant:

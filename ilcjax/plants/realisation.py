@@ -88,6 +88,12 @@ class LinearPlant(Plant):
     def notes(self) -> tuple[str, ...]:
         return (NO_SAMPLE_TIME,) * (self.needs_sampling and self.sample_time is None)
 
+    def in_loop(
+        self, controller: "LinearPlant", inject: str, dt: float | None
+    ) -> "LinearPlant | None":
+        """The closed loop, if this plant has its own way to close one. See `feedback`."""
+        return None
+
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         """The matrices over n < span. Only a method or a fractional delay has sampled them yet."""
         raise NotImplementedError

@@ -1,15 +1,16 @@
 """One sample's answer in words."""
 
+import math
+
+from ilcjax.plants.margins import Margins
 from ilcjax.core.status import STATUS_WORDS, explain
 from ilcjax.metrics import columns
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.verdicts import still_grows
-from ilcjax.report.phrases import MEANINGS, Sentence, assignments, plain, warning
+from ilcjax.report.phrases import MEANINGS, Sentence, assignments, frequency, plain, warning
 
 
-def run_answer(
-    row: Row, shift: int, domain: str, notes: list[str], doubts: list[str]
-) -> list[Sentence]:
+def run_answer(row: Row, doubts: list[str], notes: list[str]) -> list[Sentence]:
     """`doubts` become warnings."""
     lines, told = [], {"status"}
     if "region" in row:
@@ -26,4 +27,16 @@ def run_answer(
     if code := STATUS_WORDS.index(str(row["status"])):
         answer.append(warning(f"status {row['status']}: {explain(code)[1]}."))
     answer += [warning(f"{doubt}.") for doubt in doubts]
-    return [*answer, *plain([f"Shift {shift}, {domain} map.", *notes])]
+    return [*answer, *plain(notes)]
+
+
+def of_margins(margins: Margins, dt: float | None) -> str:
+    crossover, phase_margin, peak, at = margins
+    decibels = 20 * math.log10(peak) if peak > 0 else -math.inf
+    sensitivity = f"peak sensitivity {peak:.3g} ({decibels:.1f} dB) at {frequency(at, dt)}"
+    if crossover is None:
+        return f"Feedback loop: {sensitivity}."
+    return (
+        f"Feedback loop: crossover {frequency(crossover, dt)}, "
+        f"phase margin {phase_margin:.3g} degrees, {sensitivity}."
+    )
