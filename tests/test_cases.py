@@ -1,4 +1,4 @@
-"""Lists of plants and named cases count as uncertainty, and the answer names the one that limits."""
+"""Lists of plants and named cases count as uncertainty, and the answer names the limiting one."""
 
 import json
 from pathlib import Path
@@ -97,7 +97,9 @@ def test_run_takes_the_first_or_the_one_that_is_set(command):
     ):
         status, said, _ = command("run", write(), "--no-report", "--metrics", "rho", *settings)
         assert status == 0 and "On plant {}, case {}:".format(*sample) in said
-        assert_allclose(ilc.open_results("s").figures("summary")["rho"], error_map(0.5, *sample)[0, 0])
+        assert_allclose(
+            ilc.open_results("s").figures("summary")["rho"], error_map(0.5, *sample)[0, 0]
+        )
     status, _, errors = command("run", "s.toml", "--set", "case=stron")
     assert status == 2 and "--set case: unknown value 'stron'; did you mean 'strong'?" in errors
 

@@ -29,7 +29,7 @@ def test_the_bound_is_of_the_lines_and_a_fit_that_hides_one_is_doubted(command):
     table = np.c_[2 * np.pi * HERTZ, 20 * np.log10(abs(values)), np.angle(values, deg=True)]
     np.savetxt("g.csv", table, delimiter=",", header="w (rad/s),mag (dB),phase (deg)", comments="")
     Path("s.toml").write_text(
-        'horizon = 30\ndt = 0.01\n[parameters]\ngain = { values = [0.1, 1] }\n[plant]\ntype = '
+        "horizon = 30\ndt = 0.01\n[parameters]\ngain = { values = [0.1, 1] }\n[plant]\ntype = "
         '"frequency-response"\nfile = "g.csv"\norder = 1\n[law]\ntype = "d"\ngain = "gain"\n'
         '[filter]\ntype = "fir"\ntaps = [0.25, 0.5, 0.25]\n'
     )
@@ -67,7 +67,9 @@ def test_a_loop_around_an_integrator_is_closed_line_by_line():
     assert any("unstable" in str(warning.message) for warning in raised)
     with pytest.raises(ilc.InputError, match="controller: cannot be swept"):
         ilc.sweep(
-            lambda k: ilc.Problem(ilc.feedback(measured, ilc.transfer_function([k]), dt=DT), problem.law, 5),
+            lambda k: ilc.Problem(
+                ilc.feedback(measured, ilc.transfer_function([k]), dt=DT), problem.law, 5
+            ),
             {"k": [0.5, 1.5]},
         )
 
@@ -91,7 +93,9 @@ def test_the_picture_finds_a_sharp_resonance_on_the_plant_that_has_it():
         plant = ilc.transfer_function([0.01, 0], [1, -2 * radius * np.cos(1), radius**2], dt=DT)
         return ilc.Problem(plant, ilc.laws.d(1.0), 50, filter=SMOOTHING)
 
-    ax = ilc.plot_frequency({"soft": problem(0.9), "$sharp$": problem(0.999)}, ax=Figure().add_subplot())
+    ax = ilc.plot_frequency(
+        {"soft": problem(0.9), "$sharp$": problem(0.999)}, ax=Figure().add_subplot()
+    )
     z = np.exp(1j * np.linspace(0.99, 1.01, 100_001))
     gains = abs((1 + z.real) / 2 * (1 - 0.01 * z**2 / (z**2 - 1.998 * np.cos(1) * z + 0.999**2)))
     peak = np.angle(z[gains.argmax()]) / (2 * np.pi * DT), gains.max()

@@ -17,13 +17,13 @@ from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import SLOW_LEARNING, assumed, structural_notes, task_notes
 from ilcjax.metrics.sample import TrialSizes
 from ilcjax.metrics.verdicts import learns_slowly, tests_passed, with_verdicts
+from ilcjax.plants.margins import Margins
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
 from ilcjax.report.frequency_answer import doubts_of_the_fit
 from ilcjax.report.phrases import Sentence
 from ilcjax.report.run_answer import of_margins, run_answer
-from ilcjax.plants.margins import Margins
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +129,9 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     conventions = [f"Shift {lifted.window.shift}, {lifted.domain} map."]
     loop = [of_margins(margins, lifted.dt)] if margins else []
     answer = run_answer(row, doubts, conventions + loop + notes)
-    return Run(row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, margins, answer)
+    return Run(
+        row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, margins, answer
+    )
 
 
 def forecast(problem: Problem, metrics: Iterable[str] | None) -> dict[str, float]:

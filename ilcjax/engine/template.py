@@ -81,7 +81,17 @@ class ProblemTemplate:
     def of(cls, build: Build, space: Space) -> "ProblemTemplate":
         whole, lead_axes, form = _inspect(build, space)
         has_traced_delays = bool(delays.traced_delays(form))
-        template = cls(build, space, whole, lead_axes, form.trials is not None, form.plant.is_measured, {}, {}, {})
+        template = cls(
+            build,
+            space,
+            whole,
+            lead_axes,
+            form.trials is not None,
+            form.plant.is_measured,
+            {},
+            {},
+            {},
+        )
         grids = [
             np.unique(space.listed[name].all()).astype(int).tolist() for name in template.whole
         ]

@@ -120,7 +120,7 @@ class MeasuredPlant(LinearPlant):
 
     def margins(self) -> Margins | None:
         loop = self.open_loop
-        return loop and margins_from_lines(loop.frequencies, loop.values)
+        return margins_from_lines(loop.frequencies, loop.values) if loop else None
 
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         fit = self._fit(dt)
@@ -142,7 +142,8 @@ class MeasuredPlant(LinearPlant):
         angles = np.minimum(2 * np.pi * self.response.frequencies * self._fit().dt, np.pi)
         shifted = self.response.values * np.exp(1j * window.shift * angles)[:, None, None]
         measured = MeasuredLines(
-            jnp.asarray(angles, window.dtype), jnp.asarray(shifted, np.result_type(window.dtype, 1j))
+            jnp.asarray(angles, window.dtype),
+            jnp.asarray(shifted, np.result_type(window.dtype, 1j)),
         )
         sensitivity = None
         if loop := self.open_loop:
@@ -155,16 +156,22 @@ class MeasuredPlant(LinearPlant):
 
     def in_loop(self, controller: LinearPlant, inject: str, dt: float | None) -> LinearPlant:
         if self.open_loop or controller.is_measured:
-            raise InputError("a measured plant takes one controller, given as a model", "controller")
+            raise InputError(
+                "a measured plant takes one controller, given as a model", "controller"
+            )
         frequencies, P = self.response.frequencies, self.response.values
         with located("controller"):
             K = _at_lines(controller, frequencies, P.shape[1:], _required(dt))
         usable = np.isfinite(K).all((1, 2))  # an integrator is infinite at 0 Hz
         frequencies, P, K = frequencies[usable], P[usable], K[usable]
         learned = _sensitivity(P @ K) @ (P if inject == "input" else P @ K)
-        held = "The controller is sampled with a zero-order hold; give it a method, or give it in z."
+        held = (
+            "The controller is sampled with a zero-order hold; give it a method, or give it in z."
+        )
         notes = (held,) * controller.is_held_by_default
-        return MeasuredPlant(Lines(frequencies, learned), self.order, dt, Lines(frequencies, P @ K), notes)
+        return MeasuredPlant(
+            Lines(frequencies, learned), self.order, dt, Lines(frequencies, P @ K), notes
+        )
 
     def _fit(self, dt: float | None = None) -> "Fit":
         return _fitted(self.response, _required(self.dt or dt), self.order)
@@ -180,7 +187,7 @@ def frequency_response(
     the loop is closed line by line and then fitted, so the controller must not be swept.
 
     Args:
-        frequencies: In cycles per unit of time (Hz), of shape (lines,), up to the Nyquist frequency.
+        frequencies: In cycles per unit of time, of shape (lines,), up to the Nyquist frequency.
         values: The complex response, of shape (lines,) or (lines, outputs, inputs).
         dt: The sample time. It may be left to the `Problem`.
         order: The fitted model's number of states. By default it is chosen.
@@ -192,7 +199,8 @@ def frequency_response(
         >>> import ilcjax as ilc
         >>> import numpy as np
         >>> hertz = np.linspace(1, 50, 40)
-        >>> plant = ilc.frequency_response(hertz, 1 / (np.exp(0.02j * np.pi * hertz) - 0.5), dt=0.01)
+        >>> z = np.exp(2j * np.pi * hertz * 0.01)
+        >>> plant = ilc.frequency_response(hertz, 1 / (z - 0.5), dt=0.01)
         >>> np.round(ilc.lift(plant, horizon=3).dense()[:, 0], 3).tolist()
         [1.0, 0.5, 0.25]
     """

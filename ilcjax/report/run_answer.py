@@ -2,11 +2,11 @@
 
 import math
 
-from ilcjax.plants.margins import Margins
 from ilcjax.core.status import STATUS_WORDS, explain
 from ilcjax.metrics import columns
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.verdicts import still_grows
+from ilcjax.plants.margins import Margins
 from ilcjax.report.phrases import MEANINGS, Sentence, assignments, frequency, plain, warning
 
 

@@ -7,7 +7,13 @@ from collections.abc import Iterable
 
 from ilcjax.plants.base import Plant
 from ilcjax.plants.state_space import require_same_sample_time
-from ilcjax.study.plant_types import descriptor, frequency_response, impulse_response, state_space, transfer_function
+from ilcjax.study.plant_types import (
+    descriptor,
+    frequency_response,
+    impulse_response,
+    state_space,
+    transfer_function,
+)
 from ilcjax.study.plant_types.transfer_function import RATIONAL_KEYS, rational
 from ilcjax.study.section import Maker, Section
 

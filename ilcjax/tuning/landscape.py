@@ -72,7 +72,9 @@ class Landscape:
             return build(**values, **box.unpack(vector))
 
         others = {name: p for name, p in space.parameters.items() if name not in space.tunables}
-        self.space = Space(others | {TUNED: Supplied(box.nominal, (box.low, box.high))}, space.draws, space.seed)
+        self.space = Space(
+            others | {TUNED: Supplied(box.nominal, (box.low, box.high))}, space.draws, space.seed
+        )
         self._build, self._device = flattened, device
         self.objective = objective
         self.safety = "norm2" if monotonic else None
