@@ -43,7 +43,7 @@ _EXPLANATIONS = {
     Status.INVALID: (
         "",
         "the plant, law, filter or task evaluates to NaN or infinity, "
-        "or a weight or cutoff is out of range",
+        "or a weight, cutoff, delay or prewarp is out of range",
     ),
     Status.OVERFLOW: ("", "a figure overflowed the floating-point range"),
     Status.UNSTABLE_LOOP: (
