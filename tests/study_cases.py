@@ -26,6 +26,9 @@ TAPS, SIGNAL = [0, 0.9, 0.4, -0.2], np.array([0.3, 1, 0.7, -0.4, 0.2, 0.9])
 def write_data_files(folder):
     np.savez(folder / "plant.npz", A=A, B=B, C=C, Ts=1)
     np.savez(folder / "singular.npz", E=np.diag([1.0, 0]), A=A, B=np.eye(2))
+    hertz = np.linspace(0.01, 0.5, 30)
+    lines = [C @ np.linalg.solve(z * np.eye(2) - A, B) for z in np.exp(2j * np.pi * hertz)]
+    np.savez(folder / "lines.npz", frequency=hertz, response=np.ravel(lines))
     book = openpyxl.Workbook()
     for name, column in (("taps", TAPS), ("signal", SIGNAL)):
         sheet = book.create_sheet(name)
@@ -331,3 +334,39 @@ def descriptor(e, a, b, x0, g1, g2):
 def descriptor_from_a_file(gain):
     plant, _ = singular(1, A, np.eye(2), 0)
     return learn(plant, np.kron(EYE, gain * np.linalg.inv(plant[:2, :2])))
+
+
+@case(
+    """
+    dt = 0.25
+    law = { type = "d", gain = 0.5 }
+    [plant]
+    type = "descriptor"
+    E = 2
+    A = -2
+    B = 2
+    C = "$c"
+    D = "$d"
+    continuous = true
+    method = "tustin"
+    prewarp = "$hertz"
+    """,
+    c=(1, 1.5),
+    d=(0.5, 0.25),
+    hertz=(0.5, 1),
+)
+def descriptor_with_outputs_by_tustin(c, d, hertz):
+    rate = np.pi * hertz / np.tan(np.pi * hertz * 0.25)
+    return learn(filter_matrix(*scipy.signal.bilinear([d, d + c], [1, 1], rate), N), 0.5 * EYE)
+
+
+@case(
+    """
+    dt = 1
+    plant = { type = "frequency-response", file = "lines.npz", order = 2 }
+    law = { type = "d", gain = "$gain" }
+    """,
+    gain=(0.5, 0.7),
+)
+def measured_plant(gain):
+    return learn(G, gain * EYE)

@@ -252,11 +252,19 @@ SWEPT = {(table, kind, key) for _, table, kind, key, value in USED if "$" in str
 # These take a list, a switch or a name, or fix what all the samples of a sweep share.
 NOT_SWEPT = {
     *("format", "title", "trials", "dt", "shift", "draws", "seed"),
-    *("type", "file", "columns", "sheet", "continuous", "inject", "zero_phase"),
+    *("type", "file", "columns", "sheet", "continuous", "inject", "zero_phase", "method"),
     *("metrics", "domain", "norm", "precision"),
 }
+
+
+def is_fixed(kind, key):
+    return key in NOT_SWEPT or (kind, key) == ("frequency-response", "order")
+
+
 REFUSALS = {
-    f"{table}.{key}".lstrip("."): study for study, table, _, key, _ in USED if key in NOT_SWEPT
+    f"{table}.{key}".lstrip("."): study
+    for study, table, kind, key, _ in USED
+    if is_fixed(kind, key)
 }
 
 
@@ -306,9 +314,10 @@ def keys_in_the_manual(page):
 
 
 def test_every_key_in_the_manual_is_swept_or_refused():
-    refused = {(table, kind, key) for _, table, kind, key, _ in USED if key in NOT_SWEPT}
+    refused = {(table, kind, key) for _, table, kind, key, _ in USED if is_fixed(kind, key)}
     forms = {(table, kind, key) for _, table, kind, key, _ in USED if table == "parameters"}
     covered = SWEPT | refused | forms
+    covered |= {("cases", None, key) for key in ("cold", "hot")}  # see test_cases.py
     covered |= {(table, None, key) for table, _, key in covered}
     named = set(keys_in_the_manual(MANUAL.read_text("utf-8")))
     # One key from each of the page's tables, lest a new layout hide them all.

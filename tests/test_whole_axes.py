@@ -79,3 +79,17 @@ def test_a_delay_too_long_for_a_loop_is_the_plants_fault():
     loop = ilc.feedback(plant, ilc.transfer_function(0.05))
     with pytest.raises(ilc.InputError, match=r"plant\.delay: in a loop.*512"):
         ilc.analyse(ilc.Problem(loop, ilc.laws.d(1.0), 20))
+
+
+def test_a_drawn_delay_may_cross_whole_numbers():
+    """A lag's step response is known between the samples too."""
+
+    def build(lag):
+        plant = ilc.transfer_function([1], [1, 1], continuous=True, dt=0.5, delay=lag)
+        task = {"initial_input": 1.0, "reference": 0.0, "trials": 0}
+        return ilc.Problem(plant, ilc.laws.d(1.0), 8, **task)
+
+    table = ilc.sweep(build, {"lag": ilc.uniform(0.5, 2.5)}, draws=20, metrics=["error_initial"])
+    times = 0.5 * np.maximum(np.arange(1, 9) - table.lag.to_numpy()[:, None], 0)
+    assert table.attrs["shift"] == 1 and set(table.lag.astype(int)) == {0, 1, 2}
+    np.testing.assert_allclose(table.error_initial, np.linalg.norm(1 - np.exp(-times), axis=1))
