@@ -9,7 +9,9 @@ nav:
   - Home: index.md
   - Learn:
       - guide.md
+      - measured.md
       - concepts.md
+      - designs.md
       - python.md
       - tuning.md
       - extending.md

@@ -29,6 +29,21 @@ def private_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+# These test what ilcjax does with small inputs, so optimising their machine code would be most of
+# the wait. The other files test the numerical kernels, and compile them as a user's sweep does.
+SMALL_PROBLEMS = {
+    *("cases", "designed_laws", "docstrings", "files", "fit", "long_waits", "loops_as_built"),
+    *("measured_plants", "misread_models", "plants", "rare_paths", "reuse", "statuses", "study"),
+    *("study_keys", "whole_axes"),
+}
+
+
+@pytest.fixture(autouse=True)
+def quick_compiling(request):
+    small = request.path.stem.removeprefix("test_") in SMALL_PROBLEMS
+    jax.config.update("jax_disable_most_optimizations", small)
+
+
 @pytest.fixture
 def data():
     if not DATA.is_dir():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import openpyxl
+import scipy.fft
 import scipy.signal
 from oracle import filter_matrix, lifted, respond, zero_phase
 
@@ -370,3 +371,49 @@ def descriptor_with_outputs_by_tustin(c, d, hertz):
 )
 def measured_plant(gain):
     return learn(G, gain * EYE)
+
+
+@case(
+    """
+    plant = { type = "transfer-function", num = [1, 0.9], den = [1, -0.5, 0] }
+    law = { type = "zpetc", gain = "$gain", min_damping = "$least" }
+    """,
+    gain=(0.5, 0.7),
+    least=(0, 0.1),
+)
+def zpetc(gain, least):
+    """The zero at −0.9 has a damping ratio of 0.034."""
+    lag, zero = filter_matrix([1], [1, -0.5], N), filter_matrix([1, 0.9], [1], N)
+    # The finite section of the two-sided filter (1 − 0.5/z)·(1 + 0.9·z)/1.9².
+    kept = (0.55 * EYE + 0.9 * np.eye(N, k=1) - 0.5 * np.eye(N, k=-1)) / 1.9**2
+    return learn(lag @ zero, gain * (kept if least else np.linalg.inv(lag @ zero)))
+
+
+@case(
+    """
+    plant = { type = "transfer-function", num = [1, 2], den = [1, 0] }
+    law = { type = "stable-inverse", gain = "$gain" }
+    filter = { type = "fir", taps = [0.1, 0.8, 0.1], zero_phase = true, padding = "even" }
+    """,
+    gain=(0.5, 0.7),
+)
+def stable_inverse_and_padding(gain):
+    L = -sum((-0.5) ** k * np.eye(N, k=k) for k in range(1, N))
+    dct = scipy.fft.dct(EYE, norm="ortho", axis=0)
+    Q = dct.T @ np.diag((0.8 + 0.2 * np.cos(np.pi * STEPS / N)) ** 2) @ dct
+    return learn(filter_matrix([1, 2], [1], N), gain * L, Q=Q)
+
+
+@case(
+    """
+    plant = { type = "state-space", file = "plant.npz" }
+    law = { type = "basis", functions = [1, "cos($w*n)"], change_weight = "$r", theta = ["$a", 0] }
+    """,
+    w=(0.5, 0.9),
+    r=(1, 2),
+    a=(0.1, 0.3),
+)
+def basis(w, r, a):
+    psi = np.c_[np.ones(N), np.cos(w * STEPS)]
+    step = np.linalg.solve(psi.T @ (G.T @ G + r * EYE) @ psi, psi.T @ G.T)
+    return learn(G, psi @ step, u=a)

@@ -10,7 +10,7 @@ import pytest
 import ilcjax as ilc
 from ilcjax import examples
 from ilcjax.core.status import STATUS_WORDS
-from ilcjax.metrics.columns import METRICS
+from ilcjax.metrics.columns import COLUMNS
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -67,7 +67,7 @@ def test_the_reference_has_one_entry_for_each_public_name():
 def test_every_public_name_column_and_status_is_documented():
     for name in (name for space in SPACES for name in space.__all__):
         assert re.search(rf"[`.]{name}\b", text("api.md")), name
-    for name in (*METRICS, *STATUS_WORDS):
+    for name in (*COLUMNS, *STATUS_WORDS):
         assert f"`{name}`" in text("concepts.md"), name
 
 

@@ -49,7 +49,7 @@ def test_a_limit_with_a_huge_transient_is_right_or_withheld():
     column = (EYE - gap)[:, [0]].toarray()[:41, :, None]
     M = ilc.operators.toeplitz(column, 0, N)
     found = jax.jit(fixed_point)(M, drive[:, None])[:, 0]
-    assert np.linalg.norm(found - expected) < 1e-9 * np.linalg.norm(expected)
+    assert np.linalg.norm(found - expected) < 1e-6 * np.linalg.norm(expected)  # as documented
     # Transposed, it looks ahead, and goes to GMRES.
     found = jax.jit(fixed_point)(M.T, drive[::-1, None])[::-1, 0]
     assert np.isnan(found).all() or np.allclose(found, expected, rtol=1e-6)

@@ -187,3 +187,15 @@ def test_a_note_says_where_the_edges_raise_the_norm():
     assert edges.may_grow_at_edges(first) and not edges.may_grow_at_edges(first | {"norm": 0.21})
     (note,) = edges.edge_notes(first | jax.jit(edges.growth_evidence)(lifted))
     assert "frequency, 0.2." in note and note.endswith("at the start, in the first sample (n = 0).")
+
+
+def test_run_says_when_the_default_spoils_the_end_of_a_move():
+    plant = ilc.transfer_function([0.2], [1, -0.8], dt=0.01)
+    task = {"reference": np.clip(np.arange(1, 201) / 80, 0, 1), "trials": 40}
+    for padding, spoilt in (("none", True), ("even", False)):
+        Q = ilc.filters.butterworth(2, 10, padding=padding)
+        result = ilc.run(
+            ilc.Problem(plant, ilc.laws.d(1.0), 200, filter=Q, **task), ["error_final"]
+        )
+        assert ("spoils the end" in " ".join(result.notes)) == spoilt
+        assert (result.metrics["error_final"] > 0.5) == spoilt

@@ -78,15 +78,6 @@ def beside_the_data_files(tmp_path, monkeypatch):
     write_data_files(tmp_path)
 
 
-@pytest.fixture(autouse=True, scope="module")
-def quick_compiling():
-    """These studies are so small that optimising their machine code would be most of the wait."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 def as_toml(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key} = {as_toml(part)}" for key, part in value.items()) + "}"
@@ -252,7 +243,17 @@ SWEPT = {(table, kind, key) for _, table, kind, key, value in USED if "$" in str
 # These take a list, a switch or a name, or fix what all the samples of a sweep share.
 NOT_SWEPT = {
     *("format", "title", "trials", "dt", "shift", "draws", "seed"),
-    *("type", "file", "columns", "sheet", "continuous", "inject", "zero_phase", "method"),
+    *(
+        "type",
+        "file",
+        "columns",
+        "sheet",
+        "continuous",
+        "inject",
+        "zero_phase",
+        "method",
+        "padding",
+    ),
     *("metrics", "domain", "norm", "precision"),
 }
 

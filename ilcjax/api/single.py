@@ -5,8 +5,10 @@ import warnings
 from collections.abc import Iterable, Mapping
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices, one_sample, tables
@@ -23,7 +25,7 @@ from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
 from ilcjax.report.frequency_answer import doubts_of_the_fit
 from ilcjax.report.phrases import Sentence
-from ilcjax.report.run_answer import of_margins, run_answer
+from ilcjax.report.run_answer import of_coefficients, of_margins, run_answer
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,7 @@ class Run:
         notes: Sentences on how to read the results.
         margins: For a feedback loop: its `crossover` frequency, its `phase_margin` in degrees, and
             its `peak_sensitivity` with the `peak_frequency`.
+        coefficients: For a `basis` law: the last trial's θ, by the functions' names.
     """
 
     metrics: Row
@@ -48,6 +51,7 @@ class Run:
     dt: float | None
     notes: list[str]
     margins: Margins | None = None
+    coefficients: dict[str, np.ndarray] | None = None
     _answer: list[Sentence] = dataclasses.field(default_factory=list)
 
     def __repr__(self) -> str:
@@ -112,12 +116,14 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        wanted = columns.choose(metrics, lifted.trials is not None, problem.plant.is_measured)
+        wanted = columns.choose(metrics, lifted.trials is not None, _tests_lines(lifted))
         history, sizes = one_sample.history(lifted) if lifted.has_reference else (None, None)
         # A constrained law's trials are slow to compile, and have no quicker form.
         row = row_of(lifted, wanted or ["status"], sizes if lifted.rule.is_constrained else None)
         doubts = doubts_of_lines(lifted, row)
         notes = assumed(problem, lifted.window) + structural_notes(lifted) + task_notes(lifted)
+        notes += one_sample.edge_notes(lifted, float(row.get("norm2") or np.nan), history)
+        theta = coefficients_of(lifted, history.u) if history else None
     # A symmetric map's radius is its norm.
     if learns_slowly(np.array(row.get("norm2", row.get("rho", 0) if lifted.symmetric else 0))):
         notes.append(SLOW_LEARNING)
@@ -127,10 +133,19 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     _warn_if_harmful(row, doubts)
     margins = problem.plant.margins()
     conventions = [f"Shift {lifted.window.shift}, {lifted.domain} map."]
+    learned = [of_coefficients(theta)] if theta else []
     loop = [of_margins(margins, lifted.dt)] if margins else []
-    answer = run_answer(row, doubts, conventions + loop + notes)
+    answer = run_answer(row, doubts, learned + conventions + loop + notes)
     return Run(
-        row, history, lifted.window.shift, lifted.domain, lifted.dt, notes + alarms, margins, answer
+        row,
+        history,
+        lifted.window.shift,
+        lifted.domain,
+        lifted.dt,
+        notes + alarms,
+        margins,
+        theta,
+        answer,
     )
 
 
@@ -157,8 +172,18 @@ def lift_checked(problem: Problem) -> LiftedProblem:
 def row_of(
     lifted: LiftedProblem, metrics: Iterable[str] | None, sizes: TrialSizes | None = None
 ) -> Row:
-    wanted = columns.choose(metrics, lifted.trials is not None, lifted.plant.lines is not None)
+    wanted = columns.choose(metrics, lifted.trials is not None, _tests_lines(lifted))
     return tables.first_row(one_sample.columns(lifted, wanted, sizes))
+
+
+def _tests_lines(lifted: LiftedProblem) -> bool:
+    return lifted.plant.lines is not None and one_sample.has_frequency_response(lifted)
+
+
+def coefficients_of(lifted: LiftedProblem, u: NumericArray) -> dict[str, np.ndarray] | None:
+    """The θ of this input, if the law learns coefficients."""
+    found = lifted.rule.coefficients(jnp.asarray(u))
+    return {name: np.asarray(value) for name, value in found.items()} if found else None
 
 
 def frequency_view(problems: Mapping[str, Problem]) -> FrequencyView | None:

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.api.single import doubts_of_lines, lift_checked, row_of, warn_of_assumptions
+from ilcjax.api.single import (
+    coefficients_of,
+    doubts_of_lines,
+    lift_checked,
+    row_of,
+    warn_of_assumptions,
+)
 from ilcjax.core.aliases import Numbers
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import Status, explain
@@ -65,6 +71,13 @@ def next_input(
         >>> ilc.next_input(problem, applied=[0, 0, 0], measured=[0, 0.5, 1]).ravel().tolist()
         [0.5, 0.25, 0.0]
     """
+    return step(problem, applied, measured, experiment)[0]
+
+
+def step(
+    problem: Problem, applied: Log, measured: Log, experiment: Callable[[np.ndarray], Log] | None
+) -> tuple[np.ndarray, dict[str, np.ndarray] | None]:
+    """`next_input`, with its coefficients if the law learns any."""
     with devices.float64_on():
         lifted = lift_checked(problem)
         _refuse_unsuitable(lifted, experiment is not None)
@@ -90,11 +103,12 @@ def next_input(
         warn_of_assumptions(assumed(problem, lifted.window))
         _warn_if_unsafe(lifted)
         result = np.array(trials.next_input(lifted, Trial(u, y, lifted.reference - y, probe)))
+        theta = coefficients_of(lifted, result)
     if not np.isfinite(result).all():
         limited = lifted.rule.is_constrained
         key, cause = explain(Status.INFEASIBLE_LIMITS if limited else Status.OVERFLOW)
         raise InputError(cause, key or "law")
-    return result
+    return result, theta
 
 
 def _refuse_unsuitable(lifted: LiftedProblem, can_experiment: bool) -> None:
@@ -116,7 +130,7 @@ def _warn_if_unsafe(lifted: LiftedProblem) -> None:
         found = {"converges": False, "region": "unknown", "status": error.cause}
     else:
         for doubt in doubts_of_lines(lifted, found):
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
     if found["converges"]:
         return
     if lifted.fault.code:
@@ -125,4 +139,4 @@ def _warn_if_unsafe(lifted: LiftedProblem) -> None:
         cause = f"the law could not be shown to converge on its own plant ({found['status']})"
     else:
         cause = f"the law does not converge on its own plant: it is {found['region']}"
-    warnings.warn(cause, ConvergenceWarning, stacklevel=3)
+    warnings.warn(cause, ConvergenceWarning, stacklevel=4)

@@ -35,7 +35,13 @@ def execute(arguments: Namespace) -> int:
         with common.result_folder(arguments, study) as folder:
             folder.save()
             folder.clear()
-            extras = {"shift": result.shift, "domain": result.domain, "notes": result.notes}
+            extras: dict[str, object] = {
+                "shift": result.shift,
+                "domain": result.domain,
+                "notes": result.notes,
+            }
+            if result.coefficients:
+                extras["theta"] = result.coefficients
             if result.margins:
                 extras |= dict(zip(_MARGINS, result.margins))
             write_json(folder.path / "summary.json", result.metrics | extras)

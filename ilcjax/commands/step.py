@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ilcjax.api.stepping import next_input
+from ilcjax.api.stepping import step
 from ilcjax.commands import common
 from ilcjax.core.errors import ConvergenceWarning, InputError, located
 from ilcjax.files.signals import SignalFile
 from ilcjax.files.writing import channel_columns, write_columns
+from ilcjax.report.run_answer import of_coefficients
 
 
 class _ProbeWanted(Exception):
@@ -46,16 +47,13 @@ def execute(arguments: Namespace) -> int:
 
         probing = arguments.probe or arguments.probed
         try:
-            u = next_input(
-                problem,
-                files["applied"],
-                files["measured"],
-                experiment=experiment if probing else None,
+            u, theta = step(
+                problem, files["applied"], files["measured"], experiment if probing else None
             )
             if arguments.probe or "probed" in files:
                 raise InputError("this law needs no extra experiment", "--probe")
         except _ProbeWanted as wanted:
-            u = wanted.args[0]
+            u, theta = wanted.args[0], None
     for warning in raised:
         if issubclass(warning.category, UserWarning):
             print(f"Warning: {warning.message}.", file=sys.stderr)
@@ -63,4 +61,6 @@ def execute(arguments: Namespace) -> int:
     write_columns(output, channel_columns("u", u))
     what = "the extra experiment's input" if arguments.probe else "the next input"
     print(f"Wrote {what} to {output}: {len(u)} rows, from {u.min():.6g} to {u.max():.6g}.")
+    if theta:
+        print(of_coefficients(theta))
     return 0

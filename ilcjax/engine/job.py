@@ -3,9 +3,10 @@
 import itertools
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, nullcontext
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -19,7 +20,7 @@ from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.engine.template import Build, ProblemTemplate
 from ilcjax.engine.turns import Turns
-from ilcjax.metrics import columns
+from ilcjax.metrics import columns, edges
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import structural_notes, task_notes
@@ -54,7 +55,9 @@ class Job:
         self.space, self.devices = space, devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.template = ProblemTemplate.of(build, space)
-            self.wanted = columns.choose(metrics, self.template.simulates, self.template.measured)
+            self.wanted = columns.choose(
+                metrics, self.template.simulates, self.template.tests_lines()
+            )
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {
             structure: Kernel(self.template, structure, self.wanted, single, self.devices[0])
@@ -153,6 +156,17 @@ class Job:
     def curve(self, values: Point) -> Columns | None:
         """One sample's gain over frequency, or None if its map varies with time."""
         return self.kernels[self.template.structure_at(values)].curve(values, self.devices[0])
+
+    def edge_notes(self, point: Mapping[str, float]) -> list[str]:
+        """What the trial's two ends do to one sample."""
+        kernel = self.kernels[self.template.structure_at(point)]
+        if kernel.plan.causal or not kernel.has_frequency_response:
+            return []
+        row = self.evaluate({name: np.array([value], float) for name, value in point.items()}, 1)
+        norm = row["norm2"][0] if "norm2" in row else np.nan
+        history = self.history(point) if kernel.outline.has_reference else None
+        call = partial(kernel.on_one_sample, point, self.devices[0])
+        return edges.diagnose(call, kernel.outline, norm, history)
 
     def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
         """Enough chunks are in hand to keep every thread busy while one is being stored."""

@@ -49,7 +49,7 @@ class Kernel:
             self.load = workload(traced.lifted, traced.M, self.plan)
         self.batch = self.load.batch(device)
         self._fingerprint = traced.fingerprint, template.traced
-        self._is_constant = traced.M.constant
+        self.has_frequency_response = frequency_response.exists(traced.lifted, traced.M)
         self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
         self._codes: dict[tuple[Computation, jax.Device], compiled.Compiled[Columns]] = {}
 
@@ -70,12 +70,31 @@ class Kernel:
 
     def history(self, point: Point, device: jax.Device) -> History:
         """One sample's trials, to illustrate it."""
-        return History(**self._of_one("history", lambda x: illustrate(x)._asdict(), point, device))
+        return History(
+            **self.on_one_sample(point, device, "history", lambda x: illustrate(x)._asdict())
+        )
 
     def curve(self, point: Point, device: jax.Device) -> Columns | None:
-        if not self._is_constant:
+        if not self.has_frequency_response:
             return None
-        return self._of_one("curve", frequency_response.curve, point, device)
+        return self.on_one_sample(point, device, "curve", frequency_response.curve)
+
+    def on_one_sample(
+        self,
+        point: Point,
+        device: jax.Device,
+        name: str,
+        function: Callable[..., Mapping[str, PyTree]],
+        *more: np.ndarray,
+    ) -> Columns:
+        """`function(lifted, *more)`, compiled. `name` must say which function it is."""
+
+        def at(values: Values, *more: Array) -> Mapping[str, PyTree]:
+            return function(self._lifted(values), *more)
+
+        shapes = self._arguments(())
+        code = compiled.remembered((self._fingerprint, name), device, at, shapes, *more)
+        return cast(Columns, code({key: np.asarray(point[key], float) for key in shapes}, *more))
 
     def function(self, which: Computation) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
         """A computation as a pure function, and then the shapes of its arguments."""
@@ -86,17 +105,6 @@ class Kernel:
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
         return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
-
-    def _of_one(
-        self,
-        name: str,
-        function: Callable[[LiftedProblem], Mapping[str, PyTree]],
-        point: Point,
-        device: jax.Device,
-    ) -> Columns:
-        key, shapes = (self._fingerprint, name), self._arguments(())
-        code = compiled.remembered(key, device, lambda at: function(self._lifted(at)), shapes)
-        return cast(Columns, code({name: np.asarray(point[name], float) for name in shapes}))
 
     def _lifted(self, values: Values) -> LiftedProblem:
         return self.template.lifted(self.structure, values)

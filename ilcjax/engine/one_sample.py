@@ -9,7 +9,7 @@ import numpy as np
 
 from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.engine import compiled, fingerprints, sizing
-from ilcjax.metrics import frequency_response, refinement
+from ilcjax.metrics import edges, frequency_response, refinement
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import plan_for
 from ilcjax.metrics.history import History, record_history
@@ -51,11 +51,27 @@ def history(lifted: LiftedProblem) -> tuple[History, TrialSizes]:
     return History(*(found[name] for name in History._fields)), sizes
 
 
+def has_frequency_response(lifted: LiftedProblem) -> bool:
+    return frequency_response.exists(lifted, jax.eval_shape(LiftedProblem.iteration_map, lifted))
+
+
 def curve(lifted: LiftedProblem) -> Columns | None:
-    """The gain over frequency, or None if the map varies with time."""
-    if not jax.eval_shape(LiftedProblem.iteration_map, lifted).constant:
-        return None
-    return _call(frequency_response.curve, "curve", lifted)
+    """The gain over frequency, if there is one."""
+    exists = has_frequency_response(lifted)
+    return _call(frequency_response.curve, "curve", lifted) if exists else None
+
+
+def edge_notes(lifted: LiftedProblem, norm: float, trials: History | None) -> list[str]:
+    M = jax.eval_shape(LiftedProblem.iteration_map, lifted)
+    if M.causal and (lifted.Q is None or lifted.Q.causal):
+        return []
+
+    def call(
+        name: str, function: Callable[..., Mapping[str, PyTree]], *more: np.ndarray
+    ) -> Columns:
+        return _call(function, name, lifted, *more)
+
+    return edges.diagnose(call, lifted, norm, trials)
 
 
 def _call(

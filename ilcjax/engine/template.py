@@ -18,6 +18,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import is_traced
 from ilcjax.engine import delays
 from ilcjax.engine.space import Point, Space, Values
+from ilcjax.metrics import frequency_response
 from ilcjax.metrics.notes import assumed
 from ilcjax.plants.base import NO_RESPONSE, Window
 from ilcjax.problem.definition import Problem
@@ -137,6 +138,15 @@ class ProblemTemplate:
     def nominal(self) -> dict[str, object]:
         """The values of all parameters."""
         return self.space.nominal | self.nominal_point
+
+    def tests_lines(self) -> bool:
+        """Whether the z-domain test can be made on a measured plant's lines."""
+        if not self.measured:
+            return False
+        lifted = self._trace(partial(self.lifted, next(iter(self.windows))))
+        return frequency_response.exists(
+            lifted, jax.eval_shape(LiftedProblem.iteration_map, lifted)
+        )
 
     def problem(self, structure: Structure, values: Point) -> Problem:
         problem = _built(

@@ -1,5 +1,6 @@
 """All that is reported of a sweep."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class SweepFindings(NamedTuple):
     Attributes:
         slices: Which gains pass: at the nominal plant, and then on all the uncertain ones.
         frequencies: Of the best design, or of the nominal one if none is safe.
+        edge_notes: What the trial's two ends do to that design.
     """
 
     summary: Summary
@@ -37,6 +39,7 @@ class SweepFindings(NamedTuple):
     slices: list[Slice]
     examples: list[Example]
     frequencies: FrequencyView | None = None
+    edge_notes: Sequence[str] = ()
 
 
 def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
@@ -47,12 +50,14 @@ def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
         slices = [nominal_slice(summary, job)] + [robust] * bool(robust.every)
     typical = summary.typical_samples() if with_pictures else {}
     examples = [Example(region, at, job.history(at)) for region, at in typical.items()]
-    frequencies = None
+    frequencies, edge_notes = None, []
     if with_pictures or job.template.measured:
         best, nominal = summary.best(), job.template.nominal_point
         design = best.values if best else {name: nominal[name] for name in summary.design}
-        frequencies = over_frequency(job, design, best.limiting if best else nominal)
-    return SweepFindings(summary, job.circumstances(), slices, examples, frequencies)
+        worst = best.limiting if best else nominal
+        frequencies = over_frequency(job, design, worst)
+        edge_notes = job.edge_notes(worst) if with_pictures else []
+    return SweepFindings(summary, job.circumstances(), slices, examples, frequencies, edge_notes)
 
 
 def over_frequency(

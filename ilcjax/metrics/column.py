@@ -46,6 +46,7 @@ class Column:
         default: Whether it is given when none is asked for.
         default_if_measured: The same, for a plant that is a measured frequency response.
         needs_trials: Whether the study must say how many trials there are.
+        needs_time_axis: Whether it means nothing for a map that acts on a few coefficients.
         needs_signals: Whether its trials must be run in full, and not only for their norms.
         only_if_converging: Whether it describes the limit, and so means nothing without one.
         may_overflow: If so, a value that is not finite gives the status `overflow`.
@@ -68,6 +69,7 @@ class Column:
     needs: Need = Need.NOTHING
     default: bool = False
     needs_trials: bool = False
+    needs_time_axis: bool = False
     needs_signals: bool = False
     default_if_measured: bool = False
     only_if_converging: bool = False

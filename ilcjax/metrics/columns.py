@@ -20,8 +20,14 @@ from ilcjax.problem.lifting import LiftedProblem
 _norm_verdict = partial(Column, source="verdicts", recipe=None, costs=(costs.of_norm,))
 _radius_verdict = partial(_norm_verdict, costs=(costs.of_radius, costs.of_norm))
 _of_trials = partial(Column, source="trials", costs=(costs.of_trials,), needs_trials=True)
-_of_map = partial(Column, source="map", costs=(costs.of_walking_the_map,))
-_of_powers = partial(_of_map, costs=(costs.of_powers,), needs_trials=True, takes_much_memory=True)
+_of_map = partial(Column, source="map", costs=(costs.of_walking_the_map,), needs_time_axis=True)
+_of_powers = partial(
+    _of_map,
+    costs=(costs.of_powers,),
+    needs_trials=True,
+    takes_much_memory=True,
+    needs_time_axis=False,
+)
 _of_frequencies = partial(
     _of_map, costs=(costs.of_frequency_search,), confirms_itself=True, takes_much_memory=True
 )
@@ -149,6 +155,7 @@ _ENTRIES = [
         costs=(costs.of_walking_the_map, costs.of_radius, costs.of_norm),
         needs=Need.RADIUS_SIDE,
         only_if_converging=True,
+        needs_time_axis=False,
     ),
     _of_powers(
         "power_peak", "largest ‖Mᵏ‖₂", recipe=lambda s: s.power_norms.max(), may_overflow=True
@@ -170,8 +177,6 @@ _ENTRIES = [
 ]
 COLUMNS = {column.name: column for column in _ENTRIES}
 THRESHOLDS = {column.name: column.threshold for column in _ENTRIES if column.threshold}
-# Those of the map's columns that also serve a map of coefficients.
-_WITHOUT_TIME_AXIS = ("error_limit", "power_peak", "power_peak_trial")
 
 
 class NeedsTrials(InputError):
@@ -183,7 +188,7 @@ def choose(
 ) -> tuple[str, ...]:
     """The names of the columns to compute, checked.
 
-    The defaults depend on whether trials are set, and whether the plant is a measured response.
+    The defaults depend on whether trials are set, and whether there are measured lines to test.
     """
     if metrics is None:
         defaults = (c for c in _ENTRIES if c.default or (measured and c.default_if_measured))
@@ -212,7 +217,7 @@ def plan_for(
     lifted: LiftedProblem, M: Operator, wanted: tuple[str, ...], single: bool = False
 ) -> Plan:
     for column in named(wanted, "map") if lifted.rule.coefficient_count else ():
-        if column.name not in _WITHOUT_TIME_AXIS:
+        if column.needs_time_axis:
             raise InputError(
                 f"'{column.name}' means nothing for a \"basis\" law, whose map acts on a few "
                 "coefficients and not along time; use rho and norm2",

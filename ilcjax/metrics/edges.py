@@ -9,7 +9,7 @@ The evidence is plain numbers, from two pure JAX functions. `edge_evidence` is q
 is always wanted. `growth_evidence` is wanted only if `may_grow_at_edges` says so.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jax import Array
 from ilcjax.analysis.frequency import frequency_bound
 from ilcjax.core.aliases import Scalar
 from ilcjax.core.matrices import signal_norm
+from ilcjax.metrics.history import History
 from ilcjax.operators import Operator
 from ilcjax.operators.uncertainty import white_noise
 from ilcjax.problem.lifting import LiftedProblem
@@ -30,6 +31,32 @@ _FAR_RATIO, _FAR_MARGIN = 1.2, 0.02  # a norm is far above a peak if it is over 
 _ROUGH_FREQUENCIES = 200
 _ITERATIONS = 60
 _MOST = 0.9  # the share of a signal's energy that shows where it lies
+
+
+def diagnose(
+    call: Callable[..., Mapping[str, Scalar]],
+    lifted: LiftedProblem,
+    norm: float,
+    trials: History | None,
+) -> list[str]:
+    """The notes for one sample.
+
+    Args:
+        call: `call(name, function, *arrays)` compiles and runs `function(sample, *arrays)`.
+        lifted: The sample, of which only the shapes are read.
+        norm: ‖M‖₂, or NaN if it is not known.
+        trials: Its trials, if it has any.
+
+    Returns:
+        Sentences for the user. Most samples have none.
+    """
+    u, e = np.zeros(lifted.initial_input.shape), np.zeros(lifted.reference.shape)
+    if trials is not None:
+        u, e = np.asarray(trials.u), np.asarray(trials.errors[-1])
+    found = dict(call("edges", edge_evidence, np.asarray(norm, float), u, e))
+    if may_grow_at_edges(found):
+        found |= call("growth at edges", growth_evidence)
+    return edge_notes(found)
 
 
 def edge_evidence(lifted: LiftedProblem, norm: Array, u: Array, e: Array) -> dict[str, Array]:

@@ -23,6 +23,11 @@ _CLOSER_LOOK = 33
 _BEYOND_POINTS = 64
 
 
+def exists(lifted: LiftedProblem, M: Operator) -> bool:
+    """Whether the problem's map M has a frequency response."""
+    return M.constant and not lifted.rule.coefficient_count
+
+
 def peak(lifted: LiftedProblem) -> tuple[Array, Array]:
     """The highest gain, and its frequency in cycles per unit of time."""
     M, lines = lifted.iteration_map(), lifted.plant.lines

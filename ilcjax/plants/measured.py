@@ -6,10 +6,7 @@ closed line by line, and it is the closed loop that is fitted: the plant alone m
 which no stable model fits.
 """
 
-import dataclasses
-import hashlib
 from dataclasses import KW_ONLY
-from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import jax
@@ -27,38 +24,15 @@ from ilcjax.core.status import Status, fault_if
 from ilcjax.operators.causal import run_system
 from ilcjax.plants.base import Degree, LiftedPlant, MeasuredLines, StateMatrices, Window
 from ilcjax.plants.margins import Margins, margins_from_lines
+from ilcjax.plants.measured_lines import Lines, loop_is_unstable, relative_fit, stable_fit
 from ilcjax.plants.realisation import LinearPlant, Realisation, lift_realisation, on_each_channel
 from ilcjax.plants.state_space import as_sample_time
 
 if TYPE_CHECKING:
     from ilcjax.fitting import Fit
 
-_WIDE_RANGE = 30  # a response whose size varies more is fitted by its relative error
 _POOR_FIT = 0.1
 _USELESS_FIT = 0.25
-_BETTER = 3  # how much better an unstable model must fit, to show that the data are unstable
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Lines:
-    """Measurements, which are never traced. Equal ones are equal, so they are fitted only once."""
-
-    frequencies: np.ndarray
-    values: np.ndarray
-
-    @cached_property
-    def _digest(self) -> str:
-        content = self.frequencies.tobytes() + self.values.tobytes()
-        return f"{self.values.shape} {hashlib.sha256(content).hexdigest()}"
-
-    def __repr__(self) -> str:  # it is part of a kernel's fingerprint
-        return f"Lines({self._digest})"
-
-    def __eq__(self, other: object) -> bool:
-        return repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
 
 
 @pytree
@@ -124,11 +98,11 @@ class MeasuredPlant(LinearPlant):
 
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
         fit = self._fit(dt)
-        unstable = _looks_unstable(self.response, fit.dt, self.order)
-        if unstable and not self.open_loop:
+        unstable = bool(self.open_loop and loop_is_unstable(self.open_loop, fit.dt, self.order))
+        if fit.doubt and not self.open_loop:
             raise InputError(
-                "no stable model fits it, but one with an integrator or an unstable pole does; "
-                "give the [controller] under which it runs"
+                f"the measured response looks {fit.doubt}, so no stable model suits it; give the "
+                "[controller] under which it runs"
             )
         if fit.misfit > _USELESS_FIT and not unstable and self.order is None:
             raise InputError(
@@ -148,8 +122,8 @@ class MeasuredPlant(LinearPlant):
         sensitivity = None
         if loop := self.open_loop:
             # The error is a small difference, so it is fitted itself, and not the output.
-            lines = Lines(loop.frequencies, _sensitivity(loop.values))
-            sensitivity = _matrices(_fitted(lines, self._fit().dt, self.order), window.dtype)
+            fit = relative_fit(loop.sensitivity(), self._fit().dt, self.order)
+            sensitivity = _matrices(fit, window.dtype)
         return LiftedMeasurement(
             lifted.G, lifted.free, lifted.fault, measured=measured, sensitivity=sensitivity
         )
@@ -164,17 +138,16 @@ class MeasuredPlant(LinearPlant):
             K = _at_lines(controller, frequencies, P.shape[1:], _required(dt))
         usable = np.isfinite(K).all((1, 2))  # an integrator is infinite at 0 Hz
         frequencies, P, K = frequencies[usable], P[usable], K[usable]
-        learned = _sensitivity(P @ K) @ (P if inject == "input" else P @ K)
+        loop = Lines(frequencies, P @ K)
+        learned = loop.sensitivity().values @ (P if inject == "input" else loop.values)
         held = (
             "The controller is sampled with a zero-order hold; give it a method, or give it in z."
         )
         notes = (held,) * controller.is_held_by_default
-        return MeasuredPlant(
-            Lines(frequencies, learned), self.order, dt, Lines(frequencies, P @ K), notes
-        )
+        return MeasuredPlant(Lines(frequencies, learned), self.order, dt, loop, notes)
 
     def _fit(self, dt: float | None = None) -> "Fit":
-        return _fitted(self.response, _required(self.dt or dt), self.order)
+        return stable_fit(self.response, _required(self.dt or dt), self.order)
 
 
 def frequency_response(
@@ -219,25 +192,6 @@ def frequency_response(
     return MeasuredPlant(Lines(lines[rising], response[rising]), order, as_sample_time(dt))
 
 
-@lru_cache(64)
-def _fitted(lines: Lines, dt: float, order: int | None, stable: bool = True) -> "Fit":
-    from ilcjax.fitting import fit_response  # SciPy is slow to import
-
-    low, high = np.percentile(np.linalg.norm(lines.values, axis=(1, 2)), [2, 98])
-    relative = bool(high > _WIDE_RANGE * low)
-    return fit_response(
-        lines.frequencies, lines.values, dt, order=order, relative=relative, stable=stable
-    )
-
-
-def _looks_unstable(lines: Lines, dt: float, order: int | None) -> bool:
-    misfit = _fitted(lines, dt, order).misfit
-    if misfit < _POOR_FIT:
-        return False
-    free = _fitted(lines, dt, order, stable=False)
-    return _BETTER * free.misfit < misfit and bool(np.any(np.abs(free.poles) > 1 - 1e-6))
-
-
 def _at_lines(
     controller: LinearPlant, frequencies: np.ndarray, shape: tuple[int, ...], dt: float
 ) -> np.ndarray:
@@ -261,10 +215,6 @@ def _at_lines(
     response = C @ np.linalg.solve(np.where(at_pole, np.eye(len(A)), pencils), B[None]) + D
     response += sum(np.asarray(term) * z**k for k, term in enumerate(system.polynomial, 1))
     return np.where(at_pole, np.inf, response / z**system.delay)
-
-
-def _sensitivity(open_loop: np.ndarray) -> np.ndarray:
-    return np.linalg.inv(np.eye(open_loop.shape[1]) + open_loop)
 
 
 def _matrices(fit: "Fit", dtype: DTypeLike) -> StateMatrices:

@@ -1,6 +1,9 @@
 """One sample's answer in words."""
 
 import math
+from collections.abc import Mapping
+
+import numpy as np
 
 from ilcjax.core.status import STATUS_WORDS, explain
 from ilcjax.metrics import columns
@@ -28,6 +31,11 @@ def run_answer(row: Row, doubts: list[str], notes: list[str]) -> list[Sentence]:
         answer.append(warning(f"status {row['status']}: {explain(code)[1]}."))
     answer += [warning(f"{doubt}.") for doubt in doubts]
     return [*answer, *plain(notes)]
+
+
+def of_coefficients(theta: Mapping[str, np.ndarray]) -> str:
+    values = {name: value.item() if value.size == 1 else value for name, value in theta.items()}
+    return f"Learned coefficients: {assignments(values, 6)}."
 
 
 def of_margins(margins: Margins, dt: float | None) -> str:

@@ -40,7 +40,13 @@ def sweep_answer(findings: SweepFindings) -> list[Sentence]:
     if given.measured and summary.doubted_rows:
         warnings.append(warning(f"{lines_differ(summary.doubted_rows)}."))
     by_frequency = frequency_answer(findings.frequencies, fit_is_safe=best is not None)
-    return [*plain(lines), *by_frequency, *warnings, *plain(given.notes)]
+    return [
+        *plain(lines),
+        *by_frequency,
+        *plain(findings.edge_notes),
+        *warnings,
+        *plain(given.notes),
+    ]
 
 
 def _limiting_case(summary: Summary, best: Pick | None) -> list[str]:
