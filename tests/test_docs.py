@@ -38,7 +38,10 @@ def test_python_examples(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "toml")])
-def test_study_examples(name, tmp_path):
+def test_study_examples(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if name == "measured.md":  # its script writes the study's data files
+        exec(blocks(name, "python")[0], {})
     for study in blocks(name, "toml"):
         (tmp_path / "s.toml").write_text(study, "utf-8")
         problem = ilc.load_study(tmp_path / "s.toml").problem()

@@ -62,7 +62,7 @@ def test_a_loop_around_an_integrator_is_closed_line_by_line():
     _, phase_margin, _, crossover = control.margin(P * K)
     assert_allclose(found.margins[:2], [crossover / 2 / np.pi, phase_margin], rtol=0.01)
 
-    unstable = ilc.feedback(measured, 30 * K)
+    unstable = ilc.feedback(measured, 100 * K)
     with pytest.warns(UserWarning) as raised:
         row = ilc.analyse(ilc.Problem(unstable, ilc.laws.d(1e-3), 5), ["converges"])
     assert row == {"converges": False, "status": "unstable-loop"}

@@ -109,7 +109,7 @@ def plot_frequency(problems: Problem | Mapping[str, Problem], *, ax: Axes | None
     """
     view = frequency_view({"": problems} if isinstance(problems, Problem) else problems)
     if view is None:
-        raise InputError("this picture needs a time-invariant plant and law")
+        raise InputError("this picture needs a time-invariant plant and law, and a stable loop")
     ax = style.axes_or_new(ax)
     curves.draw_gains(ax, view)
     return ax

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.frequency import frequency_bound
 from ilcjax.core.aliases import Scalar
 from ilcjax.core.matrices import signal_norm
+from ilcjax.metrics import frequency_response
 from ilcjax.metrics.history import History
 from ilcjax.operators import Operator
 from ilcjax.operators.uncertainty import white_noise
@@ -109,7 +109,7 @@ def growth_evidence(lifted: LiftedProblem) -> dict[str, Array]:
         return (jnp.cumsum(half) < _MOST * half.sum()).sum() + 1
 
     return {
-        "peak": frequency_bound(M),
+        "peak": frequency_response.peak(lifted)[0],
         "start_share": start.sum(),
         "start_samples": samples(start),
         "end_samples": samples(end[::-1]),

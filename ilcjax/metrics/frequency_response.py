@@ -46,8 +46,14 @@ def peak(lifted: LiftedProblem) -> tuple[Array, Array]:
 def curve(lifted: LiftedProblem) -> dict[str, Array]:
     """The `gains` at rising `frequencies`, to be drawn. The map must be constant.
 
-    For a measured plant it also has the Q-filter's largest gain `above` the last line.
+    For a measured plant it also has the Q-filter's largest gain `above` the last line. The gains
+    are NaN for a sample with a fault: an unstable loop's would look harmless.
     """
+    found = _curve(lifted)
+    return found | {"gains": jnp.where(lifted.fault.code == 0, found["gains"], jnp.nan)}
+
+
+def _curve(lifted: LiftedProblem) -> dict[str, Array]:
     M, lines = lifted.iteration_map(), lifted.plant.lines
     if lines is not None:
         beyond = jnp.linspace(lines.angles[-1], jnp.pi, _BEYOND_POINTS)

@@ -65,6 +65,8 @@ def uncertainty(space: Space) -> str:
     """As in "all 3 plants and 20 draws". It is empty if there is nothing of the kind."""
     counts = [f"{axis.count:,} {name}s" for name, axis in space.cases.items() if axis.count > 1]
     counts += [f"{space.draws:,} draws"] * bool(space.randoms)
+    if len(counts) == 1 and counts[0].startswith("2 "):
+        return f"both {counts[0].removeprefix('2 ')}"
     return f"all {' and '.join(counts)}" if counts else ""
 
 
