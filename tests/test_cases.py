@@ -132,3 +132,14 @@ def test_tuning_is_safe_on_every_plant():
 def test_bad_sets_are_refused(old, new, message, command):
     status, _, errors = command("sweep", write(old=old, new=new))
     assert status == 2 and f"s.toml: {message}" in errors
+
+
+def test_a_parameter_may_have_the_name_of_a_column_that_is_not_asked_for():
+    def build(input_max):
+        law = ilc.laws.d(1.0, input_limits=(-input_max, input_max))
+        return ilc.Problem(ilc.transfer_function([1.0]), law, 4, reference=1.0, trials=1)
+
+    table = ilc.sweep(build, {"input_max": [0.25, 0.5]}, metrics=["error_max"])
+    assert_allclose(table.error_max, [0.75, 0.5])
+    with pytest.raises(ilc.InputError, match="input_max: is also the name of a result column"):
+        ilc.sweep(build, {"input_max": [0.25, 0.5]}, metrics=["input_max"])

@@ -12,5 +12,5 @@ Start from the module of the quantity. The others are the methods behind it.
 - Other norms: `induced` and `weighted`.
 - Running batches quickly: `lanes` and `batching`.
 
-Code that runs "on the host" is plain NumPy, for one sample at a time. The rest is compiled by JAX.
+Code that is said to be "in NumPy" takes one sample at a time. The rest is compiled by JAX.
 """

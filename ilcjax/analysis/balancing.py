@@ -1,4 +1,4 @@
-"""Weighting sample n of a lifted matrix by rⁿ, on the host.
+"""Weighting sample n of a lifted matrix by rⁿ, in NumPy.
 
 The weight multiplies block (i, j) by r^(i − j), where i − j is the block's *lag*. That is a
 similarity transform, so it moves no eigenvalue. But it can even out the two triangles of a nearly

@@ -1,4 +1,4 @@
-"""A slower second attempt at a constant map's spectral radius, on the host.
+"""A slower second attempt at a constant map's spectral radius, in NumPy.
 
 The first attempt (`look_ahead.py`) uses one weight for the whole spectrum, and may end without a
 verdict, or unsure that its eigenvalue is the outermost. This one has two more tools. It can count

@@ -1,4 +1,4 @@
-"""Counting the eigenvalues outside a circle, on the host.
+"""Counting the eigenvalues outside a circle, in NumPy.
 
 This is the argument principle, as in Nyquist's criterion. While λ goes once round the circle, the
 phase of det(1 − M/λ) falls by 2π for each eigenvalue outside it. M is real, so the upper half of

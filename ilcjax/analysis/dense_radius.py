@@ -1,4 +1,4 @@
-"""The spectral radius of a non-causal map from its lifted matrix, on the host.
+"""The spectral radius of a non-causal map from its lifted matrix, in NumPy.
 
 A nearly triangular matrix has eigenvalues that round-off moves a long way, so a plain eigensolver
 can call a converging law divergent, or the reverse. Here instead:

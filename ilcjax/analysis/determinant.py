@@ -1,4 +1,4 @@
-"""det(λ − M) from the Fourier form of M, on the host.
+"""det(λ − M) from the Fourier form of M, in NumPy.
 
 With M = diag(d) + leftᵀ·right of rank r, the matrix determinant lemma gives
 

@@ -55,7 +55,7 @@ class NormAndRadius(NamedTuple):
 
 
 class Weighted(NamedTuple):
-    """A weighted map's Fourier form in complex numbers, for the host.
+    """A weighted map's Fourier form in complex numbers, for NumPy.
 
     Attributes:
         blocks: The transfer matrix at each frequency, of shape (bins, channels, channels).

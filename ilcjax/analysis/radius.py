@@ -43,14 +43,14 @@ def rho(M: Operator) -> Array:
         return block_radius(M.diagonal())
     M = jax.lax.stop_gradient(M)
     if not methods.has_fast_radius(M):
-        return _on_host(M, jnp.array(True))
+        return _in_numpy(M, jnp.array(True))
 
     def search(M: Operator) -> Array:
         value = radius_and_proof(look_ahead.norm_and_radius(M, False, False, "always"))[0]
         if M.shape[0] * M.shape[1] > size_limits.EIGENVALUE_SIZE:
             return value
         missing = jnp.isnan(value)
-        return jax.lax.cond(missing, lambda: _on_host(M, missing), lambda: value)
+        return jax.lax.cond(missing, lambda: _in_numpy(M, missing), lambda: value)
 
     return in_groups(search, 1)(M)
 
@@ -82,10 +82,10 @@ def dense_pair(M: Operator) -> tuple[Array, Array]:
     return M.dense(), M.apply_transpose(columns).reshape(horizon * channels, -1).T
 
 
-def _on_host(M: Operator, wanted: Array) -> Array:
+def _in_numpy(M: Operator, wanted: Array) -> Array:
     """The radius by `dense_radius.py`, called from compiled code.
 
-    Under vmap both sides of a `cond` may run, so `wanted` tells the host which samples to skip.
+    Under vmap both sides of a `cond` may run, so `wanted` tells NumPy which samples to skip.
     """
     horizon = M.shape[0]
 

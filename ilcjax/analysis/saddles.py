@@ -1,4 +1,4 @@
-"""Guessing from a map's transfer function where its outermost eigenvalues lie, on the host.
+"""Guessing from a map's transfer function where its outermost eigenvalues lie, in NumPy.
 
 With the samples weighted by exp(rate·n), the map's Nyquist plot is the *curve* M(z) at
 z = exp(jω − rate). So a change of rate is an imaginary change of the angle ω, and derivatives along

@@ -58,6 +58,7 @@ class Job:
             self.wanted = columns.choose(
                 metrics, self.template.simulates, self.template.tests_lines()
             )
+        space.refuse_names(self.wanted)
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {
             structure: Kernel(self.template, structure, self.wanted, single, self.devices[0])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TypedDict, TypeVar, cast
 
 import numpy as np
@@ -19,6 +19,12 @@ Values = dict[str, np.ndarray]  # of the swept parameters, with an entry for eac
 Point = Mapping[str, Scalar]  # the same for one row
 Axis = Grid | Cases | Random
 Kind = TypeVar("Kind")
+
+# Other columns' names are free unless they are asked for, so a new column breaks no old study.
+_READ_BY_VERDICTS = (
+    *(name for name, c in COLUMNS.items() if c.default or c.threshold or c.kind == "flag"),
+    *("status", "detail"),
+)
 
 
 class Description(TypedDict):
@@ -45,15 +51,20 @@ class Space:
             if isinstance(value, list | range) or getattr(value, "ndim", 0) == 1:
                 with located(f"parameters.{name}"):
                     given[name] = values(cast(Numbers, value))
-            if isinstance(given[name], Axis) and name in (*COLUMNS, "status", "detail"):
-                raise InputError("is also the name of a result column", f"parameters.{name}")
         draws = as_count(draws, "sampling.draws", size_limits.SAMPLES, least=1)
         drawn = any(isinstance(value, Random) for value in given.values())
         space = cls(given, draws if drawn else 1, as_count(seed, "sampling.seed", 2**63 - 1))
         size_limits.require_within(
             space.size, size_limits.SAMPLES, "the number of samples", "parameters"
         )
+        space.refuse_names(_READ_BY_VERDICTS)
         return space
+
+    def refuse_names(self, taken: Iterable[str]) -> None:
+        """An axis and a result cannot share a column."""
+        for name in taken:
+            if name in self.swept:
+                raise InputError("is also the name of a result column", f"parameters.{name}")
 
     def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: p for name, p in self.parameters.items() if isinstance(p, kind)}

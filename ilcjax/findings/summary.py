@@ -161,7 +161,7 @@ class Summary:
         if self.space.cases and self.safety_test:
             cases = rows[~passed[self.safety_test]] % self.space.repeats // self.space.draws
             self.unsafe_by_case += np.bincount(cases, minlength=len(self.unsafe_by_case))
-        self.raster.add(positions, chunk)
+        self.raster.add(positions, {n: chunk[n] for n in chunk if n not in self.space.swept})
         self._keep_some(chunk, rows)
         self._rank(chunk, rows, self._flat(positions, self.design, count))
         self._follow_transients(chunk)

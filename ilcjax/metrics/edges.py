@@ -50,6 +50,8 @@ def diagnose(
     Returns:
         Sentences for the user. Most samples have none.
     """
+    if np.isnan(norm) and (trials is None or lifted.Q is None):
+        return []  # neither diagnosis can be made, so nothing is compiled
     u, e = np.zeros(lifted.initial_input.shape), np.zeros(lifted.reference.shape)
     if trials is not None:
         u, e = np.asarray(trials.u), np.asarray(trials.errors[-1])
