@@ -140,3 +140,14 @@ def test_spectra_of_no_error_and_of_an_overflow(errors):
 def test_only_warnings_are_highlighted_whatever_the_words():
     html = page.fragment([Sentence("Warning = 2 is a parameter."), warning("<b>")], [])
     assert "<p>Warning = 2" in html and '<p class="warning">Warning: &lt;b&gt;' in html
+
+
+def test_no_parameters_name_is_taken_for_evidence():
+    frame = frame_of(Space.of({"gain": GAIN, "margin": [1.0], "proof": [1.0]})).drop(
+        columns="region"
+    )
+    (row,) = ilc.region_table(frame).itertuples()
+    assert (row.converges_intervals, row.monotonic_intervals) == (
+        "[0.25 to 1.75]",
+        "[0.75 to 1.25]",
+    )

@@ -22,17 +22,24 @@ _LEAST_FALL = 0.999
 _STILL_COMPUTED = (Status.OK, Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE)
 
 
-def with_verdicts(table: Columns) -> Columns:
-    """The table with those of `monotonic`, `converges` and `region` that follow from it."""
+def with_verdicts(
+    table: Columns, margin: np.ndarray | None = None, proof: np.ndarray | int = 0
+) -> Columns:
+    """The table with those of `monotonic`, `converges` and `region` that follow from it.
+
+    `margin` and `proof` are fresh evidence. They are not read from the table, where a user's
+    parameter may have such a name.
+    """
     found = dict(table)
     if "region" in found:
         monotonic = found.setdefault("monotonic", found["region"] == MONOTONIC)
         found.setdefault("converges", monotonic | (found["region"] == ASYMPTOTIC))
         return found
-    rho, proof = found.get("rho", np.array(np.nan)), found.get("proof", np.array(0))
-    if "margin" in found or "norm2" in found:
-        contracts = found["margin"] > 0 if "margin" in found else found["norm2"] < 1
-        found.setdefault("monotonic", contracts & ~(rho >= 1))
+    rho = found.get("rho", np.array(np.nan))
+    if margin is None and "norm2" in found:
+        margin = 1 - found["norm2"]
+    if margin is not None:
+        found.setdefault("monotonic", (margin > 0) & ~(rho >= 1))
     if "rho" in found:
         found.setdefault("converges", (rho < 1) | found.get("monotonic", False) | (proof > 0))
     if {"rho", "monotonic"} <= set(found):
@@ -51,7 +58,7 @@ def tests_passed(table: Columns) -> Columns:
     """For a table with its verdicts: which rows pass each test that it can show."""
     passed = {}
     for name, threshold in columns.THRESHOLDS.items():
-        if threshold.verdict in table:
+        if threshold.verdict in table and threshold.verdict in columns.COLUMNS:
             passed[threshold.verdict] = table[threshold.verdict]
         elif name in table:
             passed[threshold.verdict] = table[name] < 1
@@ -123,7 +130,7 @@ def conclude(found: Columns, wanted: tuple[str, ...]) -> Columns:
         name: np.where(sound, found.get(name, np.nan), np.nan)
         for name in ("rho", "rho_bound", "norm2", "margin", "proof")
     }
-    table = found | with_verdicts(evidence)
+    table = found | with_verdicts(evidence, evidence["margin"], evidence["proof"])
     table["never_grows"] = tests_passed(table)["never_grows"]
 
     overflowed = np.isinf(table["norm2"]) | found.get("trials_overflow", False)
