@@ -29,19 +29,25 @@ def private_cache(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-# These test what ilcjax does with small inputs, so optimising their machine code would be most of
-# the wait. The other files test the numerical kernels, and compile them as a user's sweep does.
-SMALL_PROBLEMS = {
-    *("cases", "designed_laws", "docstrings", "files", "fit", "long_waits", "loops_as_built"),
-    *("measured_plants", "misread_models", "plants", "rare_paths", "reuse", "statuses", "study"),
-    *("study_keys", "whole_axes"),
+# Most tests have such small problems that optimising their machine code would be most of the wait.
+# These do real work, or test round-off, and so are compiled as a user's sweep is.
+OPTIMISED = {
+    *(
+        "test_confirmation",
+        "test_hunt",
+        "test_norm2",
+        "test_real_plants",
+        "test_store",
+        "test_sweep",
+    ),
+    *("test_python_examples", "test_the_stage_without_a_matrix"),
 }
 
 
 @pytest.fixture(autouse=True)
 def quick_compiling(request):
-    small = request.path.stem.removeprefix("test_") in SMALL_PROBLEMS
-    jax.config.update("jax_disable_most_optimizations", small)
+    optimised = {request.path.stem, request.node.originalname} & OPTIMISED
+    jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
 @pytest.fixture

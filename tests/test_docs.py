@@ -64,7 +64,7 @@ def test_the_reference_has_one_entry_for_each_public_name():
     entries = [pkgutil.resolve_name(path) for path in re.findall(r"^::: (\S+)$", pages, re.M)]
     public = [(name, getattr(space, name)) for space in SPACES for name in space.__all__]
     assert [name for name, value in public if entries.count(value) != 1] == []
-    assert len(entries) == len(public)
+    assert len(entries) == len({id(value) for _, value in public})  # `Law` has two names
 
 
 def test_every_public_name_column_and_status_is_documented():

@@ -40,18 +40,18 @@ def same(folder, other):
     [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left on device"), 3)],
 )
 def test_resuming_after_an_interrupt_or_a_full_disk(sweep, monkeypatch, failure, status):
-    write, calls = store.pq.write_table, []
+    write, calls = store._writer, []
 
-    def failing(table, file, **options):
+    def failing(file, schema):
         calls.append(1)
         if len(calls) == 3:
             file.write(b"half a file")
             raise failure
-        write(table, file, **options)
+        return write(file, schema)
 
     with monkeypatch.context() as patched:
         patched.setattr(Job, "chunk_rows", 10)
-        patched.setattr(store.pq, "write_table", failing)
+        patched.setattr(store, "_writer", failing)
         code, _, errors = sweep()
     assert code == status and "the same command resumes" in errors
     assert not ilc.open_results("s").finished and len(ilc.open_results("s").samples()) == 20
