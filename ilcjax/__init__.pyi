@@ -28,6 +28,8 @@ from .api.single import run as run
 from .api.stepping import next_input as next_input
 from .api.user_files import read_plant as read_plant
 from .api.user_files import read_signal as read_signal
+from .api.verifying import Verification as Verification
+from .api.verifying import verify as verify
 from .api.views import plot_errors as plot_errors
 from .api.views import plot_frequency as plot_frequency
 from .api.views import plot_map as plot_map
@@ -36,6 +38,7 @@ from .api.views import region_table as region_table
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import InputError as InputError
 from .engine.cases import cases as cases
+from .engine.parameters import choose as choose
 from .engine.parameters import geomspace as geomspace
 from .engine.parameters import linspace as linspace
 from .engine.parameters import loguniform as loguniform

@@ -57,17 +57,8 @@ def parser() -> argparse.ArgumentParser:
     for sub in (sweep, run):
         sub.add_argument("--metrics", metavar="A,B,C", help="the columns, in place of the study's")
     command("tune", "find the best gains among the safe ones")
-    step = command("step", "compute the next input for a real machine", folder=False)
-    step.add_argument("--applied", required=True, metavar="FILE", help="the last trial's input")
-    step.add_argument("--measured", required=True, metavar="FILE", help="the last trial's output")
-    step.add_argument(
-        "-o", "--output", default="next.csv", metavar="FILE", help="default: next.csv"
-    )
-    extra = step.add_mutually_exclusive_group()
-    extra.add_argument(
-        "--probe", action="store_true", help="model-free law: write its extra experiment's input"
-    )
-    extra.add_argument("--probed", metavar="FILE", help="model-free law: that experiment's output")
+    command("verify", "search the whole uncertainty for the worst plant of one design")
+    _add_step_flags(command("step", "compute the next input for a real machine", folder=False))
     summary = "fit a stable state-space model to a frequency response, or to logged trials"
     _add_fit_flags(
         commands.add_parser("fit", help=summary, description=summary, allow_abbrev=False)
@@ -75,6 +66,41 @@ def parser() -> argparse.ArgumentParser:
     example = commands.add_parser("example", help="list the bundled studies, or write one here")
     example.add_argument("name", nargs="?", metavar="NAME")
     return root
+
+
+def _add_step_flags(step: argparse.ArgumentParser) -> None:
+    step.add_argument("--applied", required=True, metavar="FILE", help="the last trial's input")
+    log = step.add_mutually_exclusive_group(required=True)
+    log.add_argument("--measured", metavar="FILE", help="the last trial's output")
+    log.add_argument("--error", metavar="FILE", help="its error, the reference less the output")
+    step.add_argument("--applied-columns", metavar="A,B", help="the columns of the applied log")
+    step.add_argument("--columns", metavar="A,B", help="the columns of the measured log")
+    step.add_argument("--sheet", metavar="NAME", help="the worksheet of a measured workbook")
+    step.add_argument(
+        "--start", metavar="T", help="the time of u(0) in a longer log: seconds, or a time of day"
+    )
+    step.add_argument(
+        "--resample", action="store_true", help="interpolate a log with other time steps"
+    )
+    step.add_argument("--history", metavar="DIR", help="keep every trial, and plot the errors")
+    step.add_argument(
+        "-o",
+        "--output",
+        default="next.csv",
+        metavar="FILE",
+        help="its suffix names the format; default: next.csv",
+    )
+    extra = step.add_mutually_exclusive_group()
+    extra.add_argument(
+        "--probe", action="store_true", help="model-free law: write its extra experiments' inputs"
+    )
+    extra.add_argument(
+        "--probed",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="model-free law: those experiments' logs, in order",
+    )
 
 
 def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
