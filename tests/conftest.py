@@ -33,6 +33,7 @@ def private_cache(tmp_path_factory):
 # These do real work, or test round-off, and so are compiled as a user's sweep is.
 OPTIMISED = {
     *(
+        "test_cluster",
         "test_confirmation",
         "test_hunt",
         "test_norm2",

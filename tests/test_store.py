@@ -1,8 +1,7 @@
-"""Result folders: resuming, refusing, and clusters."""
+"""Result folders: resuming and refusing."""
 
 import errno
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -12,14 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from filelock import FileLock
 from oracle import STUDY
 
 import ilcjax as ilc
-from ilcjax.engine import cluster, store
-from ilcjax.engine.job import Job, spans_of
-from ilcjax.study.loading import space_of
+from ilcjax.engine import store
+from ilcjax.engine.job import Job
 
 QUICK = STUDY.replace("trials = 5\n", "") + '[analysis]\nmetrics = ["rho", "monotonic"]\n'
 
@@ -130,36 +127,3 @@ def test_draws_are_those_of_format_1():
         0.51118956430557,
         0.265914120064093,
     ]
-
-
-def test_local_workers_give_the_same_table(sweep):
-    assert sweep("--workers", "1")[0] == sweep("-o", "here")[0] == 0
-    same("s", "here")
-
-
-def test_a_worker_killed_in_mid_sweep_changes_nothing(sweep):
-    study = ilc.load_study("s.toml")
-    options = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with (
-        LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as workers,
-        Client(workers) as client,
-    ):
-        victim = next(iter(client.run(os.getpid).values()))
-        with Job(study.build, space_of(study), **study.analysis) as job:
-            found = {}
-            for span, table in cluster.chunks(job, client, spans_of(54, 3), lambda _: None):
-                found |= dict(zip(span, table["rho"]))
-                if len(found) == 6:
-                    os.kill(victim, signal.SIGKILL)
-        assert victim not in client.run(os.getpid, on_error="ignore").values()
-        assert sweep("--scheduler", workers.scheduler_address)[0] == 0
-        remote = ilc.sweep(study.build, study.parameters, client=client, **study.analysis)
-    local = ilc.sweep(study.build, study.parameters, **study.analysis)
-    assert [found[row] for row in range(54)] == list(local.rho)
-    pd.testing.assert_frame_equal(remote, local, check_exact=True)
-    pd.testing.assert_frame_equal(ilc.open_results("s").samples(), local, check_exact=True)
