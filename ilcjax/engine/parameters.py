@@ -40,6 +40,10 @@ class Grid:
         return self.at(np.arange(self.count))
 
 
+class Choice(Grid):
+    """A grid of listed values, of which `tune` picks one."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Random:
     """`a` and `b` are the two ends, or the mean and the standard deviation."""
@@ -96,15 +100,22 @@ def values(points: Numbers, nominal: float | None = None) -> Grid:
     Returns:
         An axis for `sweep`'s parameters.
     """
-    array = as_array(points, "values", float)
-    if array.ndim != 1 or not array.size:
-        raise InputError("must be a flat list of at least one number", "values")
-    return Grid(
-        "values",
-        tuple(array.tolist()),
-        len(array),
-        _nominal(nominal, float(array[len(array) // 2])),
-    )
+    return Grid("values", *_listed(points, nominal, "values"))
+
+
+def choose(values: Numbers, nominal: float | None = None) -> Choice:
+    """A design choice, such as a lead or a filter's order. `tune` picks one of the values.
+
+    In a sweep it is a grid axis, as `values` is.
+
+    Args:
+        values: A flat list of numbers, in any order.
+        nominal: What `run`, `step` and `verify` take. By default, the middle entry.
+
+    Returns:
+        An entry for the parameters of `sweep` or `tune`.
+    """
+    return Choice("values", *_listed(values, nominal, "choose"))
 
 
 def linspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
@@ -243,6 +254,15 @@ def axis_from(fields: Mapping[str, object]) -> Grid | Cases | Random:
 
 def _is_matrix(node: object) -> bool:
     return isinstance(node, list) and all(np.isscalar(x) or _is_matrix(x) for x in node)
+
+
+def _listed(
+    points: Numbers, nominal: float | None, key: str
+) -> tuple[tuple[float, ...], int, float]:
+    array = as_array(points, key, float)
+    if array.ndim != 1 or not array.size:
+        raise InputError("must be a flat list of at least one number", key)
+    return tuple(array.tolist()), len(array), _nominal(nominal, float(array[len(array) // 2]))
 
 
 def _numbers(key: str, *given: float) -> tuple[float, ...]:

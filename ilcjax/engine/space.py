@@ -12,7 +12,7 @@ from ilcjax.core.aliases import Numbers, Scalar
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.engine.cases import Cases
-from ilcjax.engine.parameters import Grid, Random, Supplied, Tunable, axis_from, values
+from ilcjax.engine.parameters import Choice, Grid, Random, Supplied, Tunable, axis_from, values
 from ilcjax.metrics.columns import COLUMNS
 
 Values = dict[str, np.ndarray]  # of the swept parameters, with an entry for each row
@@ -72,6 +72,10 @@ class Space:
     @property
     def grids(self) -> dict[str, Grid]:
         return self._of_kind(Grid)
+
+    @property
+    def choices(self) -> dict[str, Choice]:
+        return self._of_kind(Choice)
 
     @property
     def cases(self) -> dict[str, Cases]:

@@ -22,6 +22,7 @@ _FORMS: dict[str, tuple[Callable[..., Axis], tuple[str, ...]]] = {
     "uniform": (parameters.uniform, ("low", "high")),
     "loguniform": (parameters.loguniform, ("low", "high")),
     "normal": (parameters.normal, ("mean", "sd")),
+    "choose": (parameters.choose, ()),
     "tune": (parameters.tunable, ("low", "high")),
 }
 

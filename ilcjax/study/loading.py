@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NotRequired, TypedDict, cast
+from typing import TypedDict, cast
 
 from ilcjax import examples
 from ilcjax.core import size_limits
@@ -29,6 +29,7 @@ from ilcjax.study import axes, learning, plant_sets, systems
 from ilcjax.study.axes import Parameter
 from ilcjax.study.plant_sets import CASE, PLANT
 from ilcjax.study.section import Constant, Maker, Scope, Section, Source
+from ilcjax.study.tuning_options import TuningOptions, read_tuning
 
 FORMAT = 1
 _SCALARS = ("format", "title", "horizon", "trials", "dt", "shift")
@@ -42,16 +43,6 @@ class AnalysisOptions(TypedDict):
 
     metrics: list[str] | None
     precision: str
-
-
-class TuningOptions(TypedDict):
-    """The keys of [tune], which `tune` takes and checks."""
-
-    objective: str
-    over: str
-    monotonic: bool
-    starts: NotRequired[int]
-    steps: NotRequired[int]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -225,7 +216,7 @@ def _read(
             "metrics": analysis.typed("metrics", list),
             "precision": analysis.choice("precision", ("float64", "float32"), "float64"),
         },
-        tuning=_tuning(root.child("tune")),
+        tuning=read_tuning(root.child("tune")),
         _label=label,
         _record=record | {"hash": hashlib.sha256(identity.encode()).hexdigest()},
         _inputs=(path, *source.paths),
@@ -260,16 +251,6 @@ def _horizon(value: Constant | None) -> int | Grid:
         return parameters.values(
             [as_count(entry, "", size_limits.HORIZON, least=1) for entry in value]
         )
-
-
-def _tuning(section: Section) -> TuningOptions:
-    section.allow(("objective", "over", "monotonic", "starts", "steps"))
-    options = {
-        "objective": section.choice("objective", ("final-error", "norm2"), "final-error"),
-        "over": section.choice("over", ("worst", "mean"), "worst"),
-        "monotonic": section.typed("monotonic", bool, True),
-    } | {name: section.constant(name) for name in ("starts", "steps") if name in section}
-    return cast(TuningOptions, options)
 
 
 def _builder(
