@@ -24,7 +24,7 @@ def main() -> None:
     import jax
 
     from benchmarks import timing
-    from ilcjax.engine.folder import versions
+    from ilcjax.engine.manifest import versions
 
     devices = jax.local_devices()
     print(

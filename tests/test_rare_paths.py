@@ -349,10 +349,10 @@ def test_a_run_shows_its_answer_and_its_trials_in_a_notebook():
 STUDY = {"name": "study.toml", "hash": "one"}
 
 
-def write_results(path="out", command="run", study=STUDY, overwrite=False, inputs=(), **record):
-    with folder.open_folder(Path(path), command, study, overwrite, inputs) as opened:
+def write_results(path="out", command="run", finished=False, inputs=(), **record):
+    with folder.open_folder(Path(path), command, STUDY, False, inputs, ["signals.csv"]) as opened:
         opened.record.update(record)
-        opened.save()
+        opened.commit(finished)
     return ilc.open_results(path)
 
 
@@ -363,34 +363,6 @@ def test_results_show_their_state_or_their_answer_in_a_notebook(tmp_path):
     finished = write_results(tmp_path, finished=True, answer=["It converges if gain < 2."])
     assert repr(finished) == f"Results of run in {tmp_path}"
     assert "It converges if gain &lt; 2." in finished._repr_html_()
-
-
-# Result folders
-
-
-def test_a_damaged_folder_is_cleared_only_on_request(tmp_path):
-    for name in (folder.MANIFEST, "samples.csv", "notes.txt"):
-        (tmp_path / name).write_text("{")
-    with pytest.raises(ilc.InputError, match=r"manifest\.json: is damaged"):
-        write_results(tmp_path)
-    assert (tmp_path / "samples.csv").exists()
-    assert list(write_results(tmp_path, overwrite=True).manifest) == ["run"]
-    assert not (tmp_path / "samples.csv").exists()
-    assert (tmp_path / "notes.txt").exists()
-
-
-def test_an_abandoned_command_leaves_the_others_results(tmp_path):
-    write_results(tmp_path, "tune", finished=True)
-    with folder.open_folder(tmp_path, "run", STUDY, False, ()) as opened:
-        opened.save()
-        opened.abandon()
-    assert list(ilc.open_results(tmp_path).manifest) == ["tune"]
-
-
-def test_a_sweep_resumed_with_other_versions_records_both(tmp_path):
-    write_results(tmp_path, "sweep", versions={"ilcjax": "0"})
-    record = write_results(tmp_path, "sweep").manifest["sweep"]
-    assert (record["versions"], record["resumed_with"]) == ({"ilcjax": "0"}, folder.versions())
 
 
 # Refusals

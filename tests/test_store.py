@@ -67,7 +67,7 @@ def test_resuming_after_kill_9(sweep):
         QUICK.replace("120, 18", "120, 1500").replace("0.98, 3", "0.98, 1500")
     )
     process = subprocess.Popen([sys.executable, "-m", "ilcjax", "sweep", "s.toml", "--no-report"])
-    while len(store.parts(Path("s"))) < 2 and process.poll() is None:
+    while len(list(Path("s/parts").glob("part-*"))) < 2 and process.poll() is None:
         time.sleep(0.005)
     process.kill()
     assert process.wait() == -signal.SIGKILL

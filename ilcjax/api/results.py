@@ -8,7 +8,8 @@ import pandas as pd
 from pyarrow.compute import Expression
 
 from ilcjax.core.errors import InputError, suggest
-from ilcjax.engine import folder, store
+from ilcjax.engine import store
+from ilcjax.engine.manifest import Manifest
 from ilcjax.report.phrases import Sentence
 
 Json: TypeAlias = "dict[str, Json] | list[Json] | str | float | bool | None"
@@ -24,7 +25,7 @@ class Results:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.manifest = path, folder.read_manifest(path)
+        self.path, self.manifest = path, Manifest.read(path).commands
 
     @property
     def finished(self) -> bool:
@@ -38,6 +39,9 @@ class Results:
     ) -> pd.DataFrame:
         """The sweep's table. Of an interrupted sweep, it holds the chunks so far.
 
+        A table that fails its checksum raises `InputError`. A chunk that does is left out, with a
+        warning.
+
         Args:
             columns: Which to read. By default, all.
             filters: Which rows to read, as pyarrow takes them: `[("norm2", "<", 1)]`.
@@ -45,13 +49,12 @@ class Results:
         Returns:
             A row for each sample.
         """
-        whole = self.path / store.SAMPLES
-        files = [whole] if whole.exists() else store.parts(self.path)
-        if "sweep" not in self.manifest or not files:
+        record = Manifest.read(self.path).commands.get("sweep")  # a sweep may have ended since
+        files = store.checked_files(self.path, record) if record else []
+        if not record or not files:
             raise InputError("holds no samples", file=str(self.path))
         frame = pd.read_parquet([str(file) for file in files], columns=columns, filters=filters)
-        record = self.manifest["sweep"]
-        frame.attrs = {"shift": record["shift"], "space": record["space"]}
+        frame.attrs = {key: value for key, value in record.items() if key in ("shift", "space")}
         return frame
 
     def table(self, name: str) -> pd.DataFrame:
@@ -69,7 +72,7 @@ class Results:
         """One of the folder's JSON files.
 
         Args:
-            name: "summary", "tuned" or "nearest".
+            name: "summary", "best", "tuned", "nearest" or "verified".
 
         Returns:
             Its values by name.
@@ -100,7 +103,7 @@ class Results:
 
 
 def open_results(path: str | Path) -> Results:
-    """Open a folder that `ilcjax sweep`, `run` or `tune` wrote.
+    """Open a folder that `ilcjax sweep`, `run`, `tune` or `verify` wrote.
 
     Args:
         path: The folder.

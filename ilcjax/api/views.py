@@ -124,11 +124,7 @@ def _history(run: Run) -> History:
 def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
     chunks: Iterable[Columns]
     if isinstance(samples, Results):
-        record = samples.manifest.get("sweep", {})
-        if not record.get("finished"):
-            raise InputError("holds no finished sweep", file=str(samples.path))
-        space, gains = Space.described(record["space"]), record.get("gains", [])
-        chunks = store.batches(samples.path, space.labels)
+        space, gains, chunks = store.finished_sweep(samples.path)
     else:
         space = Space.described(samples.attrs.get("space", {"axes": {}, "draws": 0, "seed": 0}))
         gains, chunks = [], [_as_columns(samples, space)]

@@ -4,7 +4,7 @@ import dataclasses
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache, devices
 from ilcjax.engine.folder import Folder, open_folder
+from ilcjax.engine.manifest import REPORT
 from ilcjax.engine.template import ProblemTemplate
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.problem.definition import Problem
@@ -68,10 +69,14 @@ def nominal_problem(study: Study) -> Problem:
 
 
 @contextmanager
-def result_folder(arguments: Namespace, study: Study) -> Iterator[Folder]:
+def result_folder(arguments: Namespace, study: Study, writes: Iterable[str]) -> Iterator[Folder]:
+    """`writes` names the files that the command may write, with its pictures but not its page."""
+    names = {*writes, REPORT}
+    if arguments.no_report:
+        names = {name for name in names if name != REPORT and not name.endswith(".png")}
     path = Path(arguments.output or study.name)
     with open_folder(
-        path, arguments.command, study._record, arguments.overwrite, study._inputs
+        path, arguments.command, study._record, arguments.overwrite, study._inputs, names
     ) as folder:
         yield folder
 
@@ -80,18 +85,22 @@ def write_report(folder: Folder, title: str, answer: list[Sentence], report: "Re
     from ilcjax.report import page  # matplotlib is slow to import, and --no-report needs none
 
     for name, picture in report.files.items():
-        with atomically(folder.path / name) as file:
+        with atomically(folder.file(name)) as file:
             file.write(picture.png)
-    write_text(folder.path / "report.html", page.render(title, answer, report, folder.record))
+    write_text(folder.file(REPORT), page.render(title, answer, report, folder.record))
 
 
-def conclude(folder: Folder, answer: list[Sentence]) -> None:
-    """Record the answer, and end the terminal's output with it."""
+def conclude(folder: Folder, answer: list[Sentence], finished: bool = True) -> None:
+    """Put the files in place, record the answer, and end the terminal's output with it.
+
+    Unfinished results go to a subfolder, if they would otherwise replace finished ones.
+    """
     folder.record["answer"] = [sentence.text for sentence in answer]
     folder.record["stressed"] = [i for i, line in enumerate(answer) if line.tone != "plain"]
-    folder.record["finished"] = True
-    folder.save()
-    replaced = f", in place of the earlier {folder.command}" if folder.replaced else ""
-    print(f"Results are in {folder.path}{os.sep}{replaced}")
+    place = folder.commit(finished)
+    remark = f", in place of the earlier {' and '.join(folder.replaced)}" if folder.replaced else ""
+    if place != folder.path:
+        remark = ", and the earlier finished ones are kept"
+    print(f"{'Results' if finished else 'Unfinished results'} are in {place}{os.sep}{remark}")
     for text, tone in answer:
         print(text, file=sys.stderr if tone == "warning" else sys.stdout, flush=True)

@@ -1,6 +1,7 @@
 """ilcjax sweep"""
 
 from argparse import Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +22,8 @@ from ilcjax.study.loading import Study, space_of
 if TYPE_CHECKING:
     from distributed import Client
 
+_FILES = (store.SAMPLES, "regions.csv", "map.png", "pick_frequency.png")
+
 
 def execute(arguments: Namespace) -> int:
     with (
@@ -28,17 +31,18 @@ def execute(arguments: Namespace) -> int:
         Job(study.build, space_of(study), device=arguments.device, **study.analysis) as job,
         cluster.connect(arguments.scheduler, arguments.workers) as client,
     ):
-        if arguments.overwrite:  # a study that cannot run must not cost the results that are there
+        if arguments.overwrite:  # a study that cannot run must not cost a waiting sweep its parts
             job.evaluate(job.space.values(np.arange(1)), 1)
-        with common.result_folder(arguments, study) as folder:
-            summary = _compute(folder, study, job, client)
+        writes = _FILES + ("samples.csv",) * arguments.csv
+        with common.result_folder(arguments, study, writes) as folder:
+            table, summary = _compute(folder, study, job, client)
             write_csv(
-                folder.path / "regions.csv",
+                folder.file("regions.csv"),
                 region_table.header(summary),
                 region_table.rows(summary),
             )
             if arguments.csv:
-                store.export_csv(folder.path, job.space.labels)
+                store.export_csv(table, folder.file("samples.csv"), job.space.labels)
             findings = of_sweep(summary, job, with_pictures=not arguments.no_report)
             answer = sweep_answer(findings)
             if not arguments.no_report:
@@ -50,7 +54,9 @@ def execute(arguments: Namespace) -> int:
     return 0
 
 
-def _compute(folder: Folder, study: Study, job: Job, client: "Client | None") -> Summary:
+def _compute(
+    folder: Folder, study: Study, job: Job, client: "Client | None"
+) -> tuple[Path, Summary]:
     def resumed(rows: int) -> None:
         if rows:
             print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
@@ -61,10 +67,10 @@ def _compute(folder: Folder, study: Study, job: Job, client: "Client | None") ->
     folder.record["gains"] = list(study.gains)
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
-            store.fill(folder, job, client, bar.advance, resumed)
-        summary = Summary(job.space, study.gains, store.batches(folder.path, job.space.labels))
+            table = store.fill(folder, job, client, bar.advance, resumed)
+        summary = Summary(job.space, study.gains, store.batches(table, job.space.labels))
         job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
     except InputError:
         folder.abandon()
         raise
-    return summary
+    return table, summary

@@ -11,6 +11,7 @@ from ilcjax.study.loading import space_of
 from ilcjax.tuning.outcome import Options
 
 NO_FEASIBLE_GAIN = 1
+_FILES = ("tuned.json", "nearest.json", "history.csv", "tuning.png", "tuned_map.png")
 _RECORDED = ("feasible", "objective", "norm2", "rows", "failures", "fresh_rows", "fresh_failures")
 
 
@@ -19,16 +20,14 @@ def execute(arguments: Namespace) -> int:
         options = Options(**study.tuning).checked()
         with (
             landscape_of(study.build, space_of(study), options, arguments.device) as landscape,
-            common.result_folder(arguments, study) as folder,
+            common.result_folder(arguments, study, writes=_FILES) as folder,
         ):
             result, point = search(landscape, options, progress=True)
-            folder.save()
-            folder.clear()
             # An unsafe gain never goes into the file that a script would load.
             name = "tuned.json" if result.feasible else "nearest.json"
             numbers = {key: getattr(result, key) for key in _RECORDED}
-            write_json(folder.path / name, {"parameters": result.nearest} | numbers)
-            write_columns(folder.path / "history.csv", result.history)
+            write_json(folder.file(name), {"parameters": result.nearest} | numbers)
+            write_columns(folder.file("history.csv"), result.history)
             findings = of_tuning(landscape, options, result, point, not arguments.no_report)
             answer = tuning_answer(findings)
             if not arguments.no_report:

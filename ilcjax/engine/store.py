@@ -1,6 +1,10 @@
 """A sweep's table on disk: one Parquet part per finished chunk, joined when all are there."""
 
+import errno
+import hashlib
+import io
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -9,10 +13,14 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
+from ilcjax.core.errors import InputError
 from ilcjax.engine import cluster, tables
-from ilcjax.engine.folder import PARTS, Folder
+from ilcjax.engine.folder import Folder
 from ilcjax.engine.job import Job, Progress, spans_of
-from ilcjax.files.writing import atomically, remove_leftovers
+from ilcjax.engine.manifest import MANIFEST, Manifest, Record
+from ilcjax.engine.parts import Parts
+from ilcjax.engine.space import Space
+from ilcjax.files.writing import atomically
 from ilcjax.metrics.column import Columns
 
 if TYPE_CHECKING:
@@ -23,72 +31,94 @@ SAMPLES = "samples.parquet"
 
 def fill(
     folder: Folder, job: Job, client: "Client | None", progress: Progress, resumed: Progress
-) -> None:
-    """Compute the chunks that the folder lacks, and join them into the table."""
-    size, directory = job.space.size, folder.path / PARTS
-    if _row_count(folder.path / SAMPLES) == size:
+) -> Path:
+    """Compute the chunks that the folder lacks, and join them.
+
+    Returns:
+        The table's file, which is good until the folder is committed.
+    """
+    record, size, table = folder.record, job.space.size, folder.path / SAMPLES
+    record |= {"rows": size, "shift": job.template.shift, "space": job.space.description()}
+    joined = record["finished"] or "samples_sha256" in record
+    if joined and SAMPLES in record["files"] and _is_intact(table, record):
+        if "samples_sha256" not in record:
+            record["samples_sha256"] = _checksum(table)
+        folder.keep(record["files"] if record["finished"] else [SAMPLES])
         resumed(size)
-    else:
-        chunk_rows = folder.record.get("chunk_rows") or job.chunk_rows
-        folder.record |= {
-            "chunk_rows": chunk_rows,
-            "rows": size,
-            "shift": job.template.shift,
-            "space": job.space.description(),
-            "finished": False,
-        }
-        folder.save()
-        directory.mkdir(exist_ok=True)
-        remove_leftovers(directory)
-        done = {
-            start
-            for file in parts(folder.path)
-            for start in [int(file.stem.removeprefix("part-"))]
-            if _row_count(file) == min(chunk_rows, size - start)
-        }
-        resumed(sum(min(chunk_rows, size - start) for start in done))
-        spans = spans_of(size, chunk_rows, done)
-        results = (
-            cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
-        )
-        for span, table in results:
-            with atomically(_part(folder.path, span.start)) as file:
-                arrow = tables.to_arrow(table, job.space.labels)
-                with _writer(file, arrow.schema) as writer:
-                    writer.write_table(arrow)
-        _join(folder.path, spans_of(size, chunk_rows))
-    folder.record["finished"] = True
-    folder.save()
-    for part in parts(folder.path):
-        part.unlink()
-    if directory.exists() and not any(directory.iterdir()):
-        directory.rmdir()
+        return table
+    if record["finished"]:
+        warnings.warn(f"{table} is damaged or missing, so it is computed again", stacklevel=1)
+    chunk_rows = record.setdefault("chunk_rows", job.chunk_rows)
+    parts = folder.begin_parts()
+    done = _sound_parts(parts, size, chunk_rows)
+    resumed(sum(min(chunk_rows, size - start) for start in done))
+    spans = spans_of(size, chunk_rows, done)
+    chunks = cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
+    for span, columns in chunks:
+        arrow, content = tables.to_arrow(columns, job.space.labels), io.BytesIO()
+        with _writer(content, arrow.schema) as writer:
+            writer.write_table(arrow)
+        parts.write(span.start, content.getvalue())
+    table = folder.file(SAMPLES)
+    _join(parts, spans_of(size, chunk_rows), table)
+    record["samples_sha256"] = _checksum(table)
+    return table
 
 
-def parts(path: Path) -> list[Path]:
-    return sorted((path / PARTS).glob("part-" + "[0-9]" * 12 + ".parquet"))
+def checked_files(path: Path, record: Record) -> list[Path]:
+    """A stored sweep's table, or the parts that it has so far, with nothing damaged."""
+    parts, table = Parts.of(path, record), path / SAMPLES
+    if record["finished"] or parts is None:
+        if not table.exists():
+            return []
+        if not _is_intact(table, record):
+            cause = "is damaged, or was changed; run the sweep again, which computes it anew"
+            raise InputError(cause, file=str(table))
+        return [table]
+    starts = parts.starts()
+    if "parts" in record:
+        sound = [start for start in starts if parts.read(start) is not None]
+    else:  # written before there were checksums
+        sound = [start for start in starts if _is_readable(parts.file(start))]
+    if len(sound) < len(starts):
+        _warn_of_parts(parts, len(starts) - len(sound), "left out")
+    return [parts.file(start) for start in sound]
 
 
-def row_groups(path: Path) -> Iterator[pa.Table]:
-    """The finished table, a chunk at a time."""
-    with _open(path / SAMPLES) as file:
+def finished_sweep(path: Path) -> tuple[Space, list[str], Iterator[Columns]]:
+    """A stored sweep's space, the names of its gains, and its checked table a chunk at a time."""
+    record = Manifest.read(path).commands.get("sweep", {})
+    files = checked_files(path, record) if record.get("finished") else []
+    if not files:
+        raise InputError("holds no finished sweep", file=str(path))
+    try:
+        space = Space.described(record["space"])
+    except (KeyError, TypeError, ValueError, AttributeError):
+        cause = "is missing or damaged; run the sweep again, which restores it"
+        raise InputError(cause, "space", str(path / MANIFEST)) from None
+    return space, record.get("gains", []), batches(files[0], space.labels)
+
+
+def row_groups(table: Path) -> Iterator[pa.Table]:
+    """A table's file, a chunk at a time."""
+    with _open(table) as file:
         for index in range(file.num_row_groups):
             yield file.read_row_group(index, use_threads=False)
 
 
-def batches(path: Path, labels: tables.Labels) -> Iterator[Columns]:
-    return (tables.from_arrow(table, labels) for table in row_groups(path))
+def batches(table: Path, labels: tables.Labels) -> Iterator[Columns]:
+    return (tables.from_arrow(group, labels) for group in row_groups(table))
 
 
-def export_csv(path: Path, labels: tables.Labels) -> None:
-    schema = pq.read_schema(path / SAMPLES)
+def export_csv(source: Path, target: Path, labels: tables.Labels) -> None:
+    schema = pq.read_schema(source)
     # Our own words need no quotes, but the names of a user's cases may.
     quoting = "needed" if labels else "none"
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
     cells = {name: [_as_text_cell(label) for label in labels[name]] for name in labels}
-    with atomically(path / "samples.csv") as file:
+    with atomically(target) as file:
         file.write((",".join(schema.names) + "\n").encode())
-        for table in row_groups(path):
+        for table in row_groups(source):
             for name, column in tables.from_arrow(table.select(list(labels)), labels).items():
                 text = pa.DictionaryArray.from_arrays(column, cells[name])
                 table = table.set_column(schema.get_field_index(name), name, text)
@@ -100,10 +130,6 @@ def _as_text_cell(label: str) -> str:
     return f"'{label}" if re.match(r"[=@]|[+-](?![\w .%°]*$)", label) else label
 
 
-def _part(path: Path, start: int) -> Path:
-    return path / PARTS / f"part-{start:012d}.parquet"
-
-
 def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
     """Without Arrow's schema in the file, a dictionary of words is read back as plain strings."""
     words = [field.name for field in schema if pa.types.is_dictionary(field.type)]
@@ -112,23 +138,65 @@ def _writer(file: IO[bytes], schema: pa.Schema) -> pq.ParquetWriter:
     )
 
 
-def _open(file: Path) -> pq.ParquetFile:
+def _open(file: Path | pa.BufferReader) -> pq.ParquetFile:
     metadata = pq.read_metadata(file)
     words = [column.name for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
     return pq.ParquetFile(file, metadata=metadata, read_dictionary=words)
 
 
-def _row_count(file: Path) -> int | None:
+def _checksum(file: Path) -> str:
+    with file.open("rb") as content:
+        return hashlib.file_digest(content, "sha256").hexdigest()
+
+
+def _is_intact(table: Path, record: Record) -> bool:
+    if "samples_sha256" not in record:  # written before there were checksums
+        return _is_readable(table, record.get("rows"))
+    return table.is_file() and _checksum(table) == record["samples_sha256"]
+
+
+def _is_readable(file: Path, rows: int | None = None) -> bool:
     try:
-        return int(pq.read_metadata(file).num_rows)
-    except (OSError, pa.ArrowInvalid):
-        return None
+        found = 0
+        for group in row_groups(file):
+            group.validate(full=True)
+            found += group.num_rows
+    except (OSError, ValueError, pa.ArrowException):
+        return False
+    return rows in (None, found)
 
 
-def _join(path: Path, spans: Iterator[range]) -> None:
-    with _open(_part(path, 0)) as first:
-        schema = first.schema_arrow
-    with atomically(path / SAMPLES) as file, _writer(file, schema) as writer:
+def _sound_parts(parts: Parts, size: int, chunk_rows: int) -> set[int]:
+    """The first rows of the chunks that need not be computed again."""
+    starts = parts.starts()
+    sound = {
+        start
+        for start in starts
+        if start % chunk_rows == 0
+        and (content := parts.read(start)) is not None
+        and pq.read_metadata(pa.BufferReader(content)).num_rows == min(chunk_rows, size - start)
+    }
+    if len(sound) < len(starts):
+        _warn_of_parts(parts, len(starts) - len(sound), "computed again")
+    return sound
+
+
+def _warn_of_parts(parts: Parts, count: int, outcome: str) -> None:
+    which = f"{count:,} parts are damaged or have" if count > 1 else "1 part is damaged or has"
+    outcome = f"{'they are' if count > 1 else 'it is'} {outcome}"
+    warnings.warn(f"in {parts.directory}, {which} no checksum, so {outcome}", stacklevel=4)
+
+
+def _join(parts: Parts, spans: Iterator[range], target: Path) -> None:
+    def read(start: int) -> pa.Table:
+        content = parts.read(start)
+        if content is None:
+            raise OSError(errno.EIO, "was damaged during the sweep", str(parts.file(start)))
+        with _open(pa.BufferReader(content)) as part:
+            return part.read(use_threads=False)
+
+    first = read(next(spans).start)
+    with atomically(target) as file, _writer(file, first.schema) as writer:
+        writer.write_table(first)
         for span in spans:
-            with _open(_part(path, span.start)) as part:
-                writer.write_table(part.read(use_threads=False))
+            writer.write_table(read(span.start))
