@@ -20,14 +20,14 @@ from .api.batch import sweep as sweep
 from .api.batch import tune as tune
 from .api.fitting import FittedPlant as FittedPlant
 from .api.fitting import fit as fit
+from .api.plant_files import read_plant as read_plant
 from .api.results import Results as Results
 from .api.results import open_results as open_results
+from .api.signal_files import read_signal as read_signal
 from .api.single import Run as Run
 from .api.single import analyse as analyse
 from .api.single import run as run
 from .api.stepping import next_input as next_input
-from .api.user_files import read_plant as read_plant
-from .api.user_files import read_signal as read_signal
 from .api.verifying import Verification as Verification
 from .api.verifying import verify as verify
 from .api.views import plot_errors as plot_errors

@@ -79,7 +79,7 @@ def test_encodings(encoding):
         ("y\n0,5\n1.5\n2,5\n3,5\n", "row 2|row 3"),
         ("a,b\n5,2\n1,4\n7,1\n2,2\n", "has 2 signal columns .a, b.*`columns`"),
         ("t,y\n0,\n0.1,\n0.2,\n0.3,\n", "only its time column"),
-        ("y\n1.5V\n2\n3\n4\n", "3 rows, but needs 4.*from row 3"),
+        ("y\n1.5V\n2\n3\n4\n", "row 2.*'1.5V'"),
         ("", "holds no numbers"),
     ],
 )
@@ -121,6 +121,7 @@ cells = st.sampled_from(
 tables = st.lists(st.one_of(cells, st.sampled_from(",;\t \n\n|"))).map("".join)
 
 
+@pytest.mark.filterwarnings("ignore:f. ")
 @settings(max_examples=1500)
 @given(
     st.one_of(st.binary(), st.text().map(lambda text: text.encode("utf-8", "ignore")), tables),

@@ -1,11 +1,13 @@
 """State-space matrices from a model file."""
 
+import io
 from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.core.errors import InputError
-from ilcjax.files.variables import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
+from ilcjax.files.arrays.contents import OBJECT
+from ilcjax.files.arrays.variables import EXPORT_ADVICE, Variables, as_real, read_variables
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")
 
@@ -19,7 +21,7 @@ class Model(NamedTuple):
 
 def read_model(content: bytes, suffix: str) -> Model:
     suffix = suffix.lower()
-    variables = read_variables(content, suffix)
+    variables = read_variables(io.BytesIO(content), suffix)
     if variables is None:
         raise InputError("is not a .mat, .npz or .json model file")
     scope = _scope(variables)

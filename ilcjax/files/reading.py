@@ -1,15 +1,17 @@
 """Bytes from a path, and text from bytes."""
 
 import codecs
+import os
 import stat
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from warnings import catch_warnings, simplefilter
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, located
 
+_LONG_BYTES = 1 << 20
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,6 +22,17 @@ _MARKS = (
 )
 # The dashes and spaces of typeset text, as their plain forms.
 TYPOGRAPHY = str.maketrans(dict.fromkeys("−–‒‐‑﹣－", "-") | dict.fromkeys("\xa0\u2009\u202f", " "))
+
+
+def is_long_file(path: Path) -> bool:
+    """Whether it is better read in pieces. `read_bytes` reports whatever is wrong with a path."""
+    with suppress(OSError, ValueError):
+        return (
+            path.is_file()
+            and _LONG_BYTES < path.stat().st_size <= size_limits.DATA_BYTES
+            and os.access(path, os.R_OK)
+        )
+    return False
 
 
 def read_bytes(path: Path, limit: int = size_limits.DATA_BYTES) -> bytes:

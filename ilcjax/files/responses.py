@@ -1,15 +1,18 @@
 """Measured frequency responses, from tables and from array files."""
 
+import io
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.core.errors import InputError, shorten
-from ilcjax.files.cells import sheet_or_text_rows
+from ilcjax.files.arrays.contents import OBJECT
+from ilcjax.files.arrays.variables import Variables, as_real, read_variables, stated_sample_time
 from ilcjax.files.response_headings import Heading, read_heading
-from ilcjax.files.table import Table, parse_table
-from ilcjax.files.variables import OBJECT, Variables, as_real, read_variables, stated_sample_time
+from ilcjax.files.table import Table
+from ilcjax.files.text.tables import read_table
 
 _EXAMPLE = "'Frequency (Hz), Real, Imaginary' or 'Frequency (Hz), Magnitude (dB), Phase (deg)'"
 _FORMS = (("real", "imaginary"), ("magnitude", "phase"))
@@ -25,18 +28,22 @@ class Response(NamedTuple):
 
 def read_response(content: bytes, suffix: str, sheet: str | None = None) -> Response:
     suffix = suffix.lower()
-    variables = read_variables(content, suffix)
+    variables = read_variables(io.BytesIO(content), suffix)
     with np.errstate(all="ignore"):
         if variables is not None:
             return _from_variables(variables, lines_last=suffix == ".mat")
-        return _from_table(parse_table(sheet_or_text_rows(content, sheet, 3)))
+        table = read_table(io.BytesIO(content), sheet, 3)
+        response = _from_table(table)
+    for doubt in table.doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return response
 
 
 def checked_response(
     frequencies: np.ndarray,
     values: np.ndarray,
     sample_time: float | None,
-    rows: list[int] | None = None,
+    rows: Sequence[int] | None = None,
 ) -> Response:
     """With its lines in rising order, and each only once. `rows` are their numbers in a table."""
 
@@ -70,7 +77,7 @@ def _from_table(table: Table) -> Response:
     if not clocks:
         raise InputError(f"its header names no frequency column; write it as {_EXAMPLE}")
     for row, column in np.argwhere(~np.isfinite(table.values)).tolist():
-        text = table.cell_text.get((row, column), "NaN")
+        text = table.text(row, column)
         if headings[column].kind not in ("", "ignored"):
             found = f"holds {shorten(text)}" if text else "is empty"
             raise InputError(

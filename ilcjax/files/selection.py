@@ -1,116 +1,179 @@
-"""Which columns of a table are the signal.
+"""Which columns of a table are the signal, and which are clocks."""
 
-A *clock* is a column of times or of sample indices. It is checked for missing rows, and left out.
-"""
-
+import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.core.errors import InputError, shorten, suggest
 from ilcjax.files import timing
-from ilcjax.files.table import Table, describe_gap
+from ilcjax.files.clock_names import Kind
+from ilcjax.files.table import Table
 
 
 class Wanted(NamedTuple):
-    """What the caller expects. If it names no `columns`, those with `usual_names` are preferred."""
+    """What the caller expects. If it names no `columns`, those with `usual_names` are preferred.
+
+    With `any_steps`, a first column may be a clock however unevenly it rises.
+    """
 
     channels: int | None
     columns: list[str | int]
     usual_names: tuple[str, ...]
     dt: float | None
+    any_steps: bool = False
 
 
-def select(table: Table, wanted: Wanted) -> np.ndarray:
-    """The signal, once any clock has been checked and no sample is missing."""
-    channels = wanted.channels
-    asked = [_column(table, entry) for entry in wanted.columns]
-    named = asked or _by_usual_name(table, wanted.usual_names)
-    clocks = _clocks(table, named, channels)
-    for column, kind in clocks.items():
-        if column not in asked:
-            timing.check_clock(table, column, kind, wanted.dt)
-        elif table.positions[column] in wanted.columns:
-            position = table.positions[column]
+class Selection(NamedTuple):
+    """`clocks` have a kind, or None if only their values show them to be clocks."""
+
+    columns: list[int]
+    clocks: dict[int, Kind | None]
+    doubts: list[str]
+
+
+def select(table: Table, wanted: Wanted) -> Selection:
+    channels, by_name = wanted.channels, timing.kinds_by_name(table)
+    asked = [column for entry in wanted.columns for column in _columns(table, entry)]
+    named = asked or _by_usual_name(table, wanted.usual_names, by_name)
+    clocks = _clocks(table, by_name, named, wanted)
+    for column in [column for column in asked if column in clocks]:
+        position, kind = table.positions[column], clocks.pop(column)
+        if position in wanted.columns:
             raise InputError(f"columns count from 0, so {position} is the {kind} column")
     rest = [column for column in range(len(table.positions)) if column not in clocks]
     chosen = asked or (rest if len(rest) == channels else named or rest)
     if not chosen:
         raise InputError(f"has only its time column, {shorten(table.name(0))}, and no signal")
-    signal = _checked(table, chosen)
+    doubts = [] if chosen == named else _doubts(table, chosen, clocks, wanted)
     if len(chosen) != (channels or len(chosen)):
+        for column in chosen:  # a stray or spoilt cell may be what made a column too many
+            if not (finite := np.isfinite(table.values[:, column])).all():
+                raise InputError(table.describe_gap(int(np.argmin(finite)), column))
         names = ", ".join(table.name(j) or str(table.positions[j]) for j in chosen[:12])
         advice = "; choose with `columns`" if len(chosen) > (channels or 1) else ""
+        plural = "s" * (len(chosen) > 1)
         raise InputError(
-            f"has {len(chosen)} signal columns ({names}), but needs {channels}{advice}"
+            f"has {len(chosen)} signal column{plural} ({names}), but needs {channels}{advice}"
         )
-    if not (asked or clocks or table.name(0)):
-        _refuse_hidden_clock(signal, wanted.dt)
-    return signal
+    return Selection(chosen, clocks, doubts)
 
 
-def _clocks(table: Table, named: list[int], channels: int | None) -> dict[int, str | None]:
-    """The clocks, each with its kind: "time" or "index" by its name, or None by its values alone.
-
-    Only the first two columns can be clocks by their values, and only if the signal can spare them.
-    """
-    width = len(table.positions)
-    ticks = [timing.looks_like_clock(column) for column in table.values.T[:2]]
-    kinds = {j: timing.kind_by_name(table, j) for j in range(width if width > 1 or ticks[0] else 0)}
-    clocks: dict[int, str | None] = {j: kind for j, kind in kinds.items() if kind}
-    counts_rows = kinds.get(0) != "time" and np.all(np.diff(table.values[:, 0]) == 1)
+def _clocks(
+    table: Table, by_name: dict[int, Kind], named: list[int], wanted: Wanted
+) -> dict[int, Kind | None]:
+    """Only the first two columns can be clocks by their values, if the signal can spare them."""
+    height, width = table.values.shape
+    clocks: dict[int, Kind | None] = dict(by_name)
+    counts_rows = by_name.get(0) != "time" and np.all(np.diff(table.values[:1000, 0]) == 1)
     for j in range(min(width - 1, 2)):
-        spare = width - len(clocks) > (len(named) or channels or 1)
+        values = table.values[:, j]
+        spare = width - len(clocks) > (len(named) or wanted.channels or 1)
         # Time may follow an index, but a second clock after time would be a ramp signal.
-        leads = j == 0 or (0 in clocks and counts_rows)
-        spoken_for = j in clocks or j in named or (named and table.name(j))
-        if spare and leads and ticks[j] and not spoken_for:
+        leads = "time" not in by_name.values() and (j == 0 or (0 in clocks and counts_rows))
+        spoken_for = j in clocks or j in named
+        ticks = (
+            (timing.looks_like_clock(values) and (height > 2 or wanted.dt is not None))
+            or timing.keeps_pace(values, wanted.dt)
+            or (wanted.any_steps and np.all(np.diff(values) > 0))
+        )
+        # Beside a signal that is known by name, a ramp under another name may be anything.
+        is_other_signal = named and table.name(j) and not timing.keeps_pace(values, wanted.dt)
+        if spare and leads and ticks and not spoken_for and not is_other_signal:
             clocks[j] = None
     return clocks
 
 
-def _refuse_hidden_clock(signal: np.ndarray, dt: float | None) -> None:
-    """A file with no header may have the right width only because one column is a clock."""
-    count, channels = signal.shape
-    steps = np.diff(signal[:, 0])
-    if channels > 1 and count > 2 and any(np.allclose(steps, x, 1e-6, 0) for x in (1, dt or 1)):
-        raise InputError(
-            f"its first column counts time, which leaves {channels - 1} of the {channels} "
-            "channels needed; if it is a signal, add a header"
+def _doubts(
+    table: Table, chosen: list[int], clocks: dict[int, Kind | None], wanted: Wanted
+) -> list[str]:
+    """What may be wrong with a choice that no name confirms."""
+    doubts = []
+    for labels in table.empty:
+        if any(label.lower() in wanted.usual_names for label in labels):
+            raise InputError(f"its column {shorten(labels[0])} is empty")
+        doubts.append(f"its column {shorten(labels[0])} is empty, and was left out")
+    for j in [j for j, kind in clocks.items() if kind is None and wanted.dt is None]:
+        if table.name(j) and not np.all(np.diff(table.values[:1000, j]) == 1):
+            doubts.append(
+                f"its column {shorten(table.name(j))} rises evenly, so it was taken for a clock; "
+                "to read it, name it in `columns`"
+            )
+    if clocks or len(chosen) < 2 or len(table.rows) < 3:
+        return doubts
+    first, dt = table.values[:1000, chosen[0]], wanted.dt
+    if any(np.allclose(np.diff(first), step, 1e-6, 0) for step in (1, dt or 1)) or (
+        timing.keeps_pace(first, dt) and not table.name(chosen[0])
+    ):
+        if not table.name(chosen[0]):
+            raise InputError(
+                f"its first column counts time, which leaves {len(chosen) - 1} of the "
+                f"{len(chosen)} channels needed; if it is a signal, add a header"
+            )
+        doubts.append(
+            f"its column {shorten(table.name(chosen[0]))} steps like a clock, but was read as a "
+            "signal; if that is right, name it in `columns`"
         )
+    return doubts
 
 
-def _column(table: Table, entry: str | int) -> int:
-    """By position, or by name: exactly, then in any case, then also without its unit."""
+def _columns(table: Table, entry: str | int) -> list[int]:
+    """By position, or by name: exactly, then in any case, then also without its unit.
+
+    Failing that, `y` stands for `y1`, `y2`, …, as the columns of one variable are called.
+    """
     if isinstance(entry, int):
-        if entry not in table.positions:
+        if entry in table.positions:
+            return [table.positions.index(entry)]
+        if not any(str(entry) in labels for labels in table.labels):
             raise InputError(f"has no numbers in column {entry}; columns count from 0")
-        return table.positions.index(entry)
-    for plain in (str, str.lower, lambda label: label.lower().split("(")[0].split("[")[0].strip()):
-        found = [j for j, labels in enumerate(table.labels) if plain(entry) in map(plain, labels)]
+    for plain in (str, str.lower, _without_unit):
+        name = plain(str(entry))
+        found = [j for j, labels in enumerate(table.labels) if name in map(plain, labels)]
         if len(found) > 1:
-            raise InputError(f"has several columns named {shorten(entry)}; give a position instead")
-        if found:
-            return found[0]
+            raise InputError(f"has several columns named {shorten(entry)}; {_others(table, found)}")
+        if found := found or _numbered(table, name, plain):
+            return found
+    if any(entry in labels for labels in table.empty):
+        raise InputError(f"its column {shorten(entry)} is empty")
     names = [labels[0] for labels in table.labels if labels]
     advice = suggest(entry, names) if names else "it has no header"
     raise InputError(f"has no column {shorten(entry)}; {advice}")
 
 
-def _by_usual_name(table: Table, names: tuple[str, ...]) -> list[int]:
+def _others(table: Table, found: list[int]) -> str:
+    names = [max(table.labels[j], key=len) for j in found]
+    return (
+        f"name one of {', '.join(names[:6])}" if len(set(names)) > 1 else "give a position instead"
+    )
+
+
+def _without_unit(label: str) -> str:
+    return re.split(r"[(\[]", label.lower())[0].strip()
+
+
+def _numbered(table: Table, name: str, plain: Callable[[str], str]) -> list[int]:
+    found = {
+        (int(match[1]), j)
+        for j, labels in enumerate(table.labels)
+        for label in labels
+        if name and (match := re.fullmatch(rf"{re.escape(name)}_?(\d{{1,4}})", plain(label)))
+    }
+    return (
+        [j for _, j in sorted(found)] if len({number for number, _ in found}) == len(found) else []
+    )
+
+
+def _by_usual_name(table: Table, names: tuple[str, ...], clocks: dict[int, Kind]) -> list[int]:
     """The column with the first of these names that is found, as `u` or as `u1`, `u2`, …"""
-    labels = [table.name(j).lower() for j in range(len(table.labels))]
     for name in names:
-        numbered = sorted(
-            (label for label in labels if label.rstrip("0123456789") == name), key=len
-        )
-        if numbered == [name] or (numbered and name not in numbered):
-            return [labels.index(label) for label in sorted(numbered, key=lambda x: (len(x), x))]
+        exact = [
+            j
+            for j, labels in enumerate(table.labels)
+            if name in map(_without_unit, labels) and j not in clocks
+        ]
+        numbered = [j for j in _numbered(table, name, _without_unit) if j not in exact]
+        if len(exact) + bool(numbered) == 1:
+            return exact or numbered
     return []
-
-
-def _checked(table: Table, columns: list[int]) -> np.ndarray:
-    signal = table.values[:, columns]
-    for row, column in np.argwhere(~np.isfinite(signal))[:1].tolist():
-        raise InputError(describe_gap(table, row, columns[column]))
-    return signal

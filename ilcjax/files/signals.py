@@ -1,47 +1,72 @@
 """The one reader of signals and impulse responses.
 
-Text and workbooks become rows of cells (`cells`), and array files named arrays (`variables`).
-Either becomes a table of numbers (`table`), from which the signal's columns are picked
-(`selection`) and its time column is checked (`timing`).
+A file becomes a table of numbers (`text`, `arrays`). The signal's columns are picked from it
+(`selection`), and its clock is checked (`timing`) or used to take a part of it (`cutting`).
 """
 
 import dataclasses
+import io
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import IO, NamedTuple
 
 import numpy as np
 
 from ilcjax.core.errors import InputError, located, shorten
-from ilcjax.files import timing
-from ilcjax.files.cells import sheet_or_text_rows
-from ilcjax.files.reading import read_bytes
-from ilcjax.files.selection import Wanted, select
-from ilcjax.files.table import Table, describe_gap, parse_table
-from ilcjax.files.variables import (
-    EXPORT_ADVICE,
-    OBJECT,
-    Variables,
-    as_real,
-    read_variables,
-    stated_sample_time,
-)
+from ilcjax.files import cutting, timing
+from ilcjax.files.arrays import channels as array_files
+from ilcjax.files.arrays.variables import as_real, read_variables, stated_sample_time
+from ilcjax.files.cutting import Cut
+from ilcjax.files.reading import is_long_file, read_bytes
+from ilcjax.files.selection import Selection, Wanted, select
+from ilcjax.files.table import Table
+from ilcjax.files.text.tables import read_table
+from ilcjax.files.timing import Clock
 
 _FREQUENCY_WORDS = {"freq", "frequency", "frequencies", "frequenz", "hz", "khz", "rad/s", "omega"}
 _RESPONSE_WORDS = {"db", "imag", "imaginary"}
+# SCPI instruments write 9.9e37 for an overload, and 9.91e37 for no reading. Others write the
+# largest number that they have.
+_OVERLOADS = (9.9e37, 9.91e37, 3.40282e38, 1.79769e308)
+
+
+class Log(NamedTuple):
+    """A signal, and where in its file it came from.
+
+    Attributes:
+        values: Of shape (samples, channels).
+        rows: The file's row for each sample.
+        names: Those of the columns that were read, if they have any.
+        unused: Those of the other signals in the file.
+        first_time: That of the first sample, in seconds, if the file has times.
+    """
+
+    values: np.ndarray
+    rows: Sequence[int]
+    names: list[str]
+    unused: list[str]
+    first_time: float | None
 
 
 @dataclasses.dataclass(eq=False)
 class SignalFile:
-    """A file's content, parsed only once the plant tells how many channels and rows to expect."""
+    """A file, parsed only once the plant tells how many channels and rows to expect.
+
+    Its `content` is None if it is long, and is then read from the disk in pieces. `dt_is_assumed`
+    says that the user gave none, so that a file which states another only draws a warning.
+    """
 
     path: str
-    content: bytes
+    content: bytes | None
     dt: float | None = None
     columns: list[str | int] | None = None
     sheet: str | None = None
     usual_names: tuple[str, ...] = ()
+    dt_is_assumed: bool = False
     _read: dict[tuple[tuple[int, ...], int | None], np.ndarray] = dataclasses.field(
         default_factory=dict
     )
@@ -56,50 +81,158 @@ class SignalFile:
         sheet: str | None = None,
         usual_names: tuple[str, ...] = (),
     ) -> "SignalFile":
-        return cls(str(path), read_bytes(path), dt, columns, sheet, usual_names)
+        content = None if is_long_file(path) else read_bytes(path)
+        return cls(str(path), content, dt, columns, sheet, usual_names)
 
     def samples(self, lengths: tuple[int, ...] = (), channels: int | None = None) -> np.ndarray:
         """Shape (rows, channels), with one of the given numbers of rows."""
         if (lengths, channels) not in self._read:
-            with located(file=self.path), np.errstate(all="ignore"):
-                table = self._table(self._variables(), channels)
-                self._read[lengths, channels] = self._signal(table, lengths, channels)
+            self._read[lengths, channels] = self.log(lengths, channels).values
         return self._read[lengths, channels]
+
+    def log(self, lengths: tuple[int, ...], channels: int | None, cut: Cut | None = None) -> Log:
+        """As `samples`, with where they came from. A `cut` takes them from a longer log."""
+        with self._opened() as file:
+            return self._log(self._table(file, channels), lengths, channels, cut)
+
+    def size(self) -> tuple[int, int]:
+        """How many rows and signal columns it has, before anything is checked."""
+        with self._opened() as file:
+            table = _upright(self._table(file, None), (), None, is_log=True)
+            wanted = Wanted(None, self.columns or [], self.usual_names, self.dt, any_steps=False)
+            return len(table.rows), len(select(table, wanted).columns)
 
     def impulse_response(self) -> np.ndarray:
         """As `samples`, but an array file may hold (lags, outputs, inputs)."""
-        with located(file=self.path), np.errstate(all="ignore"):
-            variables = self._variables()
-            for name, value in (variables or {}).items():
+        with self._opened() as file:
+            for name, value in (read_variables(file, self._suffix) or {}).items():
                 if isinstance(value, np.ndarray) and value.ndim == 3:
                     return as_real(value, name)
-            table = self._table(variables, None)
+            table = self._table(file, None)
             _refuse_frequency_table(table, self.columns)
-            return self._signal(table, (), None)
+            return self._log(table, (), None, None).values
 
     def stated_sample_time(self) -> float | None:
         """That of an array file with a Ts."""
-        with located(file=self.path):
-            return stated_sample_time(self._variables() or {}) or None
+        with self._opened() as file:
+            return stated_sample_time(read_variables(file, self._suffix) or {}) or None
 
     def time_step(self) -> float | None:
-        """The step of a column of times, in seconds."""
-        with located(file=self.path), np.errstate(all="ignore"):
-            return timing.time_step(self._table(self._variables(), None))
+        """The step of its clock, in seconds."""
+        with self._opened() as file:
+            return timing.time_step(_upright(self._table(file, None), (), None))
 
-    def _variables(self) -> Variables | None:
-        return read_variables(self.content, Path(self.path).suffix.lower())
+    @property
+    def _suffix(self) -> str:
+        return Path(self.path).suffix.lower()
 
-    def _signal(self, table: Table, lengths: tuple[int, ...], channels: int | None) -> np.ndarray:
-        table = _upright(table, lengths)
-        signal = select(table, Wanted(channels, self.columns or [], self.usual_names, self.dt))
-        _check_length(table, lengths, self.path)
+    @contextmanager
+    def _opened(self) -> Iterator[IO[bytes]]:
+        path, content = Path(self.path), self.content
+        with (
+            path.open("rb") if content is None else io.BytesIO(content) as file,
+            located(file=self.path),
+            np.errstate(all="ignore"),
+        ):
+            yield file
+
+    def _table(self, file: IO[bytes], channels: int | None) -> Table:
+        table = array_files.read_table(file, self._suffix, self.columns or [], self.usual_names)
+        return table or read_table(file, self.sheet, channels)
+
+    def _log(
+        self, table: Table, lengths: tuple[int, ...], channels: int | None, cut: Cut | None
+    ) -> Log:
+        table = _upright(table, () if cut else lengths, channels, is_log=bool(cut))
+        asked = [entry for entry in self.columns or [] if entry != table.variable]
+        wanted = Wanted(channels, asked, self.usual_names, self.dt, bool(cut and cut.resample))
+        selection = select(table, wanted)
+        doubts = [*table.doubts, *selection.doubts]
+        clocks = _clocks_of(table, selection)
+        rows: Sequence[int] = table.rows
+        if cut is None:
+            for clock in filter(None, (clock for clock, _ in clocks)):
+                doubts += self._checked_clock(table, clock)
+            values = _values(table, selection.columns, slice(None))
+            timed = (clock for clock, _ in clocks if clock and _tells_time(clock, self.dt))
+            starts = [float(clock.times[0]) for clock in timed]
+        else:
+            parts = [
+                cutting.take(table, clock, cut, self.dt or 1.0, partial(_values, table, columns))
+                for clock, columns in clocks
+            ]
+            if len({len(part.values) for part in parts}) > 1:
+                raise InputError("its channels cover different times; give the trial's start")
+            order = [column for _, columns in clocks for column in columns]
+            values = np.hstack([part.values for part in parts])
+            values = values[:, [order.index(column) for column in selection.columns]]
+            rows = [table.rows[row] for row in parts[0].rows.tolist()]
+            starts = [float(part.times[0]) for part in parts]
+            doubts += [doubt for part in parts for doubt in part.doubts]
+        if starts and self.dt and max(starts) - min(starts) > 0.5 * self.dt:
+            raise InputError(
+                f"its channels start at different times, {min(starts):g} and {max(starts):g} s; "
+                "give the trial's start"
+            )
+        is_clocked = all(clock and clock.column is not None for clock, _ in clocks)
+        doubts += _checked_length(table, rows, lengths, is_clocked, doubts)
+        for doubt in doubts:
+            warnings.warn(f"{self.path}: {doubt}", stacklevel=4)
+        others = set(range(len(table.labels))) - {*selection.columns, *selection.clocks}
+        return Log(
+            values,
+            rows,
+            list(filter(None, map(table.name, selection.columns))),
+            [table.name(j) or str(table.positions[j]) for j in sorted(others)],
+            starts[0] if starts else None,
+        )
+
+    def _checked_clock(self, table: Table, clock: Clock) -> list[str]:
+        timing.require_whole(table, clock)
+        timing.require_even(table, clock)
+        if not (cause := timing.wrong_step(clock, self.dt)):
+            return []
+        if self.dt_is_assumed and (clock.column is None or clock.resolution):
+            return [f"{cause}, as none is given"]
+        raise InputError(
+            cause + f"; if both are right, {timing.RESAMPLING}" * (clock.kind != "index")
+        )
+
+
+def _clocks_of(table: Table, selection: Selection) -> list[tuple[Clock | None, list[int]]]:
+    """Each clock with the signal's columns that it times. Some loggers give each its own."""
+    groups: dict[int, list[int]] = {}
+    for column in selection.columns:
+        nearest = max((j for j in selection.clocks if j < column), default=-1)
+        groups.setdefault(nearest, []).append(column)
+    return [
+        (timing.clock_of(table, columns[0], selection.clocks), columns)
+        for columns in groups.values()
+    ]
+
+
+def _tells_time(clock: Clock, dt: float | None) -> bool:
+    """Whether its first value says when the log began. An index is only a count of the rows."""
+    if clock.kind == "index" or not clock.is_anchored:
+        return False
+    return clock.kind == "time" or (dt != 1 and timing.keeps_pace(clock.times, dt))
+
+
+def _values(table: Table, columns: list[int], rows: slice) -> np.ndarray:
+    """Once it is sure that each is a sample."""
+    block = table.values[rows]
+    signal = block if columns == list(range(block.shape[1])) else block[:, columns]
+    if max(signal.max(initial=0), -signal.min(initial=0)) < 1e37:  # false for NaN too
         return signal
-
-    def _table(self, variables: Variables | None, channels: int | None) -> Table:
-        if variables is not None:
-            return _from_variables(variables, self.columns or [], self.usual_names)
-        return parse_table(sheet_or_text_rows(self.content, self.sheet, channels))
+    is_overload = np.isclose(np.abs(signal)[..., None], _OVERLOADS, 1e-5, 0).any(-1)
+    for row, column in np.argwhere(is_overload | ~np.isfinite(signal))[:1].tolist():
+        at = (rows.start or 0) + row, columns[column]
+        if not is_overload[row, column]:
+            raise InputError(table.describe_gap(*at))
+        raise InputError(
+            f"{table.place(*at)} is {signal[row, column]:.3G}, which marks an overload"
+        )
+    return signal
 
 
 def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> None:
@@ -118,71 +251,53 @@ def _refuse_frequency_table(table: Table, columns: list[str | int] | None) -> No
             )
 
 
-def _upright(table: Table, lengths: tuple[int, ...]) -> Table:
+def _upright(
+    table: Table, lengths: tuple[int, ...], channels: int | None, is_log: bool = False
+) -> Table:
     """The table with time running down it: transposed, if it has a row for each channel."""
     height, width = table.values.shape
-    sideways = width in lengths and height < width if lengths else height == 1
-    if height in lengths or not (sideways or (height == 1 and width > 2)):
+    if lengths:
+        sideways = height not in lengths and (
+            (width in lengths and height < width) or (height == 1 and width > 2)
+        )
+    else:
+        # Simulink's To File block writes the time as the first row.
+        is_timed = timing.looks_like_clock(table.values[0]) and not any(table.labels)
+        is_wide = width > max(2 * height, 3) and (is_log or is_timed or height == channels)
+        sideways = height == 1 or is_wide
+    if not sideways or table.values.size == 1:
         return table
-    if not np.isfinite(table.values).all():
-        raise InputError(describe_gap(table, *np.argwhere(~np.isfinite(table.values))[0]))
+    for row, column in np.argwhere(~np.isfinite(table.values))[:1].tolist():
+        raise InputError(table.describe_gap(row, column))
     if gaps := np.flatnonzero(np.diff(table.positions) > 1).tolist():
         column = table.positions[gaps[0]] + 2
         raise InputError(
             f"row {table.rows[0]}, column {column} holds no number: the signal has a gap"
         )
-    return Table.of_array(table.values.T)
+    upright = Table.of_array(table.values.T, [[name] for name in table.row_names])
+    kept = {name: getattr(table, name) for name in ("stated", "doubts", "variable")}
+    return dataclasses.replace(upright, **kept)
 
 
-def _check_length(table: Table, lengths: tuple[int, ...], path: str) -> None:
+def _checked_length(
+    table: Table, rows: Sequence[int], lengths: tuple[int, ...], is_clocked: bool, doubts: list[str]
+) -> list[str]:
     """Refuse a wrong length, and point out a blank row that may be a missing sample."""
-    count, blanks = len(table.rows), table.blank_rows
-    if blanks and count + len(blanks) in lengths:
-        doubt = f"row {blanks[0]} is blank and may be a gap"
-        if count not in lengths:
-            raise InputError(f"{doubt}: the file has only {count} samples")
-        if table.values.shape[1] == 1 or not timing.looks_like_clock(table.values[:, 0]):
-            warnings.warn(
-                f"{path}: {doubt}; it was skipped, which leaves {count} samples", stacklevel=2
-            )
+    count = len(rows)
+    blanks = [] if is_clocked else [row for row in table.blank_rows if rows[0] < row < rows[-1]]
+    is_gap = bool(blanks) and count + len(blanks) in lengths
     if lengths and count not in lengths:
+        if is_gap:
+            cause = f"row {blanks[0]} is blank and may be a gap: the file has only {count} samples"
+            raise InputError(cause)
         from_zero = f", or {max(lengths)} from n = 0" if len(set(lengths)) > 1 else ""
         raise InputError(
             f"has the wrong length: {count} rows, but needs {min(lengths)}{from_zero} "
-            f"(its numbers run from row {table.rows[0]} to row {table.rows[-1]})"
+            f"(its numbers run from row {rows[0]} to row {rows[-1]})"
+            + "".join(f"; {doubt}" for doubt in doubts[:1])
         )
-
-
-def _from_variables(
-    variables: Variables, asked: Sequence[str | int], usual: tuple[str, ...]
-) -> Table:
-    """The longest arrays, or those named in `asked` or `usual`, as the columns of a table."""
-    arrays = {}
-    for key, value in variables.items():
-        if isinstance(value, list) or getattr(value, "dtype", np.dtype("O")).kind in "fiubc":
-            array = as_real(value, key)
-            if array.size > 1 or len(variables) == 1:
-                arrays[key.rpartition(".")[2]] = np.atleast_1d(array.squeeze())
-    if not arrays or not all(array.size for array in arrays.values()):
-        has_object = any(value is OBJECT for value in variables.values())
-        raise InputError(EXPORT_ADVICE if has_object else "holds no signal")
-    longest = max(max(array.shape) for array in arrays.values())
-    columns: dict[str, np.ndarray] = {}
-    for name, array in arrays.items():
-        if array.ndim > 2:
-            raise InputError(f"has shape {array.shape}, but a signal has rows and columns", name)
-        if len(arrays) == 1 and array.ndim == 2:
-            return Table.of_array(array)
-        if longest in array.shape or name in asked or name in usual:
-            upright = (array if len(array) == max(array.shape) else array.T).reshape(
-                max(array.shape), -1
-            )
-            labels = (
-                [name] if array.ndim == 1 else [f"{name}{i + 1}" for i in range(upright.shape[1])]
-            )
-            columns |= dict(zip(labels, upright.T))
-    if picked := [name for name in columns if name in (asked or usual)]:
-        columns = {k: v for k, v in columns.items() if len(v) == len(columns[picked[0]])}
-    if len({len(column) for column in columns.values()}) > 1:
-        raise InputError(f"holds signals of different lengths ({', '.join(columns)})")
-    return Table.of_array(np.stack(list(columns.values()), 1), list(columns))
+    # A blank line after every row is only spacing.
+    if is_gap or (blanks and len(blanks) < count - 1 and count not in lengths):
+        doubt = f"row {blanks[0]} is blank and may be a gap"
+        return [f"{doubt}; it was skipped, which leaves {count} samples"]
+    return []

@@ -207,7 +207,8 @@ class Section:
         name, sheet = self.typed("file", str, ""), self.typed("sheet", str)
         with located(self.key("file")):
             path, content = self.source.read(name)
-        return SignalFile(str(path), content, self.source.dt or 1.0, columns, sheet, usual_names)
+        dt = self.source.dt
+        return SignalFile(str(path), content, dt or 1.0, columns, sheet, usual_names, dt is None)
 
     def _parsed(self, name: str, known: list[str], finite: bool = True) -> _Tree:
         return self._tree(self.table[name], known, finite)

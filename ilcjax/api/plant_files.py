@@ -1,57 +1,15 @@
-"""Users' files, for use from Python."""
+"""A plant from a user's file."""
 
 from pathlib import Path
-
-import numpy as np
 
 from ilcjax.core.aliases import Scalar
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.models import read_model
 from ilcjax.files.reading import read_bytes
-from ilcjax.files.signals import SignalFile
 from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
 from ilcjax.plants.descriptor import descriptor
 from ilcjax.plants.state_space import is_zero, require_same_sample_time, state_space
-
-
-def read_signal(
-    path: str | Path,
-    columns: list[str | int] | None = None,
-    *,
-    dt: float | None = None,
-    channels: int | None = None,
-    sheet: str | None = None,
-) -> np.ndarray:
-    """Read a signal from a file, as a spreadsheet, a logger or MATLAB saved it.
-
-    In text, the delimiter, the decimal mark, the encoding and any header are recognised. A time
-    or index column is checked for missing rows, and left out.
-
-    Args:
-        path: A text, .xlsx, .npy, .npz, .mat or .json file.
-        columns: The columns to read, by name or by position counted from 0. By default, all but
-            those of time and index.
-        dt: The sample time, which a time column must then agree with.
-        channels: The number of columns expected. It also settles whether "0,5" is one number or
-            two.
-        sheet: The name of the worksheet, for a workbook with numbers on several.
-
-    Returns:
-        The signal, of shape (rows, channels).
-
-    Raises:
-        InputError: If the file has a gap, or could be read in more than one way.
-
-    Examples:
-        >>> import ilcjax as ilc
-        >>> from pathlib import Path
-        >>> _ = Path("trial.csv").write_text("time;y\\n0,0;1,5\\n0,1;2,5\\n0,2;2,0\\n")
-        >>> ilc.read_signal("trial.csv", dt=0.1).tolist()
-        [[1.5], [2.5], [2.0]]
-    """
-    file = SignalFile.open(Path(path), dt=dt, columns=columns, sheet=sheet)
-    return file.samples(channels=channels)
 
 
 def read_plant(

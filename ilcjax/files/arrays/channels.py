@@ -1,0 +1,118 @@
+"""The way into this package for signals: from a file to its table."""
+
+import dataclasses
+import re
+from collections.abc import Sequence
+from typing import IO
+
+import numpy as np
+
+from ilcjax.core.errors import InputError
+from ilcjax.files import clock_names
+from ilcjax.files.arrays import columnar, structures
+from ilcjax.files.arrays.contents import OBJECT, Channel
+from ilcjax.files.arrays.variables import read_variables, stated_sample_time
+from ilcjax.files.table import StatedClock, Table
+from ilcjax.files.text import kinds
+from ilcjax.files.text.parsing import times_of_day
+
+_FEW = 4  # an array no longer than this, beside a signal, is taken for a setting
+_OBJECT_ADVICE = (
+    "holds a MATLAB object, such as a timeseries or a Dataset, which only MATLAB can open. Export "
+    "its arrays: t = log.Time; y = log.Data; save('log.mat','t','y')"
+)
+
+
+def read_table(
+    file: IO[bytes], suffix: str, asked: Sequence[str | int], usual: tuple[str, ...]
+) -> Table | None:
+    """None if the file holds no arrays, as a text file does not.
+
+    Its arrays may differ in length. The table then has those as long as one that is `asked` for or
+    has a `usual` name, or else the longest.
+    """
+    file.seek(0)
+    channels, step = columnar.read_columns(file), None
+    if channels is None:
+        if (variables := read_variables(file, suffix)) is None:
+            return None
+        channels = structures.channels_of(variables)
+        if not channels and any(value is OBJECT for value in variables.values()):
+            raise InputError(_OBJECT_ADVICE)
+        step = stated_sample_time(variables, lenient=True)
+    table = _table(channels, {str(name).lower() for name in asked or usual})
+    return dataclasses.replace(table, stated=StatedClock(None, step) if step else None)
+
+
+def _table(channels: list[Channel], names: set[str]) -> Table:
+    channels = [channel for channel in channels if channel.values.size and not _is_words(channel)]
+    channels = [Channel(labels, np.atleast_1d(values.squeeze())) for labels, values in channels]
+    if not channels:
+        raise InputError("holds no signal")
+    if len(channels) == 1 and channels[0].values.ndim == 2:  # it may lie on its side
+        table = Table.of_array(channels[0].values.astype(float))
+        return dataclasses.replace(table, variable="".join(channels[0].labels[:1]))
+    picked = [channel for channel in channels if _is_named(channel, names)]
+    length = max(max(channel.values.shape) for channel in picked or channels)
+    kept = [channel for channel in channels if length in channel.values.shape]
+    if short := [channel for channel in picked if length not in channel.values.shape]:
+        listed = ", ".join(channel.labels[0] for channel in picked)
+        raise InputError(f"holds signals of different lengths ({listed})")
+    short = [one for one in channels if _FEW < max(one.values.shape) != length and one.labels]
+    columns = [column for channel in kept for column in _columns(channel, length)]
+    values, stamps = np.empty((length, len(columns))), {}
+    for j, (_, column) in enumerate(columns):
+        values[:, j], resolution = _numbers(column)
+        stamps |= {j: resolution} if resolution else {}
+    table = Table.of_array(values, [labels for labels, _ in columns])
+    # A clock of another length is worth a word even if the signal was found by its name.
+    has_clock = any(clock_names.read(channel.labels).sure for channel in kept)
+    doubts = [
+        f"its '{one.labels[0]}' has {max(one.values.shape)} samples, not {length}, and was left out"
+        for one in short
+        if (not has_clock if clock_names.read(one.labels).sure else not picked)
+    ]
+    return dataclasses.replace(table, stamps=stamps, doubts=doubts)
+
+
+def _is_named(channel: Channel, names: set[str]) -> bool:
+    labels = {label.lower() for label in channel.labels}
+    labels |= {label.rstrip("0123456789") for label in labels}
+    stems = names | {re.sub(r"\d+$", "", name) for name in names if channel.values.ndim > 1}
+    return bool(labels & stems) and not clock_names.read(channel.labels).sure
+
+
+def _is_words(channel: Channel) -> bool:
+    if channel.values.dtype.kind not in "OUS":
+        return False
+    texts = map(str, channel.values.ravel()[:100].tolist())
+    return not any(kinds.is_stamp(text) or kinds.is_number(text) for text in texts)
+
+
+def _columns(channel: Channel, length: int) -> list[Channel]:
+    """One for each column of a matrix, with its number after every label."""
+    labels, values = channel
+    if values.ndim > 2:
+        cause = f"has shape {values.shape}, but a signal has rows and columns"
+        raise InputError(cause, "".join(labels[:1]))
+    if values.ndim == 1:
+        return [channel]
+    columns = values.T if len(values) == length else values
+    return [
+        Channel([f"{label}{number}" for label in labels], column)
+        for number, column in enumerate(columns, 1)
+    ]
+
+
+def _numbers(values: np.ndarray) -> tuple[np.ndarray, float]:
+    """With their resolution, if they are times of day, or else 0."""
+    if values.dtype.kind in "mM":
+        midnight = values[0].astype("datetime64[D]") if values.dtype.kind == "M" else 0 * values[0]
+        return (values - midnight) / np.timedelta64(1, "s"), 1e-9
+    if values.dtype.kind not in "OUS":
+        return values, 0.0
+    texts = list(map(str, values.tolist()))
+    if any(map(kinds.is_stamp, texts[:100])):
+        return times_of_day(texts)
+    is_plain = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?").fullmatch
+    return np.array([float(text) if is_plain(text) else np.nan for text in texts]), 0.0
