@@ -60,7 +60,7 @@ def _table(channels: list[Channel], names: set[str]) -> Table:
         raise InputError(f"holds signals of different lengths ({listed})")
     short = [one for one in channels if _FEW < max(one.values.shape) != length and one.labels]
     columns = [column for channel in kept for column in _columns(channel, length)]
-    values, stamps = np.empty((length, len(columns))), {}
+    values, stamps = np.empty((length, len(columns))), dict[int, float]()
     for j, (_, column) in enumerate(columns):
         values[:, j], resolution = _numbers(column)
         stamps |= {j: resolution} if resolution else {}

@@ -29,7 +29,7 @@ def _from_parquet(file: IO[bytes]) -> list[Channel]:
 
     source = pq.ParquetFile(file, page_checksum_verification=True)
     require_small(8 * source.metadata.num_rows * source.metadata.num_columns)
-    table, channels = source.read().flatten(), []
+    table, channels = source.read().flatten(), list[Channel]()
     for name, column in zip(table.column_names, table.columns):
         if pa.types.is_decimal(column.type):
             column = column.cast(pa.float64())

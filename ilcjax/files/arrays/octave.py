@@ -1,5 +1,6 @@
 """Octave's own text format, which its `save` writes by default, also to a file named .mat."""
 
+import math
 import re
 from collections import deque
 
@@ -37,7 +38,7 @@ def _variable(lines: deque[str]) -> tuple[str, object]:
     entries = int(_keyword(lines, "nnz")) if kind.startswith("sparse") else None
     shape, by_columns = _shape(lines)
     if kind == "cell":
-        return name, tuple(_variable(lines)[1] for _ in range(np.prod(shape)))
+        return name, tuple(_variable(lines)[1] for _ in range(math.prod(shape)))
     if kind in ("scalar struct", "struct"):
         fields = dict(_variable(lines) for _ in range(int(_keyword(lines, "length"))))
         if kind == "scalar struct":
@@ -46,7 +47,7 @@ def _variable(lines: deque[str]) -> tuple[str, object]:
     if not re.search(r"(?:scalar|matrix|bool)$", kind) or "permutation" in kind:
         raise InputError(f"is an Octave {kind}, which cannot be read; save plain arrays", name)
     size_limits.require_within(
-        8 * np.prod(shape), size_limits.DATA_BYTES, "its size in bytes", name
+        8 * math.prod(shape), size_limits.DATA_BYTES, "its size in bytes", name
     )
     numbers = _numbers(lines)
     if entries is not None:

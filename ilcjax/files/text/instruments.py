@@ -124,7 +124,7 @@ def _tektronix(rows: list[Row], head: list[Row]) -> Sheet | None:
     starts = [j for j, cell in enumerate(first.cells) if cell == "Record Length"]
     if not starts or not all(kinds.is_number(first.cell(j + 3)) for j in starts):
         return None
-    headings = {}
+    headings: dict[int, list[str]] = {}
     for count, j in enumerate(starts, 1):
         source = next((row.cell(j + 1) for row in head if row.cell(j) == "Source"), f"CH{count}")
         headings |= {j + 3: ["time"], j + 4: [source]}
