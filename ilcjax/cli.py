@@ -2,12 +2,12 @@
 
 import argparse
 import importlib
-import io
 import os
 import sys
 import warnings
 from typing import NoReturn
 
+from ilcjax.core.console import use_stand_ins
 from ilcjax.core.errors import InputError
 from ilcjax.version import __version__
 
@@ -130,9 +130,7 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
 
 def main(argv: list[str] | None = None) -> int:
     """Run one command, and give its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+    use_stand_ins()
     arguments = parser().parse_args(argv)
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}.\n"
     try:

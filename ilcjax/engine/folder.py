@@ -6,14 +6,13 @@ Only files that the manifest lists are replaced or removed, and only once the ne
 import itertools
 import os
 import shutil
-import signal
-import threading
 import warnings
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ilcjax.core.errors import InputError
+from ilcjax.core.interrupts import uninterrupted
 from ilcjax.engine.locks import LOCK, locked
 from ilcjax.engine.manifest import MANIFEST, REPORT, Manifest, Record, versions
 from ilcjax.engine.parts import PARTS, Parts
@@ -110,7 +109,7 @@ class Folder:
         old = _listed([self.record, *self._outgoing.values()])
         spared = _listed(one for one in self._manifest.commands.values() if one["finished"])
         self.record.pop("overwriting", None)
-        with _deferring_interrupts():
+        with uninterrupted():
             if not finished and spared & (new | old):
                 return self._commit_apart(sorted(staged))
             self._set_aside(self._strangers(staged))
@@ -261,10 +260,11 @@ def open_folder(
         if file.parent == path.resolve() and file.name in at_risk:
             cause = f"results here could replace {file.name}, which the study reads"
             raise InputError(cause, "-o", str(path))
-    existed, staging = path.exists(), path / _STAGING
+    existed, staging, held = path.exists(), path / _STAGING, False
     path.mkdir(parents=True, exist_ok=True)
     try:
         with locked(path):
+            held = True
             remove_leftovers(path)
             shutil.rmtree(staging, ignore_errors=True)
             try:
@@ -277,25 +277,9 @@ def open_folder(
         raise
     finally:
         with suppress(OSError):
-            if not existed and set(os.listdir(path)) <= {LOCK}:
+            if held and not existed and set(os.listdir(path)) <= {LOCK}:
                 shutil.rmtree(path)
 
 
 def _listed(records: Iterable[Record]) -> set[str]:
     return {name for record in records for name in record["files"]}
-
-
-@contextmanager
-def _deferring_interrupts() -> Iterator[None]:
-    """Ctrl-C takes effect after the block."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught: list[int] = []
-    usual = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
-    if caught:
-        signal.raise_signal(signal.SIGINT)

@@ -130,8 +130,10 @@ def _is_plain_name(value: object) -> bool:
     """A listed file may be removed, so its name must not lead out of the folder."""
     return (
         isinstance(value, str)
-        and value != MANIFEST
-        and re.fullmatch(r"\w[\w.-]{0,99}", value, re.ASCII) is not None
+        and value.isprintable()
+        and value.lower() != MANIFEST
+        and len(value.encode()) < 256
+        and re.fullmatch(r"[^./\\:][^/\\:]*", value) is not None
     )
 
 

@@ -8,6 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
+from ilcjax.report.fonts import add_fallbacks
+
 DPI = 150
 
 
@@ -46,8 +48,9 @@ def literal(text: str) -> str:
 
 
 def png(drawing: Figure) -> bytes:
+    add_fallbacks(drawing)
     buffer = io.BytesIO()
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a glyph that the font lacks, or an empty log axis
+        warnings.simplefilter("ignore")  # an empty log axis, or a glyph that was warned of
         drawing.savefig(buffer, format="png", pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
