@@ -12,16 +12,15 @@ import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 from typing import TextIO
 
 import jax
-import jaxlib
 import numpy as np
 import platformdirs
 
 from ilcjax.core.aliases import PyTree
+from ilcjax.engine import versions
 from ilcjax.files.writing import atomically
 
 _CACHE_BYTES = 1 << 30
@@ -136,18 +135,12 @@ def _deleting_damaged_entries() -> Iterator[None]:
 
 def _surroundings() -> Hashable:
     """All that the lowered function depends on, besides the problem."""
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, _source_digest()
-    settings = {name: value for name, value in os.environ.items() if name[:4] in ("JAX_", "XLA_")}
-    return versions, tuple(sorted(settings.items()))
-
-
-@cache
-def _source_digest() -> str:
-    """A version number would miss a checkout that was edited or pulled."""
-    digest = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(file.read_bytes())
-    return digest.hexdigest()
+    variables = sorted(
+        (name, value)
+        for name, value in os.environ.items()
+        if name.startswith(("JAX_", "XLA_")) and "_CLIENT_" not in name  # those share out memory
+    )
+    return sys.version, np.__version__, tuple(versions.current().items()), tuple(variables)
 
 
 def _drop_oldest(folder: Path) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ilcjax.core import machine
 from ilcjax.core.aliases import PyTree
-from ilcjax.engine import code_cache
+from ilcjax.engine import code_cache, versions
 from ilcjax.engine.devices import float64_on
 
 Result = TypeVar("Result")
@@ -61,6 +61,7 @@ def remembered(
     Returns:
         Code for arguments of those shapes.
     """
+    key = key, tuple(versions.settings().values())
     if (found := _remembered.get((key, device))) is None:
         with float64_on(device):
             stored = code_cache.stored(key, device, function, *arguments)

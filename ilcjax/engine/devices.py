@@ -21,6 +21,28 @@ def local_devices(platform: str | None) -> list[jax.Device]:
         raise InputError(cause, "device") from None
 
 
+def host() -> jax.Device:
+    """The CPU, unless JAX has been told to use other devices only."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+def gpu_count() -> int:
+    try:
+        return len(jax.local_devices(backend="gpu"))
+    except RuntimeError:
+        return 0
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    words = str(error).lower()
+    return (
+        isinstance(error, MemoryError) or "resource_exhausted" in words or "out of memory" in words
+    )
+
+
 def working_memory(device: jax.Device) -> int:
     """The bytes that one batch may take."""
     available = (device.memory_stats() or {}).get("bytes_limit")

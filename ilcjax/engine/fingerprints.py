@@ -37,15 +37,26 @@ class Traced(NamedTuple):
 
 def trace(make: Callable[..., LiftedProblem], *arguments: PyTree) -> Traced:
     """`arguments` are arrays, or their shapes."""
+    traced = staged(make, *arguments)
+    lifted, M, _ = traced.out_info
+    return Traced(_fingerprint(traced, lifted), lifted, M)
+
+
+def staged(make: Callable[..., LiftedProblem], *arguments: PyTree) -> jax.stages.Traced:
+    """The code that gives the problem, its map, and what any users' functions in it do."""
 
     def content(*arguments: PyTree) -> tuple[LiftedProblem, Operator, PyTree]:
         lifted = make(*arguments)
         behaviour = _behaviour(lifted) if _calls_users_code(lifted) else None
         return lifted, lifted.iteration_map(), behaviour
 
-    traced = jax.jit(content, keep_unused=True).trace(*arguments)
-    lifted, M, _ = traced.out_info
-    return Traced(_fingerprint(traced, lifted), lifted, M)
+    return jax.jit(content, keep_unused=True).trace(*arguments)
+
+
+def constants(jaxpr: object) -> Iterator[np.ndarray]:
+    for constant in _constants(jaxpr):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(constant) if is_key else constant)
 
 
 def _fingerprint(traced: jax.stages.Traced, lifted: LiftedProblem) -> bytes:
@@ -55,9 +66,8 @@ def _fingerprint(traced: jax.stages.Traced, lifted: LiftedProblem) -> bytes:
         return os.urandom(digest.digest_size)  # nothing tells one callback from another
     digest.update(text.encode())
     # The text leaves out large constants, which JAX passes as hidden arguments.
-    for constant in _constants(traced.jaxpr):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    for constant in constants(traced.jaxpr):
+        digest.update(constant.tobytes())
     return digest.digest()
 
 

@@ -37,7 +37,8 @@ _SPARE_THREADS, _BACKLOG_SECONDS = 14, 60.0
 class Job:
     """A function that builds problems, a space of its arguments, and the columns wanted of it.
 
-    Use it in a `with` block, which holds its threads.
+    Use it in a `with` block, which holds its threads. On a CPU it takes `cores` of them, or all.
+    With `on_cluster`, `device` is for the workers, and this process keeps to its CPU.
     """
 
     def __init__(
@@ -47,12 +48,15 @@ class Job:
         metrics: Iterable[str] | None = None,
         precision: str = "float64",
         device: str | None = None,
-        threads: int | None = None,
+        cores: int | None = None,
+        on_cluster: bool = False,
     ) -> None:
         single = (
             require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
         )
-        self.space, self.devices = space, devices.local_devices(device)
+        self.space = space
+        self.requested_device = device and require_choice(device, ("cpu", "gpu"), "device")
+        self.devices = [devices.host()] if on_cluster else devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.template = ProblemTemplate.of(build, space)
             self.wanted = columns.choose(
@@ -68,7 +72,7 @@ class Job:
         # for each accelerator keeps it fed.
         on_cpu = self.devices[0].platform == "cpu"
         count = len(self.devices)
-        self.threads = threads or (max(machine.cores(), count) if on_cpu else 2 * count)
+        self.threads = (cores or max(machine.cores(), count)) if on_cpu else 2 * count
         self._stack, self._local = ExitStack(), threading.local()
         # On a long trial that counting is mostly NumPy's, and more threads only take memory.
         plans = [kernel.plan for kernel in self.kernels.values()]

@@ -1,5 +1,6 @@
 """The compiled code for one structure, on batches of a fixed size."""
 
+import sys
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ilcjax.core.aliases import PyTree
-from ilcjax.engine import compiled, devices, fingerprints
+from ilcjax.engine import compiled, devices, fingerprints, signatures
 from ilcjax.engine.sizing import workload
 from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
@@ -31,6 +32,7 @@ class Kernel:
         load: What a sample costs.
         batch: The rows computed at once. It follows from the problem and the device alone, so a
             row's result never depends on how the sweep is cut into chunks.
+        after_tracing: It may raise, so that code which has just been traced is not kept.
     """
 
     def __init__(
@@ -48,10 +50,12 @@ class Kernel:
             self.plan = columns.plan_for(traced.lifted, traced.M, wanted, single)
             self.load = workload(traced.lifted, traced.M, self.plan)
         self.batch = self.load.batch(device)
+        self.after_tracing: Callable[[], None] = lambda: None
+        self._most_rows = sys.maxsize  # that the device has not failed to hold
         self._fingerprint = traced.fingerprint, template.traced
         self.has_frequency_response = frequency_response.exists(traced.lifted, traced.M)
         self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
-        self._codes: dict[tuple[Computation, jax.Device], compiled.Compiled[Columns]] = {}
+        self._codes: dict[tuple[Computation, jax.Device, int], compiled.Compiled[Columns]] = {}
 
     def columns(self, values: Values, count: int, device: jax.Device, turn: Turn) -> Columns:
         """The columns of up to `batch` rows."""
@@ -59,8 +63,14 @@ class Kernel:
 
         def on_batch(which: OnBatch, rows: np.ndarray | None) -> Columns:
             rows = np.arange(count) if rows is None else rows
-            result = self._code(which, device)(padded(traced, rows, self.batch))
-            return {name: column[: len(rows)] for name, column in result.items()}
+            while True:
+                size = min(self.batch, self._most_rows)
+                try:
+                    return _in_batches(self._code(which, device, size), traced, rows, size)
+                except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                    if size == 1 or not devices.is_out_of_memory(error):
+                        raise
+                    self._most_rows = min(self._most_rows, size // 2)
 
         def on_row(which: OnRow, row: int, probe: Probe) -> Columns:
             one = {name: column[row] for name, column in traced.items()}
@@ -96,7 +106,17 @@ class Kernel:
         code = compiled.remembered((self._fingerprint, name), device, at, shapes, *more)
         return cast(Columns, code({key: np.asarray(point[key], float) for key in shapes}, *more))
 
-    def function(self, which: Computation) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
+    def signature(self) -> signatures.Signature:
+        """What the user's function makes now, whatever this process's device."""
+        nominal = self.template.traced_nominal
+        with devices.float64_on(devices.host()):
+            return signatures.of(
+                self._lifted, {name: np.asarray(nominal[name], float) for name in nominal}
+            )
+
+    def function(
+        self, which: Computation, size: int | None = None
+    ) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
         """A computation as a pure function, and then the shapes of its arguments."""
 
         def one(values: Values, probe: tuple[Array, ...] = ()) -> dict[str, Array]:
@@ -104,7 +124,8 @@ class Kernel:
 
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
-        return jax.vmap(one, axis_size=self.batch), self._arguments((self.batch,))
+        size = size or self.batch
+        return jax.vmap(one, axis_size=size), self._arguments((size,))
 
     def _lifted(self, values: Values) -> LiftedProblem:
         return self.template.lifted(self.structure, values)
@@ -115,10 +136,27 @@ class Kernel:
             for name, nominal in self.template.traced_nominal.items()
         }
 
-    def _code(self, which: Computation, device: jax.Device) -> compiled.Compiled[Columns]:
+    def _code(
+        self, which: Computation, device: jax.Device, size: int | None = None
+    ) -> compiled.Compiled[Columns]:
+        size = size or self.batch
         with self._locks[which]:
-            if (which, device) not in self._codes:
-                key = (self._fingerprint, self.plan.wanted, which, self.batch)
-                code = compiled.remembered(key, device, *self.function(which))
-                self._codes[which, device] = code  # type: ignore[assignment]
-            return self._codes[which, device]
+            if (which, device, size) not in self._codes:
+                function, *shapes = self.function(which, size)
+
+                def checked(*arguments: PyTree) -> Columns:
+                    result = function(*arguments)
+                    self.after_tracing()
+                    return cast(Columns, result)
+
+                key = (self._fingerprint, self.plan.wanted, which, size)
+                code = compiled.remembered(key, device, checked, *shapes)
+                self._codes[which, device, size] = code
+            return self._codes[which, device, size]
+
+
+def _in_batches(
+    code: compiled.Compiled[Columns], values: Values, rows: np.ndarray, size: int
+) -> Columns:
+    parts = [code(padded(values, rows[at : at + size], size)) for at in range(0, len(rows), size)]
+    return {name: np.concatenate([part[name] for part in parts])[: len(rows)] for name in parts[0]}
