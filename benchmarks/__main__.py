@@ -4,7 +4,7 @@ import argparse
 import importlib
 import platform
 
-USUAL_GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "hunt")
+USUAL_GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "reading", "hunt")
 GROUPS = (*USUAL_GROUPS, "costs")  # refitting the cost model runs only when it is named
 
 

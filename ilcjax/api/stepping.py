@@ -1,68 +1,104 @@
 """From a trial on the real machine to its next input."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.api.single import (
-    coefficients_of,
-    doubts_of_lines,
-    lift_checked,
-    row_of,
-    warn_of_assumptions,
-)
+from ilcjax.api import step_problem
+from ilcjax.api.single import coefficients_of
 from ilcjax.core.aliases import Numbers
+from ilcjax.core.checks import as_array, require_sign
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import Status, explain
 from ilcjax.engine import devices
-from ilcjax.files.signals import SignalFile
+from ilcjax.engine.folder import versions
+from ilcjax.engine.locks import locked
+from ilcjax.files.cutting import Cut
+from ilcjax.files.signals import Log, SignalFile
+from ilcjax.files.writing import atomically
+from ilcjax.findings.step import Step
+from ilcjax.lab import logs, outliers
+from ilcjax.lab.history import Logbook, Signals
+from ilcjax.lab.logs import Columns, Given
 from ilcjax.laws.base import Trial
-from ilcjax.metrics.notes import assumed
 from ilcjax.problem import trials
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem
-from ilcjax.problem.signals import as_signal
+from ilcjax.report.step_answer import history_files
 
-Log = Numbers | SignalFile
+Experiment = Callable[[np.ndarray], Given]
 
-_NEEDS_STATES = (
-    "this law feeds back the plant's state while the next trial runs, so it needs the measured "
-    'states of both trials and cannot be stepped from an input and an output; use "markov-inverse"'
-)
-_NEEDS_EXPERIMENT = (
-    '"model-free" needs an extra experiment: apply the input plus probe × the time-reversed error, '
-    "and measure the output. Pass `experiment` in Python; on the command line, --probe writes that "
-    "input and --probed takes its output"
-)
+_OUTLIERS_NAMED = 5
+
+
+class ChangeTooLarge(InputError):
+    """The input would change by more than `max_change`."""
+
+
+class Reading(NamedTuple):
+    """How to read the logs: `next_input`'s arguments of the same names."""
+
+    columns: Columns = None
+    applied_columns: Columns = None
+    sheet: str | None = None
+    start: float | str | None = None
+    resample: bool = False
 
 
 def next_input(
     problem: Problem,
-    applied: Log,
-    measured: Log,
+    applied: Given,
+    measured: Given | None = None,
     *,
-    experiment: Callable[[np.ndarray], Log] | None = None,
+    experiment: Experiment | None = None,
+    error: Given | None = None,
+    columns: Columns = None,
+    applied_columns: Columns = None,
+    sheet: str | None = None,
+    start: float | str | None = None,
+    resample: bool = False,
+    max_change: Numbers | None = None,
+    history: str | Path | None = None,
 ) -> np.ndarray:
     """The input for a real machine's next trial: the same update as in a simulation.
 
     For a linear law it is Q·(applied + L·(reference − measured)), clipped to the law's limits.
+    Each log is an array, or the path of a file that `read_signal` can read.
 
     Args:
-        problem: The law, the filter and the reference. Its plant is only used to check them.
+        problem: The law, the filter and the reference. Its plant is only used to check them. It
+            may be None if the law needs no model and the problem gives its `shift`.
         applied: The last trial's input, of shape (N,) or (N, inputs).
         measured: Its output, with a column for each channel. It has N rows for the judged window,
             or N + shift rows from n = 0.
         experiment: For the model-free law: a function that applies an input to the machine, and
-            returns the output as for `measured`.
+            returns its log, of the same kind as `measured` or `error`.
+        error: The logged error, reference − output, in place of `measured`.
+        columns: Which columns of the measured file to read, by name or by position.
+        applied_columns: The same for the applied file.
+        sheet: The worksheet of the measured file, for a workbook with numbers on several.
+        start: The time of u(0) on the measured file's clock, in seconds or as a time of day. The
+            file may then be longer than the trial.
+        resample: Whether to interpolate the file linearly onto the times n·dt.
+        max_change: The most by which a sample of the input may change: one number, or one for each
+            input. By default, the problem's own.
+        history: A folder in which to keep every trial, with a page of the errors so far.
 
     Returns:
         The next input, of shape (N, inputs).
 
+    Raises:
+        InputError: If a log cannot be used, or the input would change by more than `max_change`.
+
     Warns:
-        ConvergenceWarning: If the law is not known to converge on the problem's own plant.
+        ConvergenceWarning: If the law is not known to converge on the problem's own plant, if the
+            log has an outlier, or if the `history` shows learning running away.
 
     Examples:
         >>> import ilcjax as ilc
@@ -71,72 +107,156 @@ def next_input(
         >>> ilc.next_input(problem, applied=[0, 0, 0], measured=[0, 0.5, 1]).ravel().tolist()
         [0.5, 0.25, 0.0]
     """
-    return step(problem, applied, measured, experiment)[0]
+    if not isinstance(problem, Problem):
+        raise InputError(f"needs a Problem, not {type(problem).__name__}")
+    if (measured is None) == (error is None):
+        raise InputError("give either it or `error`", "measured")
+    limit = problem.max_change if max_change is None else max_change
+
+    def guarded(u: np.ndarray, last: np.ndarray) -> Given:
+        assert experiment is not None
+        require_small_change(last, u, limit)
+        return experiment(u)
+
+    given = {"applied": applied, "measured": measured, "error": error}
+    reading = Reading(columns, applied_columns, sheet, start, resample)
+    found = step(problem, given, reading, guarded if experiment else None)
+    require_small_change(found.signals.u, found.signals.next, limit)
+    with kept_in(history, found, [], {"set": {}, "text": "", "files": {}}) as (doubts, _):
+        for doubt in doubts:
+            warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
+    return found.signals.next
 
 
 def step(
-    problem: Problem, applied: Log, measured: Log, experiment: Callable[[np.ndarray], Log] | None
-) -> tuple[np.ndarray, dict[str, np.ndarray] | None]:
-    """`next_input`, with its coefficients if the law learns any."""
+    problem: Problem,
+    given: dict[str, Given | None],
+    reading: Reading,
+    experiment: Callable[[np.ndarray, np.ndarray], Given] | None,
+) -> Step:
+    """`given` has "applied", and "measured" or "error". An experiment also gets the last input."""
+    problem = step_problem.with_model_as_plant(problem)
+
+    key = "measured" if given.get("error") is None else "error"
+    paths = [log for log in (given["applied"], given[key]) if isinstance(log, str | Path)]
+    applied_sheet = reading.sheet if len(paths) == 2 and paths[0] == paths[1] else None
+
+    def opened(log: Given, key: str) -> logs.Source:
+        if key == "applied":
+            return logs.opened(log, key, problem.dt, reading.applied_columns, applied_sheet)
+        return logs.opened(log, key, problem.dt, reading.columns, reading.sheet)
+
+    sources = {name: opened(log, name) for name, log in given.items() if log is not None}
     with devices.float64_on():
-        lifted = lift_checked(problem)
-        _refuse_unsuitable(lifted, experiment is not None)
+        lifted = step_problem.lifted_for(problem, sources)
+        step_problem.refuse_unsuitable(problem, lifted, key == "error", experiment is not None)
         horizon, outputs, inputs = lifted.plant.G.shape
+        shift = lifted.window.shift
+        frame = logs.Frame(horizon, shift, problem.dt or 1.0, lifted.plant.output_is_state)
+        is_cut = reading.start is not None or reading.resample
+        cut = Cut(reading.start, reading.resample) if is_cut else None
 
-        def signal(value: Log, key: str, shift: int, channels: int) -> Array:
-            if callable(value) or value is None or jnp.isscalar(value):
-                raise InputError(f"must be a signal of {horizon} rows", key)
-            # `as_signal` would take a short log for one number for each channel.
-            is_array = isinstance(value, list | np.ndarray)
-            if is_array and np.asarray(value, object).shape == (channels,) != (horizon,):
-                raise InputError(f"has {channels} rows, but needs {horizon}", key)
-            return as_signal(value, key, horizon, shift, channels, np.float64)
+        def output(log: Log) -> Array:
+            padded = np.pad(log.values, [(horizon + shift - len(log.values), 0), (0, 0)])
+            judged = lifted.plant.judged(jnp.asarray(padded))
+            return lifted.reference - judged if key == "error" else judged
 
-        def output(value: Log, key: str) -> Array:
-            return lifted.plant.judged(signal(value, key, lifted.window.shift, outputs))
-
-        def probe(u: Array) -> Array:
+        def probe(trial_input: Array) -> Array:
             assert experiment is not None
-            return output(experiment(np.array(u)), "probed")
+            log = experiment(np.array(trial_input), u)
+            if isinstance(log, str | Path):
+                return output(logs.output_log(opened(log, key), "probed", frame, outputs, cut))
+            array = logs.opened(log, key, None, None, None)
+            return output(logs.output_log(array, "probed", frame, outputs, None))
 
-        u, y = signal(applied, "applied", 0, inputs), output(measured, "measured")
-        warn_of_assumptions(assumed(problem, lifted.window))
-        _warn_if_unsafe(lifted)
-        result = np.array(trials.next_input(lifted, Trial(u, y, lifted.reference - y, probe)))
-        theta = coefficients_of(lifted, result)
-    if not np.isfinite(result).all():
+        read = {
+            "applied": logs.input_log(sources["applied"], sources[key], frame, inputs, cut),
+            key: logs.output_log(sources[key], key, frame, outputs, cut),
+        }
+        logs.warn_of_mix_ups(read, sources, frame, is_aligned=reading.start is not None)
+        u, y = read["applied"].values, output(read[key])
+        e = lifted.reference - y
+        _warn_of_outliers(np.asarray(e), np.asarray(lifted.reference), read[key], sources[key])
+        step_problem.warn_if_unsafe(problem, lifted)
+        next_u = _checked(lifted, trials.next_input(lifted, Trial(jnp.asarray(u), y, e, probe)))
+        has_plant = not problem.plant.is_absent
+        known_y = np.asarray(y) if lifted.has_reference else None
+        predicted = _predicted(lifted, u, next_u, e) if has_plant else None
+        signals = Signals(u, known_y, np.asarray(e), next_u, predicted)
+        return Step(signals, read, shift, problem.dt, coefficients_of(lifted, next_u), has_plant)
+
+
+def require_small_change(last: np.ndarray, new: np.ndarray, limit: Numbers | None) -> None:
+    if limit is None:
+        return
+    key = "machine.max_change"
+    require_sign(limit, key)
+    limits = np.asarray(as_array(limit, key), float)
+    if limits.shape not in ((), (1,), last.shape[1:]):
+        raise InputError(f"must be one number, or one for each of the {last.shape[1]} inputs", key)
+    excess = np.abs(new - last) - limits
+    if excess.max() > 0:
+        n, channel = np.unravel_index(excess.argmax(), excess.shape)
+        which = f"input {channel + 1}" if last.shape[1] > 1 else "the input"
+        raise ChangeTooLarge(
+            f"is {np.broadcast_to(limits, last.shape)[n, channel]:g}, but {which} would change by "
+            f"{abs(new - last)[n, channel]:.6g} at n = {n}",
+            key,
+        )
+
+
+@contextmanager
+def kept_in(
+    history: str | Path | None, found: Step, warned: list[str], study: Mapping[str, object]
+) -> Iterator[tuple[list[str], Logbook | None]]:
+    """Gives what the earlier trials warn of. The trial joins them if the block ends well."""
+    if history is None:
+        yield [], None
+        return
+    path = Path(history)
+    if path.exists() and not path.is_dir():
+        raise InputError("is a file, but the history needs a folder", "history", str(path))
+    path.mkdir(parents=True, exist_ok=True)
+    with locked(path):
+        logbook = Logbook(path)
+        doubts = logbook.add(found.signals, found.dt, warned)
+        files = history_files(logbook, found, {"study": study, "versions": versions()})
+        yield doubts, logbook
+        logbook.save()
+        for name, content in files.items():
+            with atomically(path / name) as file:
+                file.write(content)
+
+
+def _checked(lifted: LiftedProblem, u: Array) -> np.ndarray:
+    if not jnp.isfinite(u).all():
         limited = lifted.rule.is_constrained
         key, cause = explain(Status.INFEASIBLE_LIMITS if limited else Status.OVERFLOW)
         raise InputError(cause, key or "law")
-    return result, theta
+    return np.array(u)
 
 
-def _refuse_unsuitable(lifted: LiftedProblem, can_experiment: bool) -> None:
-    if not lifted.has_reference:
-        raise InputError("is missing; the error is measured against it", "task.reference")
-    if lifted.rule.needs_states:
-        raise InputError(_NEEDS_STATES, "law.type")
-    if lifted.rule.needs_experiment and not can_experiment:
-        raise InputError(_NEEDS_EXPERIMENT, "law.type")
-    if lifted.fault.code == Status.UNSTABLE_INVERSE:
-        key, cause = explain(Status.UNSTABLE_INVERSE)
-        raise InputError(cause, key)
+def _predicted(
+    lifted: LiftedProblem, u: np.ndarray, next_u: np.ndarray, e: Array
+) -> np.ndarray | None:
+    """The measured error, less the plant's response to the change of input."""
+    before, after = (lifted.plant.output(jnp.asarray(signal)) for signal in (u, next_u))
+    predicted = np.asarray(e - (after - before))
+    return predicted if np.isfinite(predicted).all() else None
 
 
-def _warn_if_unsafe(lifted: LiftedProblem) -> None:
-    try:
-        found = row_of(lifted, ("converges", "region"))
-    except InputError as error:
-        found = {"converges": False, "region": "unknown", "status": error.cause}
-    else:
-        for doubt in doubts_of_lines(lifted, found):
-            warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
-    if found["converges"]:
+def _warn_of_outliers(e: np.ndarray, reference: np.ndarray, log: Log, source: logs.Source) -> None:
+    if not (found := outliers.find(e, reference)):
         return
-    if lifted.fault.code:
-        cause = explain(int(lifted.fault.code))[1]
-    elif found["region"] == "unknown":
-        cause = f"the law could not be shown to converge on its own plant ({found['status']})"
-    else:
-        cause = f"the law does not converge on its own plant: it is {found['region']}"
-    warnings.warn(cause, ConvergenceWarning, stacklevel=4)
+    rows, worst = log.rows[len(log.rows) - len(e) :], found[0]
+    others = sorted({rows[one.sample] for one in found} - {rows[worst.sample]})
+    listed = ", ".join(map(str, others[:_OUTLIERS_NAMED])) + ", …" * (len(others) > _OUTLIERS_NAMED)
+    file = f"{source.path}: " if isinstance(source, SignalFile) else ""
+    channel = f" of channel {worst.channel + 1}" if e.shape[1] > 1 else ""
+    warnings.warn(
+        f"{file}row {rows[worst.sample]}{channel} is an outlier, {worst.height:.3g} from where "
+        f"its neighbours point{f' (also row {listed})' if others else ''}; if it is a glitch, the "
+        "next input will learn it",
+        ConvergenceWarning,
+        stacklevel=4,
+    )

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ilcjax.api.fitting import Evidence, doubts, with_evidence
+from ilcjax.commands.flags import column_list, named_as_flags
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.model_writing import require_model_suffix, write_model
 from ilcjax.files.writing import atomically
@@ -52,7 +53,7 @@ def execute(arguments: Namespace) -> int:
 
 
 def _fitted(arguments: Namespace) -> Evidence:
-    try:
+    with named_as_flags(_FLAGS):
         return with_evidence(
             arguments.response,
             arguments.applied,
@@ -60,16 +61,7 @@ def _fitted(arguments: Namespace) -> Evidence:
             arguments.dt,
             arguments.order,
             arguments.relative,
-            _columns(arguments.applied_columns),
-            _columns(arguments.columns),
+            column_list(arguments.applied_columns),
+            column_list(arguments.columns),
             arguments.sheet,
         )
-    except InputError as error:
-        if error.key not in _FLAGS:
-            raise
-        raise InputError(error.cause, "--" + error.key.replace("_", "-"), error.file) from None
-
-
-def _columns(listed: str | None) -> list[str | int] | None:
-    names = [name.strip() for name in (listed or "").split(",") if name.strip()]
-    return [int(name) if name.isdecimal() else name for name in names] or None

@@ -3,64 +3,120 @@
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from ilcjax.api.stepping import step
+from ilcjax.api.stepping import ChangeTooLarge, Reading, kept_in, require_small_change, step
 from ilcjax.commands import common
-from ilcjax.core.errors import ConvergenceWarning, InputError, located
-from ilcjax.files.signals import SignalFile
-from ilcjax.files.writing import channel_columns, write_columns
-from ilcjax.report.run_answer import of_coefficients
+from ilcjax.commands.flags import column_list, named_as_flags
+from ilcjax.core.errors import InputError, located
+from ilcjax.files import signal_writing
+from ilcjax.files.writing import deliver, is_standard_output, require_file_name
+from ilcjax.findings.step import Step
+from ilcjax.lab.logs import Given
+from ilcjax.problem.definition import Problem
+from ilcjax.report.step_answer import step_answer
 
-
-class _ProbeWanted(Exception):
-    """Carries the extra experiment's input out of the update."""
+CHANGE_TOO_LARGE = 1
+_FLAGS = ("applied", "measured", "error", "probed", "history")
 
 
 def execute(arguments: Namespace) -> int:
     output = Path(arguments.output)
-    with warnings.catch_warnings(record=True) as raised, common.opened_study(arguments) as study:
-        warnings.simplefilter("always", ConvergenceWarning)
-        given = {name: getattr(arguments, name) for name in ("applied", "measured", "probed")}
-        paths = {name: Path(path) for name, path in given.items() if path}
-        for path in (*paths.values(), *study._inputs):
-            if output.exists() and path.exists() and output.samefile(path):
-                raise InputError(
-                    "is one of this command's own inputs; choose another name", "-o", str(output)
-                )
+    with located("-o"):
+        require_file_name(arguments.output)
+        signal_writing.require_signal_suffix(output)
+    messages = sys.stderr if is_standard_output(output) else sys.stdout
+    with _collected_warnings() as warned, common.opened_study(arguments) as study:
         problem = common.nominal_problem(study)
-        files = {}
-        for name, path in paths.items():
-            usual = ("u", "input") if name == "applied" else ("y", "output")
-            with located(f"--{name}"):
-                files[name] = SignalFile.open(path, dt=problem.dt or 1.0, usual_names=usual)
-
-        def experiment(u: np.ndarray) -> SignalFile:
-            if arguments.probe and u.shape[1] == 1:
-                raise _ProbeWanted(u)
-            if "probed" not in files or u.shape[1] > 1:
-                cause = "needs an extra experiment for each pair of channels; step it from Python"
-                raise InputError(cause, "law.type")
-            return files.pop("probed")
-
-        probing = arguments.probe or arguments.probed
+        with named_as_flags(_FLAGS):
+            found, probes = _stepped(problem, arguments)
+        inputs = _numbered(output, probes) or {output: found.signals.next}
+        logs = [arguments.applied, arguments.measured or arguments.error, *(arguments.probed or ())]
+        _refuse_own_inputs(list(inputs), [*map(Path, logs), *study._inputs])
         try:
-            u, theta = step(
-                problem, files["applied"], files["measured"], experiment if probing else None
-            )
-            if arguments.probe or "probed" in files:
-                raise InputError("this law needs no extra experiment", "--probe")
-        except _ProbeWanted as wanted:
-            u, theta = wanted.args[0], None
-    for warning in raised:
-        if issubclass(warning.category, UserWarning):
-            print(f"Warning: {warning.message}.", file=sys.stderr)
-    output.parent.mkdir(parents=True, exist_ok=True)
-    write_columns(output, channel_columns("u", u))
-    what = "the extra experiment's input" if arguments.probe else "the next input"
-    print(f"Wrote {what} to {output}: {len(u)} rows, from {u.min():.6g} to {u.max():.6g}.")
-    if theta:
-        print(of_coefficients(theta))
+            for u in inputs.values():
+                require_small_change(found.signals.u, u, problem.max_change)
+        except ChangeTooLarge as error:
+            print("\n".join([] if probes else step_answer(found)), file=messages, flush=True)
+            refusal = f"ilcjax: refused: {study._label}: {error}; nothing was written"
+        else:
+            refusal = ""
+    if refusal:
+        print(refusal, file=sys.stderr)
+        return CHANGE_TOO_LARGE
+    history = None if probes else arguments.history
+    with (
+        named_as_flags(_FLAGS),
+        kept_in(history, found, warned, study._record) as (doubts, logbook),
+    ):
+        for path, u in inputs.items():
+            deliver(path, signal_writing.encoded(path, "u", u, problem.dt))
+            what = "the extra experiment's input" if probes else "the next input"
+            extent = f"{len(u)} rows, from {u.min():.6g} to {u.max():.6g}"
+            print(f"Wrote {what} to {path}: {extent}.", file=messages)
+    lines = step_answer(found) if not probes else []
+    if len(probes) > 1:
+        lines.append("Apply each, and give their logs to --probed in this order.")
+    if logbook:
+        again = ", in place of the same logs' earlier step" if logbook.is_repeat else ""
+        lines.append(f"Kept as trial {len(logbook.entries) - 1} in {logbook.path}{again}.")
+    print(*lines, sep="\n", end="\n" * bool(lines), file=messages, flush=True)
+    _show(doubts)
     return 0
+
+
+def _stepped(problem: Problem, arguments: Namespace) -> tuple[Step, list[np.ndarray]]:
+    """With --probe, the second holds the extra experiments' inputs, and the step is of no use."""
+    probes, probed = [], list(arguments.probed or ())
+
+    def experiment(u: np.ndarray, _: np.ndarray) -> Given:
+        probes.append(u)
+        # No experiment depends on another's result, so any log can stand in for one not yet run.
+        return (probed[len(probes) - 1 :] or [arguments.measured or arguments.error])[0]
+
+    given = {name: getattr(arguments, name) for name in ("applied", "measured", "error")}
+    columns, applied_columns = map(column_list, (arguments.columns, arguments.applied_columns))
+    reading = Reading(
+        columns, applied_columns, arguments.sheet, arguments.start, arguments.resample
+    )
+    is_probing = arguments.probe or probed
+    found = step(problem, given, reading, experiment if is_probing else None)
+    if is_probing and not probes:
+        raise InputError("this law needs no extra experiment", "--probe")
+    if probed and len(probed) != len(probes):
+        cause = f"needs {len(probes)} logs, one for each pair of an input and an output"
+        raise InputError(f"{cause}, but has {len(probed)}", "--probed")
+    return found, probes if arguments.probe else []
+
+
+def _numbered(output: Path, inputs: list[np.ndarray]) -> dict[Path, np.ndarray]:
+    if len(inputs) == 1:
+        return {output: inputs[0]}
+    return {output.with_stem(f"{output.stem}-{count}"): u for count, u in enumerate(inputs, 1)}
+
+
+def _refuse_own_inputs(outputs: list[Path], inputs: list[Path]) -> None:
+    for output in filter(Path.is_file, outputs):
+        if any(path.exists() and output.samefile(path) for path in inputs):
+            cause = "is one of this command's own inputs; choose another name"
+            raise InputError(cause, "-o", str(output))
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Each is shown once, at the end of the block, and the list then holds them."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", UserWarning)
+        yield texts
+    texts += dict.fromkeys(str(w.message) for w in raised if issubclass(w.category, UserWarning))
+    _show(texts)
+
+
+def _show(doubts: list[str]) -> None:
+    for doubt in doubts:
+        print(f"Warning: {doubt}.", file=sys.stderr)

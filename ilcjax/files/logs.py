@@ -6,6 +6,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.files.signals import SignalFile
 
 APPLIED_NAMES, MEASURED_NAMES = ("u", "input"), ("y", "output")
+ERROR_NAMES = ("error", "e")
 
 
 def logged_sample_time(files: Sequence[SignalFile], dt: float | None) -> float | None:

@@ -95,12 +95,11 @@ class SignalFile:
         with self._opened() as file:
             return self._log(self._table(file, channels), lengths, channels, cut)
 
-    def size(self) -> tuple[int, int]:
-        """How many rows and signal columns it has, before anything is checked."""
+    def channel_count(self) -> int:
+        """How many signal columns it has, before anything is checked."""
         with self._opened() as file:
             table = _upright(self._table(file, None), (), None, is_log=True)
-            wanted = Wanted(None, self.columns or [], self.usual_names, self.dt, any_steps=False)
-            return len(table.rows), len(select(table, wanted).columns)
+            return len(select(table, self._wanted(table, None, None)).columns)
 
     def impulse_response(self) -> np.ndarray:
         """As `samples`, but an array file may hold (lags, outputs, inputs)."""
@@ -140,13 +139,15 @@ class SignalFile:
         table = array_files.read_table(file, self._suffix, self.columns or [], self.usual_names)
         return table or read_table(file, self.sheet, channels)
 
+    def _wanted(self, table: Table, channels: int | None, cut: Cut | None) -> Wanted:
+        asked = [entry for entry in self.columns or [] if entry != table.variable]
+        return Wanted(channels, asked, self.usual_names, self.dt, bool(cut and cut.resample))
+
     def _log(
         self, table: Table, lengths: tuple[int, ...], channels: int | None, cut: Cut | None
     ) -> Log:
         table = _upright(table, () if cut else lengths, channels, is_log=bool(cut))
-        asked = [entry for entry in self.columns or [] if entry != table.variable]
-        wanted = Wanted(channels, asked, self.usual_names, self.dt, bool(cut and cut.resample))
-        selection = select(table, wanted)
+        selection = select(table, self._wanted(table, channels, cut))
         doubts = [*table.doubts, *selection.doubts]
         clocks = _clocks_of(table, selection)
         rows: Sequence[int] = table.rows

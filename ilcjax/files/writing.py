@@ -5,13 +5,17 @@ import io
 import json
 import math
 import os
+import stat
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from ilcjax.core.errors import InputError
 
 _UNFINISHED = ".ilcjax-unfinished"
 
@@ -31,6 +35,37 @@ def atomically(path: Path) -> Iterator[IO[bytes]]:
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def require_file_name(name: str) -> None:
+    if not name or name.endswith(("/", os.sep)) or Path(name).is_dir():
+        raise InputError("is a folder; name a file", file=name or ".")
+
+
+def is_standard_output(path: Path) -> bool:
+    """As /dev/stdout is."""
+    try:
+        return os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except (OSError, ValueError):
+        return False
+
+
+def deliver(path: Path, content: bytes) -> None:
+    """Write to a path that the user named. A link is followed, and a pipe or a device is fed."""
+    if is_standard_output(path):
+        sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
+    elif path.exists() and (not path.is_file() or path.stat().st_nlink > 1):
+        path.write_bytes(content)
+    else:
+        target = Path(os.path.realpath(path))
+        target.parent.mkdir(parents=True, exist_ok=True)
+        mode = target.stat().st_mode if target.exists() else None
+        with atomically(target) as file:
+            file.write(content)
+            if mode is not None:
+                with suppress(OSError):  # some file systems have no modes
+                    os.chmod(file.name, stat.S_IMODE(mode))
 
 
 def remove_leftovers(folder: Path) -> None:

@@ -196,6 +196,16 @@ class Law:
         return ()
 
     @property
+    def needs_model(self) -> bool:
+        """Whether its update depends on more of the plant than its numbers of channels."""
+        return True
+
+    @property
+    def needs_output(self) -> bool:
+        """Whether its update reads the output itself, and not only the error."""
+        return False
+
+    @property
     def factorises_model(self) -> bool:
         """Whether the design is smaller if it can read the model's numbers while JAX is tracing."""
         return False

@@ -56,6 +56,10 @@ class ModelFree(Law):
     gain: NumericArray
     probe: NumericArray
 
+    @property
+    def needs_model(self) -> bool:
+        return False
+
     def init(self, context: Context) -> Rule:
         G = context.plant.G
         gain, probe = jnp.asarray(self.gain, G.dtype), jnp.asarray(self.probe, G.dtype)

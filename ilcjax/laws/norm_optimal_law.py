@@ -112,6 +112,10 @@ class NormOptimal(Law):
     input_weight: CheckedSetting
     weighs_input: bool = static()
 
+    @property
+    def needs_output(self) -> bool:
+        return self.output_limits is not None
+
     def init(self, context: Context) -> Rule:
         G = context.model.G
         horizon, outputs, inputs = G.shape

@@ -37,6 +37,10 @@ class Proportional(Law):
     span: range | None = static()
 
     @property
+    def needs_model(self) -> bool:
+        return False
+
+    @property
     def lead(self) -> int | Array:
         return self._leads[0] if self.steps is None else self.steps
 

@@ -18,6 +18,10 @@ class Filtering(Law):
     system: LinearPlant
 
     @property
+    def needs_model(self) -> bool:
+        return False
+
+    @property
     def notes(self) -> tuple[str, ...]:
         realisation = self.system.realise(1, float, self.system.sample_time)
         A = realisation.matrices[0]

@@ -90,6 +90,10 @@ class FunctionRule(Rule):
 class Function(Law):
     function: Callable[[Array, Array], Array]
 
+    @property
+    def needs_model(self) -> bool:
+        return False
+
     def init(self, context: Context) -> Rule:
         G = context.model.G
         horizon, outputs, inputs = require_dense(G), *G.shape[1:]

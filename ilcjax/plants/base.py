@@ -152,6 +152,11 @@ class Plant:
         return ()
 
     @property
+    def is_absent(self) -> bool:
+        """Whether it only marks the place of a plant that was not given."""
+        return False
+
+    @property
     def is_measured(self) -> bool:
         """Whether it is a measured frequency response, alone or in a loop."""
         return False

@@ -10,6 +10,7 @@ from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.pytrees import is_traced
 from ilcjax.filters import Filter
 from ilcjax.laws.base import Law
+from ilcjax.plants.absent import AbsentPlant
 from ilcjax.plants.base import Plant
 from ilcjax.plants.foreign import as_plant
 from ilcjax.plants.state_space import as_sample_time, require_same_sample_time
@@ -33,6 +34,7 @@ class Problem:
 
     Attributes:
         plant: The machine. A python-control or scipy.signal system is converted to a `Plant`.
+            None will do for `next_input`, with a law that needs no model and a `shift`.
         law: The learning law, from `ilcjax.laws`.
         horizon: N, the number of samples in a trial.
         model: What a model-based law believes, given as `plant` is. By default, the plant.
@@ -49,6 +51,7 @@ class Problem:
         domain: Which iteration map to analyse, "error" or "input". See `iteration_map`.
         lam: λ, between 0 and 1, for the λ-norm columns.
         norm: The vector norm for the λ-norm and Roesser columns: "inf", "1" or "2".
+        max_change: The most by which `next_input` may change a sample of the input.
 
     Examples:
         >>> import ilcjax as ilc
@@ -76,12 +79,14 @@ class Problem:
     domain: str | None = None
     lam: Scalar = 0.5
     norm: str = "inf"
+    max_change: Numbers | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, value: object) -> None:
             object.__setattr__(self, name, value)  # the class is frozen
 
-        settle("plant", _timed(self.plant, as_sample_time(self.dt), "plant"))
+        plant = AbsentPlant() if self.plant is None else self.plant
+        settle("plant", _timed(plant, as_sample_time(self.dt), "plant"))
         settle("dt", self.plant.sample_time)
         if self.model is not None:
             settle("model", _timed(self.model, self.dt, "model"))
@@ -104,6 +109,8 @@ class Problem:
         require_choice(self.norm, NORMS, "analysis.norm")
         require_sign(self.noise, "task.noise")
         require_sign(self.tolerance, "task.tolerance", zero_allowed=False)
+        if self.max_change is not None:
+            require_sign(self.max_change, "machine.max_change")
         if not is_traced(self.lam) and not 0 < as_scalar(self.lam, "analysis.lambda") < 1:
             raise InputError(f"must lie between 0 and 1, not {self.lam}", "analysis.lambda")
 

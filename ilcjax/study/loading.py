@@ -179,9 +179,11 @@ def _read(
         raise InputError(
             f"is {version}, but this ilcjax knows up to {FORMAT}; upgrade it", "format"
         )
-    root.allow((*_SCALARS, *_TABLES, "cases", "analysis", "tune")).require(
-        "horizon", "plant", "law"
-    )
+    root.allow((*_SCALARS, *_TABLES, "cases", "analysis", "tune", "machine"))
+    root.require("horizon")
+    if not any(name in root for name in ("plant", "model", "shift")):
+        raise InputError("is missing; only `step` can do without one, if `shift` is given", "plant")
+    root.require("law")
     given = axes.read_parameters(root.child("parameters"))
     horizon = _horizon(root.constant("horizon"))
     given = given if isinstance(horizon, int) else {"horizon": horizon} | given
@@ -198,7 +200,9 @@ def _read(
     sampling = root.child("sampling").allow(("draws", "seed"))
     space = Space.of(given | fixed, sampling.constant("draws", 100), sampling.constant("seed", 0))
     analysis = root.child("analysis")
-    identity = json.dumps([table, source.files], default=str)
+    # The machine's limits change no result, so a folder of results outlives an edit of them.
+    decisive = {name: value for name, value in table.items() if name != "machine"}
+    identity = json.dumps([decisive, source.files], default=str)
     record = {"name": path.stem, "text": text, "set": _as_written(fixed), "files": source.files}
     return Study(
         name=path.stem,
@@ -260,8 +264,9 @@ def _builder(
     plants = plant_sets.each_plant(root.child("plant"))
     for section in (*plants, root.child("model"), root.child("controller")):
         systems.settle_sample_time(section)
-    plant = plant_sets.read_plants(root.child("plant"))
-    makers: dict[str, Maker[object]] = {"plant": plant, "law": learning.law(law)}
+    plant = plant_sets.read_plants(root.child("plant")) if "plant" in root else None
+    makers: dict[str, Maker[object]] = {"plant": plant} if plant else {}
+    makers["law"] = learning.law(law)
     if "model" in root:
         makers["model"] = _model(root.child("model"), plant)
     if "filter" in root:
@@ -272,6 +277,8 @@ def _builder(
     task = _task(root.child("task"))
     analysis = root.child("analysis").allow(("metrics", "domain", "norm", "lambda", "precision"))
     lam = analysis.entries("lambda") if "lambda" in analysis else lambda _: 0.5
+    machine = root.child("machine").allow(("max_change",))
+    max_change = machine.entries("max_change") if "max_change" in machine else lambda _: None
     dt = root.source.dt
     options = {
         "trials": root.constant("trials"),
@@ -298,16 +305,21 @@ def _builder(
             parts |= {name: make(scope) for name, make in task.items()}
         with located("analysis"):
             parts["lam"] = lam(scope)
+        with located("machine"):
+            parts["max_change"] = max_change(scope)
+        parts.setdefault("plant", None)
         # Problem checks each of its arguments.
         return Problem(horizon=scope["horizon"], **parts, **options)  # type: ignore[arg-type]
 
     return build
 
 
-def _model(section: Section, plant: Maker[Plant]) -> Maker[Plant]:
+def _model(section: Section, plant: Maker[Plant] | None) -> Maker[Plant]:
     """A system of its own, or the plant with other values for some parameters."""
     if "parameters" not in section:
         return systems.system(section, ("parameters",))
+    if plant is None:
+        raise InputError("is missing; model.parameters refers to it", "plant")
     believed = section.allow(("parameters",)).child("parameters").allow(section.source.names)
     makers = {name: believed.entries(name) for name in believed.table}
     for name in makers:

@@ -1,0 +1,28 @@
+"""What one step from a real trial found."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.files.signals import Log
+from ilcjax.lab.history import Signals
+
+
+class Step(NamedTuple):
+    """A trial, and the input for the next.
+
+    Attributes:
+        signals: The trial's, with the next input.
+        logs: Where the input and the output came from, by their keys.
+        shift: The index n of the error's first sample.
+        dt: The sample time, if there is one.
+        coefficients: The next input's θ, if the law learns any.
+        has_plant: Whether there was one to check the law on.
+    """
+
+    signals: Signals
+    logs: dict[str, Log]
+    shift: int
+    dt: float | None
+    coefficients: dict[str, np.ndarray] | None
+    has_plant: bool
