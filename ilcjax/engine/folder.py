@@ -195,7 +195,8 @@ class Folder:
             return old
         for record in (waiting, old):
             if record and record.get("overwriting") and not self._clashes("sweep", record, study):
-                return record
+                # The flag is how one computes again after an upgrade, so versions must not mix.
+                return record if record.get("versions") == versions() else None
         return None
 
     def _strangers(self, names: Iterable[str]) -> list[str]:
