@@ -199,6 +199,7 @@ def test_a_narrow_console_gets_stand_ins(monkeypatch):
     assert printed(line, "ascii", monkeypatch).startswith("||M||_2 <= 10^-12, theta*lambda +/- D")
     sources = Path(ilc.__file__).parent.rglob("*.py")
     signs = {sign for file in sources for sign in file.read_text("utf-8") if not sign.isascii()}
+    signs -= set("ï»¿")  # a byte order mark in Latin-1, which is read but never printed
     assert [sign for sign in signs if {"?", "\\"} & set(printed(sign, "ascii", monkeypatch))] == []
 
 

@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
@@ -91,12 +92,22 @@ def finished_sweep(path: Path) -> tuple[Space, list[str], Iterator[Columns]]:
     files = checked_files(path, record) if record.get("finished") else []
     if not files:
         raise InputError("holds no finished sweep", file=str(path))
-    try:
-        space = Space.described(record["space"])
-    except (KeyError, TypeError, ValueError, AttributeError):
+    space = _space(record, pq.read_metadata(files[0]).num_rows)
+    if space is None:
         cause = "is missing or damaged; run the sweep again, which restores it"
-        raise InputError(cause, "space", str(path / MANIFEST)) from None
+        raise InputError(cause, "space", str(path / MANIFEST))
     return space, record.get("gains", []), batches(files[0], space.labels)
+
+
+def _space(record: Record, rows: int) -> Space | None:
+    """The recorded space, if it has that many rows, and numbers for its values."""
+    with suppress(LookupError, TypeError, ValueError, AttributeError, ArithmeticError):
+        space = Space.described(record["space"])
+        nominals = [axis.get("nominal", 0) for axis in record["space"]["axes"].values()]
+        numbers = [*nominals, *space.point(rows - 1).values()]
+        if space.size == rows and all(isinstance(number, int | float) for number in numbers):
+            return space
+    return None
 
 
 def row_groups(table: Path) -> Iterator[pa.Table]:
