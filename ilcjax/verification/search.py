@@ -1,0 +1,230 @@
+"""The search for a design's worst plants: corners, space-filling points, and then ascent.
+
+It compiles nothing of its own. Every value comes from the job's confirmed analysis, so one search
+serves any number of designs.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.core.status import Status
+from ilcjax.engine.job import Job
+from ilcjax.engine.space import Space, Values
+from ilcjax.metrics.column import Columns
+from ilcjax.verification import ascent
+from ilcjax.verification.box import UncertaintyBox
+
+Design = Mapping[str, float | np.ndarray]
+Height = Callable[[Columns], np.ndarray]
+
+_FEWEST_DRAWS, _MOST_DRAWS = 256, 16_384
+_ALIKE = 0.02  # plants nearer than this, as a share of each side of the box, count as one
+_COMPARED_NUMBERS = 2**15  # bounds the work of finding neighbours in many dimensions
+_ROUNDS = 3
+
+
+class Effort(NamedTuple):
+    """How hard to look.
+
+    Attributes:
+        draws: The space-filling points on each plant and case, and the most corners.
+        starts: How many hills are climbed.
+        steps: The most steps of each climb.
+        lines: The points on the line along each parameter through the worst plant, or 0.
+    """
+
+    draws: int
+    starts: int
+    steps: int
+    lines: int
+
+
+QUICK, THOROUGH = Effort(64, 4, 12, 0), Effort(1024, 12, 40, 65)
+
+
+class Found(NamedTuple):
+    """The worst few plants, worst first.
+
+    Attributes:
+        values: Their random parameters, and their values of the listed axes that were searched.
+        heights: What was maximised. It is infinite for a plant without a confirmed value.
+        table: The job's columns for them.
+        tried: The same for every plant that was analysed.
+    """
+
+    values: Values
+    heights: np.ndarray
+    table: Columns
+    tried: Columns
+
+
+def confirmed_norm(table: Columns) -> np.ndarray:
+    return np.where(table["status"] == Status.OK, table["norm2"], np.inf)
+
+
+class BoxSearch:
+    """Maximises a height over the box of a job's random parameters. The job must be entered."""
+
+    def __init__(self, job: Job, height: Height = confirmed_norm) -> None:
+        self.job, self.height, self.box = job, height, UncertaintyBox(job.space.randoms)
+
+    def affordable(self, seconds: float) -> Effort:
+        """A thorough effort whose points take one core about so long, by the cost model."""
+        rows = seconds / self.job.seconds_per_row / (self.job.space.repeats // self.job.space.draws)
+        draws = 1 << (int(np.clip(rows, _FEWEST_DRAWS, _MOST_DRAWS)).bit_length() - 1)
+        return THOROUGH._replace(draws=draws, starts=8 if draws < THOROUGH.draws else 16)
+
+    def worst(
+        self, design: Design, effort: Effort = QUICK, count: int = 4, starts: Values | None = None
+    ) -> Found:
+        """The worst distinct plants of a design.
+
+        Args:
+            design: One value for each supplied parameter, and for any listed axes. The other
+                listed axes, such as the plants and cases, are searched.
+            effort: How hard to look.
+            count: The most plants to give.
+            starts: Plants to try as well, such as the `values` of an earlier search.
+
+        Returns:
+            Those plants, and all that were tried.
+        """
+        survey = Survey(self, design)
+        if starts:
+            survey.try_plants(starts)
+        survey.explore(effort)
+        return survey.worst(count)
+
+
+class Survey:
+    """The plants that have been analysed for one design.
+
+    A plant is a point of the unit cube on a sheet: one combination of the searched listed axes.
+    """
+
+    def __init__(self, search: BoxSearch, design: Design) -> None:
+        self._search, self._design, self.box = search, design, search.box
+        listed = search.job.space.listed
+        self._listed = Space({n: axis for n, axis in listed.items() if n not in design}, 1, 0)
+        self._seed = search.job.space.seed
+        self.points, self.sheets = np.empty((0, self.box.dimension)), np.empty(0, int)
+        self.heights = np.empty(0)
+        self._tables: list[Columns] = []
+        self._tops: list[int] = []
+
+    @property
+    def sheet_count(self) -> int:
+        return self._listed.size
+
+    @property
+    def table(self) -> Columns:
+        return {name: np.concatenate([t[name] for t in self._tables]) for name in self._tables[0]}
+
+    def values(self, points: np.ndarray, sheets: np.ndarray) -> Values:
+        return self._listed.values(sheets) | self.box.values(points)
+
+    def measure(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        """Analyse these plants, keep them, and give their heights."""
+        count = len(points)
+        repeated = {
+            name: np.broadcast_to(np.asarray(value, float), (count, *np.shape(value)))
+            for name, value in self._design.items()
+        }
+        table = self._search.job.evaluate(self.values(points, sheets) | repeated, count)
+        heights = np.asarray(self._search.height(table), float)
+        heights = np.where(np.isnan(heights), np.inf, heights)
+        self._tables.append({name: table[name] for name in table if name not in self._design})
+        self.points = np.concatenate([self.points, points])
+        self.sheets = np.concatenate([self.sheets, sheets])
+        self.heights = np.concatenate([self.heights, heights])
+        return heights
+
+    def on_every_sheet(self, points: np.ndarray) -> None:
+        sheets = np.arange(self.sheet_count)
+        self.measure(np.tile(points, (len(sheets), 1)), np.repeat(sheets, len(points)))
+
+    def try_plants(self, values: Values) -> None:
+        count = len(next(iter(values.values())))
+        matches = np.ones((count, self.sheet_count), bool)
+        for name, column in self._listed.values(np.arange(self.sheet_count)).items():
+            matches &= values[name][:, None] == column
+        if count:
+            self.measure(np.clip(self.box.points(values, count), 0, 1), matches.argmax(1))
+
+    def explore(self, effort: Effort) -> None:
+        box = self.box
+        corners = box.corners(effort.draws, self._seed)
+        if not box.dimension:
+            self.on_every_sheet(corners)
+            return
+        centre = np.full((1, box.dimension), 0.5)
+        self.on_every_sheet(np.concatenate([corners, centre, box.spread(effort.draws, self._seed)]))
+        self._climb(self._hills(effort.starts), effort.steps)
+        # A line through the worst plant may cross a ridge that all the points have missed.
+        for _ in range(_ROUNDS if effort.lines else 0):
+            leader = self._leader()
+            self.lines_through(leader, effort.lines)
+            if self._leader() == leader:
+                break
+            self._climb([self._leader()], effort.steps)
+
+    def lines_through(self, plant: int, count: int) -> np.ndarray:
+        """Measure along each parameter. It gives the new plants' numbers, a row for each line."""
+        dimension, first = self.box.dimension, len(self.heights)
+        along = np.eye(dimension, dtype=bool)[:, None, :]
+        points = np.where(along, np.linspace(0, 1, count)[:, None], self.points[plant])
+        self.measure(points.reshape(-1, dimension), np.full(dimension * count, self.sheets[plant]))
+        return first + np.arange(dimension * count).reshape(dimension, count)
+
+    def worst(self, count: int) -> Found:
+        """The highest plant and the tops of other hills, but not the slopes that lead to them."""
+        highest = [int(rows[self.heights[rows].argmax()]) for rows in self._rows_by_sheet()]
+        candidates = {*highest, *self._tops, *np.flatnonzero(self.heights == np.inf)[:64].tolist()}
+        chosen: list[int] = []
+        for plant in sorted(candidates, key=lambda plant: (-self.heights[plant], plant)):
+            apart = np.abs(self.points[chosen] - self.points[plant]).max(1, initial=0) > _ALIKE
+            if len(chosen) < count and (apart | (self.sheets[chosen] != self.sheets[plant])).all():
+                chosen.append(plant)
+        tried = self.table
+        table = {name: column[chosen] for name, column in tried.items()}
+        values = self.values(self.points[chosen], self.sheets[chosen])
+        return Found(values, self.heights[chosen], table, tried)
+
+    def _leader(self) -> int:
+        """The highest plant that can be climbed from."""
+        return int(np.where(np.isfinite(self.heights), self.heights, -np.inf).argmax())
+
+    def _rows_by_sheet(self) -> list[np.ndarray]:
+        order = np.argsort(self.sheets, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.sheets[order])) + 1)
+
+    def _hills(self, count: int) -> list[int]:
+        """Plants that are higher than their neighbours: the highest, and the best sheets' own."""
+        from scipy.spatial import KDTree  # slow to import
+
+        dimension, by_sheet = self.box.dimension, []
+        for rows in self._rows_by_sheet():
+            rows = rows[np.isfinite(self.heights[rows])]
+            rows = rows[np.argsort(-self.heights[rows], kind="stable")]
+            if len(rows):
+                points, near = self.points[rows], range(1, min(2 * dimension + 2, 12) + 1)
+                ranks = KDTree(points).query(points[: _COMPARED_NUMBERS // dimension], [*near])[1]
+                by_sheet.append(rows[np.flatnonzero(ranks.min(1) == np.arange(len(ranks)))])
+
+        def highest(plants: list[int]) -> list[int]:
+            return sorted(plants, key=lambda plant: -self.heights[plant])[:count]
+
+        everywhere = [plant for hills in by_sheet for plant in hills[:count].tolist()]
+        firsts = [plant for hills in by_sheet for plant in hills[:1].tolist()]
+        return sorted({*highest(everywhere), *highest(firsts)})
+
+    def _climb(self, plants: list[int], steps: int) -> None:
+        plants = [plant for plant in plants if np.isfinite(self.heights[plant])]
+        sheets = self.sheets[plants]
+        climbs = [ascent.climb(ascent.Top(self.points[p], self.heights[p]), steps) for p in plants]
+        tops = ascent.side_by_side(climbs, lambda points, who: self.measure(points, sheets[who]))
+        for top, sheet in zip(tops, sheets):
+            same = (self.points == top.point).all(1) & (self.sheets == sheet)
+            self._tops.append(int(same.argmax()))
