@@ -20,10 +20,12 @@ from distributed import Client
 from oracle import STUDY
 
 import ilcjax as ilc
-from ilcjax.engine import cluster, compiled, local_cluster, versions, worker
+from ilcjax.engine import cluster, compiled, local_cluster, signatures, versions, worker
 from ilcjax.engine.cluster_link import ClusterError, Link
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
+from ilcjax.problem.lifting import lift_problem
+from ilcjax.problem.windows import choose_window
 
 QUICK = STUDY.replace("trials = 5\n", "") + '[analysis]\nmetrics = ["rho", "monotonic"]\n'
 PACKAGE = Path(ilc.__file__).parent
@@ -156,19 +158,24 @@ def test_a_file_that_changes_before_the_worker_compiles_leaves_no_wrong_code(tmp
 
 
 def test_a_signature_allows_round_off_and_nothing_else():
-    def signature(b=1e-9, change=jnp.sin, factor=1.0, called=1.0, horizon=10):
-        def build(gain):
-            gain = jax.pure_callback(lambda x: called * x, gain, gain, vmap_method="sequential")
+    def signature(b=1e-9, c=20.0, change=jnp.sin, factor=1.0, horizon=10, called=None):
+        def make(gain):
+            if called:
+                gain = jax.pure_callback(lambda x: called * x, gain, gain)
             law = ilc.laws.custom(lambda u, e: u + factor * change(gain) * e)
-            plant = ilc.state_space(np.eye(2) / 2, np.array([[1], [b]]), np.ones((1, 2)))
-            return ilc.Problem(plant, law, horizon)
+            plant = ilc.state_space(np.eye(2) / 2, np.array([[1], [b]]), np.array([[1e18, c]]))
+            return lift_problem(
+                ilc.Problem(plant, law, horizon), choose_window(horizon, 1, 1, float)
+            )
 
-        return Job(build, Space.of(GAINS), ["rho"]).first_kernel.signature()
+        return signatures.of(make, np.array(0.5))
 
     ours = signature()
     assert ours.matches(signature(b=np.nextafter(1e-9, 1)))
-    edits = {"b": 1.001e-9, "change": jnp.cos, "factor": 1 + 1e-9, "called": 2.0, "horizon": 11}
+    edits = {"b": 1.001e-9, "c": 21.0, "change": jnp.cos, "factor": 1 + 1e-9, "horizon": 11}
     assert [name for name in edits if ours.matches(signature(**{name: edits[name]}))] == []
+    once = signature(called=1.0)
+    assert once.matches(signature(called=1.0)) and not once.matches(signature(called=2.0))
 
 
 def test_remembered_code_is_not_used_under_other_settings_of_jax():

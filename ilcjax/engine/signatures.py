@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _PLAIN = str | int | float | np.dtype | Enum | None
-# Round-off, as a share of an entry and of its array's largest.
-_OF_ENTRY, _OF_LARGEST = 1e-12, 1e-15
+# Round-off as a share of an entry, and where a zero was meant, as a share of the array's scale.
+_OF_ENTRY, _OF_SCALE = 1e-10, 1e-14
 
 
 class Signature(NamedTuple):
@@ -76,5 +76,6 @@ def _equations(jaxpr: "Jaxpr") -> Iterator[str]:
 def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
     if not np.issubdtype(ours.dtype, np.inexact):
         return np.array_equal(ours, theirs)
-    largest = np.abs(ours[np.isfinite(ours)]).max(initial=0)
-    return np.allclose(theirs, ours, _OF_ENTRY, _OF_LARGEST * largest, equal_nan=True)
+    # A polynomial's huge coefficients must not hide a change in its small ones.
+    scale = min(np.abs(ours[np.isfinite(ours)]).max(initial=0), 1)
+    return np.allclose(theirs, ours, _OF_ENTRY, _OF_SCALE * scale, equal_nan=True)

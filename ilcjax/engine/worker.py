@@ -20,8 +20,8 @@ from ilcjax.metrics.column import Columns
 
 _KEPT_JOBS = 4
 _ANOTHER_PROBLEM = (
-    "your function makes another problem there than here. A file or module that it uses differs, "
-    "or it draws random numbers. Read or draw the data outside the function, or restart the workers"
+    "your function makes another problem there than here, as when a file or module that it uses "
+    "differs; read, draw or fit its data outside the function, or restart the workers"
 )
 _jobs: OrderedDict[str, Job] = OrderedDict()
 _lock = threading.Lock()
