@@ -10,6 +10,7 @@ from ilcjax.engine.parameters import Random, uniform
 from ilcjax.engine.space import Values
 
 DEVIATIONS = 3  # how far the box reaches on each side of a normal parameter's mean
+_OVERHANG = 0.06  # how far past each face the spread reaches, before it is pressed onto the face
 
 
 class UncertaintyBox:
@@ -22,6 +23,7 @@ class UncertaintyBox:
     """
 
     def __init__(self, randoms: Mapping[str, Random]) -> None:
+        self._randoms = randoms
         self.axes = {name: _bounded(axis) for name, axis in randoms.items()}
         self.names = [name for name, axis in self.axes.items() if axis.a < axis.b]
         unbounded = sum(randoms[name].kind == "normal" for name in self.names)
@@ -60,10 +62,32 @@ class UncertaintyBox:
         return np.random.default_rng(seed).integers(2, size=(most, self.dimension)).astype(float)
 
     def spread(self, count: int, seed: int) -> np.ndarray:
-        """At least so many scrambled Sobol points."""
-        from scipy.stats import qmc  # slow to import
+        """About so many evenly spread points. Some lie on the faces, as the worst often does."""
+        random = np.random.default_rng(seed)
+        columns = [_scrambled_digits(count, base, random) for base in _primes(self.dimension)]
+        stretched = np.stack(columns, 1) * (1 + 2 * _OVERHANG) - _OVERHANG
+        return np.unique(np.clip(stretched, 0, 1), axis=0)
 
-        return qmc.Sobol(self.dimension, rng=seed).random_base2((count - 1).bit_length())
+    def draws(self, numbers: np.ndarray, seed: int) -> np.ndarray:
+        """These draws from the stated distributions, less those that fall outside the box."""
+        values = {name: self._randoms[name].at(numbers, seed, name) for name in self.names}
+        points = self.points(values, len(numbers))
+        return points[((points >= 0) & (points <= 1)).all(1)]
+
+
+def _primes(count: int) -> list[int]:
+    found = (n for n in itertools.count(2) if all(n % k for k in range(2, math.isqrt(n) + 1)))
+    return list(itertools.islice(found, count))
+
+
+def _scrambled_digits(count: int, base: int, random: np.random.Generator) -> np.ndarray:
+    """One coordinate of Halton's sequence: 0, 1, 2, … with their digits shuffled and reversed."""
+    rest, shares, size = np.arange(count), np.zeros(count), 1.0
+    while size * count > 1:
+        rest, digits = np.divmod(rest, base)
+        size /= base
+        shares += size * random.permutation(base)[digits]
+    return shares + size * random.random()
 
 
 def _bounded(axis: Random) -> Random:

@@ -1,7 +1,7 @@
 """The search for a design's worst plants: corners, space-filling points, and then ascent.
 
-It compiles nothing of its own. Every value comes from the job's confirmed analysis, so one search
-serves any number of designs.
+Every value comes from the job's confirmed analysis, so one search serves any number of designs. It
+compiles nothing of its own, unless it is asked to look at the frequency bands.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ from ilcjax.core.status import Status
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space, Values
 from ilcjax.metrics.column import Columns
-from ilcjax.verification import ascent
+from ilcjax.verification import ascent, bands
 from ilcjax.verification.box import UncertaintyBox
 
 Design = Mapping[str, float | np.ndarray]
@@ -23,6 +23,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 256, 16_384
 _ALIKE = 0.02  # plants nearer than this, as a share of each side of the box, count as one
 _COMPARED_NUMBERS = 2**15  # bounds the work of finding neighbours in many dimensions
 _ROUNDS = 3
+_USUAL_PLANTS, _BAND_STEPS = 32, 10
 
 
 class Effort(NamedTuple):
@@ -33,12 +34,14 @@ class Effort(NamedTuple):
         starts: How many hills are climbed.
         steps: The most steps of each climb.
         lines: The points on the line along each parameter through the worst plant, or 0.
+        bands: The points on which to look for hills that the norm hides, or 0. See `bands.py`.
     """
 
     draws: int
     starts: int
     steps: int
     lines: int
+    bands: int = 0
 
 
 QUICK, THOROUGH = Effort(64, 4, 12, 0), Effort(1024, 12, 40, 65)
@@ -104,7 +107,10 @@ class Survey:
     A plant is a point of the unit cube on a sheet: one combination of the searched listed axes.
     """
 
-    def __init__(self, search: BoxSearch, design: Design) -> None:
+    def __init__(
+        self, search: BoxSearch, design: Design, progress: Callable[[int], None] = lambda _: None
+    ) -> None:
+        self._progress = progress
         self._search, self._design, self.box = search, design, search.box
         listed = search.job.space.listed
         self._listed = Space({n: axis for n, axis in listed.items() if n not in design}, 1, 0)
@@ -127,23 +133,17 @@ class Survey:
 
     def measure(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
         """Analyse these plants, keep them, and give their heights."""
-        count = len(points)
-        repeated = {
-            name: np.broadcast_to(np.asarray(value, float), (count, *np.shape(value)))
-            for name, value in self._design.items()
-        }
-        table = self._search.job.evaluate(self.values(points, sheets) | repeated, count)
-        heights = np.asarray(self._search.height(table), float)
-        heights = np.where(np.isnan(heights), np.inf, heights)
-        self._tables.append({name: table[name] for name in table if name not in self._design})
+        heights = self._heights(points, sheets)
         self.points = np.concatenate([self.points, points])
         self.sheets = np.concatenate([self.sheets, sheets])
         self.heights = np.concatenate([self.heights, heights])
         return heights
 
-    def on_every_sheet(self, points: np.ndarray) -> None:
-        sheets = np.arange(self.sheet_count)
+    def on_every_sheet(self, points: np.ndarray) -> np.ndarray:
+        """Measure these points. It gives the new plants' numbers, a row for each sheet."""
+        sheets, first = np.arange(self.sheet_count), len(self.heights)
         self.measure(np.tile(points, (len(sheets), 1)), np.repeat(sheets, len(points)))
+        return np.arange(first, len(self.heights)).reshape(len(sheets), len(points))
 
     def try_plants(self, values: Values) -> None:
         count = len(next(iter(values.values())))
@@ -162,6 +162,10 @@ class Survey:
         centre = np.full((1, box.dimension), 0.5)
         self.on_every_sheet(np.concatenate([corners, centre, box.spread(effort.draws, self._seed)]))
         self._climb(self._hills(effort.starts), effort.steps)
+        if effort.bands and np.isfinite(self.heights).any():
+            first = len(self.heights)
+            self.measure(*_BandSurvey(self).tops(effort))
+            self._climb(list(range(first, len(self.heights))), effort.steps)
         # A line through the worst plant may cross a ridge that all the points have missed.
         for _ in range(_ROUNDS if effort.lines else 0):
             leader = self._leader()
@@ -175,12 +179,16 @@ class Survey:
         dimension, first = self.box.dimension, len(self.heights)
         along = np.eye(dimension, dtype=bool)[:, None, :]
         points = np.where(along, np.linspace(0, 1, count)[:, None], self.points[plant])
-        self.measure(points.reshape(-1, dimension), np.full(dimension * count, self.sheets[plant]))
+        sheets = np.full(dimension * count, self.sheets[plant])
+        self.measure(points.reshape(len(sheets), dimension), sheets)
         return first + np.arange(dimension * count).reshape(dimension, count)
+
+    def highest_by_sheet(self) -> list[int]:
+        return [int(rows[self.heights[rows].argmax()]) for rows in self._rows_by_sheet()]
 
     def worst(self, count: int) -> Found:
         """The highest plant and the tops of other hills, but not the slopes that lead to them."""
-        highest = [int(rows[self.heights[rows].argmax()]) for rows in self._rows_by_sheet()]
+        highest = self.highest_by_sheet()
         candidates = {*highest, *self._tops, *np.flatnonzero(self.heights == np.inf)[:64].tolist()}
         chosen: list[int] = []
         for plant in sorted(candidates, key=lambda plant: (-self.heights[plant], plant)):
@@ -191,6 +199,24 @@ class Survey:
         table = {name: column[chosen] for name, column in tried.items()}
         values = self.values(self.points[chosen], self.sheets[chosen])
         return Found(values, self.heights[chosen], table, tried)
+
+    def _with_design(self, points: np.ndarray, sheets: np.ndarray) -> Values:
+        return self.values(points, sheets) | {
+            name: np.broadcast_to(np.asarray(value, float), (len(points), *np.shape(value)))
+            for name, value in self._design.items()
+        }
+
+    def _heights(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        job, parts = self._search.job, [np.empty(0)]
+        size = job.chunk_rows * job.threads
+        for rows in (slice(start, start + size) for start in range(0, len(points), size)):
+            count = len(points[rows])
+            table = job.evaluate(self._with_design(points[rows], sheets[rows]), count)
+            parts.append(np.asarray(self._search.height(table), float))
+            self._tables.append({name: table[name] for name in table if name not in self._design})
+            self._progress(count)
+        heights = np.concatenate(parts)
+        return np.where(np.isnan(heights), np.inf, heights)
 
     def _leader(self) -> int:
         """The highest plant that can be climbed from."""
@@ -228,3 +254,34 @@ class Survey:
         for top, sheet in zip(tops, sheets):
             same = (self.points == top.point).all(1) & (self.sheets == sheet)
             self._tops.append(int(same.argmax()))
+
+
+class _BandSurvey(Survey):
+    """The same box. A plant's height is how far some band's gain has risen toward the norm."""
+
+    def __init__(self, norms: Survey) -> None:
+        super().__init__(norms._search, norms._design)
+        self._ceiling = norms.heights[norms._leader()]
+        points = self.box.spread(_USUAL_PLANTS, self._seed)
+        self._usual = [
+            np.median(np.nan_to_num(self._gains(points, np.full(len(points), sheet))), 0)
+            for sheet in range(self.sheet_count)
+        ]
+
+    def tops(self, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the sheets of its hills."""
+        count = max(effort.bands // self.sheet_count, _USUAL_PLANTS)
+        self.on_every_sheet(self.box.spread(count, self._seed + 1))
+        self._climb(self._hills(effort.starts // 2), _BAND_STEPS)
+        return self.points[self._tops], self.sheets[self._tops]
+
+    def _gains(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        return bands.band_gains(self._search.job, self._with_design(points, sheets), len(points))
+
+    def _heights(self, points: np.ndarray, sheets: np.ndarray) -> np.ndarray:
+        heights = np.empty(len(points))
+        for sheet in np.unique(sheets):
+            own = sheets == sheet
+            gains = self._gains(points[own], sheets[own])
+            heights[own] = bands.room_used(gains, self._usual[sheet], self._ceiling)
+        return heights

@@ -1,0 +1,109 @@
+"""All that is reported of a verification."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.core.status import Status
+from ilcjax.engine.circumstances import Circumstances
+from ilcjax.engine.job import Job
+from ilcjax.findings.frequencies import FrequencyView
+from ilcjax.verification.box import UncertaintyBox
+from ilcjax.verification.outcome import Evidence, Verification
+
+
+class Profile(NamedTuple):
+    """The norm along one parameter, with the others as on the worst plant."""
+
+    name: str
+    logarithmic: bool
+    values: np.ndarray
+    norms: np.ndarray
+    sound: np.ndarray  # where the status is ok
+
+
+class Faulty(NamedTuple):
+    """The plants with one status other than ok, and the first of them."""
+
+    status: Status
+    detail: int
+    plants: int
+    example: dict[str, float | str]
+
+
+class VerificationFindings(NamedTuple):
+    """The verification, and what explains it.
+
+    Attributes:
+        design: The part of the design that is worth printing.
+        held: The plant's parameters that are on a grid, and so were not searched.
+        cases: How many plants and cases there are, by the name of each axis that has several.
+        not_affine, corners_decide: As in `Evidence`.
+        simulates: Whether the problem sets a number of trials.
+        by_case: The worst of each plant and case, with its norm, if there are several.
+    """
+
+    verification: Verification
+    design: dict[str, object]
+    held: dict[str, object]
+    box: UncertaintyBox
+    cases: dict[str, int]
+    not_affine: list[str]
+    corners_decide: bool
+    simulates: bool
+    faults: list[Faulty]
+    profiles: list[Profile]
+    by_case: list[tuple[dict[str, float | str], float, Status]]
+    circumstances: Circumstances
+    frequencies: FrequencyView | None
+
+
+def of_verification(
+    job: Job, evidence: Evidence, shown: Collection[str], held: Collection[str], with_pictures: bool
+) -> VerificationFindings:
+    """`shown` and `held` name the parameters of the findings' `design` and `held`."""
+    survey, design = evidence.survey, evidence.verification.design
+    table, box = survey.table, survey.box
+    statuses, norms = table["status"], table["norm2"]
+
+    def plant(row: int) -> dict[str, float | str]:
+        return job.space.labelled({name: table[name][row].item() for name in job.space.swept})
+
+    faults = []
+    for status in map(Status, np.unique(statuses[statuses != Status.OK])):
+        rows = np.flatnonzero(statuses == status)
+        faults.append(Faulty(status, int(table["detail"][rows[0]]), len(rows), plant(rows[0])))
+    profiles = [
+        Profile(n, box.is_logarithmic(n), table[n][rows], norms[rows], statuses[rows] == Status.OK)
+        for n, rows in zip(box.names, evidence.lines)
+    ]
+    highest = survey.highest_by_sheet() if survey.sheet_count > 1 else []
+    return VerificationFindings(
+        evidence.verification,
+        {name: value for name, value in design.items() if name in shown and name not in held},
+        {name: design[name] for name in held},
+        box,
+        {name: axis.count for name, axis in job.space.cases.items() if axis.count > 1},
+        evidence.not_affine,
+        evidence.corners_decide,
+        job.template.simulates,
+        faults,
+        profiles,
+        [(plant(row), float(norms[row]), Status(statuses[row])) for row in highest],
+        job.circumstances(),
+        worst_over_frequency(job, evidence) if with_pictures or job.template.measured else None,
+    )
+
+
+def worst_over_frequency(job: Job, evidence: Evidence) -> FrequencyView | None:
+    """The worst plant. Measured lines may show what a fit does not, so those are all drawn."""
+    survey, table, computed = evidence.survey, evidence.survey.table, []
+    others = survey.highest_by_sheet() if job.template.measured else []
+    own = survey.sheets[evidence.worst]
+    for row in (evidence.worst, *(row for row in others if survey.sheets[row] != own)):
+        point = {name: table[name][row].item() for name in job.space.swept}
+        if curve := job.curve(point):
+            computed.append((job.space.case_name(point), curve))
+    outline = job.first_kernel.outline
+    return FrequencyView.of(computed, {}, outline.dt, outline.filters_map)

@@ -1,0 +1,246 @@
+"""How each number of a traced computation depends on one of its inputs.
+
+The computation is read as JAX's list of primitive steps, and is never run. In place of each number
+stands its *degree*, which is an upper bound: a step that is not understood gives `ANY`. Degrees are
+kept entry by entry, since a gain may share a matrix with the poles that it does not move.
+"""
+
+import string
+from collections.abc import Callable, Iterable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from ilcjax.plants import sampling
+from ilcjax.verification.primitives import EXACT, LINEAR, MOVES, SUBPROGRAMS
+
+ZERO, CONSTANT, AFFINE, ANY = np.arange(-1, 3, dtype=np.int8)
+
+
+class Entries(NamedTuple):
+    """An array's degrees, and its values if they are known. Those show which entries are zero."""
+
+    degrees: np.ndarray
+    values: np.ndarray | None = None
+
+    @classmethod
+    def known(cls, values: object) -> "Entries":
+        array = np.asarray(values)
+        return cls(np.where(array == 0, ZERO, CONSTANT), array)
+
+    @property
+    def highest(self) -> np.int8:
+        return np.int8(self.degrees.max(initial=ZERO))
+
+
+def follow(program: Jaxpr | ClosedJaxpr, inputs: Sequence[Entries]) -> list[Entries]:
+    """The degrees of a program's outputs, from those of its inputs."""
+    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    found = dict(zip(jaxpr.constvars, map(_constant, constants), strict=True))
+    found |= zip(jaxpr.invars, inputs, strict=True)
+
+    def read(atom: Var | Literal) -> Entries:
+        return _constant(atom.val) if isinstance(atom, Literal) else found[atom]
+
+    for step in jaxpr.eqns:
+        results = _results(step, [read(atom) for atom in step.invars])
+        for variable, (degrees, values) in zip(step.outvars, results, strict=True):
+            shape = getattr(variable.aval, "shape", ())
+            values = None if values is None else np.broadcast_to(values, shape)
+            found[variable] = Entries(np.broadcast_to(degrees, shape), values)
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _constant(value: object) -> Entries:
+    try:
+        return Entries.known(value)
+    except TypeError:  # such as a random key
+        return Entries(np.full(getattr(value, "shape", ()), CONSTANT))
+
+
+def _results(step: JaxprEqn, inputs: list[Entries]) -> list[Entries]:
+    name, settings = step.primitive.name, step.params
+    degrees, values = [one.degrees for one in inputs], [one.values for one in inputs]
+    highest = max((one.highest for one in inputs), default=CONSTANT)
+
+    def all_of(degree: np.int8) -> list[Entries]:
+        return [Entries(np.asarray(degree))] * len(step.outvars)
+
+    if step.effects:  # a mutable array could carry the input past this analysis
+        return all_of(ANY)
+    if name in SUBPROGRAMS:
+        program = settings[SUBPROGRAMS[name]]
+        if _is_hold(program):
+            return _held(*degrees)
+        return follow(program, inputs)
+    if all(value is not None for value in values) and (exact := MOVES.get(name, EXACT.get(name))):
+        with np.errstate(all="ignore"):
+            return [Entries.known(one) for one in _several(exact(settings, *values))]
+    if name in MOVES:
+        return [Entries(one) for one in _several(MOVES[name](settings, *degrees))]
+    if name in _ARITHMETIC:
+        result = _ARITHMETIC[name](step, *inputs)
+        # Whole numbers are rounded, and so is anything narrower than a double.
+        if getattr(step.outvars[0].aval, "dtype", None) not in (np.float64, np.complex128):
+            result = np.where(result > CONSTANT, ANY, result)
+        return [Entries(result)]
+    if highest <= CONSTANT:
+        return all_of(CONSTANT)
+    if name in _CONTROL:
+        return _CONTROL[name](step, inputs) or all_of(ANY)
+    if name in LINEAR and _are_constant(inputs[i] for i in _others(LINEAR[name], len(inputs))):
+        return all_of(highest)
+    if name == "is_finite":  # what is affine and finite at both ends is finite between them
+        return all_of(CONSTANT if highest == AFFINE else ANY)
+    return all_of(ANY)
+
+
+def _several(result: np.ndarray | list[np.ndarray]) -> list[np.ndarray]:
+    return result if isinstance(result, list) else [result]
+
+
+def _others(positions: tuple[int, ...], count: int) -> set[int]:
+    return set(range(count)) - set(positions)
+
+
+def _are_constant(entries: Iterable[Entries]) -> bool:
+    return all(one.highest <= CONSTANT for one in entries)
+
+
+def _joined(*degrees: np.ndarray) -> np.ndarray:
+    return reduce(np.maximum, degrees)
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Zero does not cancel `ANY`, which may be infinite somewhere."""
+    vanishes = (np.minimum(left, right) == ZERO) & (np.maximum(left, right) < ANY)
+    return np.where(vanishes, ZERO, np.minimum(np.maximum(left, 0) + np.maximum(right, 0), ANY))
+
+
+def _contraction(formula: str, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The highest `_product` among the terms of each of an einsum's sums."""
+
+    def meet(first: np.int8, second: np.int8) -> np.ndarray:
+        masks = (left >= first).astype(np.float32), (right >= second).astype(np.float32)
+        return np.asarray(np.einsum(formula, *masks, optimize=left.size > 1000) > 0)
+
+    wild = meet(AFFINE, AFFINE) | meet(ANY, ZERO) | meet(ZERO, ANY)
+    affine = meet(AFFINE, CONSTANT) | meet(CONSTANT, AFFINE)
+    return np.select([wild, affine, meet(CONSTANT, CONSTANT)], [ANY, AFFINE, CONSTANT], ZERO)
+
+
+def _dot(step: JaxprEqn, left: Entries, right: Entries) -> np.ndarray:
+    summed, batched = step.params["dimension_numbers"]
+    first = list(string.ascii_lowercase[: left.degrees.ndim])
+    second = list(string.ascii_uppercase[: right.degrees.ndim])
+    for own, other in (*zip(*summed), *zip(*batched)):
+        second[other] = first[own]
+    kept = [first[axis] for axis in batched[0]]
+    kept += [letter for letter in first + second if (letter in first) != (letter in second)]
+    formula = "{},{}->{}".format(*map("".join, (first, second, kept)))
+    return _contraction(formula, left.degrees, right.degrees)
+
+
+def _select(_: JaxprEqn, which: Entries, *options: Entries) -> np.ndarray:
+    degrees = [option.degrees for option in options]
+    if which.values is not None and which.values.dtype == bool and len(options) == 2:
+        return np.where(which.values, degrees[1], degrees[0])
+    return np.where(which.degrees > CONSTANT, ANY, _joined(*degrees))
+
+
+def _window(step: JaxprEqn, whole: Entries, *starts: Entries) -> np.ndarray:
+    """A slice that may start anywhere along the axes that it cuts."""
+    if not _are_constant(starts):
+        return np.asarray(ANY)
+    sizes = zip(step.params["slice_sizes"], whole.degrees.shape)
+    cut = tuple(axis for axis, (size, length) in enumerate(sizes) if size < length)
+    return whole.degrees.max(cut, keepdims=True, initial=ZERO)
+
+
+def _power(step: JaxprEqn, base: Entries) -> np.ndarray:
+    if step.params["y"] == 1:
+        return base.degrees
+    return np.where(base.degrees > CONSTANT, ANY, CONSTANT)
+
+
+def _is_hold(program: Jaxpr | ClosedJaxpr) -> bool:
+    source = getattr(program, "jaxpr", program).debug_info.func_src_info or ""
+    return source.startswith(f"zero_order_hold at {sampling.__file__}:")
+
+
+def _held(A: np.ndarray, B: np.ndarray, dt: np.ndarray) -> list[Entries]:
+    """Sampling, by its power series. Its code takes as many steps as A's size calls for."""
+    step = _product(A, dt)
+    results = []
+    for total in (step, _product(B, dt)):
+        while ((more := _joined(total, _contraction(_MATRIX, step, total))) != total).any():
+            total = more
+        results.append(total)
+    unit = np.where(np.eye(A.shape[-1]), CONSTANT, ZERO)
+    return [Entries(_joined(results[0], unit)), Entries(results[1])]
+
+
+def _settled(
+    body: ClosedJaxpr, before: list[Entries], carried: list[Entries], after: list[Entries]
+) -> list[Entries]:
+    """A loop's outputs, with degrees that hold after any number of turns."""
+    while True:
+        carried = [Entries(one.degrees) for one in carried]
+        results = follow(body, before + carried + after)
+        raised = [Entries(_joined(old.degrees, new.degrees)) for old, new in zip(carried, results)]
+        if all(np.array_equal(old.degrees, new.degrees) for old, new in zip(carried, raised)):
+            return raised + [Entries(one.degrees) for one in results[len(carried) :]]
+        carried = raised
+
+
+def _scan(step: JaxprEqn, inputs: list[Entries]) -> list[Entries]:
+    fixed = step.params["num_consts"]
+    stacked = fixed + step.params["num_carry"]
+    slices = [Entries(one.degrees.max(0, initial=ZERO)) for one in inputs[stacked:]]
+    return _settled(step.params["jaxpr"], inputs[:fixed], inputs[fixed:stacked], slices)
+
+
+def _while(step: JaxprEqn, inputs: list[Entries]) -> list[Entries] | None:
+    tested = step.params["cond_nconsts"]
+    fixed = tested + step.params["body_nconsts"]
+    results = _settled(step.params["body_jaxpr"], inputs[tested:fixed], inputs[fixed:], [])
+    goes_on = follow(step.params["cond_jaxpr"], inputs[:tested] + results)
+    return results if _are_constant(goes_on) else None
+
+
+def _cond(step: JaxprEqn, inputs: list[Entries]) -> list[Entries] | None:
+    if not _are_constant(inputs[:1]):
+        return None
+    branches = [follow(branch, inputs[1:]) for branch in step.params["branches"]]
+    return [Entries(_joined(*(one.degrees for one in same))) for same in zip(*branches)]
+
+
+def _solve(step: JaxprEqn, inputs: list[Entries]) -> list[Entries]:
+    lengths = step.params["const_lengths"]
+    start = lengths.matvec + lengths.vecmat
+    own = inputs[start : start + lengths.solve] + inputs[sum(lengths) :]
+    return follow(step.params["jaxprs"].solve, own)
+
+
+_MATRIX = "...ij,...jk->...ik"
+_ARITHMETIC: dict[str, Callable[..., np.ndarray]] = {
+    **dict.fromkeys(
+        ("add", "add_any", "sub", "complex", "neg", "real", "imag", "conj", "convert_element_type"),
+        lambda _, *terms: _joined(*(term.degrees for term in terms)),
+    ),
+    "mul": lambda _, left, right: _product(left.degrees, right.degrees),
+    "div": lambda _, top, bottom: np.where(bottom.degrees > CONSTANT, ANY, top.degrees),
+    "reduce_sum": lambda step, terms: terms.degrees.max(tuple(step.params["axes"]), initial=ZERO),
+    "integer_pow": _power,
+    "dot_general": _dot,
+    "select_n": _select,
+    "dynamic_slice": _window,
+}
+_CONTROL: dict[str, Callable[[JaxprEqn, list[Entries]], list[Entries] | None]] = {
+    "scan": _scan,
+    "while": _while,
+    "cond": _cond,
+    "custom_linear_solve": _solve,
+}

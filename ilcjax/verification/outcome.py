@@ -1,0 +1,191 @@
+"""Verifying one design: what is tried, and what may be claimed from it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ilcjax.core.status import STATUS_WORDS, Status
+from ilcjax.engine.job import Job
+from ilcjax.engine.parameters import Grid
+from ilcjax.engine.space import Space
+from ilcjax.engine.template import Build, ProblemTemplate
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.verdicts import is_safe, never_grows
+from ilcjax.verification.proof import not_shown_affine
+from ilcjax.verification.search import BoxSearch, Effort, Survey
+
+CONFIDENCE = 0.95
+_SECONDS = 4.0  # for the space-filling points, and as much again for the random draws
+_MOST_DRAWS = 2**16
+_MOST_CORNERS = 2**14
+_BAND_POINTS = 1024
+# No sweep or tuning gets this far in the stream of draws, so no design was chosen to suit these.
+_FRESH = 2**48
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Verification:
+    """What `verify` found.
+
+    Attributes:
+        safe: Whether every plant that was analysed has the status "ok" and ‖M‖₂ < 1. As in a
+            sweep, a norm of 1 will do if the simulated error falls.
+        outcome: "counterexample" if it is not safe; "proof" if no plant in the box can be worse;
+            "search" if a search found no counterexample.
+        norm2: ‖M‖₂ of the worst plant. It is NaN if that plant's norm is withheld.
+        parameters: The worst plant's random parameters, and the names of its plant and case.
+        status: The worst plant's, as in a sweep's column.
+        design: The numbers at which the other parameters were held.
+        samples: How many plants were analysed.
+        draws: How many of them were independent random draws, each tried on every plant and case.
+        failures: How many of those draws are not safe.
+        failure_rate: After a search: with 95% confidence, a smaller share than this of the draws
+            in the box are not safe. It is 0 after a proof, and None after a counterexample.
+        share_outside: The probability that a draw lies outside the box, where nothing is claimed.
+    """
+
+    safe: bool
+    outcome: Literal["counterexample", "proof", "search"]
+    norm2: float
+    parameters: dict[str, float | str]
+    status: str
+    design: dict[str, object]
+    samples: int
+    draws: int
+    failures: int
+    failure_rate: float | None
+    share_outside: float
+
+
+class Evidence(NamedTuple):
+    """What a verification rests on.
+
+    Attributes:
+        survey: Every plant that was analysed.
+        worst: The number of the one that is reported.
+        lines: The numbers of the plants along each parameter through it.
+        not_affine: The parameters that stand in the way of a proof.
+        corners_decide: Whether the largest norm of the box is known to be at a corner.
+    """
+
+    verification: Verification
+    survey: Survey
+    worst: int
+    lines: np.ndarray
+    not_affine: list[str]
+    corners_decide: bool
+
+
+def held_values(build: Build, space: Space) -> dict[str, object]:
+    """The nominal value of each parameter that is not uncertain."""
+    held = {n: v for n, v in space.nominal.items() if n not in (*space.randoms, *space.cases)}
+    held |= {n: v.item() for n, v in held.items() if isinstance(v, np.ndarray) and not v.ndim}
+    whole = [name for name, grid in space.grids.items() if _is_whole(grid)]
+    if any(space.grids[name].nominal % 1 for name in whole):
+        # A lead or a delay cannot lie between two of its values, but a gain can.
+        nominal = ProblemTemplate.of(build, space).nominal_point
+        held |= {name: nominal[name] for name in whole}
+    return held | {n: int(v) for n in whole if isinstance(v := held[n], float) and not v % 1}
+
+
+def search_for(job: Job) -> tuple[BoxSearch, Effort]:
+    search = BoxSearch(job, _largest_norm)
+    return search, search.affordable(_SECONDS)._replace(bands=_BAND_POINTS)
+
+
+def expected_samples(job: Job) -> int:
+    """Roughly how many plants are analysed, if there is no proof."""
+    search, effort = search_for(job)
+    sheets, dimension = job.space.repeats // job.space.draws, search.box.dimension
+    points = 2 * effort.draws + min(job.space.draws, _MOST_DRAWS)
+    climbs = effort.starts * 6 * (2 * dimension + 3) + 2 * dimension * effort.lines
+    return sheets * points + climbs if dimension else sheets
+
+
+def examine(job: Job, design: dict[str, object], progress: Callable[[int], None]) -> Evidence:
+    """The job must give `norm2`, and have the design's values as constants."""
+    search, effort = search_for(job)
+    box, survey = search.box, Survey(search, {}, progress)
+    not_affine = not_shown_affine(job, box.names)
+    corners_decide = not not_affine and 2**box.dimension <= _MOST_CORNERS
+    proven, drawn = False, np.empty((0, 0), int)
+    if corners_decide:
+        survey.on_every_sheet(box.corners(_MOST_CORNERS, 0))
+        proven = not box.dimension or bool(_contracts(survey.table).all())
+    if box.dimension and not proven:
+        count = max(effort.draws, min(job.space.draws, _MOST_DRAWS))
+        drawn = survey.on_every_sheet(box.draws(np.arange(count) + _FRESH, job.space.seed))
+    if not corners_decide:  # a sweep's own draws come first, so that it never knows of worse
+        swept = np.arange(min(job.space.draws, effort.draws))
+        survey.on_every_sheet(box.draws(swept, job.space.seed))
+        survey.explore(effort)
+    job.refuse_if_all_faulty(np.unique(survey.table["status"]).tolist())
+    worst, lines, safe = _worst_with_lines(job, survey, effort.lines)
+
+    table, draws = survey.table, drawn.shape[1]
+    rate = 0.0 if proven else 1 - (1 - CONFIDENCE) ** (1 / max(draws, 1))
+    verification = Verification(
+        safe=bool(safe.all()),
+        outcome="counterexample" if not safe.all() else "proof" if proven else "search",
+        norm2=float(table["norm2"][worst]),
+        parameters=job.space.labelled({n: table[n][worst].item() for n in job.space.swept}),
+        status=STATUS_WORDS[table["status"][worst]],
+        design={name: value for name, value in design.items() if _is_numeric(value)},
+        samples=len(survey.heights),
+        draws=draws,
+        failures=int((~safe[drawn]).any(0).sum()),
+        failure_rate=rate if safe.all() else None,
+        share_outside=box.share_outside,
+    )
+    return Evidence(verification, survey, worst, lines, not_affine, corners_decide)
+
+
+def _is_whole(grid: Grid) -> bool:
+    return not np.any(grid.at(np.arange(min(grid.count, 100_000))) % 1)
+
+
+def _is_numeric(value: object) -> bool:
+    return isinstance(value, int | float | np.number | np.ndarray | list | dict)
+
+
+def _largest_norm(table: Columns) -> np.ndarray:
+    """A plant without a norm is reported anyway, and must not end the climb to a larger one."""
+    return np.where(np.isnan(table["norm2"]), -np.inf, table["norm2"])
+
+
+def _contracts(table: Columns) -> np.ndarray:
+    return (table["status"] == Status.OK) & (table["norm2"] < 1)
+
+
+def _worst_with_lines(job: Job, survey: Survey, count: int) -> tuple[int, np.ndarray, np.ndarray]:
+    """The worst plant, the lines through it, and which of all the plants are safe."""
+    safe = _safe(job, survey.table)
+    while True:
+        worst, was_safe = _worst(survey.table, safe), safe.all()
+        lines = survey.lines_through(worst, count)
+        added = {name: column[len(safe) :] for name, column in survey.table.items()}
+        safe = np.concatenate([safe, _safe(job, added)])
+        if safe.all() == was_safe:  # or else the lines have found the first counterexample
+            return _worst(survey.table, safe), lines, safe
+
+
+def _safe(job: Job, table: Columns) -> np.ndarray:
+    """By a sweep's rule. The norm alone cannot tell slow learning from a gain of zero."""
+    safe = _contracts(table)
+    marginal = (table["status"] == Status.OK) & never_grows(table["norm2"]) & ~safe
+    if marginal.any() and job.template.simulates:
+        wanted = ("error_initial", "error_final")
+        with Job(job.template.build, job.space, wanted, device=job.requested_device) as trials:
+            values = {name: table[name][marginal].astype(float) for name in job.space.swept}
+            found = trials.evaluate(values, int(marginal.sum()))
+        learns = is_safe(found | {"norm2": table["norm2"][marginal]})
+        safe[marginal] = learns & (found["status"] == Status.OK)
+    return safe
+
+
+def _worst(table: Columns, safe: np.ndarray) -> int:
+    """The largest norm. If any plants are not safe, it is one of them."""
+    candidates = np.flatnonzero(safe if safe.all() else ~safe)
+    return int(candidates[_largest_norm(table)[candidates].argmax()])
