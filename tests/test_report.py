@@ -9,6 +9,7 @@ from ilcjax.engine import tables
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
 from ilcjax.findings.intervals import robust_slice
+from ilcjax.findings.pick import TrialShape, pick_of
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import SweepFindings
 from ilcjax.metrics.history import History
@@ -16,9 +17,11 @@ from ilcjax.metrics.verdicts import conclude
 from ilcjax.report import curves, lines, maps, page, reports, style
 from ilcjax.report.chart import Chart
 from ilcjax.report.phrases import Sentence, warning
+from ilcjax.report.pick_answer import Origin
 from ilcjax.report.sweep_answer import sweep_answer
 
 GAIN = ilc.linspace(0.25, 3, 12)
+ORIGIN = Origin("s.toml", {}, {})
 
 
 def columns_of(space, wanted=("rho", "norm2", "region")):
@@ -35,13 +38,16 @@ def columns_of(space, wanted=("rho", "norm2", "region")):
 
 def summarise(space, chunk=7, **options):
     table = columns_of(space, **options)
-    chunks = ({k: v[i : i + chunk] for k, v in table.items()} for i in range(0, space.size, chunk))
+    chunks = [{k: v[i : i + chunk] for k, v in table.items()} for i in range(0, space.size, chunk)]
     return Summary(space, ["gain"], chunks)
 
 
 def findings_of(summary):
     given = Circumstances(1, "error", None, True, [])
-    return SweepFindings(summary, given, [robust_slice(summary)], [])
+    shape = TrialShape(None, 10, 1)
+    return SweepFindings(
+        summary, given, [robust_slice(summary)], [], shape, pick_of(summary, shape)
+    )
 
 
 def frame_of(space):
@@ -68,7 +74,7 @@ def test_the_region_table(gain):
 
 def test_the_answer_holds_on_all_draws_and_says_when_the_grid_cuts_it_off():
     summary = summarise(Space.of({"gain": GAIN, "b": ilc.uniform(0.8, 1.25)}, draws=50))
-    answer = " ".join(sentence.text for sentence in sweep_answer(findings_of(summary)))
+    answer = " ".join(sentence.text for sentence in sweep_answer(findings_of(summary), ORIGIN))
     assert (
         "converges for 0.25 ≤ gain ≤ 1.5 (cut off by the grid's low end); "
         "monotonic for 0.75 ≤ gain ≤ 1." in answer
@@ -118,7 +124,7 @@ def test_the_page_for_a_million_samples_is_under_5_mb():
     )
     findings = findings_of(summary)
     record = {"study": {"text": "", "set": {}, "files": {}}, "versions": {}}
-    html = page.render("", sweep_answer(findings), reports.of_sweep(findings, ""), record)
+    html = page.render("", sweep_answer(findings, ORIGIN), reports.of_sweep(findings, ""), record)
     assert "1,000,000 samples" in html and len(html.encode()) < 3e6
 
 

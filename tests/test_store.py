@@ -77,6 +77,7 @@ def test_resuming_after_an_interrupt_or_a_full_disk(sweep, stopped, failure, sta
     sweep("-o", "whole")
     same("s", "whole")
     assert {path.name for path in Path("s").glob("[!.]*")} == {
+        "best.json",
         "manifest.json",
         "regions.csv",
         "samples.parquet",

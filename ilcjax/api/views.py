@@ -1,6 +1,6 @@
 """Looking at results: region tables and plots."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ from ilcjax.api.results import Results
 from ilcjax.api.single import Run, frequency_view
 from ilcjax.core.errors import InputError, suggest
 from ilcjax.engine import store, tables
+from ilcjax.engine.manifest import Manifest
 from ilcjax.engine.space import Space
-from ilcjax.findings.summary import Summary
+from ilcjax.findings.summary import StoredTable, Summary
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.history import History
@@ -122,15 +123,25 @@ def _history(run: Run) -> History:
 
 
 def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
-    chunks: Iterable[Columns]
+    chunks: list[Columns] | StoredTable
     if isinstance(samples, Results):
-        space, gains, chunks = store.finished_sweep(samples.path)
+        space, gains, _ = store.finished_sweep(samples.path)
+        chunks = StoredTable(lambda: store.finished_sweep(samples.path)[2])
     else:
         space = Space.described(samples.attrs.get("space", {"axes": {}, "draws": 0, "seed": 0}))
         gains, chunks = [], [_as_columns(samples, space)]
     if gain is not None and gain not in space.swept:
         raise InputError(f"'{gain}' is not swept; {suggest(gain, space.swept)}", "gain")
-    return Summary(space, [gain] if gain else gains, chunks)
+    return Summary(space, [gain] if gain else gains, chunks, _design(samples))
+
+
+def _design(samples: pd.DataFrame | Results) -> list[str]:
+    """The axes of the pick. A bare table does not say which are the user's to choose."""
+    if not isinstance(samples, Results):
+        return []
+    picked = "best.json" in Manifest.read(samples.path).commands["sweep"]["files"]
+    values = samples.figures("best").get("parameters") if picked else None
+    return list(values) if isinstance(values, dict) else []
 
 
 def _as_columns(samples: pd.DataFrame, space: Space) -> Columns:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -12,17 +12,20 @@ from ilcjax.core.errors import InputError
 from ilcjax.engine import cluster, store
 from ilcjax.engine.folder import Folder
 from ilcjax.engine.job import Job
-from ilcjax.files.writing import write_csv
-from ilcjax.findings.summary import Summary
+from ilcjax.files.writing import write_csv, write_json
+from ilcjax.findings.summary import StoredTable, Summary
 from ilcjax.findings.sweep import of_sweep
 from ilcjax.report import region_table
+from ilcjax.report.pick_answer import Origin, best_record
 from ilcjax.report.sweep_answer import sweep_answer
 from ilcjax.study.loading import Study, space_of
+from ilcjax.study.roles import design_parameters
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_FILES = (store.SAMPLES, "regions.csv", "map.png", "pick_frequency.png")
+_PICTURES = ("designs.png", "trade.png", "map.png", "pick_frequency.png")
+_FILES = (store.SAMPLES, "regions.csv", "best.json", *_PICTURES)
 
 
 def execute(arguments: Namespace) -> int:
@@ -44,7 +47,10 @@ def execute(arguments: Namespace) -> int:
             if arguments.csv:
                 store.export_csv(table, folder.file("samples.csv"), job.space.labels)
             findings = of_sweep(summary, job, with_pictures=not arguments.no_report)
-            answer = sweep_answer(findings)
+            origin = _origin(arguments, study)
+            answer = sweep_answer(findings, origin)
+            if findings.pick:
+                write_json(folder.file("best.json"), best_record(findings, findings.pick, origin))
             if not arguments.no_report:
                 from ilcjax.report import reports
 
@@ -52,6 +58,12 @@ def execute(arguments: Namespace) -> int:
                 common.write_report(folder, study.title, answer, report)
             common.conclude(folder, answer)
     return 0
+
+
+def _origin(arguments: Namespace, study: Study) -> Origin:
+    space, settings = space_of(study), cast(dict[str, float | str], study._record["set"])
+    fixed = [name for name in design_parameters(study) if name not in space.swept]
+    return Origin(str(arguments.study), settings, {name: space.nominal[name] for name in fixed})
 
 
 def _compute(
@@ -68,7 +80,8 @@ def _compute(
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
             table = store.fill(folder, job, client, bar.advance, resumed)
-        summary = Summary(job.space, study.gains, store.batches(table, job.space.labels))
+        chunks = StoredTable(lambda: store.batches(table, job.space.labels))
+        summary = Summary(job.space, study.gains, chunks, design_parameters(study))
         job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
     except InputError:
         folder.abandon()

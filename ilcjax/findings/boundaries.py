@@ -26,13 +26,17 @@ class _End(NamedTuple):
 
 
 def nominal_slice(summary: Summary, job: Job) -> Slice:
-    """It spends little beside the sweep; where that is too little, it keeps to the grid."""
+    """Through the leading design, with the other axes at their nominal values.
+
+    It spends little beside the sweep; where that is too little, it keeps to the grid.
+    """
     space, gain = summary.space, str(summary.gain)
     grid = space.grids[gain]
     budget = max(_LEAST_SECONDS / job.seconds_per_row, _SHARE_OF_SWEEP * space.size) / space.repeats
-    positions = {name: nearest_position(space.grids[name]) for name in summary.others}
+    centre = summary.centre
+    positions = {n: centre.get(n, nearest_position(space.grids[n])) for n in summary.others}
     at = {name: space.grids[name].at(np.array(i)).item() for name, i in positions.items()}
-    nominal = {name: job.template.nominal_point[name] for name in at}
+    nominal = at | {name: job.template.nominal_point[name] for name in at if name not in centre}
 
     def passing(gains: np.ndarray) -> Columns:
         """By test, which of these gains pass on all cases and draws."""

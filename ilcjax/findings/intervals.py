@@ -74,10 +74,10 @@ def intervals(grid: Grid, passed: np.ndarray) -> list[Interval]:
 
 
 def robust_slice(summary: Summary) -> Slice:
-    """With the other design axes nearest to nominal, and on every value of the uncertain axes."""
+    """Through the leading design, and on every value of the axes that are no part of it."""
     grids = summary.space.grids
-    uncertain = [n for n in summary.others if n not in summary.design and grids[n].count > 1]
-    held = {name: nearest_position(grids[name]) for name in summary.others if name not in uncertain}
+    uncertain = [name for name in summary.others if name in summary.conditions]
+    held = {name: summary.centre.get(name, 0) for name in summary.others if name not in uncertain}
     lines = summary.failures.reshape(*summary.shape, -1)[
         tuple(held.get(name, slice(None)) for name in summary.others)
     ]

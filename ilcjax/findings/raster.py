@@ -4,14 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.engine.parameters import Grid
+from ilcjax.core.status import Status
+from ilcjax.engine.parameters import Grid, values
 from ilcjax.engine.space import Space
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.regions import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, REGIONS, UNKNOWN
 
+_PANELS = 6
 # The most cells along each axis, by the number of axes.
-_CELLS = {0: (), 1: (2000,), 2: (500, 250), 3: (200, 100, 6)}
+_CELLS = {0: (), 1: (2000,), 2: (500, 250), 3: (200, 100, _PANELS)}
 _SEVERITY = (MONOTONIC, ASYMPTOTIC, MARGINAL, UNKNOWN, DIVERGENT)
 _LABELLED_VALUES = 12
 
@@ -82,31 +84,54 @@ class Axis(NamedTuple):
 
 
 class Raster:
-    """Arrays have shape (panels, y, x). Further axes, cases and draws fall into the same cell."""
+    """Arrays have shape (panels, y, x). Cases, draws and further axes fall into the same cell.
 
-    def __init__(self, space: Space, names: list[str]) -> None:
+    But the worst of several designs would hide a safe one. So the axes in `centre`, which gives a
+    design's positions, are sliced through that design wherever they do not fit.
+
+    Attributes:
+        hidden: What a cell is the worst over.
+        held: The values at which further axes are sliced.
+        counts: For each cell, the number of samples of each of the `classes`.
+    """
+
+    def __init__(self, space: Space, names: list[str], centre: dict[str, int]) -> None:
         grids = space.grids
         names = [name for name in names if grids[name].count > 1] or names[:1]
         # The longest of the other axes makes the best y, and a short one the best panels.
-        names = names[:1] + sorted(names[1:], key=lambda name: grids[name].count <= 6)
+        names = names[:1] + sorted(names[1:], key=lambda name: grids[name].count <= _PANELS)
+        self._shown = {name: np.array([centre[name]]) for name in names[3:] if name in centre}
+        self.held = {name: grids[name].at(at).item() for name, at in self._shown.items()}
+        for name in names[2:3]:
+            if name in centre and grids[name].count > _PANELS:
+                self._shown[name] = _spread_through(centre[name], grids[name].count)
+                grids[name] = values(grids[name].at(self._shown[name]))
         self.axes = [
             Axis.of(n, grids[n], most) for n, most in zip(names, _CELLS[min(len(names), 3)])
         ]
-        self.hidden = [*names[3:], *space.cases, *space.randoms]
+        self.hidden = [
+            *(name for name in names[3:] if name not in centre),
+            *(name for name, axis in space.cases.items() if axis.count > 1),
+            *(space.randoms if space.draws > 1 else ()),
+        ]
         sizes = [axis.size for axis in self.axes]
         self.shape = tuple(reversed([*sizes, 1, 1, 1][:3]))
         self.counts = np.zeros((*self.shape, len(REGIONS)), np.int64)
         self.worst: Columns = {}
 
     def add(self, positions: Columns, chunk: Columns) -> None:
+        for name, shown in self._shown.items():
+            kept = np.isin(positions[name], shown)
+            positions, chunk = ({n: c[kept] for n, c in t.items()} for t in (positions, chunk))
+            positions[name] = np.searchsorted(shown, positions[name])
         cell = np.zeros(len(chunk["status"]), np.int64)
         for axis in reversed(self.axes):
             cell = cell * axis.size + axis.cell(positions[axis.name])
-        if "region" in chunk:
-            np.add.at(self.counts.reshape(-1), cell * len(REGIONS) + chunk["region"], 1)
+        if (codes := classes(chunk)) is not None:
+            np.add.at(self.counts.reshape(-1), cell * len(REGIONS) + codes, 1)
         for column in (COLUMNS[name] for name in chunk if name in COLUMNS):
-            if column.kind == "word" or (column.kind == "flag" and "region" in chunk):
-                continue  # the regions' counts say it
+            if column.kind in ("word", "flag"):
+                continue  # the counts say it
             pick, start = (np.minimum, np.inf) if column.less_is_worse else (np.maximum, -np.inf)
             if column.name not in self.worst:
                 self.worst[column.name] = np.full(self.shape, start)
@@ -119,3 +144,21 @@ class Raster:
         for region in _SEVERITY:
             found[self.counts[..., region] > 0] = region
         return found
+
+
+def classes(table: Columns) -> np.ndarray | None:
+    """Each row's region. In a table without any, its verdicts borrow the nearest regions' codes."""
+    if "region" in table:
+        return table["region"]
+    codes = {"monotonic": MONOTONIC, "converges": ASYMPTOTIC, "never_grows": MARGINAL}
+    passed = {code: table[name] for name, code in codes.items() if name in table}
+    if not passed:
+        return None
+    passed[DIVERGENT] = np.isin(table["status"], (Status.OK, Status.OVERFLOW))
+    return np.select(list(passed.values()), list(passed), UNKNOWN)
+
+
+def _spread_through(position: int, count: int) -> np.ndarray:
+    spread = np.linspace(0, count - 1, _PANELS).round().astype(int)
+    spread[np.abs(spread - position).argmin()] = position
+    return spread

@@ -11,6 +11,7 @@ from ilcjax.engine.space import Point
 from ilcjax.findings.boundaries import nominal_slice
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.intervals import Slice, robust_slice
+from ilcjax.findings.pick import Pick, TrialShape, pick_of, rank_safe_designs
 from ilcjax.findings.summary import Summary
 from ilcjax.metrics.history import History
 
@@ -30,7 +31,8 @@ class SweepFindings(NamedTuple):
 
     Attributes:
         slices: Which gains pass: at the nominal plant, and then on all the uncertain ones.
-        frequencies: Of the best design, or of the nominal one if none is safe.
+        pick: The best safe design, if there is one.
+        frequencies: Of the pick, or without one of the design that comes nearest.
         edge_notes: What the trial's two ends do to that design.
     """
 
@@ -38,26 +40,30 @@ class SweepFindings(NamedTuple):
     circumstances: Circumstances
     slices: list[Slice]
     examples: list[Example]
+    shape: TrialShape
+    pick: Pick | None
     frequencies: FrequencyView | None = None
     edge_notes: Sequence[str] = ()
 
 
 def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
     """The job computes the few further samples that this takes."""
+    rank_safe_designs(summary, job)
     slices = []
     if summary.gain and summary.tests:
         robust = robust_slice(summary)
         slices = [nominal_slice(summary, job)] + [robust] * bool(robust.every)
     typical = summary.typical_samples() if with_pictures else {}
     examples = [Example(region, at, job.history(at)) for region, at in typical.items()]
-    frequencies, edge_notes = None, []
+    shape, frequencies, edge_notes = TrialShape.of(job), None, []
+    pick = pick_of(summary, shape, job)
     if with_pictures or job.template.measured:
-        best, nominal = summary.best(), job.template.nominal_point
-        design = best.values if best else {name: nominal[name] for name in summary.design}
-        worst = best.limiting if best else nominal
+        design = summary.designs.values(summary.designs.leader)
+        worst = pick.limiting if pick else job.template.nominal_point | design
         frequencies = over_frequency(job, design, worst)
         edge_notes = job.edge_notes(worst) if with_pictures else []
-    return SweepFindings(summary, job.circumstances(), slices, examples, frequencies, edge_notes)
+    given = job.circumstances()
+    return SweepFindings(summary, given, slices, examples, shape, pick, frequencies, edge_notes)
 
 
 def over_frequency(

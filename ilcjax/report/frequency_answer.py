@@ -1,7 +1,7 @@
 """A design's gain over frequency, in words."""
 
 from ilcjax.findings.frequencies import FrequencyView
-from ilcjax.report.phrases import Sentence, assignments, frequency, number, warning
+from ilcjax.report.phrases import Sentence, assignments, counted, frequency, number, warning
 
 
 def gain_label(view: FrequencyView) -> str:
@@ -37,7 +37,7 @@ def doubts_of_the_fit(view: FrequencyView, fit_is_safe: bool) -> list[str]:
 
 def lines_differ(count: int) -> str:
     return (
-        f"in {count:,} samples the fitted model is monotonic, but on the measured lines "
+        f"in {counted(count, 'sample')} the fitted model is monotonic, but on the measured lines "
         "frequency_bound is not below 1"
     )
 

@@ -5,17 +5,18 @@ import textwrap
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ilcjax.findings.raster import Axis
+from ilcjax.findings.raster import Axis, classes
 from ilcjax.metrics.columns import COLUMNS, THRESHOLDS
 from ilcjax.metrics.regions import MONOTONIC, REGIONS
 from ilcjax.report import style
 from ilcjax.report.chart import Chart, Panel, Scatter
 from ilcjax.report.colours import COLOURS
+from ilcjax.report.phrases import assignments, distinct
 from ilcjax.report.style import literal
 
 _PALETTE = ListedColormap(list(COLOURS.values()))
@@ -49,7 +50,7 @@ def draw(ax: Axes, chart: Chart, panel: Panel) -> list[Artist]:
     """Returns the legend's entries."""
     raster = chart.raster
     if chart.scatter:
-        return _scatter(ax, chart.scatter)
+        return _scatter(ax, chart.scatter, chart.classes)
     x, *others = raster.axes
     if panel.share:
         handles = _shares(ax, chart)
@@ -66,47 +67,54 @@ def draw(ax: Axes, chart: Chart, panel: Panel) -> list[Artist]:
         notes.append(
             f"{name} = {low:.4g}" if low == high else f"worst over {name} = {low:.4g} to {high:.4g}"
         )
+    if raster.held:
+        notes.append(textwrap.shorten(assignments(raster.held), 40))
     if raster.hidden:
         hidden = textwrap.shorten(", ".join(raster.hidden), 30)
         notes.append(f"{'share' if panel.share else 'worst'} over {hidden}")
-    ax.set_title(literal("; ".join(notes)), fontsize=9)
-    mark = chart.mark
-    place = [axis.place(mark.values[axis.name]) for axis in raster.axes[:2]]
-    if len(others) < 2 and all(
-        a.edges[0] <= at <= a.edges[-1] for a, at in zip(raster.axes, place)
-    ):
-        handles += ax.plot(
-            place[0],
-            place[1] if others else 0.04,
-            "w*",
-            markersize=12,
-            markeredgecolor="black",
-            transform=ax.transData if others else ax.get_xaxis_transform(),
-            label=mark.label,
-            zorder=5,
-        )
-    return handles
+    ax.set_title(textwrap.fill(literal("; ".join(notes)), 60), fontsize=9)
+    return handles + _mark(ax, chart, panel.facet)
+
+
+def draw_mark(ax: Axes, x: float, y: float, label: str, symbol: str = "*") -> list[Line2D]:
+    size = 15 if symbol == "*" else 7
+    return ax.plot(x, y, f"w{symbol}", label=label, ms=size, mec="black", zorder=5, clip_on=False)
+
+
+def _mark(ax: Axes, chart: Chart, facet: int) -> list[Line2D]:
+    """Along an axis of the plant, a design is a line."""
+    (label, values, symbol), axes = chart.mark, chart.raster.axes
+    for third in axes[2:]:
+        if third.name in values and not third.low[facet] <= values[third.name] <= third.high[facet]:
+            return []
+    places = [axis.place(values[axis.name]) if axis.name in values else None for axis in axes[:2]]
+    x, y = [*places, None][:2]
+    sides = ((x, ax.get_xlim()), (y, ax.get_ylim()))
+    if x is y is None or any(at is not None and not low <= at <= high for at, (low, high) in sides):
+        return []
+    if x is not None and y is None:
+        ax.axvline(x, color="black", linewidth=0.8)
+    if y is not None and x is None:
+        ax.axhline(y, color="black", linewidth=0.8)
+    x, y = (high if at is None else at for at, (_, high) in sides)
+    return draw_mark(ax, x, y, label, symbol)
 
 
 def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
     raster = chart.raster
     x, y = raster.axes[:2]
     handles: list[Artist] = []
-    if chart.has_regions:
-        handles = _paint(ax, x.edges, y.edges, raster.regions[index])
+    if chart.classes:
+        handles = _paint(ax, x.edges, y.edges, raster.regions[index], chart.classes)
     elif raster.worst:
         name, values = next(iter(raster.worst.items()))
-        finite = np.ma.masked_invalid(values[index])
-        wide = finite.count() and finite.min() > 0 and finite.max() > 100 * finite.min()
+        finite = np.ma.masked_invalid(values)
+        low, high = (finite.min(), finite.max()) if finite.count() else (0, 1)
+        scale = (LogNorm if 0 < 100 * low < high else Normalize)(low, high)  # of all the panels
         mesh = ax.pcolormesh(
-            x.edges,
-            y.edges,
-            finite,
-            cmap="cividis",
-            norm=LogNorm() if wide else None,
-            rasterized=True,
+            x.edges, y.edges, finite[index], cmap="cividis", norm=scale, rasterized=True
         )
-        ax.figure.colorbar(mesh, ax=ax, label=name)
+        ax.figure.colorbar(mesh, ax=ax, label=COLUMNS[name].label)
     for name, (_, _, colour, dashes) in THRESHOLDS.items():
         if name not in raster.worst:
             continue
@@ -130,8 +138,8 @@ def _curves(ax: Axes, chart: Chart) -> list[Artist]:
     raster = chart.raster
     x = raster.axes[0]
     handles: list[Artist] = []
-    if chart.has_regions:
-        handles = _paint(ax, x.edges, None, raster.regions[0])
+    if chart.classes:
+        handles = _paint(ax, x.edges, None, raster.regions[0], chart.classes)
     names = [name for name in THRESHOLDS if name in raster.worst] or list(raster.worst)[:1]
     shown = []
     for name in names:
@@ -153,7 +161,8 @@ def _curves(ax: Axes, chart: Chart) -> list[Artist]:
         ax.set_ylim(max(low - 0.1, 0), min(high + 0.1, 2.5))
         ax.set_ylabel("growth of the error per trial (below 1 is good)")
     else:
-        ax.set_ylabel("".join(names))
+        ax.set_ylabel(COLUMNS[names[0]].label if names else "verdict")
+        ax.tick_params(left=bool(names), labelleft=bool(names))
         ax.set_ylim(*ax.dataLim.intervaly if names and np.ptp(ax.dataLim.intervaly) > 0 else (0, 1))
     return handles
 
@@ -187,12 +196,12 @@ def _shares(ax: Axes, chart: Chart) -> list[Artist]:
             linewidth=0,
         )
     ax.set(ylim=(0, 100), ylabel="% of samples")
-    return _patches(np.flatnonzero(shares[0].any(0)))
+    return _patches(np.flatnonzero(shares[0].any(0)), chart.classes)
 
 
-def _scatter(ax: Axes, scatter: Scatter) -> list[Artist]:
-    x, y, logarithmic, table, rows, labels = scatter
-    regions = table.get("region")
+def _scatter(ax: Axes, scatter: Scatter, names: list[str]) -> list[Artist]:
+    x, y, logarithmic, table, rows, labels, swept = scatter
+    regions = classes(table)
     colours = "black" if regions is None else _PALETTE(regions)
     heights = np.clip(table[y], -1e300, 1e300)
     ax.scatter(table[x], heights, c=colours, s=12, edgecolors="#444444", linewidths=0.2)
@@ -202,13 +211,16 @@ def _scatter(ax: Axes, scatter: Scatter) -> list[Artist]:
         if name in labels:
             ticks = [literal(label) for label in labels[name]]
             getattr(ax, f"set_{side}ticks")(range(len(ticks)), ticks)
-    ax.set(xlabel=literal(x), ylabel=literal(y))
+    x_label, y_label = (n if n in swept or n not in COLUMNS else COLUMNS[n].label for n in (x, y))
+    ax.set(xlabel=literal(x_label), ylabel=literal(y_label))
     if len(table[x]) < rows:
         ax.set_title(f"{len(table[x]):,} of {rows:,} samples", fontsize=9)
-    return [] if regions is None else _patches(np.unique(regions))
+    return [] if regions is None else _patches(np.unique(regions), names)
 
 
-def _paint(ax: Axes, x: np.ndarray, y: np.ndarray | None, regions: np.ndarray) -> list[Artist]:
+def _paint(
+    ax: Axes, x: np.ndarray, y: np.ndarray | None, regions: np.ndarray, names: list[str]
+) -> list[Artist]:
     """With no y, as pale bands of the full height, behind curves."""
     alpha = 0.6 if y is None else None
     ax.pcolormesh(
@@ -222,18 +234,16 @@ def _paint(ax: Axes, x: np.ndarray, y: np.ndarray | None, regions: np.ndarray) -
         alpha=alpha,
         transform=ax.get_xaxis_transform() if y is None else ax.transData,
     )
-    return _patches(np.unique(regions), alpha)
+    return _patches(np.unique(regions), names, alpha)
 
 
-def _patches(regions: np.ndarray, alpha: float | None = None) -> list[Artist]:
-    return [
-        Patch(color=COLOURS[REGIONS[code]], label=REGIONS[code], alpha=alpha) for code in regions
-    ]
+def _patches(regions: np.ndarray, names: list[str], alpha: float | None = None) -> list[Artist]:
+    return [Patch(color=COLOURS[REGIONS[code]], label=names[code], alpha=alpha) for code in regions]
 
 
 def _label(ax: Axes, side: str, axis: Axis) -> None:
     ax.set(**{f"{side}label": literal(axis.name), f"{side}lim": axis.edges[[0, -1]]})
     if axis.categories:
-        getattr(ax, f"set_{side}ticks")(axis.centres, [f"{value:.4g}" for value in axis.low])
+        getattr(ax, f"set_{side}ticks")(axis.centres, distinct(axis.low.tolist()))
     elif axis.logarithmic:
         style.log_scale(ax, side)

@@ -1,78 +1,87 @@
 """report.html: one page that needs no other file and no network."""
 
-import base64
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
-import numpy as np
 
-from ilcjax.findings.summary import Summary
 from ilcjax.metrics import columns
-from ilcjax.metrics.regions import REGIONS
+from ilcjax.report.chart import Chart
+from ilcjax.report.design_view import packed
 from ilcjax.report.phrases import Sentence
 from ilcjax.report.pictures import Picture
+from ilcjax.report.tables import cell_text
 
 _HOVER_COLUMNS = 3
 
 
 class PagePart(NamedTuple):
-    """A heading, with a paragraph, pictures and a table under it."""
+    """A heading, with a paragraph, pictures and a table under it.
+
+    Attributes:
+        marked: The positions of the rows to stress.
+        sentences: Those of the answer that belong here, and not at the top of the page.
+        explorer: The data of a map with controls, which takes the pictures' place if scripts run.
+    """
 
     title: str
     text: str = ""
     pictures: Sequence[Picture] = ()
     header: Sequence[str] = ()
     rows: Iterable[Sequence[object]] = ()
+    marked: Sequence[int] = ()
+    sentences: Sequence[Sentence] = ()
+    explorer: Mapping[str, object] | None = None
 
 
 class Report(NamedTuple):
-    """A page's parts, the pictures that are files too, and the sweep whose map can be hovered."""
+    """A page's parts, and the pictures that are files too.
+
+    Attributes:
+        mapped: The chart whose map can be hovered.
+        tiles: The labels and values of the few figures that head the page.
+    """
 
     parts: list[PagePart]
     files: dict[str, Picture]
-    mapped: Summary | None = None
+    mapped: Chart | None = None
+    tiles: Sequence[tuple[str, str]] = ()
 
 
 def render(title: str, answer: list[Sentence], report: Report, record: Mapping[str, object]) -> str:
     """`record` is the command's entry in the manifest."""
-    cells = report.mapped and _hover_cells(report.mapped)
+    moved = {line for part in report.parts for line in part.sentences}
     return _template("page.html").render(
-        title=title, answer=answer, parts=report.parts, record=record, cells=cells, cell=_cell
+        title=title,
+        answer=[line for line in answer if line not in moved],
+        parts=report.parts,
+        tiles=report.tiles,
+        record=record,
+        cells=report.mapped and _hover_cells(report.mapped),
     )
 
 
 def fragment(answer: list[Sentence], parts: list[PagePart]) -> str:
     """The same content without a page around it, for a notebook."""
-    return _template("content.html").render(answer=answer, parts=parts, cell=_cell)
+    return _template("content.html").render(answer=answer, parts=parts)
 
 
-def _hover_cells(summary: Summary) -> dict[str, object]:
+def _hover_cells(chart: Chart) -> dict[str, object]:
     """The map's cells, as the page's script reads them."""
-    raster = summary.raster
+    raster = chart.raster
     shown = sorted(columns.named(raster.worst), key=lambda c: not (c.threshold or c.scores))
-
-    def packed(values: np.ndarray, dtype: str) -> str:
-        with np.errstate(over="ignore"):
-            return base64.b64encode(values.astype(dtype).tobytes()).decode()
-
     return {
         "axes": [
             {"name": a.name, "low": a.low.tolist(), "high": a.high.tolist()} for a in raster.axes
         ],
-        "words": REGIONS,
-        "regions": packed(raster.regions, "u1") if "region" in summary.known else None,
-        "columns": [[c.name, packed(raster.worst[c.name], "<f4")] for c in shown[:_HOVER_COLUMNS]],
+        "words": chart.classes,
+        "regions": packed(raster.regions, "u1") if chart.classes else None,
+        "columns": [[c.label, packed(raster.worst[c.name], "<f4")] for c in shown[:_HOVER_COLUMNS]],
     }
 
 
 def _template(name: str) -> jinja2.Template:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
-    return jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True).get_template(name)
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return "" if value != value else f"{value:.6g}"
-    return "" if value is None else str(value)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    return environment.get_template(name, globals={"cell": cell_text})

@@ -1,6 +1,6 @@
 """What the answers are made of, for the terminal and the page alike."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,6 +53,27 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{digits}g}"
 
 
+def distinct(values: Sequence[float], digits: int = 4) -> list[str]:
+    """With the fewest digits, from `digits` up, that keep different values apart."""
+
+    def text(value: float) -> str:
+        is_whole = value % 1 == 0 and abs(value) < 1e6
+        return f"{value:.0f}" if is_whole else f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
+
+    while len(set(map(text, values))) < len(set(values)) and digits < 17:
+        digits += 1
+    return list(map(text, values))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(words: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
+
+
 def frequency(value: float, dt: float | None) -> str:
     return f"{float(f'{value:.3g}'):,g} {frequency_unit(dt)}"
 
@@ -61,13 +82,18 @@ def frequency_unit(dt: float | None) -> str:
     return "Hz" if dt else "cycles per sample"
 
 
-def uncertainty(space: Space) -> str:
-    """As in "all 3 plants and 20 draws". It is empty if there is nothing of the kind."""
-    counts = [f"{axis.count:,} {name}s" for name, axis in space.cases.items() if axis.count > 1]
-    counts += [f"{space.draws:,} draws"] * bool(space.randoms)
-    if len(counts) == 1 and counts[0].startswith("2 "):
-        return f"both {counts[0].removeprefix('2 ')}"
-    return f"all {' and '.join(counts)}" if counts else ""
+def uncertainty(space: Space, grids: Iterable[str] = ()) -> str:
+    """As in "all 3 plants and 20 draws", with these grid axes too. It is empty for one plant."""
+    nouns = {name: "horizons" if name == "horizon" else f"values of {name}" for name in grids}
+    counts = [f"{space.grids[name].count:,} {noun}" for name, noun in nouns.items()]
+    counts += [counted(axis.count, name) for name, axis in space.cases.items() if axis.count > 1]
+    counts += [counted(space.draws, "draw")] * (bool(space.randoms) and space.draws > 1)
+    one_draw = bool(space.randoms) and space.draws == 1
+    if not counts:
+        return "one random draw" * one_draw
+    is_pair = len(counts) == 1 and counts[0].startswith("2 ")
+    every = f"both {counts[0].removeprefix('2 ')}" if is_pair else f"all {listed(counts)}"
+    return every + " with one random draw" * one_draw
 
 
 def percent(count: int, total: int) -> str:

@@ -29,6 +29,7 @@ class Picture(NamedTuple):
     png: bytes
     caption: str = ""
     hover: Hover | None = None
+    width: int = 640  # at most, on a page
 
     @property
     def source(self) -> str:
@@ -72,7 +73,7 @@ def _of_panel(chart: Chart, panel: Panel, title: str) -> Picture:
     drawing, (ax,) = maps.map_figure(chart, title, [panel])
     png = style.png(drawing)
     hover = None if chart.scatter else _hover(chart, ax, panel.facet)
-    return Picture(png, ax.get_title().capitalize() or "The whole sweep", hover)
+    return Picture(png, ax.get_title() or "The whole sweep", hover)
 
 
 def _hover(chart: Chart, ax: Axes, panel: int) -> Hover:

@@ -1,10 +1,10 @@
 """The region table: which gains may I use?
 
 It has a row for each line of the sweep. For each test, `intervals` lists all the gains that pass.
-`from`, `to` and `cut_off` describe the longest interval, and a `brief` table omits the first two.
+`from`, `to` and `cut_off` describe the longest interval.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,19 +12,17 @@ from ilcjax.findings.intervals import intervals
 from ilcjax.findings.summary import FAILS, Summary
 from ilcjax.metrics.regions import REGIONS
 
-_PARTS = {False: ("from", "to", "cut_off", "intervals"), True: ("cut_off", "intervals")}
+_PARTS = ("from", "to", "cut_off", "intervals")
 
 
-def header(summary: Summary, brief: bool = False) -> list[str]:
-    by_test = [f"{test}_{part}" for test in _tests(summary) for part in _PARTS[brief]]
+def header(summary: Summary) -> list[str]:
+    by_test = [f"{test}_{part}" for test in _tests(summary) for part in _PARTS]
     return [*summary.others, "parameter", *by_test, *(f"share_{name}" for name in REGIONS)]
 
 
-def rows(
-    summary: Summary, lines: Iterable[int] | None = None, brief: bool = False
-) -> Iterator[list[object]]:
+def rows(summary: Summary) -> Iterator[list[object]]:
     grids = summary.space.grids
-    for line in range(len(summary.failures)) if lines is None else lines:
+    for line in range(len(summary.failures)):
         positions = np.unravel_index(line, summary.shape) if summary.shape else ()
         values = [
             grids[name].at(np.array(at)).item() for name, at in zip(summary.others, positions)
@@ -33,7 +31,7 @@ def rows(
         row.append(summary.gain)
         for test in _tests(summary):
             cells = _cells(summary, line, test)
-            row += [cells.get(part) for part in _PARTS[brief]]
+            row += [cells.get(part) for part in _PARTS]
         counts = summary.line_counts[line]
         yield row + ((counts / counts.sum()).tolist() if counts.any() else [None] * len(REGIONS))
 
@@ -46,7 +44,7 @@ def _cells(summary: Summary, line: int, test: str) -> dict[str, object]:
         return {"intervals": "none"}
     longest = max(found, key=lambda interval: interval.points)
     listed = " ".join(f"[{part.low:.10g} to {part.high:.10g}]" for part in found)
-    return dict(zip(_PARTS[False], (longest.low, longest.high, longest.cut_off, listed)))
+    return dict(zip(_PARTS, (longest.low, longest.high, longest.cut_off, listed)))
 
 
 def _tests(summary: Summary) -> list[str]:

@@ -4,33 +4,47 @@ import numpy as np
 
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
+from ilcjax.findings.design_map import design_map
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import Example, SweepFindings
+from ilcjax.findings.trade import trade_of
 from ilcjax.findings.tuning import TuningFindings
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.history import History
 from ilcjax.metrics.regions import REGIONS
-from ilcjax.report import lines, pictures, region_table
+from ilcjax.report import design_plots, lines, pictures, style, tables
 from ilcjax.report.chart import Chart, Mark
+from ilcjax.report.design_view import DesignView, Measure
 from ilcjax.report.page import PagePart, Report
-from ilcjax.report.phrases import MEANINGS, assignments, uncertainty
+from ilcjax.report.phrases import MEANINGS, assignments, number, uncertainty
+from ilcjax.report.pick_answer import covered, design_values, margin_text
 from ilcjax.report.pictures import ERRORS_CAPTION, Picture
+from ilcjax.report.sweep_answer import overview
 
-_TABLE_ROWS = 200
+_TABLE_ROWS, _FRONT_ROWS = 200, 10
 
 
 def of_sweep(findings: SweepFindings, title: str) -> Report:
-    summary = findings.summary
-    whole_map, panels = pictures.of_map(Chart.of(summary), title)
-    covered = uncertainty(summary.space) or "this plant"
-    parts, files = [_map_part(summary, panels), _region_part(summary, covered)], {}
+    summary, parts, files = findings.summary, [], {}
+    for name, part in (
+        ("designs.png", _designs_part(findings)),
+        ("trade.png", _trade_part(findings)),
+    ):
+        if part:
+            parts.append(part)
+            files[name] = part.pictures[0]
     if findings.frequencies:
         files["pick_frequency.png"] = pictures.of_gains(findings.frequencies)
-        parts.append(PagePart("Over frequency", "", list(files.values())))
+        parts.append(PagePart("Over frequency", "", [files["pick_frequency.png"]]))
+    chart = Chart.of(summary)
+    files["map.png"], panels = pictures.of_map(chart, title)
+    parts.append(_map_part(summary, panels)._replace(sentences=overview(findings)))
+    where = uncertainty(summary.space) or "this plant"
+    parts += _region_parts(summary, where, through_pick=findings.pick is not None)
     if findings.examples:
         parts.append(_examples_part(findings.examples, summary.space, findings.circumstances))
-    return Report(parts, {"map.png": whole_map} | files, summary)
+    return Report(parts, files, chart, _tiles(findings))
 
 
 def of_run(
@@ -41,7 +55,7 @@ def of_run(
     if frequencies:
         files["frequency.png"] = pictures.of_gains(frequencies)
         parts.append(PagePart("Over frequency", "", [files["frequency.png"]]))
-    return Report([*parts, PagePart("Figures", header=("name", "value"), rows=row.items())], files)
+    return Report([*parts, PagePart("Figures", "", [], *tables.of_figures(row, history))], files)
 
 
 def of_tuning(findings: TuningFindings, title: str) -> Report:
@@ -49,13 +63,14 @@ def of_tuning(findings: TuningFindings, title: str) -> Report:
     result, given = findings.tuning, findings.circumstances
     summary, point, before, after = findings.surroundings
     label = "tuned" if result.feasible else "nearest (not safe)"
-    whole_map, panels = pictures.of_map(Chart.of(summary, Mark(label, point)), title)
-    drawn, text, covered = summary.space.draws, "", "all samples"
+    chart = Chart.of(summary, Mark(label, point, "*" if result.feasible else "X"))
+    whole_map, panels = pictures.of_map(chart, title)
+    drawn, text, tried = summary.space.draws, "", "all samples"
     if drawn < result.rows:
         text = (
             f"Drawn for the {drawn} of {result.rows:,} samples that are worst at the marked point."
         )
-        covered = "the map's samples only, so others may fail"
+        tried = "the map's samples only, so others may fail"
     if len(point) > len(summary.space.grids):
         text += " The other tuned values are held there."
     norms = {"before: the nominal values": before.error_norm, f"after: {label}": after.error_norm}
@@ -64,29 +79,90 @@ def of_tuning(findings: TuningFindings, title: str) -> Report:
     where = f"On the worst sample: {assignments(result.worst)}. " if result.worst else ""
     parts = [
         _map_part(summary, panels, text),
-        _region_part(summary, covered),
+        *_region_parts(summary, tried, through_pick=False),
         PagePart("Before and after", where + _about_the_trials(given), [errors, spectra]),
     ]
     if findings.frequencies:
         parts.append(PagePart("Over frequency", "", [pictures.of_gains(findings.frequencies)]))
-    return Report(parts, {"tuned_map.png": whole_map, "tuning.png": errors}, summary)
+    return Report(parts, {"tuned_map.png": whole_map, "tuning.png": errors}, chart)
+
+
+def _tiles(findings: SweepFindings) -> list[tuple[str, str]]:
+    pick, designs = findings.pick, findings.summary.designs
+    if pick is None:
+        return []
+    tiles = list(design_values(designs, designs.leader).items())
+    if pick.margin is not None:
+        tiles.append(("margin, 1 − worst ‖M‖₂", margin_text(pick.margin)))
+    if len(pick.rms) == 2:
+        errors = f"{pick.rms['error_initial']:.3g} → {pick.rms['error_final']:.3g}"
+        tiles.append(("worst RMS error, first and last trial", errors))
+    return tiles
+
+
+def _designs_part(findings: SweepFindings) -> PagePart | None:
+    summary = findings.summary
+    if (cells := design_map(summary)) is None:
+        return None
+    view = DesignView.of(cells, findings.shape, findings.pick is not None, summary.known)
+    designs, drawing = summary.designs, design_plots.designs_figure(view)
+    text = f"Safe on {covered(summary)}: {designs.safe_count:,} of {designs.count:,} designs."
+    caption = f"The {view.measure.label} of the safe designs" if cells.score else "The safe designs"
+    picture = Picture(style.png(drawing), caption, width=round(100 * drawing.get_figwidth()))
+    text = f"{text} {view.thinning}".strip()
+    return PagePart("The safe designs", text, [picture], explorer=view.for_script())
+
+
+def _trade_part(findings: SweepFindings) -> PagePart | None:
+    designs = findings.summary.designs
+    if (trade := trade_of(designs)) is None:
+        return None
+    measure, count = Measure.of(designs.score, findings.shape), len(trade.front)
+    shown = trade.front[np.linspace(0, count - 1, min(count, _FRONT_ROWS)).round().astype(int)]
+    rows = [
+        [
+            *design_values(designs, index).values(),
+            margin_text(1 - designs.norms[index]),
+            number(designs.scores[index] * measure.factor, 3),
+        ]
+        for index in shown.tolist()
+    ]
+    text = (
+        "No design on the line is beaten in both error and margin. The pick heads the table, and "
+        "each row below it gives up some error for more margin."
+        if count > 1
+        else "Nothing is traded: the pick has both the least error and the most margin."
+    )
+    if len(trade.others) < designs.safe_count:
+        text += f" The dots are {len(trade.others):,} of the {designs.safe_count:,} safe designs."
+    png = style.png(design_plots.trade_figure(designs, trade, measure))
+    picture = Picture(png, "Each dot is a safe design")
+    header = [*designs.grids, "margin", measure.label] if count > 1 else []
+    return PagePart("Error against margin", text, [picture], header, rows, marked=[0])
 
 
 def _map_part(summary: Summary, panels: list[Picture], text: str = "") -> PagePart:
     present = [name for name, count in zip(REGIONS, summary.region_counts) if count]
     key = " ".join(f"{name.capitalize()}: {MEANINGS[name]}." for name in present)
-    return PagePart("Map", f"{text} {key} A cell shows the worst of its samples.".strip(), panels)
+    return PagePart(
+        "Where it converges", f"{text} {key} A cell shows the worst of its samples.".strip(), panels
+    )
 
 
-def _region_part(summary: Summary, covered: str) -> PagePart:
-    count = len(summary.failures)
-    shown = np.unique(np.linspace(0, count - 1, min(count, _TABLE_ROWS)).astype(int)).tolist()
-    text = f"Grid values that pass on {covered}. A cut-off interval may go on past the grid."
-    if len(shown) < count:
-        text += f" These are {len(shown)} of the {count:,} rows of regions.csv."
-    header = region_table.header(summary, brief=True)
-    rows = list(region_table.rows(summary, shown, brief=True))
-    return PagePart("Which gains may I use?", text, header=header, rows=rows)
+def _region_parts(summary: Summary, where: str, through_pick: bool) -> list[PagePart]:
+    if not (summary.gain and summary.tests):
+        return []
+    table, count = tables.of_regions(summary, _TABLE_ROWS, through_pick), len(summary.failures)
+    text = f"Grid values that pass on {where}."
+    if any(tables.CUT_OFF in cell for row in table.rows for cell in row):
+        text += f" At {tables.CUT_OFF} the grid ends, so the interval may go on."
+    if table.marked:
+        text += " The highlight goes through the pick."
+    if len(table.rows) < count:
+        text += f" These are {len(table.rows)} of the {count:,} rows of regions.csv."
+    is_gain = summary.gain in summary.design
+    title = f"Which values of {summary.gain} {'may I use' if is_gain else 'does it work on'}?"
+    return [PagePart(title, text, [], *table)]
 
 
 def _examples_part(examples: list[Example], space: Space, given: Circumstances) -> PagePart:

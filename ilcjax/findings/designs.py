@@ -1,0 +1,95 @@
+"""Each design of a sweep, judged by its worst sample.
+
+A design is one value of each axis that the user chooses. All else that varies is what it must be
+safe on: the plants, the cases, the draws, and the other grid axes, such as a mass or the horizon.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ilcjax.engine.space import Space
+from ilcjax.findings import arrays
+from ilcjax.metrics import columns, verdicts
+from ilcjax.metrics.column import Columns
+
+NOT_MONOTONIC, UNSAFE, NOT_CONVERGING = 1, 2, 4  # bits, each set if any one sample is so
+
+
+class Worst:
+    """The worst of the samples in each of `count` groups. What is unknown counts as infinite.
+
+    Attributes:
+        flaws: The bits above.
+        score: The column that ranks the groups, if the table has one.
+        scores, norms: Of that column, and of `norm2`. They stay zero if it is missing.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.flaws = arrays.zeros((count,), np.uint8)
+        self.scores, self.norms = arrays.zeros((count,), float), arrays.zeros((count,), float)
+        self.score: str | None = None
+        self.has_norms = False
+
+    def add(self, group: np.ndarray, chunk: Columns) -> None:
+        """The chunk must have its verdicts."""
+        monotonic = chunk.get("monotonic", np.zeros(len(group), bool))
+        self.flaws[group[~monotonic]] |= NOT_MONOTONIC
+        self.flaws[group[~verdicts.is_safe(chunk)]] |= UNSAFE
+        self.flaws[group[~chunk.get("converges", monotonic)]] |= NOT_CONVERGING
+        scores = [column.name for column in columns.named(chunk) if column.scores]
+        self.score = scores[-1] if scores else None  # the trials' error says more than a norm
+        self.has_norms = "norm2" in chunk
+        for name, worst in ((self.score, self.scores), ("norm2", self.norms)):
+            if name in chunk:
+                np.maximum.at(worst, group, np.where(np.isnan(chunk[name]), np.inf, chunk[name]))
+
+
+class Designs(Worst):
+    """The groups are the product of the axes in `names`. Without any there is just one design."""
+
+    def __init__(self, space: Space, names: list[str]) -> None:
+        self.grids = {name: space.grids[name] for name in names}
+        self.count = math.prod(grid.count for grid in self.grids.values())
+        super().__init__(self.count)
+
+    def add(self, group: np.ndarray, chunk: Columns) -> None:
+        super().add(group, chunk)
+        for cached in ("safe_count", "leader"):
+            vars(self).pop(cached, None)
+
+    def positions(self, index: int) -> dict[str, int]:
+        at = np.unravel_index(index, [grid.count for grid in self.grids.values()])
+        return dict(zip(self.grids, map(int, at)))
+
+    def values(self, index: int) -> dict[str, float]:
+        positions = self.positions(index).items()
+        return {name: self.grids[name].at(np.array(at)).item() for name, at in positions}
+
+    def safe(self, block: slice) -> np.ndarray:
+        return (self.flaws[block] & UNSAFE == 0) & np.isfinite(self.scores[block])
+
+    @cached_property
+    def safe_count(self) -> int:
+        return sum(int(self.safe(block).sum()) for block in arrays.blocks(self.count))
+
+    @cached_property
+    def leader(self) -> int:
+        """The safe design of least score; else one that converges, or any, of least norm."""
+        return min(self._leader_of(block) for block in arrays.blocks(self.count))[-1]
+
+    @property
+    def best(self) -> int | None:
+        """The leader, if it is safe and no other safe design is left unranked."""
+        return self.leader if self.safe_count == 1 or (self.safe_count and self.score) else None
+
+    def _leader_of(self, block: slice) -> tuple[int, float, float, int]:
+        safe, norms = self.safe(block), self.norms[block]
+        levels = np.where(safe, 0, np.where(self.flaws[block] & NOT_CONVERGING, 2, 1))
+        keys = (levels, np.where(safe, self.scores[block], 0), norms)
+        tied = np.arange(len(safe))
+        for key in keys:
+            tied = tied[key[tied] == key[tied].min()]
+        at = int(tied[0 if self.score else len(tied) // 2])
+        return int(levels[at]), float(keys[1][at]), float(norms[at]), block.start + at

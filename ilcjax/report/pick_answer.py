@@ -1,0 +1,211 @@
+"""A sweep's pick: in words, and as best.json."""
+
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.findings.designs import Designs
+from ilcjax.findings.pick import Pick
+from ilcjax.findings.summary import Summary
+from ilcjax.findings.sweep import SweepFindings
+from ilcjax.metrics.columns import COLUMNS
+from ilcjax.report.frequency_answer import frequency_answer
+from ilcjax.report.phrases import (
+    Sentence,
+    assignments,
+    counted,
+    listed,
+    number,
+    percent,
+    plain,
+    uncertainty,
+)
+
+_OF_A_STEP = 1e-3  # of the grid, by which a printed value may differ from the true one
+_LEAST_MARGIN = 1e-9
+
+
+class Origin(NamedTuple):
+    """How a sweep was asked for.
+
+    Attributes:
+        study: As the command line named it.
+        settings: Its `--set` values.
+        fixed: The design's parameters that are not swept.
+    """
+
+    study: str
+    settings: Mapping[str, float | str]
+    fixed: Mapping[str, object]
+
+
+def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
+    summary, pick, view = findings.summary, findings.pick, findings.frequencies
+    if pick is None:
+        lines = [_no_pick(summary), *plain(_worst_case(summary))]
+        return lines + frequency_answer(view, fit_is_safe=summary.designs.safe_count > 0)
+    lines = plain([_headline(summary, pick, origin), _margin(summary, pick)])
+    lines += _errors(findings, pick) + plain(_limit(summary, pick))
+    lines += frequency_answer(view and view._replace(design={}), fit_is_safe=True)
+    if pick.edges:
+        ends = listed([f"the {end} {name}" for name, end in pick.edges.items()])
+        text = f"the pick is on the grid's edge, at {ends}. A better design may lie beyond it."
+        lines.append(Sentence(f"Warning: {text}", "stressed"))  # it belongs beside the pick
+    return [
+        *lines,
+        Sentence(f"{_what_to_verify(summary)}: {verify_command(summary, pick, origin)}"),
+    ]
+
+
+def best_record(findings: SweepFindings, pick: Pick, origin: Origin) -> dict[str, object]:
+    """What best.json holds. A figure that is not known is left out."""
+    summary, view = findings.summary, findings.frequencies
+    record: dict[str, object] = {"parameters": _exact(pick.values), **pick.worst}
+    record |= {f"{name}_rms": pick.rms[name] for name in sorted(pick.rms, reverse=True)}
+    record |= {"on_edge": list(pick.edges), "monotonic": pick.monotonic, "ranked_by": pick.score}
+    if pick.margin is not None:
+        record |= {"margin": pick.margin, "limiting": _exact(_limiting_plant(summary, pick))}
+    if view:
+        record["frequency_peak"] = view.peak.frequency
+    return record | {
+        "fixed": origin.fixed,
+        "samples": summary.samples_per_design,
+        "verify": verify_command(summary, pick, origin),
+    }
+
+
+def verify_command(summary: Summary, pick: Pick, origin: Origin) -> str:
+    """`verify` holds a grid axis at one value, so it is given the one that limits the design."""
+    held = {name: pick.limiting[name] for name in summary.conditions}
+    words = ["ilcjax", "verify", origin.study]
+    for name, value in {**origin.settings, **pick.values, **held}.items():
+        words += ["--set", f"{name}={value if isinstance(value, str) else f'{value:.12g}'}"]
+    # In the sweep's own folder, the page of `verify` would replace the sweep's.
+    return shlex.join([*words, "-o", f"{Path(origin.study).stem}-verified"])
+
+
+def design_values(designs: Designs, index: int) -> dict[str, str]:
+    """With enough digits that a reader who copies them does not get a neighbouring design."""
+    found = {}
+    for name, position in designs.positions(index).items():
+        grid = designs.grids[name]
+        value = grid.at(np.array(position)).item()
+        around = np.clip([position - 1, position + 1], 0, grid.count - 1)
+        gaps = np.abs((grid.all() if grid.kind == "values" else grid.at(around)) - value)
+        slack = _OF_A_STEP * gaps[gaps > 0].min(initial=np.inf)
+        texts = (f"{value:.{digits}g}" for digits in range(4 if value % 1 else 6, 18))
+        found[name] = next(text for text in texts if abs(float(text) - value) <= slack)
+    return found
+
+
+def covered(summary: Summary) -> str:
+    """What a design was tried on."""
+    return uncertainty(summary.space, summary.conditions) or "this plant"
+
+
+def margin_text(margin: float) -> str:
+    return f"{margin:.3g}" if margin >= _LEAST_MARGIN else "none"
+
+
+def _headline(summary: Summary, pick: Pick, origin: Origin) -> str:
+    safe = "monotonic" if pick.monotonic else "never growing"
+    score = f" (worst {COLUMNS[s].label} {number(pick.worst[s], 4)})" if (s := pick.score) else ""
+    if not pick.values:
+        return f"The design is fixed{_at(origin.fixed)}, and is {safe} throughout{score}."
+    values = assignments(design_values(summary.designs, summary.designs.leader))
+    return f"Best on the grid, {safe} throughout: {values}{score}."
+
+
+def _at(values: Mapping[str, object]) -> str:
+    return f" at {assignments(values)}" if values else ""
+
+
+def _margin(summary: Summary, pick: Pick) -> str:
+    holds = f"That holds on {covered(summary)}"
+    if pick.margin is None:
+        return f"{holds}. For its margin, add norm2 to the metrics."
+    if pick.margin < _LEAST_MARGIN:
+        return f"{holds}, with no margin: the worst ‖M‖₂ is 1 to nine digits."
+    norm = number(pick.worst["norm2"], 4)
+    return f"{holds}, with a margin of {margin_text(pick.margin)}: the worst ‖M‖₂ is {norm}."
+
+
+def _errors(findings: SweepFindings, pick: Pick) -> list[Sentence]:
+    first, last = pick.rms.get("error_initial"), pick.rms.get("error_final")
+    if first is None or last is None:
+        return []
+    start = f"{counted(findings.shape.trials or 0, 'trial')} the worst RMS error"
+    change = f"from {first:.3g} to {last:.3g}, in the output's units"
+    if last < first:
+        return [Sentence(f"In {start} falls {change}.")]
+    return [Sentence(f"Warning: in {start} does not fall: it goes {change}.", "stressed")]
+
+
+def _limiting_plant(summary: Summary, pick: Pick) -> dict[str, float | str]:
+    names = [*summary.space.cases, *summary.conditions, *summary.space.randoms]
+    return summary.space.labelled({name: pick.limiting[name] for name in names})
+
+
+def _limit(summary: Summary, pick: Pick) -> list[str]:
+    space = summary.space
+    if pick.margin is None or summary.samples_per_design == 1:
+        return []
+    values = {n: v for n, v in _limiting_plant(summary, pick).items() if n not in space.cases}
+    case = space.case_name(pick.limiting) or "the sample"
+    return [f"That design is limited by {case}{_at(values)}."]
+
+
+def _what_to_verify(summary: Summary) -> str:
+    if summary.space.randoms:
+        held = f", at the limiting {listed(summary.conditions)}" if summary.conditions else ""
+        return f"A plant that was not drawn may be worse. To search the whole uncertainty{held}"
+    if between := [name for name in summary.conditions if name != "horizon"]:
+        return (
+            f"Only the grid's values of {listed(between)} were tried; verify searches a whole "
+            "range if it is given as uniform. To check the limiting sample"
+        )
+    return "To check this design by itself"
+
+
+def _no_pick(summary: Summary) -> Sentence:
+    designs, where = summary.designs, covered(summary)
+    if summary.gains_are_drawn:
+        return Sentence("No design is picked, as the gains are drawn at random and not on a grid.")
+    if not {"monotonic", "never_grows"} & summary.known:
+        return Sentence("No design is picked, as that needs norm2 among the metrics.")
+    if designs.safe_count:
+        return Sentence(
+            f"{designs.safe_count:,} of {designs.count:,} designs are monotonic on {where}. "
+            "To pick the best, add norm2 or error_final to the metrics."
+        )
+    norm = float(designs.norms[designs.leader])
+    worst = f"its worst ‖M‖₂ is {number(norm, 4)}" if 0 < norm < np.inf else ""
+    if not summary.design:
+        text = f"The design is fixed, and is not shown to be monotonic on {where}"
+        return Sentence(f"{text}: {worst}." if worst else f"{text}.", "stressed")
+    text = f"No design on the grid is shown to be monotonic on {where}, so none is picked."
+    if worst:
+        values = assignments(design_values(designs, designs.leader))
+        text += f" The nearest, which is not safe, is {values}: {worst}."
+    return Sentence(text, "stressed")
+
+
+def _worst_case(summary: Summary) -> list[str]:
+    space, unsafe = summary.space, summary.unsafe_by_case
+    if len(unsafe) < 2 or not unsafe.any():
+        return []
+    worst = space.case_name(space.point(int(unsafe.argmax()) * space.draws))
+    fails = "are not monotonic" if summary.safety_test == "monotonic" else "do not converge"
+    share = percent(int(unsafe.max()), space.size // len(unsafe))
+    return [f"The limit is set by {worst}: {share} of its samples {fails}."]
+
+
+def _exact(values: Mapping[str, float | str]) -> dict[str, float | str]:
+    """Whole numbers as integers, so that a lead can be used as it is read."""
+    return {
+        name: int(value) if isinstance(value, float) and value.is_integer() else value
+        for name, value in values.items()
+    }
