@@ -11,6 +11,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from ilcjax.plants import sampling
@@ -44,13 +45,23 @@ def follow(program: Jaxpr | ClosedJaxpr, inputs: Sequence[Entries]) -> list[Entr
     def read(atom: Var | Literal) -> Entries:
         return _constant(atom.val) if isinstance(atom, Literal) else found[atom]
 
-    for step in jaxpr.eqns:
+    for step in _needed(jaxpr):
         results = _results(step, [read(atom) for atom in step.invars])
         for variable, (degrees, values) in zip(step.outvars, results, strict=True):
             shape = getattr(variable.aval, "shape", ())
             values = None if values is None else np.broadcast_to(values, shape)
             found[variable] = Entries(np.broadcast_to(degrees, shape), values)
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """The steps that lead to an output."""
+    wanted, steps = set(map(id, jaxpr.outvars)), []
+    for step in reversed(jaxpr.eqns):
+        if not wanted.isdisjoint(map(id, step.outvars)):
+            wanted.update(map(id, step.invars))
+            steps.append(step)
+    return steps[::-1]
 
 
 def _constant(value: object) -> Entries:
@@ -90,7 +101,7 @@ def _results(step: JaxprEqn, inputs: list[Entries]) -> list[Entries]:
         return all_of(CONSTANT)
     if name in _CONTROL:
         return _CONTROL[name](step, inputs) or all_of(ANY)
-    if name in LINEAR and _are_constant(inputs[i] for i in _others(LINEAR[name], len(inputs))):
+    if _is_linear(step, inputs):
         return all_of(highest)
     if name == "is_finite":  # what is affine and finite at both ends is finite between them
         return all_of(CONSTANT if highest == AFFINE else ANY)
@@ -101,8 +112,12 @@ def _several(result: np.ndarray | list[np.ndarray]) -> list[np.ndarray]:
     return result if isinstance(result, list) else [result]
 
 
-def _others(positions: tuple[int, ...], count: int) -> set[int]:
-    return set(range(count)) - set(positions)
+def _is_linear(step: JaxprEqn, inputs: list[Entries]) -> bool:
+    name = step.primitive.name
+    applied = step.params.get("update_jaxpr") if name == "scatter" else None  # by `.at[].apply`
+    if name not in LINEAR or (applied is not None and applied.eqns):
+        return False
+    return _are_constant(one for place, one in enumerate(inputs) if place not in LINEAR[name])
 
 
 def _are_constant(entries: Iterable[Entries]) -> bool:
@@ -196,10 +211,16 @@ def _settled(
 
 
 def _scan(step: JaxprEqn, inputs: list[Entries]) -> list[Entries]:
-    fixed = step.params["num_consts"]
-    stacked = fixed + step.params["num_carry"]
+    """Its inputs are fixed, carried and stacked. Only stacked ones lose an axis in the body."""
+    body = step.params["jaxpr"]
+    stacked = _unstacked(step.invars, body.in_avals)
+    fixed = stacked - _unstacked(step.outvars, body.out_avals)
     slices = [Entries(one.degrees.max(0, initial=ZERO)) for one in inputs[stacked:]]
-    return _settled(step.params["jaxpr"], inputs[:fixed], inputs[fixed:stacked], slices)
+    return _settled(body, inputs[:fixed], inputs[fixed:stacked], slices)
+
+
+def _unstacked(outside: Sequence[Var | Literal], inside: Sequence[ShapedArray]) -> int:
+    return sum(getattr(atom.aval, "shape", ()) == own.shape for atom, own in zip(outside, inside))
 
 
 def _while(step: JaxprEqn, inputs: list[Entries]) -> list[Entries] | None:

@@ -34,26 +34,30 @@ def not_shown_affine(job: Job, names: Sequence[str]) -> list[str]:
                 for other in sorted(nominal)  # as JAX orders a dict
             ]
             try:
-                faults, *outputs = follow(program, inputs)
-            except (KeyError, TypeError, AttributeError):  # a later JAX may word its steps anew
+                fixed, *outputs = follow(program, inputs)
+            except (LookupError, TypeError, ValueError, AttributeError):  # a later JAX's steps
                 doubted.add(name)
                 continue
-            if faults.highest > CONSTANT or any(one.highest > AFFINE for one in outputs):
+            if fixed.highest > CONSTANT or any(one.highest > AFFINE for one in outputs):
                 doubted.add(name)
     return [name for name in names if name in doubted]
 
 
 def _claims(template: ProblemTemplate, structure: Structure, values: Values) -> list[Array]:
-    """The faults, which must not change inside the box, and then what must be affine."""
+    """What must not change inside the box, such as the faults, and then what must be affine."""
     lifted = template.lifted(structure, values)
-    faults = jnp.array([lifted.plant.fault.code, lifted.rule.fault.code])
-    operators = [lifted.iteration_map()]
+    fixed = [lifted.plant.fault.code, lifted.rule.fault.code]
+    if lifted.rule.coefficient_count:  # its map is affine in G, but holds a test of round-off
+        fixed += jax.tree.leaves(lifted.rule)
+        operators = [lifted.plant.G]
+    else:
+        operators = [lifted.iteration_map()]
     # M leaves out the Markov parameters before the relative degree. If those are affine too, they
     # are zero everywhere because they are at the corners.
     plant, window = template.problem(structure, values).plant, lifted.window
     if plant.least_degree < window.degree:
         operators.append(plant.lift(window._replace(degree=plant.least_degree)).G)
-    return [faults, *map(_on_any_signal, operators)]
+    return [jnp.concatenate([jnp.ravel(part) for part in fixed], dtype=float), *map(_on_any_signal, operators)]
 
 
 def _on_any_signal(operator: Operator) -> Array:
