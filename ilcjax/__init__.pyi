@@ -17,7 +17,6 @@ from .analysis.weighted import lambda_max as lambda_max
 from .analysis.weighted import lambda_norm as lambda_norm
 from .analysis.weighted import signal_lambda_norm as signal_lambda_norm
 from .api.batch import sweep as sweep
-from .api.batch import tune as tune
 from .api.fitting import FittedPlant as FittedPlant
 from .api.fitting import fit as fit
 from .api.plant_files import read_plant as read_plant
@@ -28,6 +27,7 @@ from .api.single import Run as Run
 from .api.single import analyse as analyse
 from .api.single import run as run
 from .api.stepping import next_input as next_input
+from .api.tuning import tune as tune
 from .api.verifying import Verification as Verification
 from .api.verifying import verify as verify
 from .api.views import plot_errors as plot_errors

@@ -1,4 +1,4 @@
-"""Sweeping and tuning a user's function of parameters."""
+"""Sweeping a user's function of parameters."""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -10,18 +10,14 @@ import pyarrow as pa
 from ilcjax.api.progress import announce, progress_bar
 from ilcjax.api.single import warn_of_assumptions
 from ilcjax.core import size_limits
-from ilcjax.core.errors import ConvergenceWarning, InputError
+from ilcjax.core.errors import ConvergenceWarning
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
 from ilcjax.problem.definition import Problem
 from ilcjax.report.frequency_answer import lines_differ
-from ilcjax.tuning.landscape import Landscape
-from ilcjax.tuning.outcome import Options, Tuning, expected_rows, find
-from ilcjax.tuning.search import STAGES
 
 if TYPE_CHECKING:
-    import optax
     import pandas as pd
     from distributed import Client
 
@@ -101,83 +97,6 @@ def sweep(
     return frame
 
 
-def tune(
-    build: Callable[..., Problem],
-    parameters: Mapping[str, object],
-    *,
-    objective: str = "final-error",
-    over: str = "worst",
-    monotonic: bool = True,
-    optimizer: "optax.GradientTransformation | None" = None,
-    starts: int = 4,
-    steps: int = 100,
-    draws: int = 100,
-    seed: int = 0,
-    device: str | None = None,
-    progress: bool = False,
-) -> Tuning:
-    """Choose the `tunable` parameters that minimise an objective, among the safe ones.
-
-    By default it minimises the largest final ‖e‖₂ over the sweep of the other parameters, subject
-    to ‖M‖₂ < 1 on every row of that sweep. It starts from a coarse sweep, and descends by gradient.
-
-    Args:
-        build: Makes a `Problem`, as for `sweep`.
-        parameters: As for `sweep`, with at least one `tunable`.
-        objective: "final-error" or "norm2".
-        over: "worst" or "mean", over the sweep's rows.
-        monotonic: Require ‖M‖₂ < 1 on every row. If False, the gains must still converge.
-        optimizer: Any optax optimiser. It moves angles that span each value's bounds in π. The
-            default is L-BFGS with a line search.
-        starts: How many points of the coarse sweep to descend from.
-        steps: The most steps in each stage of the descent.
-        draws: How many times the random axes are drawn.
-        seed: Picks the draws.
-        device: "cpu" or "gpu". By default, JAX's own choice.
-        progress: Whether to show a progress bar, and to say so if the wait will be long.
-
-    Returns:
-        The tuned values, and how they did. Check `feasible` before using them.
-
-    Examples:
-        The best gain for a static plant whose own gain is 1 or 3 is 2/(1 + 3).
-
-        >>> import ilcjax as ilc
-        >>> def build(gain, b):
-        ...     return ilc.Problem(ilc.transfer_function([b]), ilc.laws.d(gain), horizon=5)
-        >>> best = ilc.tune(build, {"gain": ilc.tunable(0, 2), "b": [1, 3]}, objective="norm2")
-        >>> round(best.parameters["gain"], 3), round(best.norm2, 3)
-        (0.5, 0.5)
-
-    References:
-        Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods".
-    """
-    options = Options(objective, over, monotonic, starts, steps, optimizer).checked()
-    with landscape_of(build, Space.of(parameters, draws, seed), options, device) as landscape:
-        warn_of_assumptions(landscape.job.assumptions())
-        return search(landscape, options, progress)[0]
-
-
 def _warn_if_lines_differ(count: int) -> None:
     if count:
         warnings.warn(lines_differ(count), ConvergenceWarning, stacklevel=3)
-
-
-def landscape_of(
-    build: Callable[..., Problem], space: Space, options: Options, device: str | None
-) -> Landscape:
-    if not space.tunables:
-        raise InputError(
-            "none is marked for tuning; give one as { tune = [low, high] }", "parameters"
-        )
-    size_limits.require_within(
-        space.size, size_limits.TUNING_SAMPLES, "for tuning, the number of samples", "parameters"
-    )
-    return Landscape(build, space, options.column, options.monotonic, device)
-
-
-def search(landscape: Landscape, options: Options, progress: bool) -> tuple[Tuning, np.ndarray]:
-    if progress:
-        announce("This tuning", landscape.job.forecast(expected_rows(landscape, options)))
-    with progress_bar("Tuning", STAGES, progress) as bar:
-        return find(landscape, options, bar.update)

@@ -23,7 +23,10 @@ class Bar:
     def reach(self, position: float) -> None:
         """Move to a position, without counting the way there as speed."""
 
-    def update(self, position: float) -> None:
+    def show(self, position: float) -> None:
+        """For a position that says too little about the time left to be worth a line in a log."""
+
+    def say(self, line: str) -> None:
         pass
 
 
@@ -37,8 +40,11 @@ class _Drawn(Bar):
     def reach(self, position: float) -> None:
         self._display.reset(self._task, completed=position)  # type: ignore[arg-type]
 
-    def update(self, position: float) -> None:
+    def show(self, position: float) -> None:
         self._display.update(self._task, completed=position)
+
+    def say(self, line: str) -> None:
+        self._display.console.print(line, markup=False, highlight=False, emoji=False)
 
 
 class _Logged(Bar):
@@ -51,12 +57,15 @@ class _Logged(Bar):
 
     def advance(self, amount: int) -> None:
         with self._lock:
-            self.update(self._position + amount)
+            self._move_to(self._position + amount)
 
     def reach(self, position: float) -> None:
         self._position = position
 
-    def update(self, position: float) -> None:
+    def say(self, line: str) -> None:
+        _say(line)
+
+    def _move_to(self, position: float) -> None:
         now, self._position = time.monotonic(), position
         if self._first is None:
             self._first, self._due = (now, position), now + _FIRST_LINE_SECONDS

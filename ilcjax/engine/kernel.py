@@ -13,6 +13,7 @@ from jax import Array
 
 from ilcjax.core.aliases import PyTree
 from ilcjax.engine import compiled, devices, fingerprints, signatures
+from ilcjax.engine.compiled import Result
 from ilcjax.engine.sizing import workload
 from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
@@ -103,8 +104,14 @@ class Kernel:
             return function(self._lifted(values), *more)
 
         shapes = self._arguments(())
-        code = compiled.remembered((self._fingerprint, name), device, at, shapes, *more)
+        code = self.remembered(name, device, at, shapes, *more)
         return cast(Columns, code({key: np.asarray(point[key], float) for key in shapes}, *more))
+
+    def remembered(
+        self, name: str, device: jax.Device, function: Callable[..., Result], *arguments: PyTree
+    ) -> compiled.Compiled[Result]:
+        """A function of this structure's problems, compiled. `name` must say which it is."""
+        return compiled.remembered((self._fingerprint, name), device, function, *arguments)
 
     def signature(self) -> signatures.Signature:
         """What the user's function makes now, whatever this process's device."""

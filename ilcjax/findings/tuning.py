@@ -11,11 +11,14 @@ from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import over_frequency
 from ilcjax.metrics.history import History
-from ilcjax.tuning.landscape import TUNED, Landscape
-from ilcjax.tuning.outcome import Options, Tuning
+from ilcjax.tuning.box import TUNED
+from ilcjax.tuning.landscape import Landscape
+from ilcjax.tuning.options import Options
+from ilcjax.tuning.outcome import Outcome, Tuning
 
 _MAP_SECONDS = 3.0
 _MAP_ROWS = 6
+_AT_BOUND = 1e-5
 _LEAST_POINTS, _MOST_POINTS = 12, {1: 800, 2: 100}  # along an axis, by the number of axes
 
 
@@ -36,38 +39,56 @@ class Surroundings(NamedTuple):
 
 
 class TuningFindings(NamedTuple):
-    """`limiting_case` names the plant and case with the largest norm, if there are several."""
+    """The result, and what is needed to put it in words and pictures.
+
+    Attributes:
+        unbounded: Whether some parameter is normal, so that draws may fall outside the box.
+        on_bounds: The tuned numbers that have ended on a bound other than 0.
+    """
 
     tuning: Tuning
     options: Options
     circumstances: Circumstances
     surroundings: Surroundings | None
-    limiting_case: str
     frequencies: FrequencyView | None
+    unbounded: bool
+    interrupted: bool
+    on_bounds: list[str]
 
 
-def of_tuning(
-    landscape: Landscape, options: Options, tuning: Tuning, point: np.ndarray, with_map: bool
-) -> TuningFindings:
-    """`point` holds the tuned values as one vector."""
-    job, box, surroundings = landscape.job, landscape.box, None
+def of_tuning(landscape: Landscape, outcome: Outcome, with_map: bool) -> TuningFindings:
+    job, box, (tuning, design, interrupted) = landscape.job, landscape.box, outcome
+    point, choice = np.split(design, [box.size])
+    surroundings = frequencies = None
     if with_map:
         worst = job.space.unlabelled(tuning.worst)
-        before, after = (job.history({**worst, TUNED: at}) for at in (box.nominal, point))
-        labelled = dict(zip(box.labels, point.tolist()))
-        surroundings = Surroundings(_sweep_around(landscape, point), labelled, before, after)
-    space, limiting = job.space, job.space.unlabelled(tuning.limiting)
-    case = space.case_name(limiting) if space.repeats > space.draws else ""
-    frequencies = None
+        nominal = np.append(box.nominal, [job.template.nominal[n] for n in landscape.choice_names])
+        before, after = (job.history(worst | landscape.settings(at)) for at in (nominal, design))
+        labelled = dict(zip(landscape.labels, design.tolist()))
+        surroundings = Surroundings(_sweep_around(landscape, design), labelled, before, after)
     if with_map or job.template.measured:
-        frequencies = over_frequency(job, {}, limiting, {TUNED: point})
-    return TuningFindings(tuning, options, job.circumstances(), surroundings, case, frequencies)
+        chosen = dict(zip(landscape.choice_names, choice.tolist()))
+        limiting = job.space.unlabelled(tuning.limiting) | chosen
+        frequencies = over_frequency(job, chosen, limiting, {TUNED: point})
+    unbounded = any(axis.kind == "normal" for axis in landscape.space.randoms.values())
+    share = box.to_unit(point)
+    ends = (share < _AT_BOUND) & (box.low != 0) | (share > 1 - _AT_BOUND) & (box.high != 0)
+    return TuningFindings(
+        tuning,
+        landscape.options,
+        job.circumstances(),
+        surroundings,
+        frequencies,
+        unbounded,
+        interrupted,
+        [label for label, at_end in zip(box.labels, ends) if at_end],
+    )
 
 
 def _sweep_around(landscape: Landscape, point: np.ndarray) -> Summary:
-    box, size = landscape.box, landscape.space.size
+    box, size = landscape.box, landscape.row_count
     heights = landscape.heights(point[None], np.arange(size))
-    worst = [np.argsort(part[0])[-_MAP_ROWS // 2 :] for part in heights]
+    worst = [np.argsort(part[0])[-_MAP_ROWS // 2 :] for part in (heights.objective, heights.excess)]
     rows = np.arange(size) if size <= _MAP_ROWS else np.unique(worst)
     radius = "rho" if landscape.job.is_causal else "converges"  # only then is its value cheap
     job = landscape.job_for((radius, "norm2", "region"), small=False)
@@ -78,8 +99,10 @@ def _sweep_around(landscape: Landscape, point: np.ndarray) -> Summary:
         box.labels[i]: (parameters.geomspace if box.logarithmic[i] else parameters.linspace)(
             box.low[i], box.high[i], count
         )
-        for i in range(shown)
+        for i in range(min(shown, box.size))
     }
+    for name, column in zip(landscape.choice_names[: shown - len(axes)], landscape.choices.T):
+        axes[name] = parameters.values(np.unique(column))
     grid = Space(axes, 1, 0)
     values = grid.values(np.arange(grid.size))
     points = np.tile(point, (grid.size, 1))

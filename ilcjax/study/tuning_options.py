@@ -4,7 +4,7 @@ from typing import NotRequired, TypedDict, cast
 
 from ilcjax.study.section import Section
 
-_NUMBERS = ("starts", "steps")
+_NUMBERS = ("starts", "steps", "input_max", "margin")
 
 
 class TuningOptions(TypedDict):

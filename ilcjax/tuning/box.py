@@ -6,6 +6,8 @@ import numpy as np
 from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.engine.parameters import Tunable
 
+TUNED = "tuned values"  # the name under which a job takes that vector
+
 # Positive bounds further apart than this are searched in the logarithm.
 _LOG_RATIO = 30
 
@@ -14,6 +16,7 @@ class Box:
     """The bounds of the tuned values.
 
     Attributes:
+        names: The tuned parameters.
         low, high, nominal: Vectors, with an entry for each tuned number.
         labels: Each entry's name, such as `gain[3]`.
         leaf_of: Which array each entry belongs to.
@@ -22,24 +25,17 @@ class Box:
 
     def __init__(self, tunables: dict[str, Tunable]) -> None:
         nominal = {name: tunable.nominal for name, tunable in tunables.items()}
-        self._names = list(tunables)
+        self.names = list(tunables)
         paths, self._structure = jax.tree.flatten_with_path(list(nominal.values()))
         self._shapes = [leaf.shape for _, leaf in paths]
-        self.low, self.high, start = (
-            np.concatenate(
-                [
-                    np.ravel(x)
-                    for x in jax.tree.leaves([getattr(t, part) for t in tunables.values()])
-                ]
-            )
+        self.low, self.high, self.nominal = (
+            _joined([getattr(tunable, part) for tunable in tunables.values()])
             for part in ("low", "high", "nominal")
         )
-        self.nominal = start
+        self.size = len(self.nominal)
         self.leaf_of = np.repeat(np.arange(len(paths)), [leaf.size for _, leaf in paths])
         self.labels = [
-            self._names[path[0].idx]
-            + jax.tree_util.keystr(path[1:])
-            + (str(list(at)) if at else "")
+            self.names[path[0].idx] + jax.tree_util.keystr(path[1:]) + (str(list(at)) if at else "")
             for path, leaf in paths
             for at in np.ndindex(leaf.shape)
         ]
@@ -53,7 +49,7 @@ class Box:
             vector[start:end].reshape(shape)
             for start, end, shape in zip([0, *ends], ends, self._shapes)
         ]
-        return dict(zip(self._names, jax.tree.unflatten(self._structure, leaves)))
+        return dict(zip(self.names, jax.tree.unflatten(self._structure, leaves)))
 
     def from_unit(self, unit: np.ndarray) -> np.ndarray:
         scaled = self._origin + unit * self._span
@@ -74,3 +70,7 @@ class Box:
 
     def _scaled(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values)
+
+
+def _joined(trees: list[PyTree]) -> np.ndarray:
+    return np.concatenate([[], *map(np.ravel, jax.tree.leaves(trees))])

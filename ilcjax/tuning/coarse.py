@@ -7,15 +7,24 @@ import numpy as np
 from ilcjax.tuning.box import Box
 
 _ZOOMS = 3
+PASSES = 2 + _ZOOMS  # each of `number` points
+_FEWEST = 8
+NEIGHBOURLY = 0.03  # points whose angles are all this near count as one
+
+
+def affordable(box: Box, points: float) -> int:
+    """The `number` with which a sweep tries about so many points, or all that it has use for."""
+    return int(np.clip(points / PASSES, _FEWEST, 32 * min(box.size + 1, 6)))
 
 
 def starting_points(
-    box: Box, order: Callable[[np.ndarray], np.ndarray], count: int, seed: int
+    box: Box, order: Callable[[np.ndarray], np.ndarray], count: int, number: int, seed: int
 ) -> np.ndarray:
     """The best points that are not neighbours. `order` gives each point a key; lower is better."""
+    if not box.size:
+        return box.nominal[None]
     random = np.random.default_rng(seed)
-    size, leaves = len(box.nominal), box.leaf_of[-1] + 1
-    number = 32 * min(size + 1, 6)
+    size, leaves = box.size, box.leaf_of[-1] + 1
 
     def stratified(width: int) -> np.ndarray:
         strata = random.permuted(np.tile(np.arange(number)[:, None], width), axis=0)
@@ -47,7 +56,7 @@ def _leaders(box: Box, points: np.ndarray, keys: np.ndarray, count: int) -> np.n
     angles = box.to_angles(points)
     chosen: list[int] = []
     for index in np.argsort(keys, kind="stable"):
-        if all(np.abs(angles[index] - angles[other]).max() > 0.03 for other in chosen):
+        if all(np.abs(angles[index] - angles[other]).max() > NEIGHBOURLY for other in chosen):
             chosen.append(index)
             if len(chosen) == count:
                 break

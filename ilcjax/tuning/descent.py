@@ -1,135 +1,147 @@
-"""Local descent. Each start is a generator that yields a point and is sent its merit and gradient.
-
-So the starts can be evaluated together, as one batch, while each takes its own steps.
-"""
+"""Local descents on working sets, side by side, so that their points go through as one batch."""
 
 from collections.abc import Callable, Generator
-from functools import cache
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-if TYPE_CHECKING:
-    import optax
+from ilcjax.tuning import minimax, optimisers
+from ilcjax.tuning.landscape import Landscape
+from ilcjax.tuning.minimax import Pieces
+from ilcjax.tuning.working_set import Request, WorkingSet, pieces_of
 
-Descent = Generator[np.ndarray, tuple[float, np.ndarray], np.ndarray]
-Merit = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-_MEMORY = 30
-_TRIES = 24
-_PATIENCE = 4
-_FIRST_STEP = 0.05
+_NEAR = 0.01  # from further past a limit, a descent first looks for safety alone
+_NO_ROWS = np.arange(0)
 
 
-def descend(descents: list[Descent], merit: Merit) -> np.ndarray:
-    """Where each start ends."""
-    asked = {index: next(descent) for index, descent in enumerate(descents)}
+class Visit(NamedTuple):
+    """A design, with the largest of its heights on the rows that were tried."""
+
+    design: np.ndarray
+    objective: float
+    safety: float
+    excess: float
+
+
+class Course(NamedTuple):
+    """How a descent is to go.
+
+    Attributes:
+        tolerance: It ends when its objective's logarithm can fall by no more than this.
+        slack: How far inside each limit it aims, as an angle.
+        steps: The most steps.
+        stages: For a user's optimiser, the weights of the barrier.
+    """
+
+    tolerance: float
+    slack: float
+    steps: int
+    stages: tuple[float, ...]
+
+
+Path = Generator[Request, Pieces, Visit]
+
+
+def descend(
+    landscape: Landscape,
+    starts: list[tuple[np.ndarray, WorkingSet]],
+    course: Course,
+    record: Callable[[Visit], None],
+) -> list[Visit]:
+    """Where each design ends. `record` is given every point on the way."""
+    paths = [_Descent(landscape, *start, course, record).path() for start in starts]
+    asked = {index: next(path) for index, path in enumerate(paths)}
     ends = {}
     while asked:
-        answers = zip(list(asked), zip(*merit(np.stack(list(asked.values())))))
-        for index, answer in answers:
+        for index, pieces in zip(list(asked), pieces_of(landscape, list(asked.values()))):
             try:
-                asked[index] = descents[index].send(answer)
+                asked[index] = paths[index].send(pieces)
             except StopIteration as finished:
                 ends[index] = finished.value
                 del asked[index]
-    return np.stack([ends[index] for index in range(len(descents))])
+    return [ends[index] for index in range(len(paths))]
 
 
-@cache
-def _direction() -> tuple[jax.stages.Wrapped, jax.stages.Wrapped]:
-    import optax  # slow to import, and sweeps do not need it
+class _Descent:
+    def __init__(
+        self,
+        landscape: Landscape,
+        design: np.ndarray,
+        rows: WorkingSet,
+        course: Course,
+        record: Callable[[Visit], None],
+    ) -> None:
+        self._landscape, self._course, self._record = landscape, course, record
+        point, self._choice = np.split(design, [landscape.box.size])
+        self._start = landscape.box.to_angles(point)
+        # The least norm is also the safest, so a limit on it would only repeat the objective.
+        self._repeats = landscape.options.minimises_largest_norm and landscape.safety == "norm2"
+        self._rows = rows._replace(safety=_NO_ROWS) if self._repeats else rows
+        self._known: dict[bytes, tuple[Pieces, Visit]] = {}
 
-    transform = optax.scale_by_lbfgs(_MEMORY)
-    return jax.jit(transform.init), jax.jit(transform.update)
-
-
-def quasi_newton(point: np.ndarray, steps: int, tolerance: float) -> Descent:
-    """L-BFGS with a weak Wolfe line search, which needs no learning rate.
-
-    The strong condition cannot be met at a kink, and a worst case or a largest singular value is
-    usually least at one (Lewis and Overton, "Nonsmooth optimization via quasi-Newton methods").
-    """
-    init, update = _direction()
-    value, gradient = yield point
-    state, fresh, stalled = init(point), True, 0
-    for _ in range(steps):
-        if not (np.isfinite(value) and gradient.any()):
-            break
-        direction, state = update(gradient, state, point)
-        direction = -(
-            _FIRST_STEP * gradient / np.linalg.norm(gradient) if fresh else np.asarray(direction)
-        )
-        found = yield from _line_search(point, value, gradient, direction)
-        if found is None:
-            if fresh:
-                break
-            state, fresh, stalled = init(point), True, stalled + 1
-        else:
-            stalled = stalled + 1 if value - found[1] < tolerance else 0
-            (point, value, gradient), fresh = found, False
-        if stalled >= _PATIENCE:
-            break
-    return point
-
-
-def _line_search(
-    point: np.ndarray, value: float, gradient: np.ndarray, direction: np.ndarray
-) -> Generator[np.ndarray, tuple[float, np.ndarray], tuple[np.ndarray, float, np.ndarray] | None]:
-    slope, reach = gradient @ direction, np.abs(direction).max()
-    if not slope < 0:
-        return None
-    short, long, length, found = 0.0, np.inf, min(1.0, 1 / reach), None
-    for _ in range(_TRIES):
-        trial = point + length * direction
-        new_value, new_gradient = yield trial
-        if new_value <= value + 1e-4 * length * slope:
-            short, found = length, (trial, new_value, new_gradient)
-            if new_gradient @ direction >= 0.9 * slope:
-                break
-        else:
-            long = length
-        length = 3 * length if long == np.inf else (short + long) / 2 if short else long / 3
-        if not 1e-11 < (length - short) * reach < np.pi:
-            break
-    return found
-
-
-def with_optimiser(
-    optimiser: "optax.GradientTransformation", point: np.ndarray, steps: int, merit: Merit
-) -> Descent:
-    """A user's optax optimiser. A step out of the safe set is halved until it is back inside."""
-    import optax
-
-    optimiser = optax.with_extra_args_support(optimiser)
-    value, gradient = yield point
-    state, best, value_fn = optimiser.init(point), (value, point), _as_jax_function(merit)
-    for _ in range(steps):
-        if not np.isfinite(value):
-            break
-        # Without jit a line search runs in Python, where it can call back into the merit.
-        with jax.disable_jit():
-            step, state = optimiser.update(
-                gradient, state, point, value=value, grad=gradient, value_fn=value_fn
+    def path(self) -> Path:
+        course, optimiser = self._course, self._landscape.options.optimizer
+        angles = self._start
+        pieces, visit = yield from self._at(angles)
+        if pieces.limits.any() and pieces.values[pieces.limits].max() >= _NEAR * (not optimiser):
+            angles = yield from self._to_safety(angles)
+            pieces, visit = yield from self._at(angles)
+            if pieces.excess > 0:
+                return visit
+        method = (
+            minimax.minimise(angles, course.steps, course.tolerance)
+            if optimiser is None
+            else optimisers.with_optimiser(
+                optimiser, angles, course.steps, course.stages, self._at_once
             )
-        for halving in range(_TRIES):
-            trial = point + np.nan_to_num(step) / 2**halving
-            value, gradient = yield trial
-            if np.isfinite(value):
-                point = trial
-                break
-        if value < best[0]:
-            best = (value, point)
-    return best[1]
+        )
+        try:
+            angles = next(method)
+            while True:
+                pieces, _ = yield from self._at(angles)
+                angles = method.send(pieces if optimiser else _with_slack(pieces, course.slack))
+        except StopIteration as finished:
+            angles = finished.value
+        return (yield from self._at(angles))[1]
+
+    def _to_safety(self, angles: np.ndarray) -> Generator[Request, Pieces, np.ndarray]:
+        """Down the largest excess, as far as the first safe point."""
+        method = minimax.minimise(angles, self._course.steps, self._course.tolerance / 100)
+        limits = self._rows._replace(objective=_NO_ROWS)
+        try:
+            angles = next(method)
+            while True:
+                pieces = yield Request(angles, self._choice, limits)
+                self._record(self._visit(angles, pieces))
+                if pieces.values.max() < 0:
+                    return angles
+                angles = method.send(pieces._replace(limits=~pieces.limits))
+        except StopIteration as finished:
+            return np.asarray(finished.value)
+
+    def _at(self, angles: np.ndarray) -> Generator[Request, Pieces, tuple[Pieces, Visit]]:
+        key = angles.tobytes()
+        if key not in self._known:
+            pieces = yield Request(angles, self._choice, self._rows)
+            self._known = dict(list(self._known.items())[-1:])
+            self._known[key] = pieces, self._visit(angles, pieces)
+            self._record(self._known[key][1])
+        return self._known[key]
+
+    def _at_once(self, angles: np.ndarray) -> Pieces:
+        return pieces_of(self._landscape, [Request(angles, self._choice, self._rows)])[0]
+
+    def _visit(self, angles: np.ndarray, pieces: Pieces) -> Visit:
+        design = np.append(self._landscape.box.from_angles(angles)[0], self._choice)
+        objective = np.nan if pieces.limits.all() else pieces.objective
+        limits = pieces.values[pieces.limits]
+        safety = limits[: len(self._rows.safety)].max(initial=-np.inf)
+        if self._repeats:
+            safety = objective - np.log1p(-self._landscape.options.margin)
+        return Visit(design, objective, safety, limits.max(initial=safety))
 
 
-def _as_jax_function(merit: Merit) -> Callable[[jax.Array], jax.Array]:
-    def evaluate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        with jax.disable_jit(False):
-            values, gradients = merit(np.asarray(point)[None])
-        return jax.numpy.asarray(values[0]), jax.numpy.asarray(gradients[0])
-
-    function = jax.custom_vjp(lambda point: evaluate(point)[0])
-    function.defvjp(evaluate, lambda gradient, scale: (scale * gradient,))
-    return function
+def _with_slack(pieces: Pieces, slack: float) -> Pieces:
+    """The slack is a distance. A fixed height would rule out a safe norm that is all but 1."""
+    raised = slack * np.linalg.norm(pieces.slopes, axis=1) * pieces.limits
+    return pieces._replace(values=pieces.values + raised)

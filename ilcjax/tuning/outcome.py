@@ -1,49 +1,22 @@
-"""Running a search, and checking what it found with the exact analysis."""
+"""Running a search, and judging what it found by the exact analysis."""
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ilcjax.core.aliases import PyTree
-from ilcjax.core.checks import as_count
-from ilcjax.core.errors import InputError, require_choice
-from ilcjax.core.status import INPUT_FAULTS, Status, explain
+from ilcjax.core.errors import InputError
+from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices
-from ilcjax.engine.job import Job
 from ilcjax.metrics.column import Columns
+from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
-
-if TYPE_CHECKING:
-    import optax
-
-_OBJECTIVES = {"final-error": "error_final", "norm2": "norm2"}
-_CANDIDATES_CHECKED = 5
-
-
-class Options(NamedTuple):
-    objective: str = "final-error"
-    over: str = "worst"
-    monotonic: bool = True
-    starts: int = 4
-    steps: int = 100
-    optimizer: "optax.GradientTransformation | None" = None
-
-    @property
-    def column(self) -> str:
-        return _OBJECTIVES[self.objective]
-
-    def checked(self) -> "Options":
-        require_choice(self.objective, _OBJECTIVES, "tune.objective")
-        require_choice(self.over, ("worst", "mean"), "tune.over")
-        starts = as_count(self.starts, "tune.starts", 1000, least=1)
-        return self._replace(
-            starts=starts, steps=as_count(self.steps, "tune.steps", 10**6, least=1)
-        )
+from ilcjax.tuning.worst_plants import search_box
+from ilcjax.verification.search import Found
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,9 +24,10 @@ class Tuning:
     """What `tune` found.
 
     Attributes:
-        feasible: Whether on every row the gains are monotonic, or never grow while the error falls,
-            or converge if that is all that was asked.
-        parameters: The tuned values by name. None if not feasible.
+        feasible: Whether the gains are monotonic, or never grow while the error falls, or converge
+            if that is all that was asked; and whether they keep `margin` and `input_max`. That
+            holds on every row, and on every plant that a search of the box of uncertainty found.
+        parameters: The tuned and the chosen values by name. None if not feasible.
         nearest: The same, or else the values that came nearest to being safe.
         objective: Its value, at the worst row or as the mean.
         norm2: The worst row's ‖M‖₂.
@@ -63,7 +37,11 @@ class Tuning:
         fresh_failures: How many of those are not safe.
         worst: The swept parameters at the row with the worst objective.
         history: Columns with one entry per evaluation.
-        limiting: The swept parameters at the row with the largest ‖M‖₂.
+        limiting: The swept parameters of the plant that is least safe, among the rows and the box.
+        limiting_norm2: Its ‖M‖₂.
+        limiting_status: Its status.
+        box_plants: How many plants the last search of the box analysed; 0 if there was none.
+        input_max: The largest |u| on any of those plants and rows, if it was limited.
     """
 
     feasible: bool
@@ -78,89 +56,137 @@ class Tuning:
     worst: dict[str, float | str]
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
     limiting: dict[str, float | str] = dataclasses.field(default_factory=dict)
+    limiting_norm2: float = np.nan
+    limiting_status: str = "ok"
+    box_plants: int = 0
+    input_max: float | None = None
 
 
-def expected_rows(landscape: Landscape, options: Options) -> int:
+class Outcome(NamedTuple):
+    """The result, and its design as one vector."""
+
+    tuning: Tuning
+    design: np.ndarray
+    interrupted: bool
+
+
+def expected_rows(landscape: Landscape) -> int:
     """Roughly how many samples a search analyses, with a derivative counted as two."""
-    size = landscape.space.size
-    coarse = 500 * min(size, 8)
-    working = size if options.over == "mean" else min(size, 16)
-    descents = 2 * (options.starts + 3) * min(options.steps, 30) * working
-    return coarse + descents + (5 * options.starts + 10) * size
+    options, size, choices = landscape.options, landscape.space.size, len(landscape.choices)
+    starts = max(options.starts, choices)
+    working = size if options.over == "mean" else min(size, 6)
+    descents = 3 * (starts + 3) * min(options.steps, 20) * working * bool(landscape.box.size)
+    on_the_box = 4000 * bool(landscape.space.randoms)
+    return 500 * min(size, 3) + descents + (5 * starts + 10) * size + on_the_box
 
 
 def find(
-    landscape: Landscape, options: Options, progress: Callable[[float], None]
-) -> tuple[Tuning, np.ndarray]:
-    """The result, and its values as one vector."""
-    search = Search(landscape, options.over, options.optimizer, options.steps, progress)
+    landscape: Landscape, watch: Callable[[int, Visit], None], on_interrupt: Callable[[], None]
+) -> Outcome:
+    """After Ctrl-C it gives the best safe design so far, if there is one."""
+    search = Search(landscape, watch)
     with devices.float64_on(landscape.job.devices[0]), np.errstate(all="ignore"):
-        visits = search.run(options.starts)
-    space, rows = landscape.space, search.everything
-    job = (
-        landscape.job
-        if options.monotonic
-        else landscape.job_for((*landscape.scores, "norm2", "converges"))
-    )
+        try:
+            design, safe = search.run()
+            tuning = _judged(search, design, safe)
+            if safe and not tuning.feasible and landscape.safety is None:
+                landscape.limit_radius()
+                search = Search(landscape, watch)
+                design, safe = search.run()
+                tuning = _judged(search, design, safe)
+            return Outcome(tuning, design, False)
+        except KeyboardInterrupt:
+            if not search.history:
+                raise
+            on_interrupt()
+            saved = search.salvage()
+            if saved is None or not (tuning := _judged(search, saved, True)).feasible:
+                raise
+            return Outcome(tuning, saved, True)
 
-    def unsafe(table: dict[str, np.ndarray]) -> int:
-        passed = landscape.passes(table) | (not options.monotonic and table["converges"])
-        return int((~passed | (table["status"] != Status.OK)).sum())
 
-    with nullcontext() if job is landscape.job else job:
-        point, table = _first_safe(landscape, job, [visit.point for visit in visits], unsafe)
-        fresh = dataclasses.replace(space, seed=(space.seed + 1) % 2**63)
-        fresh_failures = (
-            unsafe(landscape.table(point[None], rows, job, fresh)) if space.randoms else 0
-        )
-    if set(table["status"].ravel().tolist()) <= INPUT_FAULTS:
-        key, cause = explain(table["status"].flat[0], table["detail"].flat[0])
+def _judged(search: Search, design: np.ndarray, safe: bool) -> Tuning:
+    """`safe` says whether the search holds the design to be so, on the box too."""
+    landscape = search.landscape
+    space, options, examiner = landscape.space, landscape.options, landscape.examiner
+    searches = list(search.worst_plants.last.values()) if safe else []
+    if safe and space.randoms and landscape.safety is None:
+        searches.append(_least_convergent(landscape, design))
+    for found in searches:
+        landscape.add_rows(found.values, len(found.heights))
+    whole = landscape.table(design[None], np.arange(landscape.row_count), examiner)
+    whole = {name: column[0] for name, column in whole.items()}
+    table = {name: column[: space.size] for name, column in whole.items()}
+    if set(table["status"].tolist()) <= INPUT_FAULTS:
+        key, cause = explain(table["status"][0], table["detail"][0])
         raise InputError(cause, key)
-    values = {
-        name: jax.tree.map(lambda x: x if x.ndim else x.item(), value)
-        for name, value in landscape.box.unpack(point).items()
-    }
-    objective = table[landscape.objective][0]
+    fresh_rows, fresh_failures = space.size * bool(space.randoms), 0
+    if fresh_rows:
+        fresh = dataclasses.replace(space, seed=(space.seed + 1) % 2**63)
+        designs = np.broadcast_to(design, (fresh_rows, len(design)))
+        drawn = landscape.paired(designs, fresh.values(np.arange(fresh_rows)), examiner)
+        fresh_failures = int(_fails(landscape, drawn).sum())
 
-    def at_largest(column: np.ndarray) -> dict[str, float | str]:
-        row = int(np.argmax(column))
-        return space.labelled({name: table[name][0, row].item() for name in space.swept})
+    def plant(row: np.intp) -> dict[str, float | str]:
+        return space.labelled({name: whole[name][row].item() for name in space.swept})
 
-    result = Tuning(
-        feasible=not unsafe(table),
-        parameters=None if unsafe(table) else values,
+    fails = _fails(landscape, whole)
+    limiting = np.lexsort((whole["norm2"], fails))[-1]
+    feasible, values = safe and not fails.any(), values_of(landscape, design)
+    objective = table[options.column]
+    return Tuning(
+        feasible=feasible,
+        parameters=values if feasible else None,
         nearest=values,
         objective=float(objective.max() if options.over == "worst" else objective.mean()),
         norm2=float(table["norm2"].max()),
-        rows=len(rows),
-        failures=unsafe(table),
-        fresh_rows=len(rows) if space.randoms else 0,
+        rows=space.size,
+        failures=int(fails[: space.size].sum()),
+        fresh_rows=fresh_rows,
         fresh_failures=fresh_failures,
-        worst=at_largest(objective),
-        limiting=at_largest(table["norm2"][0]),
+        worst=plant(objective.argmax()),
         history=_history(search),
+        limiting=plant(limiting),
+        limiting_norm2=float(whole["norm2"][limiting]),
+        limiting_status=STATUS_WORDS[whole["status"][limiting]],
+        box_plants=max((len(found.tried["status"]) for found in searches), default=0),
+        input_max=float(whole["input_max"].max()) if options.input_max else None,
     )
-    return result, point
 
 
-def _first_safe(
-    landscape: Landscape, job: Job, points: list[np.ndarray], unsafe: Callable[[Columns], int]
-) -> tuple[np.ndarray, Columns]:
-    """The best point that passes the exact analysis, or else the best one."""
-    tried = []
-    for point in points[:_CANDIDATES_CHECKED]:
-        table = landscape.table(point[None], np.arange(landscape.space.size), job)
-        if not unsafe(table):
-            return point, table
-        tried.append((point, table))
-    return tried[0]
+def values_of(landscape: Landscape, design: np.ndarray) -> dict[str, PyTree]:
+    """A design's values by name, as a user's function takes them."""
+    point, choice = np.split(design, [landscape.box.size])
+    tuned = jax.tree.map(lambda x: x if x.ndim else x.item(), landscape.box.unpack(point))
+    whole = landscape.job.template.whole
+    chosen = zip(landscape.choice_names, choice.tolist())
+    ordered = {name: tuned[name] for name in landscape.box.names}
+    return ordered | {name: int(value) if name in whole else value for name, value in chosen}
+
+
+def _fails(landscape: Landscape, table: Columns) -> np.ndarray:
+    options = landscape.options
+    passed = landscape.passes(table) | (not options.monotonic and table["converges"])
+    if options.input_max:
+        passed &= table["input_max"] <= options.input_max
+    return np.asarray(~passed | (table["status"] != Status.OK))
+
+
+def _least_convergent(landscape: Landscape, design: np.ndarray) -> Found:
+    """Only the radius's side of 1 is known, so the norm shows the way up."""
+
+    def height(table: Columns) -> np.ndarray:
+        return np.where(_fails(landscape, table), np.inf, table["norm2"])
+
+    return search_box(landscape, landscape.examiner, height, design, thorough=True)
 
 
 def _history(search: Search) -> dict[str, np.ndarray]:
-    stages, points, objectives, safeties = (np.array(part) for part in zip(*search.history))
-    with np.errstate(over="ignore"):
-        columns = {"step": np.arange(len(stages)), "stage": stages, "objective": np.exp(objectives)}
-        if search.landscape.safety:
-            columns[search.landscape.safety] = np.exp(safeties)
-    labels = [f"{label}_" if label in columns else label for label in search.box.labels]
-    return columns | dict(zip(labels, points.T))
+    landscape = search.landscape
+    stages = np.array([stage for stage, _ in search.history])
+    designs, objectives, safeties, _ = map(np.array, zip(*(visit for _, visit in search.history)))
+    columns = {"step": np.arange(len(stages)), "stage": stages, "objective": np.exp(objectives)}
+    if landscape.safety:
+        columns[landscape.safety] = np.exp(safeties) * (1 - landscape.options.margin)
+    labels = [f"{label}_" if label in columns else label for label in landscape.labels]
+    return columns | dict(zip(labels, designs.T))

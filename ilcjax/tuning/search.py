@@ -1,185 +1,244 @@
-"""The search: reach the safe set, then follow a barrier inwards on the rows that matter."""
+"""The search: always work on the most promising design, until no plant is found that spoils it."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from functools import partial
 
 import numpy as np
 
 from ilcjax.analysis.tolerances import MARGINAL
-from ilcjax.tuning import descent
-from ilcjax.tuning.coarse import starting_points
-from ilcjax.tuning.landscape import FLAT, Heights, Landscape
+from ilcjax.tuning import coarse
+from ilcjax.tuning.descent import Course, Visit, descend
+from ilcjax.tuning.landscape import Heights, Landscape
+from ilcjax.tuning.optimisers import SOFTNESS
+from ilcjax.tuning.working_set import WorkingSet, scored_rows, widened
+from ilcjax.tuning.worst_plants import WorstPlants
 
-if TYPE_CHECKING:
-    import optax
+COARSE, ROUGH, FINE, ON_THE_BOX = STAGES = range(4)
 
-# One stage for each. It is the barrier's weight and the softness of the maximum, both relative
-# to the objective.
-_SOFTNESS = (1e-2, 1e-3, 1e-4, 1e-6)
-_COARSE_ROWS = 8
-_TOP_ROWS = 4
-_ROUNDS = 6
-_NOISY = 100 * FLAT  # nearer to 1, the slope of a barrier on the norm is round-off
+_COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 12.0, 1e-5
+_TOP_ROWS = 2
+_ROUGH_TOLERANCE = 1e-3
+_FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
+# With a box there is always a slightly worse plant next to the known ones, so aim further inside.
+_BOX_TOLERANCE, _BOX_SLACK, _MOST_SLACK = 1e-6, 1e-5, 3e-3
+_ROUNDS, _ROUNDS_A_CANDIDATE = 40, 8
+_SALVAGED, _SALVAGE_ROUNDS = 48, 8
 _UNSAFE = 1e4  # above any finite logarithm
-STAGES = 2 + len(_SOFTNESS)
 
 
-class Visit(NamedTuple):
-    """A point, with its objective and safety over the rows that were tried."""
+@dataclasses.dataclass(eq=False)
+class _Candidate:
+    """More rows can only make a design worse. So its key on its working set is its best hope.
 
-    stage: int
-    point: np.ndarray
-    objective: float
-    safety: float
+    Attributes:
+        visit: On every row that there was when it was last checked.
+        row_count: How many those were.
+        stage: The kind of descent that it last had.
+        settled: Whether its working set turned out to hold all the rows that matter.
+    """
+
+    visit: Visit
+    rows: WorkingSet = dataclasses.field(default_factory=WorkingSet)
+    hope: float = np.inf
+    row_count: int = 0
+    stage: int = COARSE
+    settled: bool = False
 
 
 class Search:
-    """It descends on a few working `rows`, and checks each result on `everything`.
+    """It descends on a few working rows, checks on every row, and then on the whole box.
 
     Attributes:
-        history: The best point of each evaluation.
-        checked: The points that were tried on every row.
+        history: The designs that were evaluated, each with its stage.
+        worst_plants: What the searches of the box have found.
     """
 
-    def __init__(
-        self,
-        landscape: Landscape,
-        over: str,
-        optimiser: "optax.GradientTransformation | None",
-        steps: int,
-        progress: Callable[[float], None],
-    ) -> None:
-        self.landscape, self.box = landscape, landscape.box
-        self.over, self.optimiser, self.steps, self.progress = over, optimiser, steps, progress
-        self.everything = np.arange(landscape.space.size)
-        self.rows = landscape.space.spread(_COARSE_ROWS)
-        self.history: list[Visit] = []
-        self.checked: list[Visit] = []
-        self.stage = 0
-        self._evaluations = 0
+    def __init__(self, landscape: Landscape, watch: Callable[[int, Visit], None]) -> None:
+        self.landscape, self._options, self._watch = landscape, landscape.options, watch
+        self.history: list[tuple[int, Visit]] = []
+        self.worst_plants = WorstPlants(landscape)
+        self._stage = COARSE
+        self._has_box = bool(landscape.space.randoms)
+        self._slack = _BOX_SLACK if self._has_box else _SLACK
+        self._candidates: list[_Candidate] = []
 
-    def run(self, starts: int) -> list[Visit]:
-        """The points that were tried on every row, best first."""
-        self._reach_safety(starts)
-        landscape = self.landscape
+    def run(self) -> tuple[np.ndarray, bool]:
+        """The best design that is safe and True, or else the nearest to being safe and False."""
+        landscape, options = self.landscape, self._options
+        found = self._explore()
         # Only if nothing is monotonic: a descent would otherwise end on the edge itself.
-        if 0 <= self._best(1)[0].safety <= MARGINAL and landscape.objective == "error_final":
-            landscape.accepts_marginal, self.checked, self.stage = True, [], 0
-            self._reach_safety(starts)
-        for softness in _SOFTNESS:
-            self._begin_stage()
-            if self._best(1)[0].safety < 0:
-                self._improve(
-                    starts if softness == _SOFTNESS[0] else 1, softness, seek_safety=False
-                )
-        self._begin_stage()
-        return self._best(len(self.checked))
+        may_be_marginal = options.column == "error_final" and not options.margin
+        if found is None and may_be_marginal and 0 <= self._leader().visit.safety <= MARGINAL:
+            landscape.accepts_marginal = True
+            found = self._explore()
+        return (self._leader().visit.design, False) if found is None else (found, True)
 
-    def _reach_safety(self, starts: int) -> None:
-        def order(points: np.ndarray) -> np.ndarray:
-            return self._keys(self.landscape.heights(points, self.rows))
+    def salvage(self) -> np.ndarray | None:
+        """The best design so far that proves safe on every row and on the box."""
+        landscape = self.landscape
+        safe = [v for _, v in self.history if v.excess < 0 and np.isfinite(v.objective)]
+        if not safe:
+            return None
+        safe.sort(key=lambda visit: visit.objective)
+        ranks = np.unique(np.geomspace(1, len(safe), _SALVAGED).round().astype(int)) - 1
+        designs, screened = np.stack([safe[rank].design for rank in ranks]), landscape.space.size
+        hard = np.arange(0)
+        for _ in range(_SALVAGE_ROUNDS):
+            hard = np.append(hard, np.arange(screened, screened := landscape.row_count))
+            if len(hard):
+                designs = designs[landscape.heights(designs, hard).excess.max(1) < 0]
+            if not len(designs):
+                break
+            heights = landscape.heights(designs[:1], np.arange(landscape.row_count))
+            visit = self._visits(designs[:1], heights)[0]
+            hard = heights.excess[0].argmax()[None]
+            if visit.excess < 0 and not self.worst_plants.add(visit._replace(objective=np.inf)):
+                return visit.design
+        return None
 
-        candidates = starting_points(self.box, order, starts, self.landscape.space.seed)
-        self._check(candidates, widen=starts)
-        self._begin_stage()
-        if self._best(1)[0].safety >= 0:
-            self._improve(starts, 1e-4, seek_safety=True)
+    def _explore(self) -> np.ndarray | None:
+        self._start()
+        self._descend(self._candidates, ROUGH)
+        self._drop_repeats()
+        for _ in range(_ROUNDS + _ROUNDS_A_CANDIDATE * len(self._candidates)):
+            leader = self._leader()
+            if leader.row_count < self.landscape.row_count:
+                self._check([leader], [leader.visit])
+            elif not leader.settled or leader.stage == ROUGH:
+                self._descend([leader], FINE if leader.settled else leader.stage)
+            elif leader.hope >= _UNSAFE:
+                break
+            elif leader.visit.excess >= 0:  # it ended a hair outside
+                leader.hope = leader.hope if self._retreat(10) else _key(leader.visit)
+                leader.settled = leader.hope >= _UNSAFE
+            else:
+                self._stage = ON_THE_BOX if self._has_box else FINE
+                self._record(leader.visit)
+                if not self.worst_plants.add(leader.visit, self._bolder_than(leader.visit)):
+                    return leader.visit.design
+                self._retreat(1.5)
+        return self.salvage()
 
-    def _improve(self, count: int, softness: float, seek_safety: bool) -> None:
-        """Descend on the working rows. If another row turns out worse, add it and go again."""
-        for _ in range(_ROUNDS):
-            starts = [visit.point for visit in self._best(count) if seek_safety or visit.safety < 0]
+    def _start(self) -> None:
+        """Sweep the bounds for each choice, and keep the best few points."""
+        landscape, starts = self.landscape, self._options.starts
+        self._stage, self._candidates = COARSE, []
+        rows, choices = landscape.space.spread(_COARSE_ROWS), landscape.choices
+        seconds = (landscape.job.seconds_per_row + _PAIR_SECONDS) * len(choices) * min(len(rows), 3)
+        number = coarse.affordable(landscape.box, _COARSE_SECONDS / seconds)
+        count = -(-starts // len(choices))
+        for choice in choices:
+            order = partial(self._coarse_keys, choice, rows, 2 * count)
+            points = coarse.starting_points(
+                landscape.box, order, count, number, landscape.space.seed
+            )
+            visits = [Visit(np.append(point, choice), *[np.inf] * 3) for point in points]
+            found = [_Candidate(visit) for visit in visits]
+            self._check(found, visits)
+            self._candidates += sorted(found, key=lambda one: _key(one.visit))[:count]
 
-            def merit(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                return self._merit(angles, softness, seek_safety)
+    def _coarse_keys(
+        self, choice: np.ndarray, rows: np.ndarray, wanted: int, points: np.ndarray
+    ) -> np.ndarray:
+        """A point that is no leader on the first row cannot be one on all, and is not tried."""
+        designs = np.hstack([points, np.tile(choice, (len(points), 1))])
 
-            descents = [
-                descent.quasi_newton(angles, self.steps, softness * (1e-3 if seek_safety else 1e-2))
-                if self.optimiser is None
-                else descent.with_optimiser(self.optimiser, angles, self.steps, merit)
-                for angles in self.box.to_angles(np.stack(starts))
-            ]
-            ends = self.box.from_angles(descent.descend(descents, merit))[0]
-            if not self._check(ends, widen=1, slack=softness):
-                return
-            if seek_safety and self._best(1)[0].safety < 0:
-                return
-            count = 1 if not seek_safety else count
+        def visits(which: np.ndarray | slice, rows: np.ndarray) -> list[Visit]:
+            return self._visits(designs[which], self.landscape.heights(designs[which], rows), rows)
 
-    def _merit(
-        self, angles: np.ndarray, softness: float, seek_safety: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        points, slopes = self.box.from_angles(angles)
-        rows = self.everything if self.over == "mean" and not seek_safety else self.rows
-        heights = self.landscape.heights(points, rows)
-        weights = Heights(*np.zeros((2, *heights.objective.shape)))
-        values = np.full(len(points), np.inf)
-        for index, (objective, safety) in enumerate(zip(*heights)):
-            if seek_safety and np.isfinite(safety).all():
-                values[index], weights.safety[index] = _soft_maximum(safety, softness)
-            elif (safety < 0).all() and np.isfinite(objective).all():
-                mean = self.over == "mean"
-                values[index], weights.objective[index] = _soft_maximum(
-                    objective, 1 if mean else softness
-                )
-                # A steep barrier repels from afar what a gentle one would leave to the objective.
-                nearest = np.argsort(safety)[-_TOP_ROWS:]
-                if mean or self.landscape.objective != self.landscape.safety:
-                    share = softness / len(nearest)
-                    values[index] += (
-                        share * np.log1p(-1 / np.minimum(safety[nearest], _NOISY)).sum()
-                    )
-                    slope = share / (safety[nearest] * (safety[nearest] - 1))
-                    weights.safety[index, nearest] = np.where(safety[nearest] < _NOISY, slope, 0)
-        leader = int(np.argmin(values))
-        if np.isfinite(values[leader]):
-            self.history.append(self._visits(points, heights)[leader])
-        self._evaluations += 1
-        self.progress(self.stage + self._evaluations / (self._evaluations + 40))
-        return values, slopes * self.landscape.gradient(points, rows, heights, weights)
+        floors = np.array([_key(visit) for visit in visits(slice(None), rows[:1])])
+        keys, order = np.full(len(points), np.inf), np.argsort(floors, kind="stable")
+        for block in np.array_split(order, min(6, len(order))):
+            if np.count_nonzero(keys <= floors[block[0]]) >= 2 * wanted:
+                break
+            found = visits(block, rows)
+            keys[block] = [_key(visit) for visit in found]
+            self._record(min(found, key=_key))
+        return keys
 
-    def _check(self, points: np.ndarray, widen: int, slack: float = 0.0) -> bool:
-        """Try points on every row. True if the leaders' worst rows were not all working rows."""
-        heights = self.landscape.heights(points, self.everything)
-        working = Heights(*(part[:, self.rows] for part in heights))
-        self.checked += self._visits(points, heights)
-        self.history.append(self._best(1)[0])
-        missed, rows = False, [self.rows]
-        for index in np.argsort(self._keys(working), kind="stable")[:widen]:
-            objective, safety = (part[index] for part in heights)
-            missed |= safety.max() >= 0 and safety.max() > safety[self.rows].max()
-            missed |= self.over == "worst" and objective.max() > objective[self.rows].max() + slack
-            rows += [np.argsort(part)[-_TOP_ROWS:] for part in (objective, safety)]
-        self.rows = np.unique(np.concatenate(rows))
-        return bool(missed)
+    def _descend(self, candidates: list[_Candidate], stage: int) -> None:
+        self._stage, steps = stage, self._options.steps
+        fine = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
+        course = (
+            Course(_ROUGH_TOLERANCE, self._slack, steps, SOFTNESS[:1])
+            if stage == ROUGH
+            else Course(
+                fine, self._slack, steps * (1 if self._options.optimizer else 3), SOFTNESS[1:]
+            )
+        )
+        ends = [one.visit for one in candidates]
+        if self.landscape.box.size:
+            starts = [(one.visit.design, one.rows) for one in candidates]
+            ends = descend(self.landscape, starts, course, self._record)
+        for one, end in zip(candidates, ends):
+            one.stage, one.settled = stage, True
+            # The last step may overshoot a limit by about the tolerance.
+            near = 0 <= end.excess < course.tolerance and bool(self.landscape.box.size)
+            one.hope = _key(end._replace(excess=-1) if near else end)
+        self._check(candidates, ends)
 
-    def _aggregate(self, objective: np.ndarray) -> np.ndarray:
-        if self.over == "worst":
-            return objective.max(1)
-        return np.logaddexp.reduce(objective, axis=1) - np.log(objective.shape[1])
+    def _check(self, candidates: list[_Candidate], expected: list[Visit]) -> None:
+        """Try designs on every row. If one is worse than expected, it must descend again."""
+        landscape, designs = self.landscape, np.stack([visit.design for visit in expected])
+        heights = landscape.heights(designs, np.arange(landscape.row_count))
+        visits = self._visits(designs, heights)
+        for one, before, visit, *own in zip(candidates, expected, visits, *heights):
+            rows = widened(landscape, one.rows, Heights(*own), _TOP_ROWS)
+            tolerance = _ROUGH_TOLERANCE if one.stage == ROUGH else _FINE_TOLERANCE
+            worse = visit.objective > before.objective + tolerance
+            worse |= visit.excess >= 0 and visit.excess > before.excess
+            if worse and sum(map(len, rows)) > sum(map(len, one.rows)):
+                one.settled = False
+            one.visit, one.rows, one.row_count = visit, rows, landscape.row_count
+        self._record(min(visits, key=_key))
 
-    def _keys(self, heights: Heights) -> np.ndarray:
-        return _key(self._aggregate(heights.objective), heights.safety.max(1))
+    def _visits(
+        self, designs: np.ndarray, heights: Heights, rows: np.ndarray | None = None
+    ) -> list[Visit]:
+        """The heights are on these rows of the sweep, or on every row."""
+        scored = heights.objective[:, : scored_rows(self.landscape) if rows is None else None]
+        objective = scored.max(1)
+        if self._options.over == "mean":
+            objective = np.logaddexp.reduce(scored, axis=1) - np.log(scored.shape[1])
+        return list(map(Visit, designs, objective, heights.safety.max(1), heights.excess.max(1)))
 
-    def _visits(self, points: np.ndarray, heights: Heights) -> list[Visit]:
-        entries = zip(points, self._aggregate(heights.objective), heights.safety.max(1))
-        return [Visit(self.stage, *entry) for entry in entries]
+    def _drop_repeats(self) -> None:
+        """Several starts often end in one place."""
+        box, kept = self.landscape.box, self._candidates[:0]
 
-    def _best(self, count: int) -> list[Visit]:
-        return sorted(self.checked, key=lambda v: float(_key(v.objective, v.safety)))[:count]
+        def same(one: _Candidate, other: _Candidate) -> bool:
+            points, choices = np.hsplit(
+                np.stack([one.visit.design, other.visit.design]), [box.size]
+            )
+            near = np.ptp(box.to_angles(points), axis=0) <= coarse.NEIGHBOURLY
+            return bool(near.all() and (choices[0] == choices[1]).all())
 
-    def _begin_stage(self) -> None:
-        self.stage, self._evaluations = self.stage + 1, 0
-        self.progress(self.stage)
+        for one in sorted(self._candidates, key=lambda one: one.hope):
+            kept += [one] * (not any(same(one, other) for other in kept))
+        self._candidates = kept
+
+    def _bolder_than(self, visit: Visit) -> np.ndarray | None:
+        size = self.landscape.box.size
+        for _, other in reversed(self.history):
+            if 1e-3 < other.safety < 0.1 and (other.design[size:] == visit.design[size:]).all():
+                return other.design
+        return None
+
+    def _retreat(self, factor: float) -> bool:
+        """Aim further inside the limits, if that is still only a little."""
+        old, self._slack = self._slack, min(factor * self._slack, _MOST_SLACK)
+        return self._slack > old
+
+    def _leader(self) -> _Candidate:
+        return min(self._candidates, key=lambda one: one.hope)
+
+    def _record(self, visit: Visit) -> None:
+        self.history.append((self._stage, visit))
+        self._watch(self._stage, visit)
 
 
-def _key(objective: float | np.ndarray, safety: float | np.ndarray) -> np.ndarray:
-    """Every safe point comes before every unsafe one."""
-    return np.where((safety < 0) & (objective < np.inf), objective, _UNSAFE + np.abs(safety))
-
-
-def _soft_maximum(values: np.ndarray, softness: float) -> tuple[float, np.ndarray]:
-    """Its value and gradient, with negligible weights set to zero."""
-    weights = np.exp((values - values.max()) / softness)
-    total = weights.sum()
-    return values.max() + softness * np.log(total), np.where(weights > 1e-9, weights / total, 0)
+def _key(visit: Visit) -> float:
+    """Every safe design comes before every unsafe one."""
+    safe = visit.excess < 0 and visit.objective < np.inf
+    return visit.objective if safe else _UNSAFE + abs(visit.excess)

@@ -1,0 +1,168 @@
+"""Minimising the largest of several functions, while others stay below zero.
+
+The method is sequential quadratic programming with BFGS's curvature. Each function is a plane in
+the model, so a step lands on the kink between two plants and follows it. A norm has kinks of its
+own, where singular values meet. So planes from earlier points stay in the model too, as in a bundle
+method, and a step that fails supplies the plane that was missing.
+
+A descent is a generator that yields a point and is sent the `Pieces` there. So several can be
+evaluated as one batch, while each takes its own steps.
+"""
+
+from collections.abc import Generator
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.tuning.quadratic import Curvature, multipliers
+
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.05, 0.7, 1e-11
+_LEAST_PENALTY, _MOST_PENALTY = 3.0, 1e7
+_MOST_EXCESS = 0.03  # by which a step may cross a limit
+_OLD_PLANES = 30
+_LOWERING = 0.05
+_TRIES = 25
+
+
+class Pieces(NamedTuple):
+    """The functions at one point.
+
+    Attributes:
+        values: Shape (functions,).
+        slopes: Shape (functions, variables).
+        limits: Which of them must stay below zero. The largest of the others is the objective.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    limits: np.ndarray
+
+    @property
+    def objective(self) -> float:
+        return float(self.values[~self.limits].max())
+
+    @property
+    def excess(self) -> float:
+        return float(self.values[self.limits].max(initial=0))
+
+
+Descent = Generator[np.ndarray, Pieces, np.ndarray]  # it returns where it has ended
+
+
+class _Planes(NamedTuple):
+    """Tangents: the function that each belongs to, where it touches, and its height and slope."""
+
+    owners: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def at(cls, point: np.ndarray, pieces: Pieces) -> "_Planes":
+        count = len(pieces.values)
+        return cls(np.arange(count), np.tile(point, (count, 1)), pieces.values, pieces.slopes)
+
+    def only(self, which: np.ndarray) -> "_Planes":
+        return _Planes(*(part[which] for part in self))
+
+    def joined(self, other: "_Planes") -> "_Planes":
+        return _Planes(*map(np.concatenate, zip(self, other)))
+
+    def heights(self, point: np.ndarray, pieces: Pieces) -> np.ndarray:
+        """At a point, and lowered: a function need not be convex, so a far plane may mislead."""
+        away, own = point - self.points, pieces.values[self.owners]
+        gap = own - self.values - (self.slopes * away).sum(1)
+        bend = ((pieces.slopes[self.owners] - self.slopes) * away).sum(1)
+        return own - np.maximum(np.abs(gap), _LOWERING * np.abs(bend))
+
+
+class _Proposal(NamedTuple):
+    """A step, the slope that it answers, each plane's multiplier, and the model after the step."""
+
+    step: np.ndarray
+    slope: np.ndarray
+    weights: np.ndarray
+    objective: float
+    excess: float
+
+
+def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
+    """Descend until the model promises less than `tolerance`, even with its curvature forgotten."""
+    here = yield point
+    if not np.isfinite(here.values).all():
+        return point
+    old = _Planes.at(point, here).only(np.arange(0))
+    curvature, penalty = _fresh(here, _FIRST_STEP), _LEAST_PENALTY
+    trust, tries, length, gained = 1.0, 0, _FIRST_STEP, np.inf
+    while steps:
+        planes = _Planes.at(point, here).joined(old)
+        proposal = _propose(planes, point, here, curvature, trust)
+        pull = proposal.weights[here.limits[planes.owners]].sum()
+        penalty = max(_LEAST_PENALTY, 2 * pull, (penalty + 2 * pull) / 2)
+        merit = here.objective + penalty * here.excess
+        promise = merit - proposal.objective - penalty * proposal.excess
+        reach = np.abs(proposal.step).max()
+        if not (promise > tolerance and reach > _SHORTEST_STEP and tries < _TRIES):
+            if gained < 10 * tolerance:
+                break
+            # A kink can make the curvature so large that it hides a way down.
+            curvature = _fresh(here, min(max(30 * length, 1e-3), _FIRST_STEP))
+            trust, tries, gained = 1.0, 0, 0.0
+            continue
+        if reach > _LONGEST_STEP and tries < _TRIES:
+            trust, tries = trust * 0.7 * _LONGEST_STEP / reach, tries + 1
+            continue
+        trial = point + proposal.step
+        there = yield trial
+        old = old.only(np.argsort(proposal.weights[len(here.values) :] <= 0, kind="stable"))
+        if not np.isfinite(there.values).all():
+            trust, tries = trust / 5, tries + 1
+            continue
+        shares = np.bincount(planes.owners, proposal.weights)
+        gain = merit - there.objective - penalty * there.excess
+        if gain > 0.01 * promise and there.excess <= max(here.excess, _MOST_EXCESS):
+            change = shares @ (there.slopes - here.slopes)
+            curvature.learn(proposal.step, _damped(proposal.step, change, -trust * proposal.slope))
+            new = _Planes.at(point, here).only(shares > 0)
+            point, here, length, gained = trial, there, reach, gained + gain
+            trust, tries, steps = 1.0, 0, steps - 1
+        else:
+            highest = (there.values == there.objective) | (
+                there.values >= there.excess
+            ) & here.limits
+            new = _Planes.at(trial, there).only((shares > 0) | highest)
+            trust, tries = trust / (3 if tries else 1), tries + 1
+        old = new.joined(old).only(np.arange(min(len(new.owners) + len(old.owners), _OLD_PLANES)))
+    return point
+
+
+def _fresh(pieces: Pieces, length: float) -> Curvature:
+    """With it, a step down the objective has this length."""
+    top = np.where(pieces.limits, -np.inf, pieces.values).argmax()
+    steepness = float(np.linalg.norm(pieces.slopes[top]))
+    return Curvature(pieces.slopes.shape[1], length / max(steepness, 1e-12))
+
+
+def _propose(
+    planes: _Planes, point: np.ndarray, here: Pieces, curvature: Curvature, trust: float
+) -> _Proposal:
+    limits, heights = here.limits[planes.owners], planes.heights(point, here)
+    whitened = curvature.whitened(planes.slopes)
+    # One more plane, at zero, takes up what the limits leave of the penalty.
+    gram = np.zeros((len(heights) + 1,) * 2)
+    gram[:-1, :-1] = trust * whitened @ whitened.T
+    values = np.append(np.where(limits, heights, heights - here.objective), 0)
+    groups = np.append(limits, True).astype(int)
+    weights = multipliers(gram, values, groups, np.array([1, _MOST_PENALTY]))[:-1]
+    step = trust * curvature.step(weights @ whitened)
+    after = Pieces(heights + planes.slopes @ step, planes.slopes, limits)
+    return _Proposal(step, weights @ planes.slopes, weights, after.objective, after.excess)
+
+
+def _damped(step: np.ndarray, change: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Powell's blend of the slope's change and the expected one keeps the curvature positive."""
+    found, assumed = step @ change, step @ expected
+    if found >= 0.2 * assumed:
+        return change
+    share = 0.8 * assumed / (assumed - found)
+    return share * change + (1 - share) * expected

@@ -1,0 +1,109 @@
+"""The derivatives of a column's logarithm with respect to the tuned numbers.
+
+Rows go through in small fixed batches, so memory does not grow with their number.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ilcjax.analysis import methods
+from ilcjax.analysis.radius import block_radius
+from ilcjax.analysis.singular_vector import top_right_vector
+from ilcjax.core.matrices import signal_norm
+from ilcjax.engine.compiled import Compiled
+from ilcjax.engine.job import Job
+from ilcjax.engine.space import Values
+from ilcjax.engine.template import Structure, padded
+from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.trials import run_trials
+from ilcjax.tuning.box import TUNED
+
+_TINY = 1e-300
+_BATCH = 4
+
+
+class Slopes:
+    """Each column's derivative is compiled once for each of a job's structures."""
+
+    def __init__(self, job: Job, pool: Executor) -> None:
+        self._job, self._pool = job, pool
+        self._codes: dict[tuple[str, Structure], Future[Compiled[Array]]] = {}
+
+    def exist_for(self, column: str) -> bool:
+        """The radius of a map that looks ahead comes from a search, which has no derivative."""
+        return column != "rho" or self._job.is_causal
+
+    def prepare(self, columns: Iterable[str]) -> None:
+        """Start to compile, without waiting."""
+        for column, structure in itertools.product(columns, self._job.kernels):
+            if (column, structure) not in self._codes:
+                self._codes[column, structure] = self._pool.submit(self._compile, column, structure)
+
+    def start(self, column: str, values: Values, known: np.ndarray) -> Callable[[], np.ndarray]:
+        """`known` has the column's value on each row. Call the result to wait for the slopes."""
+        self.prepare([column])
+        traced = {name: values[name] for name in self._job.template.traced}
+
+        def work(code: Compiled[Array], rows: np.ndarray) -> np.ndarray:
+            slopes = code(padded(traced, rows, _BATCH), known[np.resize(rows, _BATCH)])
+            return np.nan_to_num(slopes[: len(rows)], posinf=0, neginf=0)
+
+        tasks = [
+            (rows, self._pool.submit(work, self._codes[column, structure].result(), rows))
+            for structure, group in self._job.template.groups(values, len(known))
+            for rows in np.split(group, range(_BATCH, len(group), _BATCH))
+        ]
+
+        def finish() -> np.ndarray:
+            slopes = np.zeros(values[TUNED].shape)
+            for rows, task in tasks:
+                slopes[rows] = task.result()
+            return slopes
+
+        return finish
+
+    def _compile(self, column: str, structure: Structure) -> Compiled[Array]:
+        template = self._job.template
+
+        def slope(values: Values, known: Array) -> Array:
+            def logarithm(vector: Array) -> Array:
+                lifted = template.lifted(structure, values | {TUNED: vector})
+                return jnp.log(_DIFFERENTIABLE[column](lifted, known) + _TINY)
+
+            return jax.grad(logarithm)(values[TUNED])
+
+        nominal = template.traced_nominal.items()
+        values = {name: np.repeat(np.array([value], float), _BATCH, 0) for name, value in nominal}
+        return self._job.kernels[structure].remembered(
+            f"slopes of {column}", self._job.devices[0], jax.vmap(slope), values, np.zeros(_BATCH)
+        )
+
+
+def _final_error(lifted: LiftedProblem, _: Array) -> Array:
+    return run_trials(lifted, lambda trial: signal_norm(trial.e))[1][-1]
+
+
+def _largest_input(lifted: LiftedProblem, _: Array) -> Array:
+    return run_trials(lifted, lambda trial: jnp.abs(trial.u).max())[1].max()
+
+
+def _norm2(lifted: LiftedProblem, known: Array) -> Array:
+    """‖M·v‖ at the top singular vector has the norm's value and derivative, without a bisection."""
+    M = lifted.iteration_map()
+    return signal_norm(
+        M.apply(top_right_vector(jax.lax.stop_gradient(M), known, methods.choose(M)))
+    )
+
+
+_DIFFERENTIABLE: dict[str, Callable[[LiftedProblem, Array], Array]] = {
+    "error_final": _final_error,
+    "input_max": _largest_input,
+    "norm2": _norm2,
+    "rho": lambda lifted, _: block_radius(lifted.iteration_map().diagonal()),
+}
