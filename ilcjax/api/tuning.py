@@ -113,6 +113,7 @@ def search(landscape: Landscape, progress: bool) -> Outcome:
     if progress:
         announce("This tuning", landscape.job.forecast(expected_rows(landscape)))
     with progress_bar("Tuning", len(STAGES), progress) as bar:
+        bar.say("Tuning: compiling.")
         stopping = (
             "Tuning: stopping, and checking the best design so far. Ctrl-C again gives it up."
         )

@@ -9,7 +9,7 @@ from ilcjax.tuning.box import Box
 _ZOOMS = 3
 PASSES = 2 + _ZOOMS  # each of `number` points
 _FEWEST = 8
-NEIGHBOURLY = 0.03  # points whose angles are all this near count as one
+_APART = 0.15  # in some angle, or two starts would most likely end in one place
 
 
 def affordable(box: Box, points: float) -> int:
@@ -56,7 +56,7 @@ def _leaders(box: Box, points: np.ndarray, keys: np.ndarray, count: int) -> np.n
     angles = box.to_angles(points)
     chosen: list[int] = []
     for index in np.argsort(keys, kind="stable"):
-        if all(np.abs(angles[index] - angles[other]).max() > NEIGHBOURLY for other in chosen):
+        if all(np.abs(angles[index] - angles[other]).max() > _APART for other in chosen):
             chosen.append(index)
             if len(chosen) == count:
                 break

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from typing import NamedTuple, Self
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ilcjax.core import size_limits
 from ilcjax.core.aliases import NumericArray
@@ -29,7 +30,7 @@ from ilcjax.tuning.slopes import Slopes
 # learn, so it says nothing of how near the edge is.
 FLAT = -1e-10
 _TINY = 1e-300
-_BATCH = 32
+_BATCH, _CALL_SECONDS = 32, 1e-3  # a batch is larger if it is still as quick as the call itself
 _PAIRS_AT_ONCE = 8192
 
 
@@ -89,12 +90,10 @@ class Landscape:
         self.row_count = self.space.size
         self.safety = "norm2" if options.monotonic else None
         self.accepts_marginal = False
-        self.job = self.examiner = self._job_with(self.safety)
+        self.job = self.examiner = self._job_with("norm2", None if self.safety else "converges")
         if not options.monotonic:
-            if self.job.is_causal:
-                self.safety = "rho"
-                self.job = self._job_with(self.safety)
-            self.examiner = self._job_with("norm2", "converges")
+            self.safety = "rho" if self.examiner.is_causal else None
+            self.job = self._job_with(self.safety)
         self._stack = ExitStack()
 
     @property
@@ -112,11 +111,13 @@ class Landscape:
         job = Job(self._build, self._whole, metrics, device=self._device)
         if small and job.devices[0].platform == "cpu":
             for kernel in job.kernels.values():
-                kernel.batch = min(kernel.batch, _BATCH)
+                free = 1 << int(_CALL_SECONDS / kernel.load.seconds).bit_length() >> 1
+                kernel.batch = min(kernel.batch, max(_BATCH, free))
         return job
 
     def __enter__(self) -> Self:
         self._stack.enter_context(self.job)
+        self._stack.enter_context(threadpool_limits(1))  # the descent's matrices are small
         pool = ThreadPoolExecutor(self.job.threads)
         self.slopes = Slopes(self.job, pool)
         # What is needed later compiles while the coarse sweep runs.

@@ -17,7 +17,8 @@ from ilcjax.tuning.worst_plants import WorstPlants
 COARSE, ROUGH, FINE, ON_THE_BOX = STAGES = range(4)
 
 _COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 12.0, 1e-5
-_TOP_ROWS = 2
+_TOP_ROWS, _RIVALS = 2, 2
+_SAME = 0.03  # designs whose angles are all this near count as one
 _ROUGH_TOLERANCE = 1e-3
 _FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
 # With a box there is always a slightly worse plant next to the known ones, so aim further inside.
@@ -158,15 +159,7 @@ class Search:
         return keys
 
     def _descend(self, candidates: list[_Candidate], stage: int) -> None:
-        self._stage, steps = stage, self._options.steps
-        fine = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
-        course = (
-            Course(_ROUGH_TOLERANCE, self._slack, steps, SOFTNESS[:1])
-            if stage == ROUGH
-            else Course(
-                fine, self._slack, steps * (1 if self._options.optimizer else 3), SOFTNESS[1:]
-            )
-        )
+        self._stage, course = stage, self._course(stage)
         ends = [one.visit for one in candidates]
         if self.landscape.box.size:
             starts = [(one.visit.design, one.rows) for one in candidates]
@@ -177,6 +170,16 @@ class Search:
             near = 0 <= end.excess < course.tolerance and bool(self.landscape.box.size)
             one.hope = _key(end._replace(excess=-1) if near else end)
         self._check(candidates, ends)
+
+    def _course(self, stage: int) -> Course:
+        """A user's optimiser has a stage of steps for each weight of its barrier."""
+        steps = self._options.steps
+        if stage == ROUGH:
+            return Course(_ROUGH_TOLERANCE, self._slack, steps, SOFTNESS[:1])
+        tolerance = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
+        stages = SOFTNESS[1:]
+        steps *= 1 if self._options.optimizer else len(stages)
+        return Course(tolerance, self._slack, steps, stages)
 
     def _check(self, candidates: list[_Candidate], expected: list[Visit]) -> None:
         """Try designs on every row. If one is worse than expected, it must descend again."""
@@ -204,18 +207,16 @@ class Search:
         return list(map(Visit, designs, objective, heights.safety.max(1), heights.excess.max(1)))
 
     def _drop_repeats(self) -> None:
-        """Several starts often end in one place."""
+        """Several starts often end in one place. Of the others, only each choice's best go on."""
         box, kept = self.landscape.box, self._candidates[:0]
 
-        def same(one: _Candidate, other: _Candidate) -> bool:
-            points, choices = np.hsplit(
-                np.stack([one.visit.design, other.visit.design]), [box.size]
-            )
-            near = np.ptp(box.to_angles(points), axis=0) <= coarse.NEIGHBOURLY
-            return bool(near.all() and (choices[0] == choices[1]).all())
-
         for one in sorted(self._candidates, key=lambda one: one.hope):
-            kept += [one] * (not any(same(one, other) for other in kept))
+            point, choice = np.split(one.visit.design, [box.size])
+            designs = [other.visit.design for other in kept]
+            rivals = [d[: box.size] for d in designs if (d[box.size :] == choice).all()]
+            gaps = [np.abs(box.to_angles(point) - box.to_angles(r)).max(initial=0) for r in rivals]
+            if len(rivals) < _RIVALS and min(gaps, default=np.inf) > _SAME:
+                kept.append(one)
         self._candidates = kept
 
     def _bolder_than(self, visit: Visit) -> np.ndarray | None:
