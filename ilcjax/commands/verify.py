@@ -10,6 +10,7 @@ from ilcjax.files.writing import write_json
 from ilcjax.findings.verification import of_verification
 from ilcjax.report.verification_answer import verification_answer
 from ilcjax.study.loading import Study, space_of
+from ilcjax.study.roles import design_parameters
 
 NOT_SAFE = 1
 _FILES = ("verified.json", "verified_frequency.png")
@@ -37,6 +38,6 @@ def execute(arguments: Namespace) -> int:
 def _roles(study: Study) -> tuple[set[str], list[str]]:
     """The parameters to print as the design, and the grids that describe the plant."""
     space, settings = space_of(study), cast(dict[str, object], study._record["set"])
-    chosen = {*study.gains, *space.choices}
+    chosen = design_parameters(study)
     held = [name for name, grid in space.grids.items() if name not in chosen and grid.count > 1]
     return {*study.gains, *space.grids, *space.tunables, *settings}, held

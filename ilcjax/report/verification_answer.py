@@ -9,7 +9,7 @@ from ilcjax.findings.verification import Faulty, VerificationFindings
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.frequency_answer import frequency_answer
-from ilcjax.report.phrases import Sentence, assignments, number, plain, warning
+from ilcjax.report.phrases import Sentence, assignments, listed, number, plain, warning
 from ilcjax.verification.box import DEVIATIONS
 from ilcjax.verification.outcome import CONFIDENCE
 
@@ -56,9 +56,12 @@ def _counterexample(findings: VerificationFindings) -> list[Sentence]:
             "trials and a task.reference, and it counts as safe if the error falls."
         )
         lines.append(Sentence(why))
-    if result.draws:
+    if result.failures:
         lines.append(Sentence(f"It fails on {result.failures:,} of {result.draws:,} random draws."))
-    if result.draws and findings.corners_decide:
+    elif result.draws:
+        rare = f"None of {result.draws:,} random draws fails, so a sweep could easily miss this."
+        lines.append(Sentence(rare))
+    if result.draws and findings.corners_decide and not findings.faults:
         lines.append(Sentence(f"{_affine(findings)}, so no plant in the box has a larger norm."))
     return lines
 
@@ -82,7 +85,7 @@ def _search(findings: VerificationFindings) -> list[Sentence]:
         f"above {_at_most(result.failure_rate)}, with {CONFIDENCE:.0%} confidence."
     )
     if findings.not_affine:
-        why = f"M was not shown to be affine in {', '.join(findings.not_affine)}"
+        why = f"M was not shown to be affine in {listed(findings.not_affine)}"
     elif findings.corners_decide:
         why = "the corners prove that nothing grows, but not that the error falls"
     else:
@@ -109,7 +112,7 @@ def _fault(faulty: Faulty, samples: int) -> str:
 
 def _affine(findings: VerificationFindings) -> str:
     names = findings.box.names
-    return f"M is affine in {'each of ' * (len(names) > 1)}{', '.join(names)}"
+    return f"M is affine in {'each of ' * (len(names) > 1)}{listed(names)}"
 
 
 def _where(findings: VerificationFindings) -> str:

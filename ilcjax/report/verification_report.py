@@ -11,6 +11,7 @@ from ilcjax.report.page import PagePart, Report
 from ilcjax.report.phrases import number
 from ilcjax.report.pictures import Picture
 
+_VERDICTS = {"counterexample": "not safe", "proof": "proven safe", "search": "no failure found"}
 _MOST_PROFILES = 12
 _LINEAR_NORMS = 10  # with a higher peak, a linear axis would hide what happens near 1
 
@@ -35,7 +36,13 @@ def of_verification(findings: VerificationFindings) -> Report:
         ]
         title = f"The worst found on each {' and '.join(findings.cases)}"
         parts.append(PagePart(title, header=header, rows=worsts))
-    return Report(parts, files)
+    return Report(parts, files, tiles=_tiles(findings))
+
+
+def _tiles(findings: VerificationFindings) -> list[tuple[str, str]]:
+    result = findings.verification
+    norm = "not known" if np.isnan(result.norm2) else number(result.norm2, 4)
+    return [("verdict", _VERDICTS[result.outcome]), ("‖M‖₂ of the worst plant", norm)]
 
 
 def _profiles_part(findings: VerificationFindings) -> PagePart:

@@ -19,7 +19,7 @@ from ilcjax.verification.search import BoxSearch, Effort, Survey
 CONFIDENCE = 0.95
 _SECONDS = 4.0  # for the space-filling points, and as much again for the random draws
 _MOST_DRAWS = 2**16
-_MOST_CORNERS = 2**14
+_CORNERS_PER_DRAW = 4  # so that a proof takes little longer than a search
 _BAND_POINTS = 1024
 # No sweep or tuning gets this far in the stream of draws, so no design was chosen to suit these.
 _FRESH = 2**48
@@ -109,10 +109,10 @@ def examine(job: Job, design: dict[str, object], progress: Callable[[int], None]
     search, effort = search_for(job)
     box, survey = search.box, Survey(search, {}, progress)
     not_affine = not_shown_affine(job, box.names)
-    corners_decide = not not_affine and 2**box.dimension <= _MOST_CORNERS
+    corners_decide = not not_affine and 2**box.dimension <= _CORNERS_PER_DRAW * effort.draws
     proven, drawn = False, np.empty((0, 0), int)
     if corners_decide:
-        survey.on_every_sheet(box.corners(_MOST_CORNERS, 0))
+        survey.on_every_sheet(box.corners(2**box.dimension, 0))
         proven = not box.dimension or bool(_contracts(survey.table).all())
     if box.dimension and not proven:
         count = max(effort.draws, min(job.space.draws, _MOST_DRAWS))

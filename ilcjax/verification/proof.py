@@ -57,7 +57,10 @@ def _claims(template: ProblemTemplate, structure: Structure, values: Values) -> 
     plant, window = template.problem(structure, values).plant, lifted.window
     if plant.least_degree < window.degree:
         operators.append(plant.lift(window._replace(degree=plant.least_degree)).G)
-    return [jnp.concatenate([jnp.ravel(part) for part in fixed], dtype=float), *map(_on_any_signal, operators)]
+    return [
+        jnp.concatenate([jnp.ravel(part) for part in fixed], dtype=float),
+        *map(_on_any_signal, operators),
+    ]
 
 
 def _on_any_signal(operator: Operator) -> Array:
