@@ -14,6 +14,7 @@ nav:
       - designs.md
       - python.md
       - tuning.md
+      - verifying.md
       - extending.md
   - Look up:
       - studies.md
