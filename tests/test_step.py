@@ -222,3 +222,68 @@ def test_noise_alone_is_seldom_taken_for_growth():
     alarms = [trends.growing_since(errors[k : k + 8], 200) is not None for k in range(1990)]
     assert np.mean(alarms) < 0.02
     assert trends.growing_since([9, 1, 1.01, 1.02, 1.03, 1.04], 200) == 1
+
+
+def test_advice_names_the_flags(step):
+    save("two.csv", a=U, b=-U)
+    save("long.csv", y=np.r_[Y, Y])
+    np.savez("complex.npz", y=1j * Y)
+    assert step(log=("--measured", "two.csv"))[2].endswith("choose with --columns\n")
+    assert "with --applied-columns" in step(applied="two.csv", study=BARE + TASK + PLANT)[2]
+    assert "; --start cuts the trial" in step(log=("--measured", "long.csv"))[2]
+    errors = step(log=("--measured", "complex.npz"))[2]
+    assert "complex.npz: --measured: its 'y' must hold real numbers, but is complex" in errors
+
+
+def test_columns_without_names_are_reported_by_position(step):
+    np.save("log.npy", np.c_[n * DT, -Y, Y])
+    assert "measured: 2; not used: 1." in step(log=("--measured", "log.npy", "--columns", 2))[1]
+
+
+@pytest.mark.parametrize(("first", "warns"), [(-3, True), (4, True), (0, False), (700, False)])
+def test_a_clock_that_starts_a_few_samples_off_is_reported(step, first, warns):
+    save("y.csv", t=(n + first) * DT, y=Y)
+    assert (f"first row is y({first})" in step()[2]) == warns
+
+
+def test_a_slow_log_is_not_resampled_in_silence(step):
+    save("y.csv", t=np.arange(11) * 5 * DT, y=Y[:11])
+    assert "a row only every 5 samples" in step("--resample")[2]
+    save("y.csv", t=n, y=Y)  # in ms, without saying so
+    status, _, errors = step("--resample")
+    assert status == 2 and '"time (ms)"' in errors
+
+
+def test_an_even_ramp_in_a_measured_log_may_be_a_clock(step):
+    save("y.csv", tick=250 * n, pos=Y)
+    save("u.csv", u1=U, u2=U)
+    assert "'tick' steps like a clock" in step(study=BARE, log=("--error", "y.csv"))[2]
+
+
+def test_a_transient_at_the_trials_end_is_no_outlier():
+    error = np.r_[np.linspace(0.075, 0.043, 56), 0.035, 0.005, -0.082, -0.289][:, None]
+    assert outliers.find(error, 0 * error) == []
+
+
+def test_the_logs_of_extra_experiments_are_guarded_too(step):
+    study = BARE.replace('"d"', '"model-free"') + TASK
+    save("p.csv", y=Y + 0.5 * (n == 20))
+    assert "p.csv: row 22 is an outlier" in step("--probed", "p.csv", study=study)[2]
+    assert "y.csv: is given twice" in step("--probed", "y.csv", study=study)[2]
+
+
+def test_the_history_never_takes_the_place_of_the_next_input(step):
+    for name in ("trials.csv", "trial-0007.csv"):
+        status, _, errors = step("--history", "h", "-o", f"h/{name}")
+        assert status == 2 and "is a file of the history" in errors and not Path("h").exists()
+
+
+def test_a_damaged_trial_in_the_history_is_reported(step):
+    shutil.copytree(Path(__file__).parent / "stored" / "history-1", "h")
+    os.truncate("h/trial-0001.csv", 200)
+    assert "trial-0001.csv is missing or damaged" in step("--history", "h")[2]
+
+
+def test_a_circle_of_links_is_left_alone(step):
+    Path("next.csv").symlink_to("next.csv")
+    assert step()[0] == 2 and Path("next.csv").is_symlink()

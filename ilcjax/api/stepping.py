@@ -165,9 +165,15 @@ def step(
             assert experiment is not None
             log = experiment(np.array(trial_input), u)
             if isinstance(log, str | Path):
-                return output(logs.output_log(opened(log, key), "probed", frame, outputs, cut))
-            array = logs.opened(log, key, None, None, None)
-            return output(logs.output_log(array, "probed", frame, outputs, None))
+                source, own_cut = opened(log, key), cut
+            else:
+                source, own_cut = logs.opened(log, key, None, None, None), None
+            probed = logs.output_log(source, "probed", frame, outputs, own_cut)
+            result, reference = output(probed), np.asarray(lifted.reference)
+            # The experiment plays the error backwards, so a pulse that the error has is expected.
+            if log is not given[key] and not outliers.find(np.asarray(e), reference):
+                _warn_of_outliers(reference - np.asarray(result), reference, probed, source)
+            return result
 
         read = {
             "applied": logs.input_log(sources["applied"], sources[key], frame, inputs, cut),

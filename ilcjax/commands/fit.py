@@ -8,7 +8,7 @@ from ilcjax.api.fitting import Evidence, doubts, with_evidence
 from ilcjax.commands.flags import column_list, named_as_flags
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.model_writing import require_model_suffix, write_model
-from ilcjax.files.writing import atomically
+from ilcjax.files.writing import deliver
 from ilcjax.report import bode, style
 
 _FLAGS = ("applied", "measured", "dt", "order", "relative", "applied_columns", "columns")
@@ -36,10 +36,8 @@ def execute(arguments: Namespace) -> int:
         low, high = response.frequencies[[0, -1]]
         judged = f"over {len(response.frequencies):,} lines from {low:.4g} to {high:.4g} Hz"
     picture = style.png(drawing)
-    output.parent.mkdir(parents=True, exist_ok=True)
     write_model(output, model.matrices, model.dt)
-    with atomically(plot) as file:
-        file.write(picture)
+    deliver(plot, picture)
     print(f"Wrote the model to {output}, and its Bode plot to {plot}.")
     outputs, inputs = model.D.shape
     print(

@@ -1,5 +1,6 @@
 """Between a command's flags and the Python arguments of the same names."""
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
@@ -14,10 +15,17 @@ def column_list(listed: str | None) -> list[str | int] | None:
 
 @contextmanager
 def named_as_flags(arguments: Collection[str]) -> Iterator[None]:
-    """An error about one of these arguments names its flag instead."""
+    """An error about one of these arguments names its flag instead, and so does its advice."""
     try:
         yield
     except InputError as error:
-        if error.key not in arguments:
+        argument, _, variable = error.key.partition(".")
+        if argument not in arguments:
             raise
-        raise InputError(error.cause, "--" + error.key.replace("_", "-"), error.file) from None
+        columns = "--applied-columns" if argument == "applied" else "--columns"
+        cause = error.cause.replace("`columns`", columns)
+        cause = re.sub(r" \(`[^`]*` in Python\)", "", cause)
+        if argument != "applied":  # the flag is only for the other log
+            cause = cause.replace("`sheet`", "--sheet")
+        cause = f"its '{variable}' {cause}" if variable else cause
+        raise InputError(cause, "--" + argument.replace("_", "-"), error.file) from None

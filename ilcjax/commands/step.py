@@ -16,6 +16,7 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.files import signal_writing
 from ilcjax.files.writing import deliver, is_standard_output, require_file_name
 from ilcjax.findings.step import Step
+from ilcjax.lab.history import is_own_file
 from ilcjax.lab.logs import Given
 from ilcjax.problem.definition import Problem
 from ilcjax.report.step_answer import step_answer
@@ -29,6 +30,8 @@ def execute(arguments: Namespace) -> int:
     with located("-o"):
         require_file_name(arguments.output)
         signal_writing.require_signal_suffix(output)
+    if arguments.history and is_own_file(Path(arguments.history), output):
+        raise InputError("is a file of the history; choose another name", "-o", str(output))
     messages = sys.stderr if is_standard_output(output) else sys.stdout
     with _collected_warnings() as warned, common.opened_study(arguments) as study:
         problem = common.nominal_problem(study)
@@ -57,6 +60,8 @@ def execute(arguments: Namespace) -> int:
             deliver(path, signal_writing.encoded(path, "u", u, problem.dt))
             what = "the extra experiment's input" if probes else "the next input"
             extent = f"{len(u)} rows, from {u.min():.6g} to {u.max():.6g}"
+            if probes:
+                extent += f", up to {np.abs(u - found.signals.u).max():.4g} from the trial's"
             print(f"Wrote {what} to {path}: {extent}.", file=messages)
     lines = step_answer(found) if not probes else []
     if len(probes) > 1:
@@ -90,6 +95,9 @@ def _stepped(problem: Problem, arguments: Namespace) -> tuple[Step, list[np.ndar
     if probed and len(probed) != len(probes):
         cause = f"needs {len(probes)} logs, one for each pair of an input and an output"
         raise InputError(f"{cause}, but has {len(probed)}", "--probed")
+    logs = [arguments.measured or arguments.error, *probed]
+    for twice in {log for log in logs if logs.count(log) > 1}:
+        warnings.warn(f"{twice}: is given twice, but each experiment has its own log", stacklevel=1)
     return found, probes if arguments.probe else []
 
 

@@ -60,6 +60,18 @@ def read(labels: Sequence[str], is_first: bool = True) -> ClockName:
     return ClockName(None)
 
 
+def sample_time_kind(name: str) -> Literal["step", "rate"] | None:
+    """Whether a variable or a setting of this name gives the time step, or its inverse."""
+    letters = re.sub(r"[ _]", "", name.lower())
+    if re.fullmatch(r"ts|dt|deltat|timestep|sampl(?:e|ing)(?:time|interval|period)", letters):
+        return "step"
+    return "rate" if re.fullmatch(r"fs|sampl(?:e|ing)(?:rate|freq|frequency)", letters) else None
+
+
+def seconds_in(unit: str) -> float | None:
+    return _SECONDS.get(unit.lower())
+
+
 def _words(label: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label)  # "TimeUS" is two words
     return re.findall(r"[^\W_]+|#", spaced.lower())

@@ -14,6 +14,7 @@ from ilcjax.files.timing import Clock
 
 _OFF_GRID = 0.3  # of a step: a row so near to a sample's time is that sample
 _LONG_STEP = 2.5  # times the usual one: interpolating across it draws a warning
+_TOO_SLOW = 100  # times dt: such steps come from a mistaken unit
 
 
 class Cut(NamedTuple):
@@ -50,6 +51,11 @@ def take(
         timing.require_even(table, clock._replace(resolution=0.0))
         raise InputError("has too few rows to take a trial from")
     usual = float(np.median(steps))
+    if cut.resample and usual >= _TOO_SLOW * dt:
+        raise InputError(
+            f"has a row every {usual:g} s, which is too seldom to interpolate at dt = {dt:g}; "
+            'if its times are not in seconds, say so in their heading, as in "time (ms)"'
+        )
     reach = 0.5 * min(usual, dt)  # how far beyond its ends a log still speaks
     origin, samples = _grid(clock, cut, dt, reach)
     wanted = origin + dt * np.arange(samples.start, samples.stop)
@@ -71,6 +77,11 @@ def take(
     values = np.stack([np.interp(wanted, times[rows], column) for column in read(rows).T], 1)
     inside = steps[first : rows.stop - 1]
     doubts = []
+    if usual > _LONG_STEP * dt:
+        doubts.append(
+            f"has a row only every {usual / dt:.3g} samples, so most samples were interpolated, "
+            f"and nothing above {0.5 / usual:.3g} Hz was measured"
+        )
     if len(inside) and inside.max() > _LONG_STEP * max(usual, dt):
         doubts.append(
             f"row {table.rows[first + int(inside.argmax()) + 1]} comes {inside.max():g} s after "

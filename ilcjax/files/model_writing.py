@@ -1,12 +1,14 @@
 """A discrete state-space model as a file, in the forms that `models` reads."""
 
+import io
+import json
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ilcjax.core.errors import InputError
-from ilcjax.files.writing import atomically, write_json
+from ilcjax.files.writing import deliver, plain
 
 
 def require_model_suffix(path: Path) -> None:
@@ -19,11 +21,11 @@ def write_model(path: Path, matrices: Mapping[str, np.ndarray], sample_time: flo
 
     require_model_suffix(path)
     variables = {**matrices, "Ts": np.array(sample_time)}
+    file = io.BytesIO()
     if path.suffix.lower() == ".json":
-        write_json(path, variables)
-        return
-    with atomically(path) as file:
-        if path.suffix.lower() == ".mat":
-            scipy.io.savemat(file, variables)
-        else:
-            np.savez(file, **variables)  # type: ignore[arg-type]
+        file.write(json.dumps(plain(variables), indent=2).encode() + b"\n")
+    elif path.suffix.lower() == ".mat":
+        scipy.io.savemat(file, variables)
+    else:
+        np.savez(file, **variables)  # type: ignore[arg-type]
+    deliver(path, file.getvalue())

@@ -23,6 +23,7 @@ class Wanted(NamedTuple):
     usual_names: tuple[str, ...]
     dt: float | None
     any_steps: bool = False
+    is_measured: bool = False
 
 
 class Selection(NamedTuple):
@@ -51,7 +52,7 @@ def select(table: Table, wanted: Wanted) -> Selection:
         for column in chosen:  # a stray or spoilt cell may be what made a column too many
             if not (finite := np.isfinite(table.values[:, column])).all():
                 raise InputError(table.describe_gap(int(np.argmin(finite)), column))
-        names = ", ".join(table.name(j) or str(table.positions[j]) for j in chosen[:12])
+        names = ", ".join(map(table.title, chosen[:12]))
         advice = "; choose with `columns`" if len(chosen) > (channels or 1) else ""
         plural = "s" * (len(chosen) > 1)
         raise InputError(
@@ -103,16 +104,16 @@ def _doubts(
     if clocks or len(chosen) < 2 or len(table.rows) < 3:
         return doubts
     first, dt = table.values[:1000, chosen[0]], wanted.dt
-    if any(np.allclose(np.diff(first), step, 1e-6, 0) for step in (1, dt or 1)) or (
-        timing.keeps_pace(first, dt) and not table.name(chosen[0])
-    ):
-        if not table.name(chosen[0]):
-            raise InputError(
-                f"its first column counts time, which leaves {len(chosen) - 1} of the "
-                f"{len(chosen)} channels needed; if it is a signal, add a header"
-            )
+    counts_time = any(np.allclose(np.diff(first), step, 1e-6, 0) for step in (1, dt or 1))
+    if not table.name(chosen[0]) and (counts_time or timing.keeps_pace(first, dt)):
+        raise InputError(
+            f"its first column counts time, which leaves {len(chosen) - 1} of the "
+            f"{len(chosen)} channels needed; if it is a signal, add a header"
+        )
+    # A reference may well be a ramp, but what a machine measures is never so even.
+    if counts_time or (wanted.is_measured and timing.looks_like_clock(first, jitter=1e-3)):
         doubts.append(
-            f"its column {shorten(table.name(chosen[0]))} steps like a clock, but was read as a "
+            f"its column {shorten(table.title(chosen[0]))} steps like a clock, but was read as a "
             "signal; if that is right, name it in `columns`"
         )
     return doubts

@@ -13,7 +13,10 @@ from ilcjax.files.writing import channel_columns
 Encoder = Callable[[io.BytesIO, str, np.ndarray, float | None], object]
 
 # Programs would not open text under these suffixes.
-_UNWRITABLE = (".xls", ".xlsm", ".ods", ".tdm", ".wav", ".bin", ".pkl", ".feather", ".mf4", ".gz")
+_UNWRITABLE = (
+    *(".xls", ".xlsm", ".ods", ".tdm", ".wav", ".bin", ".pkl", ".feather", ".mf4"),
+    *(".gz", ".zip", ".nc", ".png", ".pdf"),
+)
 
 
 def require_signal_suffix(path: Path) -> None:

@@ -40,7 +40,7 @@ class Log(NamedTuple):
     Attributes:
         values: Of shape (samples, channels).
         rows: The file's row for each sample.
-        names: Those of the columns that were read, if they have any.
+        names: Those of the columns that were read. If there was a choice, positions stand in.
         unused: Those of the other signals in the file.
         first_time: That of the first sample, in seconds, if the file has times.
     """
@@ -58,6 +58,7 @@ class SignalFile:
 
     Its `content` is None if it is long, and is then read from the disk in pieces. `dt_is_assumed`
     says that the user gave none, so that a file which states another only draws a warning.
+    `is_measured` says that it is a machine's output. `if_too_long` is advice for too many rows.
     """
 
     path: str
@@ -67,6 +68,8 @@ class SignalFile:
     sheet: str | None = None
     usual_names: tuple[str, ...] = ()
     dt_is_assumed: bool = False
+    is_measured: bool = False
+    if_too_long: str = ""
     _read: dict[tuple[tuple[int, ...], int | None], np.ndarray] = dataclasses.field(
         default_factory=dict
     )
@@ -114,7 +117,10 @@ class SignalFile:
     def stated_sample_time(self) -> float | None:
         """That of an array file with a Ts."""
         with self._opened() as file:
-            return stated_sample_time(read_variables(file, self._suffix) or {}) or None
+            if not stated_sample_time(read_variables(file, self._suffix) or {}):
+                return None
+            stated = self._table(file, None).stated  # it may have been that of another signal
+            return stated.step if stated else None
 
     def time_step(self) -> float | None:
         """The step of its clock, in seconds."""
@@ -137,11 +143,16 @@ class SignalFile:
 
     def _table(self, file: IO[bytes], channels: int | None) -> Table:
         table = array_files.read_table(file, self._suffix, self.columns or [], self.usual_names)
-        return table or read_table(file, self.sheet, channels)
+        table = table or read_table(file, self.sheet, channels)
+        stated = table.stated
+        if stated and self.dt and abs(stated.step / self.dt - 1) <= stated.rounding:
+            return dataclasses.replace(table, stated=stated._replace(step=self.dt))
+        return table
 
     def _wanted(self, table: Table, channels: int | None, cut: Cut | None) -> Wanted:
         asked = [entry for entry in self.columns or [] if entry != table.variable]
-        return Wanted(channels, asked, self.usual_names, self.dt, bool(cut and cut.resample))
+        any_steps = bool(cut and cut.resample)
+        return Wanted(channels, asked, self.usual_names, self.dt, any_steps, self.is_measured)
 
     def _log(
         self, table: Table, lengths: tuple[int, ...], channels: int | None, cut: Cut | None
@@ -176,15 +187,16 @@ class SignalFile:
                 "give the trial's start"
             )
         is_clocked = all(clock and clock.column is not None for clock, _ in clocks)
-        doubts += _checked_length(table, rows, lengths, is_clocked, doubts)
+        notes = doubts[:1] + [self.if_too_long] * (len(rows) > max(lengths, default=0))
+        doubts += _checked_length(table, rows, lengths, is_clocked, list(filter(None, notes)))
         for doubt in doubts:
             warnings.warn(f"{self.path}: {doubt}", stacklevel=4)
         others = set(range(len(table.labels))) - {*selection.columns, *selection.clocks}
         return Log(
             values,
             rows,
-            list(filter(None, map(table.name, selection.columns))),
-            [table.name(j) or str(table.positions[j]) for j in sorted(others)],
+            [table.title(j) for j in selection.columns if table.name(j) or others],
+            list(map(table.title, sorted(others))),
             starts[0] if starts else None,
         )
 
@@ -281,11 +293,14 @@ def _upright(
 
 
 def _checked_length(
-    table: Table, rows: Sequence[int], lengths: tuple[int, ...], is_clocked: bool, doubts: list[str]
+    table: Table, rows: Sequence[int], lengths: tuple[int, ...], is_clocked: bool, notes: list[str]
 ) -> list[str]:
     """Refuse a wrong length, and point out a blank row that may be a missing sample."""
     count = len(rows)
     blanks = [] if is_clocked else [row for row in table.blank_rows if rows[0] < row < rows[-1]]
+    # Where the length is known, it shows whether a first sample is lost.
+    if table.has_blank_lead and table.values.shape[1] == 1 and not lengths:
+        blanks = [rows[0] - 1, *blanks]
     is_gap = bool(blanks) and count + len(blanks) in lengths
     if lengths and count not in lengths:
         if is_gap:
@@ -295,7 +310,7 @@ def _checked_length(
         raise InputError(
             f"has the wrong length: {count} rows, but needs {min(lengths)}{from_zero} "
             f"(its numbers run from row {rows[0]} to row {rows[-1]})"
-            + "".join(f"; {doubt}" for doubt in doubts[:1])
+            + "".join(f"; {note}" for note in notes)
         )
     # A blank line after every row is only spacing.
     if is_gap or (blanks and len(blanks) < count - 1 and count not in lengths):

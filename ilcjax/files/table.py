@@ -11,10 +11,14 @@ from ilcjax.files.text import kinds
 
 
 class StatedClock(NamedTuple):
-    """A file's own word on when its first sample was taken, and on the step, in seconds."""
+    """A file's own word on when its first sample was taken, and on the step, in seconds.
+
+    `rounding` is the share by which the step may be off, if it is written with few digits.
+    """
 
     start: float | None
     step: float
+    rounding: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Table:
         stated: The clock that the metadata give, if they give one.
         empty: The labels of columns that have a heading, but hold no numbers.
         row_names: The word before each row's numbers, if the table is short and every row has one.
+        has_blank_lead: Whether a blank row stands between a heading and the data.
         variable: The name of the array, if the table is a single one.
         doubts: What may be data but was not used, or may be no data but was, in words.
     """
@@ -47,6 +52,7 @@ class Table:
     stated: StatedClock | None = None
     empty: Sequence[list[str]] = ()
     row_names: Sequence[str] = ()
+    has_blank_lead: bool = False
     variable: str | None = None
     doubts: Sequence[str] = ()
 
@@ -58,6 +64,12 @@ class Table:
 
     def name(self, column: int) -> str:
         return self.labels[column][0] if self.labels[column] else ""
+
+    def title(self, column: int) -> str:
+        """What `columns` can pick it by: its first label that is unique, or else its position."""
+        others = {label for j, own in enumerate(self.labels) if j != column for label in own[:1]}
+        unique = (label for label in self.labels[column] if label not in others)
+        return next(unique, str(self.positions[column]))
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, in the file's own terms."""

@@ -94,7 +94,7 @@ def clock_of(table: Table, column: int, clocks: dict[int, Kind | None]) -> Clock
     if table.stated is None or (best and best.kind != "index"):
         return best
     counts = best.times if best else np.arange(len(table.rows))
-    start, step = table.stated
+    start, step, _ = table.stated
     return Clock((start or 0.0) + step * counts, "time", None, 0.0, start is not None)
 
 

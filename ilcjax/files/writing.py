@@ -59,6 +59,8 @@ def deliver(path: Path, content: bytes) -> None:
         path.write_bytes(content)
     else:
         target = Path(os.path.realpath(path))
+        if target.is_symlink():
+            raise InputError("is a link that leads in a circle", file=str(path))
         target.parent.mkdir(parents=True, exist_ok=True)
         mode = target.stat().st_mode if target.exists() else None
         with atomically(target) as file:

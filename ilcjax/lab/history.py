@@ -1,6 +1,8 @@
 """A folder that keeps every trial of a machine."""
 
 import json
+import os
+import re
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
@@ -13,6 +15,7 @@ from ilcjax.lab import trends
 FORMAT = 1
 INDEX, TABLE, PICTURE, PAGE = "history.json", "trials.csv", "errors.png", "report.html"
 FIGURES = ("error_rms", "error_max", "predicted_rms", "input_max", "largest_change")
+_TRIAL_FILE = re.compile(r"trial-\d{4,}\.csv")
 _ROUNDING = 0.01  # of the input's peak: a logged input may differ by so much from the one sent
 
 
@@ -75,7 +78,7 @@ class Logbook:
         sent = self._stored(len(self.entries) - 1, ("next",))
         self.shape, self._added = shape, signals
         self.entries.append(_entry(signals))
-        found = self._trends(signals, dt) + _compared(sent, signals.u)
+        found = self._trends(signals, dt) + _compared(sent, signals.u) + self._lost(signals)
         self.entries[-1]["warnings"] = warnings + found
         return found
 
@@ -105,8 +108,7 @@ class Logbook:
                 f"the error keeps growing: its RMS has gone from {errors[start]:.3g} in trial "
                 f"{start} to {errors[-1]:.3g} in trial {len(errors) - 1}"
             )
-        last = len(errors) - 1
-        earlier = [self._stored(trial, ("u",)) for trial in range(max(last - 3, 0), last)]
+        earlier = [self._stored(trial, ("u",)) for trial in self._recent()]
         inputs = [*(u for u in earlier if u.shape == signals.u.shape), signals.u]
         if band := trends.growing_band(inputs) or trends.growing_band([*inputs, signals.next]):
             low, high = np.array([band.start, band.stop]) / (2 * len(signals.u) * (dt or 1))
@@ -115,6 +117,19 @@ class Logbook:
                 f"{'Hz' if dt else 'cycles per sample'}; a Q-filter below that would stop it"
             )
         return found
+
+    def _recent(self) -> range:
+        """The trials whose signals the last one is compared with."""
+        last = len(self.entries) - 1
+        return range(max(last - 3, 0), last)
+
+    def _lost(self, signals: Signals) -> list[str]:
+        return [
+            f"{self._trial_file(trial)} is missing or damaged, so this trial's input was not "
+            "compared with it"
+            for trial in self._recent()
+            if self._stored(trial, ("next",)).shape != signals.u.shape
+        ]
 
     def _trial_file(self, trial: int) -> Path:
         return self.path / f"trial-{trial:04d}.csv"
@@ -128,6 +143,13 @@ class Logbook:
                 return np.loadtxt(file, delimiter=",", usecols=used, ndmin=2)
         except (OSError, ValueError):
             return np.empty((0, 0))
+
+
+def is_own_file(history: Path, file: Path) -> bool:
+    """Whether the history in this folder writes that file, now or at a later trial."""
+    file = Path(os.path.realpath(file))
+    is_named = file.name in (INDEX, TABLE, PICTURE, PAGE) or _TRIAL_FILE.fullmatch(file.name)
+    return bool(is_named) and file.parent == Path(os.path.realpath(history))
 
 
 def _entry(signals: Signals) -> Entry:

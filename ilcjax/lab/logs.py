@@ -38,7 +38,8 @@ def opened(given: Given, key: str, dt: float | None, columns: Columns, sheet: st
             file = SignalFile.open(
                 Path(given), dt=dt or 1.0, columns=asked, sheet=sheet, usual_names=_USUAL_NAMES[key]
             )
-        file.dt_is_assumed = dt is None
+        file.dt_is_assumed, file.is_measured = dt is None, key != "applied"
+        file.if_too_long = "--start (`start` in Python) cuts the trial from a longer log"
         return file
     if columns:
         raise InputError("is an array, so it has no columns to choose; give a file", key)
@@ -104,7 +105,7 @@ def _alignment(applied: Log, output: Log, frame: Frame) -> list[str]:
     by_rows = frame.horizon + frame.shift - len(output.values)
     by_time = round((output.first_time - (applied.first_time or 0.0)) / frame.dt)
     # A clock that starts far from the trial's start is only another clock.
-    if by_time == by_rows or not 0 <= by_time <= frame.shift + 1:
+    if not 0 < abs(by_time - by_rows) <= max(frame.shift + 1, frame.horizon // 10):
         return []
     return [
         f"its times say that its first row is y({by_time}), but with {len(output.values)} rows and "

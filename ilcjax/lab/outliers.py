@@ -59,6 +59,10 @@ def _heights(signal: np.ndarray, quantum: float) -> np.ndarray:
         is_glitch = (least.min(1) > np.fmax(_LOCAL * bend, floor) * np.sqrt(width)) & ~(
             (offsets[0] * offsets[1] < 0).any(1)  # the signal steps there, and does not return
         )
+        # A sharp bend also leaves both lines, but lies on the other side of the way across.
+        before, after = windows[:, margin - 1, None], windows[:, margin + width, None]
+        across = before + (after - before) * np.arange(1, width + 1) / (width + 1)
+        is_glitch &= ~((inside - across) * offsets[0] < 0).any(1)
         if width > 1:
             is_glitch &= ~one_sided
         for start in np.flatnonzero(is_glitch):

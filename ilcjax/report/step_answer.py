@@ -73,7 +73,7 @@ def _source(key: str, log: Log) -> str:
         return ""
     more = ", …" * (len(log.unused) > _UNUSED_SHOWN)
     unused = f"; not used: {', '.join(log.unused[:_UNUSED_SHOWN])}{more}" if log.unused else ""
-    return f"Read as {key}: {', '.join(log.names) or 'the chosen columns'}{unused}."
+    return f"Read as {key}: {', '.join(log.names)}{unused}."
 
 
 def _by_channel(name: str, signal: np.ndarray) -> list[tuple[str, np.ndarray]]:

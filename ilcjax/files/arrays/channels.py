@@ -11,7 +11,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.files import clock_names
 from ilcjax.files.arrays import columnar, structures
 from ilcjax.files.arrays.contents import OBJECT, Channel
-from ilcjax.files.arrays.variables import read_variables, stated_sample_time
+from ilcjax.files.arrays.variables import Variables, read_variables, stated_sample_time
 from ilcjax.files.table import StatedClock, Table
 from ilcjax.files.text import kinds
 from ilcjax.files.text.parsing import times_of_day
@@ -32,16 +32,37 @@ def read_table(
     has a `usual` name, or else the longest.
     """
     file.seek(0)
-    channels, step = columnar.read_columns(file), None
+    channels, variables = columnar.read_columns(file), None
     if channels is None:
         if (variables := read_variables(file, suffix)) is None:
             return None
         channels = structures.channels_of(variables)
         if not channels and any(value is OBJECT for value in variables.values()):
             raise InputError(_OBJECT_ADVICE)
-        step = stated_sample_time(variables, lenient=True)
     table = _table(channels, {str(name).lower() for name in asked or usual})
+    step = stated_sample_time(_bearing_on(table, variables or {}), lenient=True)
     return dataclasses.replace(table, stated=StatedClock(None, step) if step else None)
+
+
+def _bearing_on(table: Table, variables: Variables) -> Variables:
+    """Without the settings of arrays and structs that were left out, which have other rates."""
+    height, width = table.values.shape
+    is_kept = {
+        name: height in value.shape or (table.variable is not None and width in value.shape)
+        for name, value in variables.items()
+        if isinstance(value, np.ndarray) and value.size > _FEW and value.dtype.kind in "fiu"
+    }
+
+    def bears(setting: str) -> bool:
+        holder = setting.rpartition(".")[0]
+        beside = [kept for name, kept in is_kept.items() if f"{name}.".startswith(f"{holder}.")]
+        return any(beside) or not beside
+
+    return {
+        name: value
+        for name, value in variables.items()
+        if clock_names.sample_time_kind(name.rpartition(".")[2]) and bears(name)
+    }
 
 
 def _table(channels: list[Channel], names: set[str]) -> Table:

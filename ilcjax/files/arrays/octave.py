@@ -26,15 +26,19 @@ def read_octave(text: str) -> dict[str, object]:
     return variables
 
 
+def range_values(base: float, limit: float, step: float) -> np.ndarray:
+    """Those of base:step:limit, of which Octave saves only these three."""
+    count = int((limit - base) / step + 1 + 1e-9)
+    size_limits.require_within(8 * count, size_limits.DATA_BYTES, "its size in bytes")
+    return base + step * np.arange(count)
+
+
 def _variable(lines: deque[str]) -> tuple[str, object]:
     name, kind = _keyword(lines, "name"), _keyword(lines, "type").removeprefix("global ")
     if kind in ("string", "sq_string", "null_string", "null_sq_string"):
         return name, _text(lines)
     if kind.endswith("range"):
-        base, limit, step = _numbers(lines)[:3].real
-        count = int((limit - base) / step + 1 + 1e-9)
-        size_limits.require_within(8 * count, size_limits.DATA_BYTES, "its size in bytes", name)
-        return name, base + step * np.arange(count)
+        return name, range_values(*_numbers(lines)[:3].real)
     entries = int(_keyword(lines, "nnz")) if kind.startswith("sparse") else None
     shape, by_columns = _shape(lines)
     if kind == "cell":

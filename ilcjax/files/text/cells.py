@@ -25,11 +25,15 @@ _WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,30}[)\]]| [AP]M\b)
 
 
 class Row(NamedTuple):
-    """A line, numbered from 1. A blank one has no cells. A comment has, as it may be a header."""
+    """A line, numbered from 1. A blank one has no cells. A comment has, as it may be a header.
+
+    `spaced` says that spaces divided it, so that its cells may be the words of one heading.
+    """
 
     number: int
     cells: list[str]
     comment: bool = False
+    spaced: bool = False
 
     def cell(self, position: int) -> str:
         return self.cells[position] if position < len(self.cells) else ""
@@ -63,7 +67,10 @@ def text_rows(
             lines.append((number, _TRAILING_COMMENT.sub("", line), False))
     content = [(number, line) for number, line, comment in lines if line.strip() and not comment]
     delimiter = "".join(declared.groups("")) if declared else _delimiter(content, channels)
-    rows = [Row(number, _split(line, delimiter, number), is_it) for number, line, is_it in lines]
+    rows = [
+        Row(number, _split(line, delimiter, number), is_it, delimiter is None)
+        for number, line, is_it in lines
+    ]
     return rows, delimiter
 
 

@@ -4,8 +4,10 @@ import re
 
 from ilcjax.core.errors import shorten
 from ilcjax.files import clock_names
-from ilcjax.files.text import kinds
+from ilcjax.files.text import kinds, settings
 from ilcjax.files.text.cells import Row
+
+_NUMBER_AFTER_WORD = re.compile(r"[^\s:=]+ [-+]?\d*[.,]\d+(?:[eE][-+]?\d+)?")  # "about 0.3"
 
 
 def first_data_row(content: list[Row], columns: list[int]) -> int:
@@ -30,6 +32,8 @@ def labels(above: list[Row], columns: list[int]) -> dict[int, list[str]]:
         elif found:
             break
     width = len(found[-3:][0].cells) if found else 0
+    if width and columns == [0] and _is_phrase(found[-3:][0]):
+        width = 1
     return {j: [row.cell(j) for row in found[-3:]] for j in range(width)}
 
 
@@ -51,6 +55,13 @@ def doubts(above: list[Row], data: list[Row], columns: list[int]) -> list[str]:
     elif others and not content and len(columns) == 1 and _has_words_alone(first, others):
         found.append(f"row {first.number} was read as a sample, but {text} may be a title")
     return found
+
+
+def _is_phrase(row: Row) -> bool:
+    """As "Measured output" is, above one column. "t y" and "u y" name a column that is missing."""
+    first = clock_names.read(row.cells[:1])
+    is_timed = first.sure and first.kind == "time" and len(row.cells) == 2
+    return row.spaced and not is_timed and max(map(len, row.cells)) > 2
 
 
 def _is_data(row: Row, columns: list[int]) -> bool:
@@ -103,6 +114,9 @@ def _suspect_cell(row: Row, columns: list[int], is_last: bool) -> str:
         for cell in cells
         if kinds.starts_as_number(cell) or re.fullmatch(r"[-+]?[^\W\d]?[.,]?\d*[.,]\d+", cell)
     ]
+    if len(columns) == 1 and not settings.stated_clock(row):
+        line = " ".join(row.cells)
+        suspects += [line] * bool(_NUMBER_AFTER_WORD.fullmatch(line))
     return next((cell for cell in suspects if not re.fullmatch(r"[a-z]\.\d", cell)), "")
 
 

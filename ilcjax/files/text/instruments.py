@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ilcjax.core.errors import InputError
 from ilcjax.files.table import StatedClock
-from ilcjax.files.text import kinds
+from ilcjax.files.text import kinds, settings
 from ilcjax.files.text.cells import Row
 
 _HEAD = 400  # metadata end within so many rows
@@ -172,7 +172,7 @@ def _stated_step(head: list[Row]) -> StatedClock | None:
         unit = _STEPS.get(row.cell(0).lower().rstrip(": "))
         if unit and (step := _number(row.cell(1))):
             return StatedClock(None, step * unit)
-    return None
+    return next(filter(None, map(settings.stated_clock, head)), None)
 
 
 def _number(cell: str) -> float | None:

@@ -70,6 +70,7 @@ def parse_table(all_rows: list[Row], other_doubts: Sequence[str] = ()) -> tuple[
             if j not in columns and _lacks_values(data, j, headings[j])
         ],
         row_names=_row_names(data, columns[0]),
+        has_blank_lead=_has_blank_lead(above),
         doubts=doubts,
     )
     return table, mark
@@ -124,6 +125,12 @@ def _lacks_values(data: list[Row], position: int, labels: list[str]) -> bool:
     """Whether a column is empty, though its heading does not call it a place for notes."""
     name = (_tidied(labels) or [""])[0]
     return not _NOTE.search(name.lower()) and not any(row.cell(position) for row in data)
+
+
+def _has_blank_lead(above: list[Row]) -> bool:
+    if len(above) < 2 or any(above[-1].cells) or above[-1].comment or above[-2].comment:
+        return False
+    return len(list(filter(None, above[-2].cells))) == 1 and not above[-2].is_padding
 
 
 def _tidied(labels: list[str]) -> list[str]:
