@@ -113,6 +113,18 @@ def test_a_record_without_a_list_owns_the_names_of_its_command():
     assert contents() == {"history.csv": "mine", "verified.json": "1"}
 
 
+def test_a_stored_folder_with_lists_of_files_opens_and_is_replaced_by_them():
+    shutil.copytree(STORED / "format-1-listed", "out")
+    results = ilc.open_results("out")
+    # For y(n+1) = u(n)/2, the gain g gives M = (1 − g/2)·I.
+    assert results.samples().norm2.tolist() == pytest.approx([0.5, 0.25, 1.5])
+    assert results.figures("best")["parameters"] == {"gain": 1.5}
+    assert results.figures("summary")["region"] == "monotonic"
+    Path("out/notes.txt").write_text("mine")
+    write("verify", {"verified.json": "1"}, overwrite=True)
+    assert contents() == {"notes.txt": "mine", "verified.json": "1"}
+
+
 def test_a_damaged_manifest_costs_no_file():
     Path("out").mkdir()
     for name in ("manifest.json", "a.csv", "report.html", "notes.txt"):
