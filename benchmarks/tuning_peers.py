@@ -1,17 +1,23 @@
-"""SciPy's derivative-free optimisers on a NumPy simulation of all the plants at once."""
+"""SciPy's optimisers on a NumPy simulation of all the plants at once."""
 
+import itertools
 import time
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
 import scipy.optimize
+import scipy.special
 from threadpoolctl import threadpool_limits
 
 from benchmarks import peers
 
 HORIZON, TRIALS, BOUNDS, START = 200, 10, (0.0, 60.0), 3.0
 PLANTS = np.linspace(0.9, 0.97, 100)
+METHODS = ("Nelder–Mead", "L-BFGS-B", "SLSQP")
 _SIZE = 400
+_SOFTNESS = 0.01
+_WATCHED = np.linspace(0, len(PLANTS) - 1, 12).round().astype(int)
 
 
 class _Stop(Exception):
@@ -19,14 +25,7 @@ class _Stop(Exception):
 
 
 def worst_final_error(values: np.ndarray, spectra: np.ndarray) -> float:
-    """Two values are kp and kd. More are a gain for each step."""
-    e = np.tile(peers.reference(HORIZON), (len(spectra), 1))
-    for _ in range(TRIALS):
-        change = (
-            values[0] * e + values[1] * np.diff(e, prepend=0) if len(values) == 2 else values * e
-        )
-        e = e - scipy.fft.irfft(spectra * scipy.fft.rfft(change, _SIZE), _SIZE)[:, :HORIZON]
-    return float(np.linalg.norm(e, axis=1).max())
+    return float(np.linalg.norm(_errors(values, spectra)[-1], axis=1).max())
 
 
 def plant_spectra() -> np.ndarray:
@@ -37,25 +36,104 @@ def race(method: str, size: int, goal: float, seconds: float) -> tuple[float, fl
     """The time taken and the best objective, stopping at the goal or when the time is up."""
     spectra, start, best = plant_spectra(), time.perf_counter(), np.inf
 
-    def objective(values: np.ndarray) -> float:
+    def simulate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Every trial's errors, and the logarithm of each plant's final error."""
         nonlocal best
-        value = worst_final_error(values, spectra)
-        best = min(best, value)
+        errors = _errors(values, spectra)
+        norms = np.linalg.norm(errors[-1], axis=1)
+        best = min(best, norms.max())
         if best <= goal or time.perf_counter() - start > seconds:
             raise _Stop
-        return float(np.log(value))
+        return errors, np.log(norms)
 
-    point, bounds = np.full(size, START), [BOUNDS] * size
+    descend = dict(zip(METHODS, (_nelder_mead, _l_bfgs_b, _slsqp)))[method]
+    point, random = np.full(size, START), np.random.default_rng(0)
     try:
-        with threadpool_limits(1):
-            while method == "Nelder–Mead":  # restarted whenever its simplex collapses
-                options = {"adaptive": True, "maxfev": 10**9, "maxiter": 10**9}
-                point = scipy.optimize.minimize(
-                    objective, point, method="Nelder-Mead", bounds=bounds, options=options
-                ).x
-            scipy.optimize.differential_evolution(
-                objective, bounds, x0=point, tol=0, maxiter=10**6, polish=False, rng=0
-            )
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            for _ in itertools.count():  # it starts again, nearby, whenever it has stopped short
+                end = descend(simulate, spectra, point)[:size]
+                point = np.clip(end * random.uniform(0.8, 1.2, size), *BOUNDS)
     except _Stop:
         pass
     return time.perf_counter() - start, best
+
+
+Simulate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _nelder_mead(simulate: Simulate, _: np.ndarray, point: np.ndarray) -> np.ndarray:
+    return scipy.optimize.minimize(
+        lambda values: simulate(values)[1].max(),
+        point,
+        method="Nelder-Mead",
+        bounds=[BOUNDS] * len(point),
+        options={"adaptive": True, "maxfev": 10**9, "maxiter": 10**9},
+    ).x
+
+
+def _l_bfgs_b(simulate: Simulate, spectra: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """On a soft maximum, as it would stall at the kink of a hard one."""
+
+    def soft_maximum(values: np.ndarray) -> tuple[float, np.ndarray]:
+        errors, logs = simulate(values)
+        weights = scipy.special.softmax(logs / _SOFTNESS)
+        near = weights > 1e-6
+        slope = weights[near] @ _slopes(values, spectra[near], errors[:, near])
+        return _SOFTNESS * scipy.special.logsumexp(logs / _SOFTNESS), slope
+
+    options = {"maxcor": 30, "maxiter": 10**6, "maxfun": 10**6}
+    bounds = [BOUNDS] * len(point)
+    return scipy.optimize.minimize(
+        soft_maximum, point, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+    ).x
+
+
+def _slsqp(simulate: Simulate, spectra: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """It minimises a last variable, which must stay above a dozen plants' errors."""
+
+    def gaps(x: np.ndarray) -> np.ndarray:
+        return x[-1] - simulate(x[:-1])[1][_WATCHED]
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        found = _slopes(x[:-1], spectra[_WATCHED], _errors(x[:-1], spectra[_WATCHED]))
+        return np.hstack([-found, np.ones((len(found), 1))])
+
+    last = np.eye(len(point) + 1)[-1]
+    return scipy.optimize.minimize(
+        lambda x: (x[-1], last),
+        np.append(point, simulate(point)[1].max()),
+        jac=True,
+        method="SLSQP",
+        bounds=[*[BOUNDS] * len(point), (None, None)],
+        constraints={"type": "ineq", "fun": gaps, "jac": slopes},
+        options={"maxiter": 10**6},
+    ).x
+
+
+def _errors(values: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """Of shape (trials, plants, steps). Two values are kp and kd. More are a gain for each step."""
+    errors = [np.tile(peers.reference(HORIZON), (len(spectra), 1))]
+    for e in itertools.islice(errors, TRIALS):
+        is_pd = len(values) == 2
+        change = values[0] * e + values[1] * np.diff(e, prepend=0) if is_pd else values * e
+        errors.append(e - _filtered(spectra, change))
+    return np.array(errors)
+
+
+def _slopes(values: np.ndarray, spectra: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Of the logarithm of each plant's final error, by a hand-written adjoint."""
+    adjoint = errors[-1] / (errors[-1] ** 2).sum(1, keepdims=True)
+    slopes = np.zeros((len(spectra), len(values)))
+    for e in errors[-2::-1]:
+        back = _filtered(spectra.conj(), adjoint)
+        if len(values) == 2:
+            slopes -= np.stack([(back * e).sum(1), (back * np.diff(e, prepend=0)).sum(1)], 1)
+            adjoint = adjoint - values[0] * back + values[1] * np.diff(back, append=0)
+        else:
+            slopes -= back * e
+            adjoint = adjoint - values * back
+    return slopes
+
+
+def _filtered(spectra: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    return scipy.fft.irfft(spectra * scipy.fft.rfft(signals, _SIZE), _SIZE)[:, :HORIZON]

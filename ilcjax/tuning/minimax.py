@@ -22,6 +22,7 @@ _MOST_EXCESS = 0.03  # by which a step may cross a limit
 _OLD_PLANES = 30
 _LOWERING = 0.05
 _TRIES = 25
+_NOISE = 4e-9  # of a norm, so no step is worth taking to mend a smaller excess
 
 
 class Pieces(NamedTuple):
@@ -102,8 +103,9 @@ def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
         merit = here.objective + penalty * here.excess
         promise = merit - proposal.objective - penalty * proposal.excess
         reach = np.abs(proposal.step).max()
-        if not (promise > tolerance and reach > _SHORTEST_STEP and tries < _TRIES):
-            if gained < 10 * tolerance:
+        least = tolerance + _NOISE * pull
+        if not (promise > least and reach > _SHORTEST_STEP and tries < _TRIES):
+            if gained < 10 * least:
                 break
             # A kink can make the curvature so large that it hides a way down.
             curvature = _fresh(here, min(max(30 * length, 1e-3), _FIRST_STEP))

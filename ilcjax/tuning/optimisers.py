@@ -63,7 +63,7 @@ def require_usable(optimiser: "optax.GradientTransformation", size: int) -> None
         raise InputError(cause, "optimizer")
 
     def bowl(point: np.ndarray) -> tuple[float, np.ndarray]:
-        return 10 * (point @ point - 2 * size), 20 * point
+        return 10 * (point @ point - size) - 1, 20 * point
 
     point = np.ones(size)
     try:

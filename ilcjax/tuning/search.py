@@ -24,7 +24,7 @@ _FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
 # With a box there is always a slightly worse plant next to the known ones, so aim further inside.
 _BOX_TOLERANCE, _BOX_SLACK, _MOST_SLACK = 1e-6, 1e-5, 3e-3
 _ROUNDS, _ROUNDS_A_CANDIDATE = 40, 8
-_SALVAGED, _SALVAGE_ROUNDS = 48, 8
+_SALVAGED, _SALVAGE_ROUNDS = 40, 8
 _UNSAFE = 1e4  # above any finite logarithm
 
 
@@ -63,6 +63,7 @@ class Search:
         self._has_box = bool(landscape.space.randoms)
         self._slack = _BOX_SLACK if self._has_box else _SLACK
         self._candidates: list[_Candidate] = []
+        self._swept: list[Visit] = []  # the whole coarse sweep, for its timid designs
 
     def run(self) -> tuple[np.ndarray, bool]:
         """The best design that is safe and True, or else the nearest to being safe and False."""
@@ -78,12 +79,14 @@ class Search:
     def salvage(self) -> np.ndarray | None:
         """The best design so far that proves safe on every row and on the box."""
         landscape = self.landscape
-        safe = [v for _, v in self.history if v.excess < 0 and np.isfinite(v.objective)]
-        if not safe:
+        groups = ([visit for _, visit in self.history], self._swept)
+        designs = np.array([design for group in groups for design in _sample_of_safe(group)])
+        if not len(designs):
             return None
-        safe.sort(key=lambda visit: visit.objective)
-        ranks = np.unique(np.geomspace(1, len(safe), _SALVAGED).round().astype(int)) - 1
-        designs, screened = np.stack([safe[rank].design for rank in ranks]), landscape.space.size
+        # The visits were judged on different rows, so they are ranked again on the same ones.
+        rows, screened = landscape.space.spread(_COARSE_ROWS), landscape.space.size
+        visits = self._visits(designs, landscape.heights(designs, rows), rows)
+        designs = np.array([visit.design for visit in sorted(visits, key=_key)])
         hard = np.arange(0)
         for _ in range(_SALVAGE_ROUNDS):
             hard = np.append(hard, np.arange(screened, screened := landscape.row_count))
@@ -148,7 +151,8 @@ class Search:
         def visits(which: np.ndarray | slice, rows: np.ndarray) -> list[Visit]:
             return self._visits(designs[which], self.landscape.heights(designs[which], rows), rows)
 
-        floors = np.array([_key(visit) for visit in visits(slice(None), rows[:1])])
+        self._swept += visits(slice(None), rows[:1])
+        floors = np.array([_key(visit) for visit in self._swept[-len(points) :]])
         keys, order = np.full(len(points), np.inf), np.argsort(floors, kind="stable")
         for block in np.array_split(order, min(6, len(order))):
             if np.count_nonzero(keys <= floors[block[0]]) >= 2 * wanted:
@@ -237,6 +241,13 @@ class Search:
     def _record(self, visit: Visit) -> None:
         self.history.append((self._stage, visit))
         self._watch(self._stage, visit)
+
+
+def _sample_of_safe(visits: list[Visit]) -> list[np.ndarray]:
+    """The best few designs, and ever fewer of the rest."""
+    safe = sorted((visit for visit in visits if _key(visit) < _UNSAFE), key=_key)
+    ranks = np.geomspace(1, max(len(safe), 1), _SALVAGED).round().astype(int)
+    return [safe[rank - 1].design for rank in np.unique(ranks) if safe]
 
 
 def _key(visit: Visit) -> float:
