@@ -1,6 +1,8 @@
 """Verifying a design: the proof's structure, the search against dense matrices, and the command."""
 
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -188,15 +190,18 @@ reference = 1
 """
 
 
-def first_order_norm(gain, a=0.2):
-    return oracle.norm(np.eye(20) - oracle.filter_matrix([gain], [1, -a], 20))
+def first_order_norm(gain, a=0.2, horizon=20):
+    return oracle.norm(np.eye(horizon) - oracle.filter_matrix([gain], [1, -a], horizon))
 
 
 def test_the_command_proves_and_refutes(command, tmp_path):
     (tmp_path / "s.toml").write_text(STUDY)
+    shutil.copytree(Path(__file__).parent / "stored" / "format-1-verified", "out")
+    stored = ilc.open_results("out").figures("verified")
     status, said, warned = command("verify", "s.toml", "-o", "out")
     found = ilc.open_results(tmp_path / "out").figures("verified")
     assert (status, found["safe"], found["outcome"]) == (0, True, "proof")
+    assert set(stored) <= set(found) and stored["norm2"] == pytest.approx(found["norm2"])
     assert found["parameters"] == {"k": pytest.approx(0.85), "c": 0.5, "case": "<cold>"}
     everywhere = [first_order_norm(0.5 * b) for b in np.linspace(0.85 * 0.5, 1.15 * 2 * 1.2, 50)]
     assert found["norm2"] == pytest.approx(max(everywhere), rel=1e-8)
@@ -212,29 +217,39 @@ def test_the_command_proves_and_refutes(command, tmp_path):
     assert "counterexample" in said and 0 < found["failures"] < found["draws"]
 
 
-def test_a_search_claims_only_what_its_draws_rule_out():
+LOOP = """\
+horizon = 3
+[parameters]
+a = { uniform = [0.5, 1.11] }
+[plant]
+type = "transfer-function"
+tf = "1/(z - a)"
+[controller]
+type = "transfer-function"
+tf = "0.1"
+[law]
+type = "d"
+gain = 0.3
+"""
+
+
+def test_a_search_claims_only_what_it_has_shown(command, tmp_path):
+    (tmp_path / "s.toml").write_text(LOOP)
+    status, said, _ = command("verify", "s.toml", "--no-report")
+    stored = ilc.open_results(tmp_path / "s").figures("verified")
+    assert (status, stored["safe"], stored["status"]) == (1, False, "unstable-loop")
+    assert stored["parameters"]["a"] > 1.1 and "the closed loop is unstable" in said
+
     def build(a, order):
         assert order == 2 and isinstance(order, int)
-        return ilc.Problem(ss(a, 1, 1), laws.d(0.5), 20)
+        return ilc.load_study("s.toml").build(a=a)
 
-    found = ilc.verify(build, {"a": ilc.uniform(0, 0.3), "order": ilc.choose([1, 2, 3])}, draws=400)
+    found = ilc.verify(build, {"a": ilc.uniform(0.5, 1), "order": ilc.choose([1, 2, 3])}, draws=400)
     assert (found.safe, found.outcome, found.design) == (True, "search", {"order": 2})
-    norms = [first_order_norm(0.5, a) for a in np.linspace(0, 0.3, 31)]
+    norms = [first_order_norm(0.3, a - 0.1, horizon=3) for a in np.linspace(0.5, 1, 31)]
     assert found.norm2 == pytest.approx(max(norms), rel=1e-8)
     assert found.draws == 400 < found.samples
     assert (1 - found.failure_rate) ** 400 == pytest.approx(0.05)
-
-
-def test_an_unstable_loop_is_not_safe_whatever_the_norms(command, tmp_path):
-    (tmp_path / "s.toml").write_text(
-        "horizon = 3\n[parameters]\na = { uniform = [0.5, 1.11] }\n"
-        '[plant]\ntype = "transfer-function"\ntf = "1/(z - a)"\n'
-        '[controller]\ntype = "transfer-function"\ntf = "0.1"\n[law]\ntype = "d"\ngain = 0.3\n'
-    )
-    status, said, _ = command("verify", "s.toml", "--no-report")
-    found = ilc.open_results(tmp_path / "s").figures("verified")
-    assert (status, found["safe"], found["status"]) == (1, False, "unstable-loop")
-    assert found["parameters"]["a"] > 1.1 and "the closed loop is unstable" in said
 
 
 def test_a_norm_of_one_is_safe_only_if_the_error_falls():
