@@ -72,9 +72,10 @@ def worst_of(table, by):
     return table.fillna(np.inf).groupby(by).max().reset_index()
 
 
-def findings_of(summary):
-    given, slices = Circumstances(1, "error", None, True, []), [robust_slice(summary)]
-    return SweepFindings(summary, given, slices, [], SHAPE, pick_of(summary, SHAPE))
+def findings_of(summary, measured=False):
+    given, slices = Circumstances(1, "error", None, True, [], measured), [robust_slice(summary)]
+    pick, trade = pick_of(summary, SHAPE), trade_of(summary.designs)
+    return SweepFindings(summary, given, slices, [], SHAPE, pick, trade)
 
 
 @pytest.mark.parametrize("trials", [True, False])
@@ -116,7 +117,7 @@ def test_a_cell_of_the_map_is_the_worst_of_its_samples(cells, monkeypatch):
 @pytest.mark.skipif(not shutil.which("node"), reason="needs Node.js")
 def test_the_pages_script_slices_as_pandas_does():
     table, summary = made_up(["gain", "lead", "cutoff"])
-    view = DesignView.of(design_map.design_map(summary), SHAPE, True, summary.known)
+    view = DesignView.of(design_map.design_map(summary), SHAPE, True, summary.known, False)
     script = """const {unpack, sliceOf} = require(process.argv[1]);
         const map = unpack(JSON.parse(require("fs").readFileSync(0)));
         console.log(JSON.stringify(sliceOf(map, {x: 2, y: 0, at: [0, 1, 0, -1]})));"""
@@ -140,6 +141,23 @@ def test_the_trade_lists_the_designs_that_none_beats():
     trade = trade_of(summary.designs)
     assert [summary.designs.values(i) for i in trade.front] == front[design].to_dict("records")
     assert len(front) > 2 and len(trade.others) == len(safe)
+
+
+@pytest.mark.parametrize(("measured", "offered"), [(False, 3), (True, 2)])
+def test_more_margin_is_offered_unless_the_measured_lines_deny_it(measured, offered):
+    table = {
+        "gain": np.arange(1.0, 5),
+        "norm2": np.array([0.99, 0.9, 0.8, 0.1]),
+        "error_final": np.array([1, 1.02, 1.03, 2]),
+        "frequency_bound": np.array([0.9, 0.9, 1.1, 0.9]),
+        "status": np.zeros(4, np.int8),
+    }
+    summary = Summary(Space.of({"gain": table["gain"]}), ["gain"], [table])
+    findings = findings_of(summary, measured)
+    answer = sweep_answer(findings, ORIGIN)
+    html = page.render("", answer, reports.of_sweep(findings, ""), RECORD)
+    assert f"For {offered}% more error, gain = {offered} has a margin of 0.{offered - 1}." in html
+    assert ("Do not rely on" in html) == ("<td>fails</td>" in html) == measured
 
 
 def test_without_a_safe_design_nothing_is_picked_or_starred():

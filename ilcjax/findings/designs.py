@@ -14,7 +14,8 @@ from ilcjax.findings import arrays
 from ilcjax.metrics import columns, verdicts
 from ilcjax.metrics.column import Columns
 
-NOT_MONOTONIC, UNSAFE, NOT_CONVERGING = 1, 2, 4  # bits, each set if any one sample is so
+# Bits, each set if it is true of any one sample.
+NOT_MONOTONIC, UNSAFE, NOT_CONVERGING, FAILS_Z_TEST = 1, 2, 4, 8
 
 
 class Worst:
@@ -38,6 +39,8 @@ class Worst:
         self.flaws[group[~monotonic]] |= NOT_MONOTONIC
         self.flaws[group[~verdicts.is_safe(chunk)]] |= UNSAFE
         self.flaws[group[~chunk.get("converges", monotonic)]] |= NOT_CONVERGING
+        if "frequency_bound" in chunk:
+            self.flaws[group[~(chunk["frequency_bound"] < 1)]] |= FAILS_Z_TEST
         scores = [column.name for column in columns.named(chunk) if column.scores]
         self.score = scores[-1] if scores else None  # the trials' error says more than a norm
         self.has_norms = "norm2" in chunk

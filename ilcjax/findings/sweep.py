@@ -13,6 +13,7 @@ from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.intervals import Slice, robust_slice
 from ilcjax.findings.pick import Pick, TrialShape, pick_of, rank_safe_designs
 from ilcjax.findings.summary import Summary
+from ilcjax.findings.trade import Trade, trade_of
 from ilcjax.metrics.history import History
 
 _CURVES = 20
@@ -32,6 +33,7 @@ class SweepFindings(NamedTuple):
     Attributes:
         slices: Which gains pass: at the nominal plant, and then on all the uncertain ones.
         pick: The best safe design, if there is one.
+        trade: Between error and margin, if several designs are safe.
         frequencies: Of the pick, or without one of the design that comes nearest.
         edge_notes: What the trial's two ends do to that design.
     """
@@ -42,6 +44,7 @@ class SweepFindings(NamedTuple):
     examples: list[Example]
     shape: TrialShape
     pick: Pick | None
+    trade: Trade | None = None
     frequencies: FrequencyView | None = None
     edge_notes: Sequence[str] = ()
 
@@ -62,8 +65,10 @@ def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
         worst = pick.limiting if pick else job.template.nominal_point | design
         frequencies = over_frequency(job, design, worst)
         edge_notes = job.edge_notes(worst) if with_pictures else []
-    given = job.circumstances()
-    return SweepFindings(summary, given, slices, examples, shape, pick, frequencies, edge_notes)
+    given, trade = job.circumstances(), trade_of(summary.designs)
+    return SweepFindings(
+        summary, given, slices, examples, shape, pick, trade, frequencies, edge_notes
+    )
 
 
 def over_frequency(

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcjax.findings import arrays
-from ilcjax.findings.designs import Designs
+from ilcjax.findings.designs import FAILS_Z_TEST, Designs
 
 _STEPS = 4096  # of the margin; a long front keeps its best design in each
 _OTHERS = 2000
+_HARDLY_MORE, _FAR_MORE = 1.1, 2.0
 
 
 class Trade(NamedTuple):
@@ -22,6 +23,14 @@ class Trade(NamedTuple):
 
     front: np.ndarray
     others: np.ndarray
+
+    def roomier(self, designs: Designs, measured: bool) -> int | None:
+        """A design with far more margin than the pick, and hardly more error."""
+        errors, margins = designs.scores[self.front], 1 - designs.norms[self.front]
+        fits = (errors < _HARDLY_MORE * errors[0]) & (margins > _FAR_MORE * max(margins[0], 1e-9))
+        if measured:
+            fits &= designs.flaws[self.front] & FAILS_Z_TEST == 0
+        return int(self.front[fits][-1]) if fits.any() else None
 
 
 def trade_of(designs: Designs) -> Trade | None:

@@ -2,6 +2,7 @@
 "use strict";
 
 const TICKS = [0, 0.25, 0.5, 0.75, 1];
+const FONT = "13px system-ui, sans-serif", CROSS = "#d55e00";
 
 // A side of the plot, from pixel `from` to pixel `to`. The grid's values lie evenly along it.
 function sideOf(axis, closer, from, to) {
@@ -16,7 +17,9 @@ function sideOf(axis, closer, from, to) {
     cellAt: place => cells.find(cell => (place - edge(cell)) * (place - edge(cell + 1)) <= 0),
     ticks(room) {
       const step = [1, 2, 4, 5, 10, 20, 40, 50, 100, 200].find(step => (step * Math.abs(to - from)) / cells.length >= room) ?? 400;
-      return cells.filter(cell => cell % step === 0).map(cell => [pixel(axis.starts[cell] + 0.5), axis.low[cell]]);
+      const found = cells.filter(cell => cell % step === 0).map(cell => [pixel(axis.starts[cell] + 0.5), axis.low[cell]]);
+      // In a thinned grid the cells around the pick are narrower.
+      return found.filter(([place], index) => !index || Math.abs(place - found[index - 1][0]) > 0.75 * room);
     },
   };
 }
@@ -47,7 +50,7 @@ function drawMap(canvas, map, view) {
   canvas.style.height = `${height}px`;
   const pen = canvas.getContext("2d"), rows = sliceOf(map, view), isCurve = view.y === null;
   pen.scale(devicePixelRatio, devicePixelRatio);
-  Object.assign(pen, { font: "13px system-ui, sans-serif", textBaseline: "middle" });
+  Object.assign(pen, { font: FONT, textBaseline: "middle" });
   const widest = labels => Math.max(0, ...labels.map(label => pen.measureText(label).width));
   const write = (text, x, y, textAlign) => Object.assign(pen, { fillStyle: "#1b1b1b", textAlign }).fillText(text, x, y);
 
@@ -69,6 +72,13 @@ function drawMap(canvas, map, view) {
     pen.arc(x.middle(column), heightOf(column), x.cells.length > 60 ? 2 : 4, 0, 2 * Math.PI);
     Object.assign(pen, { fillStyle: "#0072b2" }).fill();
   }
+  for (const row of y.cells) {
+    for (const column of x.cells.filter(column => isDoubted(map, rows[row][column]))) {
+      Object.assign(pen, { fillStyle: CROSS, textAlign: "center", font: "bold 24px sans-serif" });
+      pen.fillText("×", x.middle(column), isCurve ? heightOf(column) : y.middle(row));
+    }
+  }
+  pen.font = FONT;
   pen.strokeRect(left, top, right - left, bottom - top);
   for (const [place, label] of x.ticks(widest(across.low) + 8)) write(label, place, bottom + 12, "center");
   for (const [place, label] of yTicks) write(label, left - 6, place, "right");
@@ -98,6 +108,9 @@ function legendOf(map, view) {
   const swatch = (background, label) => element("span", {}, element("i", { style: `background: ${background}` }), label);
   const kinds = new Set(sliceOf(map, view).flat().map(cell => flawOf(map, cell)));
   const entries = map.unsafe.filter(kind => kinds.has(kind)).map(([label, colour]) => swatch(colour, label));
+  if (sliceOf(map, view).flat().some(cell => isDoubted(map, cell))) {
+    entries.push(element("span", {}, element("b", { style: `color: ${CROSS}` }, "× "), map.doubted));
+  }
   if (holdsPick(map, view)) entries.unshift(element("span", {}, "☆ the pick"));
   if (view.y === null) return entries;
   if (!map.label) return [swatch(map.colours[0], "safe"), ...entries];

@@ -58,6 +58,8 @@ function flawOf(map, cell) {
   return cell.flaws & map.bits.unsafe ? map.unsafe[cell.flaws & map.bits.notConverging ? 1 : 0] : null;
 }
 
+const isDoubted = (map, cell) => !flawOf(map, cell) && (cell.flaws & map.bits.doubted) > 0;
+
 function short(value) {
   if (!Number.isFinite(value)) return "too large, or unknown";
   const plain = value === 0 || (Math.abs(value) >= 1e-3 && Math.abs(value) < 1e5);
@@ -73,7 +75,7 @@ function describe(map, view, cell, column, row) {
   const values = map.axes.flatMap((axis, side) => (at[side] === WORST ? [] : [`${axis.name} = ${cellText(axis, at[side])}`]));
   const isPick = map.picked && map.axes.every((axis, side) => axis.centre === null || axis.centre === at[side]);
   const flaw = flawOf(map, cell), only = singlePlants(map, view).map(axis => axis.name).join(" and ");
-  const facts = [flaw ? flaw[0] : only ? `safe at this ${only}` : "safe"];
+  const facts = [flaw ? flaw[0] : isDoubted(map, cell) ? map.doubted : only ? `safe at this ${only}` : "safe"];
   if (map.label.includes("error")) facts.push(`${map.label} ${short(cell.score)}`);
   if (map.norms && !flaw) facts.push(`margin ${short(Math.max(1 - cell.norm, 0))}`);
   if (map.norms && flaw && cell.norm > 1) facts.push(`worst ‖M‖₂ ${cell.norm < 1.01 ? `1 + ${short(cell.norm - 1)}` : short(cell.norm)}`);
@@ -100,4 +102,4 @@ function colourOf(map, cell) {
   return `rgb(${[1, 3, 5].map(mixed)})`;
 }
 
-if (typeof module === "object") module.exports = { unpack, firstView, withAxis, sliceOf, holdsPick, describe, colourOf };
+if (typeof module === "object") module.exports = { unpack, sliceOf };

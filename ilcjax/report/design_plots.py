@@ -16,8 +16,8 @@ from ilcjax.findings.design_map import DesignMap, MapAxis
 from ilcjax.findings.designs import NOT_CONVERGING, Designs
 from ilcjax.findings.trade import Trade
 from ilcjax.report import style
-from ilcjax.report.colours import DESIGN_COLOURS, SAFE_COLOUR, UNSAFE_COLOURS
-from ilcjax.report.design_view import DesignView, Measure, Scale
+from ilcjax.report.colours import DESIGN_COLOURS, DOUBT_COLOUR, SAFE_COLOUR, UNSAFE_COLOURS
+from ilcjax.report.design_view import DOUBTED, DesignView, Measure, Scale
 from ilcjax.report.maps import draw_mark
 from ilcjax.report.phrases import assignments, distinct
 from ilcjax.report.style import literal
@@ -54,7 +54,13 @@ def designs_figure(view: DesignView) -> Figure:
     elif pairs:
         handles.append(Patch(color=SAFE_COLOUR, label="safe"))
     entries = {handle.get_label(): handle for handle in handles}.values()
-    drawing.legend(handles=entries, loc="lower center", ncols=4, frameon=False, fontsize=9)
+    drawing.legend(
+        handles=entries,
+        loc="lower center",
+        ncols=2 if len(entries) > 3 and across == 1 else 4,
+        frameon=False,
+        fontsize=9,
+    )
     return drawing
 
 
@@ -92,6 +98,8 @@ def _plane(
     ax.pcolormesh(
         x.starts, y.starts, values, cmap=shades.cmap, norm=_norm(view.scale), rasterized=True
     )
+    rows, columns = np.nonzero(view.doubted(cells)[through].T)
+    handles += _cross_out(ax, _middles(x)[columns], _middles(y)[rows])
     for side, axis in (("x", x), ("y", y)):
         _label(ax, side, axis, view.windows[axis.name])
     held = {a.name: a.low[a.centre].item() for i, a in enumerate(cells.axes) if i not in pair}
@@ -106,6 +114,8 @@ def _curve(ax: Axes, view: DesignView, cells: DesignMap) -> list[Artist]:
     values = np.maximum(np.where(cells.safe, cells.scores * view.measure.factor, np.nan), scale.low)
     ax.plot(_middles(x), values, ".-", color=SAFE_COLOUR, label="safe")
     handles: list[Artist] = [*ax.lines]
+    doubted = view.doubted(cells)
+    handles += _cross_out(ax, _middles(x)[doubted], values[doubted])
     if view.picked:
         handles += draw_mark(ax, _centre(x), values[x.centre].item(), "pick")
     if scale.logarithmic:
@@ -117,6 +127,10 @@ def _curve(ax: Axes, view: DesignView, cells: DesignMap) -> list[Artist]:
     _label(ax, "x", x, view.windows[x.name])
     heights = np.array(ax.get_ylim())
     return handles + _shade_unsafe(ax, view, x.starts, heights, cells.safe[None], cells.flaws[None])
+
+
+def _cross_out(ax: Axes, x: np.ndarray, y: np.ndarray) -> list[Artist]:
+    return [*ax.plot(x, y, "x", color=DOUBT_COLOUR, mew=2, ms=9, label=DOUBTED)] if len(x) else []
 
 
 def _shade_unsafe(

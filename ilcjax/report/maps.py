@@ -93,9 +93,9 @@ def _mark(ax: Axes, chart: Chart, facet: int) -> list[Line2D]:
     if x is y is None or any(at is not None and not low <= at <= high for at, (low, high) in sides):
         return []
     if x is not None and y is None:
-        ax.axvline(x, color="black", linewidth=0.8)
+        ax.axvline(x, color="white", linestyle="dotted")
     if y is not None and x is None:
-        ax.axhline(y, color="black", linewidth=0.8)
+        ax.axhline(y, color="white", linestyle="dotted")
     x, y = (high if at is None else at for at, (_, high) in sides)
     return draw_mark(ax, x, y, label, symbol)
 
@@ -121,14 +121,10 @@ def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
         # Just below 1, so that a figure of exactly 1 lies outside.
         level = np.log(np.clip(np.nan_to_num(raster.worst[name][index], nan=10), 0.1, 10)) + 1e-12
         if level.min() < 0 < level.max():
-            heights, rows = (
-                (np.repeat(y.edges, 2)[1:-1], np.repeat(level, 2, 0))
-                if y.categories
-                else (y.centres, level)
-            )
-            ax.contour(
-                x.centres, heights, rows, [0], colors=colour, linestyles=dashes, linewidths=1.4
-            )
+            # Nothing lies between listed values, so there the line follows the cells' edges.
+            places = [np.repeat(a.edges, 2)[1:-1] if a.categories else a.centres for a in (x, y)]
+            level = level.repeat(1 + y.categories, 0).repeat(1 + x.categories, 1)
+            ax.contour(*places, level, [0], colors=colour, linestyles=dashes, linewidths=1.4)
             label = f"{COLUMNS[name].label} = 1"
             handles.append(Line2D([], [], color=colour, linestyle=dashes, label=label))
     return handles

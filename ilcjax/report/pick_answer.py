@@ -12,7 +12,7 @@ from ilcjax.findings.pick import Pick
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import SweepFindings
 from ilcjax.metrics.columns import COLUMNS
-from ilcjax.report.frequency_answer import frequency_answer
+from ilcjax.report.frequency_answer import doubts_of_the_fit, frequency_answer
 from ilcjax.report.phrases import (
     Sentence,
     assignments,
@@ -50,6 +50,7 @@ def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
     lines = plain([_headline(summary, pick, origin), _margin(summary, pick)])
     lines += _errors(findings, pick) + plain(_limit(summary, pick))
     lines += frequency_answer(view and view._replace(design={}), fit_is_safe=True)
+    lines += plain(_roomier(findings))
     if pick.edges:
         ends = listed([f"the {end} {name}" for name, end in pick.edges.items()])
         text = f"the pick is on the grid's edge, at {ends}. A better design may lie beyond it."
@@ -71,6 +72,7 @@ def best_record(findings: SweepFindings, pick: Pick, origin: Origin) -> dict[str
     if view:
         record["frequency_peak"] = view.peak.frequency
     return record | {
+        "warnings": doubts_of_the_fit(view, fit_is_safe=True) if view else [],
         "fixed": origin.fixed,
         "samples": summary.samples_per_design,
         "verify": verify_command(summary, pick, origin),
@@ -137,8 +139,9 @@ def _errors(findings: SweepFindings, pick: Pick) -> list[Sentence]:
     first, last = pick.rms.get("error_initial"), pick.rms.get("error_final")
     if first is None or last is None:
         return []
-    start = f"{counted(findings.shape.trials or 0, 'trial')} the worst RMS error"
-    change = f"from {first:.3g} to {last:.3g}, in the output's units"
+    start = f"{counted(findings.shape.trials or 0, 'trial')} the worst error"
+    norms = f"{pick.worst['error_initial']:.3g} to {pick.worst['error_final']:.3g}"
+    change = f"from {first:.3g} to {last:.3g} RMS, in the output's units (‖e‖₂ from {norms})"
     if last < first:
         return [Sentence(f"In {start} falls {change}.")]
     return [Sentence(f"Warning: in {start} does not fall: it goes {change}.", "stressed")]
@@ -156,6 +159,17 @@ def _limit(summary: Summary, pick: Pick) -> list[str]:
     values = {n: v for n, v in _limiting_plant(summary, pick).items() if n not in space.cases}
     case = space.case_name(pick.limiting) or "the sample"
     return [f"That design is limited by {case}{_at(values)}."]
+
+
+def _roomier(findings: SweepFindings) -> list[str]:
+    designs, trade = findings.summary.designs, findings.trade
+    if not trade or (index := trade.roomier(designs, findings.circumstances.measured)) is None:
+        return []
+    extra = max(100 * (designs.scores[index] / designs.scores[designs.leader] - 1), 0)
+    return [
+        f"For {extra:.2g}% more error, {assignments(design_values(designs, index))} "
+        f"has a margin of {margin_text(1 - designs.norms[index])}."
+    ]
 
 
 def _what_to_verify(summary: Summary) -> str:

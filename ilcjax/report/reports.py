@@ -5,17 +5,17 @@ import numpy as np
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
 from ilcjax.findings.design_map import design_map
+from ilcjax.findings.designs import FAILS_Z_TEST
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import Example, SweepFindings
-from ilcjax.findings.trade import trade_of
 from ilcjax.findings.tuning import TuningFindings
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.history import History
 from ilcjax.metrics.regions import REGIONS
 from ilcjax.report import design_plots, lines, pictures, style, tables
 from ilcjax.report.chart import Chart, Mark
-from ilcjax.report.design_view import DesignView, Measure
+from ilcjax.report.design_view import DOUBTED, DesignView, Measure
 from ilcjax.report.page import PagePart, Report
 from ilcjax.report.phrases import MEANINGS, assignments, number, uncertainty
 from ilcjax.report.pick_answer import covered, design_values, margin_text
@@ -23,6 +23,7 @@ from ilcjax.report.pictures import ERRORS_CAPTION, Picture
 from ilcjax.report.sweep_answer import overview
 
 _TABLE_ROWS, _FRONT_ROWS = 200, 10
+_LEGEND_LETTERS = 60
 
 
 def of_sweep(findings: SweepFindings, title: str) -> Report:
@@ -40,8 +41,9 @@ def of_sweep(findings: SweepFindings, title: str) -> Report:
     chart = Chart.of(summary)
     files["map.png"], panels = pictures.of_map(chart, title)
     parts.append(_map_part(summary, panels)._replace(sentences=overview(findings)))
-    where = uncertainty(summary.space) or "this plant"
-    parts += _region_parts(summary, where, through_pick=findings.pick is not None)
+    parts += _region_parts(
+        summary, uncertainty(summary.space), through_pick=findings.pick is not None
+    )
     if findings.examples:
         parts.append(_examples_part(findings.examples, summary.space, findings.circumstances))
     return Report(parts, files, chart, _tiles(findings))
@@ -91,7 +93,7 @@ def _tiles(findings: SweepFindings) -> list[tuple[str, str]]:
     pick, designs = findings.pick, findings.summary.designs
     if pick is None:
         return []
-    tiles = list(design_values(designs, designs.leader).items())
+    tiles = [(f"best {n}", text) for n, text in design_values(designs, designs.leader).items()]
     if pick.margin is not None:
         tiles.append(("margin, 1 − worst ‖M‖₂", margin_text(pick.margin)))
     if len(pick.rms) == 2:
@@ -104,18 +106,21 @@ def _designs_part(findings: SweepFindings) -> PagePart | None:
     summary = findings.summary
     if (cells := design_map(summary)) is None:
         return None
-    view = DesignView.of(cells, findings.shape, findings.pick is not None, summary.known)
+    picked, measured = findings.pick is not None, findings.circumstances.measured
+    view = DesignView.of(cells, findings.shape, picked, summary.known, measured)
     designs, drawing = summary.designs, design_plots.designs_figure(view)
     text = f"Safe on {covered(summary)}: {designs.safe_count:,} of {designs.count:,} designs."
     caption = f"The {view.measure.label} of the safe designs" if cells.score else "The safe designs"
     picture = Picture(style.png(drawing), caption, width=round(100 * drawing.get_figwidth()))
+    if view.doubted(cells).any():
+        text += f" Do not rely on those with a cross: they are {DOUBTED}."
     text = f"{text} {view.thinning}".strip()
     return PagePart("The safe designs", text, [picture], explorer=view.for_script())
 
 
 def _trade_part(findings: SweepFindings) -> PagePart | None:
-    designs = findings.summary.designs
-    if (trade := trade_of(designs)) is None:
+    designs, trade = findings.summary.designs, findings.trade
+    if trade is None:
         return None
     measure, count = Measure.of(designs.score, findings.shape), len(trade.front)
     shown = trade.front[np.linspace(0, count - 1, min(count, _FRONT_ROWS)).round().astype(int)]
@@ -138,6 +143,10 @@ def _trade_part(findings: SweepFindings) -> PagePart | None:
     png = style.png(design_plots.trade_figure(designs, trade, measure))
     picture = Picture(png, "Each dot is a safe design")
     header = [*designs.grids, "margin", measure.label] if count > 1 else []
+    doubted = designs.flaws[shown] & FAILS_Z_TEST > 0
+    if header and findings.circumstances.measured and doubted.any():
+        header.append("on the measured lines")
+        rows = [[*row, "fails" if fails else "passes"] for row, fails in zip(rows, doubted)]
     return PagePart("Error against margin", text, [picture], header, rows, marked=[0])
 
 
@@ -153,11 +162,11 @@ def _region_parts(summary: Summary, where: str, through_pick: bool) -> list[Page
     if not (summary.gain and summary.tests):
         return []
     table, count = tables.of_regions(summary, _TABLE_ROWS, through_pick), len(summary.failures)
-    text = f"Grid values that pass on {where}."
+    text = f"Grid values that pass on {where}." if where else "Grid values that pass."
     if any(tables.CUT_OFF in cell for row in table.rows for cell in row):
         text += f" At {tables.CUT_OFF} the grid ends, so the interval may go on."
     if table.marked:
-        text += " The highlight goes through the pick."
+        text += " What goes through the pick is highlighted, and comes first."
     if len(table.rows) < count:
         text += f" These are {len(table.rows)} of the {count:,} rows of regions.csv."
     is_gain = summary.gain in summary.design
@@ -167,10 +176,12 @@ def _region_parts(summary: Summary, where: str, through_pick: bool) -> list[Page
 
 def _examples_part(examples: list[Example], space: Space, given: Circumstances) -> PagePart:
     histories = {
-        f"{region}: {assignments(space.labelled(at), 3)}"[:70]: trials
+        f"{region}: {assignments(space.labelled(at), 3)}".removesuffix(": "): trials
         for region, at, trials in examples
     }
-    norms = {label: history.error_norm for label, history in histories.items()}
+    fit_a_legend = max(map(len, histories)) <= _LEGEND_LETTERS
+    labels = list(histories) if fit_a_legend else [example.region for example in examples]
+    norms = {label: example.history.error_norm for label, example in zip(labels, examples)}
     plots = {ERRORS_CAPTION: lines.errors(norms, [example.region for example in examples])}
     for label, history in histories.items():
         plots[f"Error spectra, {label}"] = lines.spectra(history, given.dt)

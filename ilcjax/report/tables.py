@@ -54,9 +54,12 @@ def of_regions(summary: Summary, most: int, through_pick: bool) -> Table:
     for code in np.flatnonzero(counts.any(0)):
         header.append(f"share {REGIONS[code]}")
         columns.append([percent(row[code], row.sum()) if row[code] else "0%" for row in counts])
-    on_pick = [positions[name] == at for name, at in centre.items()]
-    marked = np.flatnonzero(np.all(on_pick, 0)).tolist() if on_pick else []
-    return Table(header, list(zip(*columns)), marked)
+    rows = list(zip(*columns))
+    if not centre:
+        return Table(header, rows)
+    on_pick = np.all([positions[name] == at for name, at in centre.items()], 0)
+    order = np.argsort(~on_pick, kind="stable")
+    return Table(header, [rows[row] for row in order], range(on_pick.sum()))
 
 
 def of_figures(row: Row, history: History | None) -> Table:
