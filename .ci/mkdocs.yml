@@ -10,6 +10,7 @@ nav:
   - Learn:
       - guide.md
       - measured.md
+      - reports.md
       - concepts.md
       - designs.md
       - python.md
