@@ -16,10 +16,13 @@ nav:
       - python.md
       - tuning.md
       - verifying.md
+      - machine.md
       - extending.md
   - Look up:
       - studies.md
       - files.md
+      - reports.md
+      - results.md
       - scaling.md
       - papers.md
       - upgrading.md

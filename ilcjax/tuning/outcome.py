@@ -15,8 +15,8 @@ from ilcjax.metrics.column import Columns
 from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.search import Search
-from ilcjax.tuning.worst_plants import search_box
-from ilcjax.verification.search import Found
+from ilcjax.tuning.worst_plants import thorough_effort
+from ilcjax.verification.search import BoxSearch, Found
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -178,7 +178,8 @@ def _least_convergent(landscape: Landscape, design: np.ndarray) -> Found:
     def height(table: Columns) -> np.ndarray:
         return np.where(_fails(landscape, table), np.inf, table["norm2"])
 
-    return search_box(landscape, landscape.examiner, height, design, thorough=True)
+    search = BoxSearch(landscape.examiner, height)
+    return search.worst(landscape.settings(design), thorough_effort(landscape, search, "norm2"))
 
 
 def _history(search: Search) -> dict[str, np.ndarray]:

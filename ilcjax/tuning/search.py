@@ -119,7 +119,7 @@ class Search:
             else:
                 self._stage = ON_THE_BOX if self._has_box else FINE
                 self._record(leader.visit)
-                if not self.worst_plants.add(leader.visit, self._bolder_than(leader.visit)):
+                if not self.worst_plants.add(leader.visit):
                     return leader.visit.design
                 self._retreat(1.5)
         return self.salvage()
@@ -222,13 +222,6 @@ class Search:
             if len(rivals) < _RIVALS and min(gaps, default=np.inf) > _SAME:
                 kept.append(one)
         self._candidates = kept
-
-    def _bolder_than(self, visit: Visit) -> np.ndarray | None:
-        size = self.landscape.box.size
-        for _, other in reversed(self.history):
-            if 1e-3 < other.safety < 0.1 and (other.design[size:] == visit.design[size:]).all():
-                return other.design
-        return None
 
     def _retreat(self, factor: float) -> bool:
         """Aim further inside the limits, if that is still only a little."""

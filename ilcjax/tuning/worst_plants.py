@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from ilcjax.engine.job import Job
-from ilcjax.engine.space import Values
 from ilcjax.metrics.column import Columns
 from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.working_set import OBJECTIVE
-from ilcjax.verification.search import QUICK, BoxSearch, Found, Height
+from ilcjax.verification.search import QUICK, BoxSearch, Effort, Found
 
 _PLANTS_AT_ONCE = 3
 _LATEST = 16  # of the added plants, from which a search starts too
 _THOROUGH_SECONDS = 3.0
 _WORSE = 1e-6  # by which a plant must raise the largest norm, if that is the objective
-_PLATEAU = -1e-4
+_BAND_POINTS = 1024
 
 
 class WorstPlants:
@@ -28,8 +26,8 @@ class WorstPlants:
         self._landscape = landscape
         self.last: dict[str, Found] = {}
 
-    def add(self, visit: Visit, bolder: np.ndarray | None = None) -> bool:
-        """False if even a thorough search finds none. `bolder` is an unsafe design nearby."""
+    def add(self, visit: Visit) -> bool:
+        """False if even a thorough search finds none."""
         landscape = self._landscape
         watched = {
             column: kind
@@ -39,7 +37,7 @@ class WorstPlants:
         for thorough in (False, True) if landscape.space.randoms else ():
             before = landscape.row_count
             for column, kind in watched.items():
-                found = self.last[column] = self._worst(visit.design, kind, thorough, bolder)
+                found = self.last[column] = self._worst(visit.design, kind, thorough)
                 heights = landscape.heights_of(found.table)
                 worse = heights.objective.max() > visit.objective + _WORSE
                 if heights.excess.max() >= 0 or (
@@ -50,36 +48,19 @@ class WorstPlants:
                 return True
         return False
 
-    def _worst(
-        self, design: np.ndarray, kind: int, thorough: bool, bolder: np.ndarray | None
-    ) -> Found:
+    def _worst(self, design: np.ndarray, kind: int, thorough: bool) -> Found:
         landscape = self._landscape
 
         def height(table: Columns) -> np.ndarray:
-            return np.exp(landscape.heights_of(table)[kind])
+            return np.exp(landscape.heights_of(table)[kind]) * landscape.limits[kind]
 
+        search = BoxSearch(landscape.job, height)
+        effort = thorough_effort(landscape, search, landscape.columns[kind]) if thorough else QUICK
         starts = landscape.plants(np.arange(landscape.space.size, landscape.row_count)[-_LATEST:])
-        found = search_box(landscape, landscape.job, height, design, thorough, starts)
-        # Where the norm is all but 1 on most plants, it hides the hills. Those of a bolder design
-        # stand out, and lie in nearly the same places.
-        if bolder is not None and thorough and np.median(np.log(height(found.tried))) > _PLATEAU:
-            hills = search_box(landscape, landscape.job, height, bolder, False, starts).values
-            again = search_box(landscape, landscape.job, height, design, False, hills)
-            if again.heights[0] > found.heights[0]:
-                return again._replace(tried=found.tried)
-        return found
+        return search.worst(landscape.settings(design), effort, _PLANTS_AT_ONCE, starts)
 
 
-def search_box(
-    landscape: Landscape,
-    job: Job,
-    height: Height,
-    design: np.ndarray,
-    thorough: bool,
-    starts: Values | None = None,
-) -> Found:
-    search, space = BoxSearch(job, height), landscape.space
-    effort = (
-        search.affordable(_THOROUGH_SECONDS * space.repeats / space.size) if thorough else QUICK
-    )
-    return search.worst(landscape.settings(design), effort, _PLANTS_AT_ONCE, starts)
+def thorough_effort(landscape: Landscape, search: BoxSearch, column: str | None) -> Effort:
+    """A grid of plants shares the time. Only a norm has frequency bands to follow."""
+    effort = search.affordable(_THOROUGH_SECONDS * landscape.space.repeats / landscape.space.size)
+    return effort._replace(bands=_BAND_POINTS) if column == "norm2" else effort
