@@ -44,7 +44,8 @@ def _tuned(findings: TuningFindings) -> list[Sentence]:
     marginal = norm >= 1 and never_grows(norm)
     verdict = "It never grows on" if marginal else f"It is {_safe(options)} on"
     over = f"{options.over} " * (result.rows > 1)
-    score = f"The {over}{COLUMNS[options.column].label} is {result.objective:.6g}."
+    among = " of the samples" * bool(result.box_plants)
+    score = f"The {over}{COLUMNS[options.column].label}{among} is {result.objective:.6g}."
     verdict += f" {_samples(result)}"
     if result.box_plants:
         verdict += f", and on the {result.box_plants:,} plants that a search of the box tried"
@@ -76,6 +77,7 @@ def _limits(result: Tuning, options: Options) -> list[Sentence]:
     if result.limiting_status != "ok":
         return [Sentence(f"The analysis ends with the status {result.limiting_status}{where}.")]
     largest = "The largest ‖M‖₂" if result.feasible or options.monotonic else "‖M‖₂"
+    largest += " in the box" * (result.feasible and result.box_plants > 0)
     lines = [f"{largest} is {number(result.limiting_norm2, 8)}{where}."]
     if result.input_max is not None:
         lines.append(
