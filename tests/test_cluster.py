@@ -188,13 +188,15 @@ def test_remembered_code_is_not_used_under_other_settings_of_jax():
 
 
 def test_the_workers_device_decides_the_batch_and_whether_a_gpu_is_there(
-    shared, tmp_path, monkeypatch
+    shared, sweep, tmp_path, monkeypatch
 ):
     save_plant(tmp_path / "plant.npz", 1.0)
     build, space = reading(tmp_path / "plant.npz"), Space.of({"gain": np.arange(12) / 4})
-    with pytest.raises(ilc.InputError, match=f"no GPU on the worker at {shared.worker.address}"):
-        job = Job(build, space, ["rho"], device="gpu", on_cluster=True)
-        next(cluster.chunks(job, shared.client, [range(12)], ignore))
+    refusal = f"no GPU on the worker at {shared.worker.address}"
+    with pytest.raises(ilc.InputError, match=refusal):
+        ilc.sweep(build, GAINS, device="gpu", client=shared.client)
+    status, _, errors = sweep("--scheduler", shared.scheduler.address, "--device", "gpu")
+    assert status == 2 and refusal in errors and not Path("s").exists()
     submit, tasks = Link.submit, []
     monkeypatch.setattr(Link, "submit", lambda *given: tasks.append(given) or submit(*given))
     monkeypatch.setattr(Job, "chunk_rows", 5)  # here, and not on the worker

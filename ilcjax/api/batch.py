@@ -48,7 +48,7 @@ def sweep(
         seed: Picks the draws.
         metrics: The names of the columns wanted, as for `analyse`. Nothing else is computed.
         precision: With "float32" the values are less exact, and the verdicts are the same.
-        device: "cpu" or "gpu". By default, all of JAX's local devices.
+        device: "cpu" or "gpu". By default, all of JAX's local devices, or those of the workers.
         client: A `dask.distributed.Client`, to run on its workers.
         progress: Whether to show a progress bar, and to say so if the wait will be long.
 
@@ -71,7 +71,7 @@ def sweep(
     what = "for a table in memory (`ilcjax sweep` streams to disk), the number of samples"
     size_limits.require_within(space.size, size_limits.SAMPLES_IN_MEMORY, what, "parameters")
     with (
-        Job(build, space, metrics, precision, device) as job,
+        Job(build, space, metrics, precision, device, on_cluster=client is not None) as job,
         progress_bar("Sweeping", space.size, progress) as bar,
     ):
         warn_of_assumptions(job.assumptions())

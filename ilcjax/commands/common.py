@@ -26,8 +26,11 @@ FEWER_COLUMNS = "--metrics chooses the columns"
 
 
 @contextmanager
-def opened_study(arguments: Namespace) -> Iterator[Study]:
-    """Inside, JAX computes in float64 on the chosen device, and an error names the study."""
+def opened_study(arguments: Namespace, on_cluster: bool = False) -> Iterator[Study]:
+    """Inside, JAX computes in float64 on the chosen device, and an error names the study.
+
+    On a cluster that choice is for the workers, and this process keeps to its CPU.
+    """
     overrides = {}
     for setting in arguments.set:
         name, equals, value = setting.partition("=")
@@ -37,7 +40,7 @@ def opened_study(arguments: Namespace) -> Iterator[Study]:
     study, listed = load_study(arguments.study, **overrides), arguments.metrics
     if listed is not None:
         study = with_metrics(study, [name.strip() for name in listed.split(",") if name.strip()])
-    device = devices.local_devices(arguments.device)[0]
+    device = devices.host() if on_cluster else devices.local_devices(arguments.device)[0]
     with code_cache.in_users_folder(), devices.float64_on(device), naming(study):
         try:
             yield study

@@ -29,10 +29,13 @@ _FILES = (store.SAMPLES, "regions.csv", "best.json", *_PICTURES)
 
 
 def execute(arguments: Namespace) -> int:
+    device, on_cluster = arguments.device, (arguments.scheduler, arguments.workers) != (None, None)
     with (
-        common.opened_study(arguments) as study,
-        Job(study.build, space_of(study), device=arguments.device, **study.analysis) as job,
-        cluster.connect(arguments.scheduler, arguments.workers) as client,
+        common.opened_study(arguments, on_cluster) as study,
+        Job(
+            study.build, space_of(study), device=device, on_cluster=on_cluster, **study.analysis
+        ) as job,
+        cluster.connect(arguments.scheduler, arguments.workers, device) as client,
     ):
         if arguments.overwrite:  # a study that cannot run must not cost a waiting sweep its parts
             job.evaluate(job.space.values(np.arange(1)), 1)
