@@ -10,7 +10,6 @@ nav:
   - Learn:
       - guide.md
       - measured.md
-      - reports.md
       - concepts.md
       - designs.md
       - python.md

@@ -7,22 +7,22 @@ import numpy as np
 from ilcjax.tuning.box import Box
 
 _ZOOMS = 3
-PASSES = 2 + _ZOOMS  # each of `number` points
 _FEWEST = 8
+_STRIDE = 0.7
 _APART = 0.15  # in some angle, or two starts would most likely end in one place
 
 
-def affordable(box: Box, points: float) -> int:
-    """The `number` with which a sweep tries about so many points, or all that it has use for."""
-    return int(np.clip(points / PASSES, _FEWEST, 32 * min(box.size + 1, 6)))
-
-
 def starting_points(
-    box: Box, order: Callable[[np.ndarray], np.ndarray], count: int, number: int, seed: int
+    box: Box, order: Callable[[np.ndarray], np.ndarray], count: int, budget: float, seed: int
 ) -> np.ndarray:
-    """The best points that are not neighbours. `order` gives each point a key; lower is better."""
+    """The best points that are not neighbours, of about `budget` that are tried at the most.
+
+    `order` gives each point a key; lower is better.
+    """
     if not box.size:
         return box.nominal[None]
+    number = int(np.clip(budget / (2 + _ZOOMS), _FEWEST, 32 * min(box.size + 1, 6)))
+    zooms = int(np.clip(budget / number - 2, 1, _ZOOMS))
     random = np.random.default_rng(seed)
     size, leaves = box.size, box.leaf_of[-1] + 1
 
@@ -42,14 +42,21 @@ def starting_points(
         [[box.nominal.clip(box.low, box.high)], box.from_unit(scattered()), small]
     )
     keys = order(points)
-    for zoom in range(_ZOOMS):
+    for zoom in range(zooms):
         centres = np.resize(box.to_unit(_leaders(box, points, keys, count)), (number, size))
         reach = (
             np.minimum(0.15, np.abs(centres - box.to_unit(zero)).max(1, keepdims=True)) / 2**zoom
         )
-        nearby = box.from_unit(np.clip(centres + reach * (2 * scattered() - 1), 0, 1))
+        around = centres + reach * (2 * scattered() - 1)
+        # Steps from one good point to another follow a valley, however narrow it is.
+        good = box.to_unit(points[np.argsort(keys, kind="stable")[: max(number // 8, 2)]])
+        base, tail, head = good[random.integers(len(good), size=(3, number))]
+        along = base + _STRIDE * random.random((number, 1)) * (head - tail)
+        nearby = box.from_unit(
+            np.clip(np.where(np.arange(number)[:, None] % 2, along, around), 0, 1)
+        )
         points, keys = np.concatenate([points, nearby]), np.concatenate([keys, order(nearby)])
-    return _leaders(box, points, keys, 4 * count)
+    return _leaders(box, points, keys, 2 * count)
 
 
 def _leaders(box: Box, points: np.ndarray, keys: np.ndarray, count: int) -> np.ndarray:

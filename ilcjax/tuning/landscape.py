@@ -30,7 +30,6 @@ from ilcjax.tuning.slopes import Slopes
 # learn, so it says nothing of how near the edge is.
 FLAT = -1e-10
 _TINY = 1e-300
-_BATCH, _CALL_SECONDS = 32, 1e-3  # a batch is larger if it is still as quick as the call itself
 _PAIRS_AT_ONCE = 8192
 
 
@@ -107,12 +106,9 @@ class Landscape:
         return [*self.box.labels, *self.choice_names]
 
     def job_for(self, metrics: tuple[str, ...], small: bool = True) -> Job:
-        """A descent asks for few rows at a time, so its batches are small."""
         job = Job(self._build, self._whole, metrics, device=self._device)
-        if small and job.devices[0].platform == "cpu":
-            for kernel in job.kernels.values():
-                free = 1 << int(_CALL_SECONDS / kernel.load.seconds).bit_length() >> 1
-                kernel.batch = min(kernel.batch, max(_BATCH, free))
+        for kernel in job.kernels.values() if small and job.devices[0].platform == "cpu" else ():
+            kernel.batch = min(kernel.batch, _small_batch(kernel.load.seconds))
         return job
 
     def __enter__(self) -> Self:
@@ -208,3 +204,8 @@ class Landscape:
         except NeedsTrials:
             user = 'the objective "final-error"' if initial else "tune.input_max"
             raise InputError(f"is not set, but {user} needs it", "trials") from None
+
+
+def _small_batch(seconds_per_row: float) -> int:
+    """The search asks for few rows at a time, and they should still keep two cores busy."""
+    return 128 if seconds_per_row < 2e-5 else 32 if seconds_per_row < 1e-3 else 8

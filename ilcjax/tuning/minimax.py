@@ -22,6 +22,8 @@ _MOST_EXCESS = 0.03  # by which a step may cross a limit
 _OLD_PLANES = 30
 _LOWERING = 0.05
 _TRIES = 25
+# With many variables the last digits come slowly. It stops once so many steps gain so little.
+_MANY, _PATIENCE, _SLOW_GAIN = 20, 25, 3e-3
 _NOISE = 4e-9  # of a norm, so no step is worth taking to mend a smaller excess
 
 
@@ -95,7 +97,11 @@ def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
     old = _Planes.at(point, here).only(np.arange(0))
     curvature, penalty = _fresh(here, _FIRST_STEP), _LEAST_PENALTY
     trust, tries, length, gained = 1.0, 0, _FIRST_STEP, np.inf
-    while steps:
+    gains: list[float] = []
+    while len(gains) < steps:
+        is_slow = len(gains) > _PATIENCE and sum(gains[-_PATIENCE:]) < _SLOW_GAIN
+        if is_slow and len(point) > _MANY and here.excess < _NOISE:
+            break
         planes = _Planes.at(point, here).joined(old)
         proposal = _propose(planes, point, here, curvature, trust)
         pull = proposal.weights[here.limits[planes.owners]].sum()
@@ -127,7 +133,8 @@ def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
             curvature.learn(proposal.step, _damped(proposal.step, change, -trust * proposal.slope))
             new = _Planes.at(point, here).only(shares > 0)
             point, here, length, gained = trial, there, reach, gained + gain
-            trust, tries, steps = 1.0, 0, steps - 1
+            trust, tries = 1.0, 0
+            gains.append(gain)
         else:
             highest = (there.values == there.objective) | (
                 there.values >= there.excess

@@ -16,10 +16,10 @@ from ilcjax.tuning.worst_plants import WorstPlants
 
 COARSE, ROUGH, FINE, ON_THE_BOX = STAGES = range(4)
 
-_COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 12.0, 1e-5
+_COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 3.0, 1e-5
 _TOP_ROWS, _RIVALS = 2, 2
 _SAME = 0.03  # designs whose angles are all this near count as one
-_ROUGH_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 30
 _FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
 # With a box there is always a slightly worse plant next to the known ones, so aim further inside.
 _BOX_TOLERANCE, _BOX_SLACK, _MOST_SLACK = 1e-6, 1e-5, 3e-3
@@ -130,13 +130,11 @@ class Search:
         self._stage, self._candidates = COARSE, []
         rows, choices = landscape.space.spread(_COARSE_ROWS), landscape.choices
         seconds = (landscape.job.seconds_per_row + _PAIR_SECONDS) * len(choices) * min(len(rows), 3)
-        number = coarse.affordable(landscape.box, _COARSE_SECONDS / seconds)
+        budget, seed = _COARSE_SECONDS / seconds, landscape.space.seed
         count = -(-starts // len(choices))
         for choice in choices:
-            order = partial(self._coarse_keys, choice, rows, 2 * count)
-            points = coarse.starting_points(
-                landscape.box, order, count, number, landscape.space.seed
-            )
+            order = partial(self._coarse_keys, choice, rows, 3 * count)
+            points = coarse.starting_points(landscape.box, order, count, budget, seed)
             visits = [Visit(np.append(point, choice), *[np.inf] * 3) for point in points]
             found = [_Candidate(visit) for visit in visits]
             self._check(found, visits)
@@ -155,7 +153,7 @@ class Search:
         floors = np.array([_key(visit) for visit in self._swept[-len(points) :]])
         keys, order = np.full(len(points), np.inf), np.argsort(floors, kind="stable")
         for block in np.array_split(order, min(6, len(order))):
-            if np.count_nonzero(keys <= floors[block[0]]) >= 2 * wanted:
+            if np.count_nonzero(keys <= floors[block[0]]) >= wanted:
                 break
             found = visits(block, rows)
             keys[block] = [_key(visit) for visit in found]
@@ -179,6 +177,7 @@ class Search:
         """A user's optimiser has a stage of steps for each weight of its barrier."""
         steps = self._options.steps
         if stage == ROUGH:
+            steps = steps if self._options.optimizer else min(steps, _ROUGH_STEPS)
             return Course(_ROUGH_TOLERANCE, self._slack, steps, SOFTNESS[:1])
         tolerance = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
         stages = SOFTNESS[1:]

@@ -1,4 +1,4 @@
-"""The derivatives of a column's logarithm with respect to the tuned numbers.
+"""A column's logarithm, and its derivatives with respect to the tuned numbers.
 
 Rows go through in small fixed batches, so memory does not grow with their number.
 """
@@ -6,6 +6,7 @@ Rows go through in small fixed batches, so memory does not grow with their numbe
 import itertools
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,9 @@ from ilcjax.problem.trials import run_trials
 from ilcjax.tuning.box import TUNED
 
 _TINY = 1e-300
-_BATCH = 4
+_BATCH, _CHEAP_BATCH, _CHEAP_SECONDS = 4, 8, 1e-4
+
+Tangents = tuple[np.ndarray, np.ndarray]  # the logarithm on each row, and its slopes
 
 
 class Slopes:
@@ -33,7 +36,8 @@ class Slopes:
 
     def __init__(self, job: Job, pool: Executor) -> None:
         self._job, self._pool = job, pool
-        self._codes: dict[tuple[str, Structure], Future[Compiled[Array]]] = {}
+        self._codes: dict[tuple[str, Structure], Future[Compiled[Tangents]]] = {}
+        self._batch = _CHEAP_BATCH if job.seconds_per_row < _CHEAP_SECONDS else _BATCH
 
     def exist_for(self, column: str) -> bool:
         """The radius of a map that looks ahead comes from a search, which has no derivative."""
@@ -45,43 +49,47 @@ class Slopes:
             if (column, structure) not in self._codes:
                 self._codes[column, structure] = self._pool.submit(self._compile, column, structure)
 
-    def start(self, column: str, values: Values, known: np.ndarray) -> Callable[[], np.ndarray]:
-        """`known` has the column's value on each row. Call the result to wait for the slopes."""
+    def start(self, column: str, values: Values, norms: np.ndarray) -> Callable[[], Tangents]:
+        """Call the result to wait for it. Only `norm2` reads `norms`, its own value on each row."""
         self.prepare([column])
-        traced = {name: values[name] for name in self._job.template.traced}
+        traced, batch = {name: values[name] for name in self._job.template.traced}, self._batch
 
-        def work(code: Compiled[Array], rows: np.ndarray) -> np.ndarray:
-            slopes = code(padded(traced, rows, _BATCH), known[np.resize(rows, _BATCH)])
-            return np.nan_to_num(slopes[: len(rows)], posinf=0, neginf=0)
+        def work(code: Compiled[Tangents], rows: np.ndarray) -> Tangents:
+            return code(padded(traced, rows, batch), norms[np.resize(rows, batch)])
 
         tasks = [
             (rows, self._pool.submit(work, self._codes[column, structure].result(), rows))
-            for structure, group in self._job.template.groups(values, len(known))
-            for rows in np.split(group, range(_BATCH, len(group), _BATCH))
+            for structure, group in self._job.template.groups(values, len(norms))
+            for rows in np.split(group, range(batch, len(group), batch))
         ]
 
-        def finish() -> np.ndarray:
-            slopes = np.zeros(values[TUNED].shape)
+        def finish() -> Tangents:
+            logs, slopes = np.zeros(len(norms)), np.zeros(values[TUNED].shape)
             for rows, task in tasks:
-                slopes[rows] = task.result()
-            return slopes
+                logs[rows], slopes[rows] = (part[: len(rows)] for part in task.result())
+            return np.where(np.isnan(logs), np.inf, logs), np.where(np.isfinite(slopes), slopes, 0)
 
         return finish
 
-    def _compile(self, column: str, structure: Structure) -> Compiled[Array]:
-        template = self._job.template
+    def _compile(self, column: str, structure: Structure) -> Compiled[Tangents]:
+        template, batch = self._job.template, self._batch
 
-        def slope(values: Values, known: Array) -> Array:
+        def tangent(values: Values, norm: Array) -> Tangents:
             def logarithm(vector: Array) -> Array:
                 lifted = template.lifted(structure, values | {TUNED: vector})
-                return jnp.log(_DIFFERENTIABLE[column](lifted, known) + _TINY)
+                value = jnp.log(_DIFFERENTIABLE[column](lifted, norm) + _TINY)
+                return jnp.where(lifted.fault.code == 0, value, jnp.inf)
 
-            return jax.grad(logarithm)(values[TUNED])
+            return cast(Tangents, jax.value_and_grad(logarithm)(values[TUNED]))
 
         nominal = template.traced_nominal.items()
-        values = {name: np.repeat(np.array([value], float), _BATCH, 0) for name, value in nominal}
+        values = {name: np.repeat(np.array([value], float), batch, 0) for name, value in nominal}
         return self._job.kernels[structure].remembered(
-            f"slopes of {column}", self._job.devices[0], jax.vmap(slope), values, np.zeros(_BATCH)
+            f"{batch} tangents of {column}",
+            self._job.devices[0],
+            jax.vmap(tangent),
+            values,
+            np.zeros(batch),
         )
 
 

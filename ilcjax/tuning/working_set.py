@@ -7,12 +7,14 @@ import numpy as np
 
 from ilcjax.tuning.landscape import FLAT, Heights, Landscape
 from ilcjax.tuning.minimax import Pieces
+from ilcjax.tuning.slopes import Tangents
 
 OBJECTIVE, SAFETY, INPUT = range(3)  # the places in `Heights`
 
 _NOISY = 100 * FLAT  # nearer to 1 than this, a gentle slope of the norm is round-off
 _GENTLE = 1e-4
 _DIFFERENCE = 1e-5
+_NUMBERS_A_ROW, _MOST_SPREAD = 10, 8
 
 
 class WorkingSet(NamedTuple):
@@ -36,44 +38,51 @@ def pieces_of(landscape: Landscape, requests: list[Request]) -> list[Pieces]:
     lengths = np.array([[len(part) for part in request.rows] for request in requests])
     owners, kinds = np.divmod(np.repeat(np.arange(lengths.size), lengths.ravel()), 3)
     rows = np.concatenate([part for request in requests for part in request.rows])
-    angles = np.stack([request.angles for request in requests])
-    choices = np.stack([request.choice for request in requests])
-
-    def values_at(angles: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The heights of these pieces, and their columns' own values."""
-        pairs, back = np.unique(owners[which] << 32 | rows[which], return_inverse=True)
-        designs = np.hstack([landscape.box.from_angles(angles)[0], choices])
-        table = landscape.paired(designs[pairs >> 32], landscape.plants(pairs & 0xFFFFFFFF))
-        plain = [table[name or landscape.options.column] for name in landscape.columns]
-        heights, columns = np.stack([landscape.heights_of(table), plain])[:, kinds[which], back]
-        return heights, columns
-
-    values, known = values_at(angles, np.arange(len(rows)))
-    points, stretch = landscape.box.from_angles(angles)
-    designs = np.hstack([points, choices])
-    hopeful = np.bincount(owners, ~np.isfinite(values))[owners] == 0
-    slopes = np.zeros((len(rows), landscape.box.size))
-    waiting: list[tuple[np.ndarray, Callable[[], np.ndarray]]] = []
-    for kind, column in enumerate(landscape.columns):
-        which = np.flatnonzero((kinds == kind) & hopeful)
-        if not (column and len(which)):
-            continue
-        if landscape.slopes.exist_for(column):
-            at = landscape.plants(rows[which]) | landscape.settings(designs[owners[which]])
-            waiting.append((which, landscape.slopes.start(column, at, known[which])))
-            continue
-        for index, step in enumerate(_DIFFERENCE * np.eye(landscape.box.size)):
-            rise = values_at(angles + step, which)[0] - values[which]
-            slopes[which, index] = np.nan_to_num(rise / _DIFFERENCE, posinf=0)
+    angles = np.stack([request.angles for request in requests])[owners]
+    choices = np.stack([request.choice for request in requests])[owners]
+    waiting = [
+        (which, _start(landscape, kind, angles[which], choices[which], rows[which]))
+        for kind in (INPUT, OBJECTIVE, SAFETY)  # the norm last, since it makes the others wait
+        if (which := kinds == kind).any()
+    ]
+    values, slopes = np.zeros(len(rows)), np.zeros(angles.shape)
     for which, finish in waiting:
-        slopes[which] = finish() * stretch[owners[which]]
+        values[which], slopes[which] = finish()
     flat = (kinds == SAFETY) & (values > _NOISY) & (values < 0)
     slopes[flat & (np.abs(slopes).max(1) < _GENTLE)] = 0
     mean = landscape.options.over == "mean"
-    found = (
-        Pieces(*(p[owners == i] for p in (values, slopes, kinds > 0))) for i in range(len(angles))
-    )
+    found = [
+        Pieces(values[own], slopes[own], kinds[own] != OBJECTIVE)
+        for own in np.arange(len(requests))[:, None] == owners
+    ]
     return [_averaged(one) if mean and not one.limits.all() else one for one in found]
+
+
+def _start(
+    landscape: Landscape, kind: int, angles: np.ndarray, choices: np.ndarray, rows: np.ndarray
+) -> Callable[[], Tangents]:
+    """One of the heights. A norm or a radius that has to be searched for comes from the job."""
+    column, plants = str(landscape.columns[kind]), landscape.plants(rows)
+
+    def analysed(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        table = landscape.paired(np.hstack([landscape.box.from_angles(angles)[0], choices]), plants)
+        return landscape.heights_of(table)[kind], table[column]
+
+    if not landscape.slopes.exist_for(column):
+        here, steps = analysed(angles)[0], _DIFFERENCE * np.eye(landscape.box.size)
+        rises = np.stack([analysed(angles + step)[0] - here for step in steps], 1)
+        return lambda: (here, np.where(np.isfinite(rises), rises / _DIFFERENCE, 0))
+    heights, norms = analysed(angles) if column == "norm2" else (None, np.zeros(len(rows)))
+    points, stretch = landscape.box.from_angles(angles)
+    settings = landscape.settings(np.hstack([points, choices]))
+    wait = landscape.slopes.start(column, plants | settings, norms)
+
+    def finish() -> Tangents:
+        logs, slopes = wait()
+        own = logs - np.log(landscape.limits[kind])
+        return own if heights is None else heights, slopes * stretch
+
+    return finish
 
 
 def widened(landscape: Landscape, old: WorkingSet, heights: Heights, count: int) -> WorkingSet:
@@ -83,7 +92,10 @@ def widened(landscape: Landscape, old: WorkingSet, heights: Heights, count: int)
         if kind == OBJECTIVE and landscape.options.over == "mean":
             return np.arange(landscape.space.size)
         part = heights[kind][: scored_rows(landscape)] if kind == OBJECTIVE else heights[kind]
-        return np.union1d(old[kind], np.argsort(part)[-count:])
+        rows = np.union1d(old[kind], np.argsort(part)[-count:])
+        # Many tuned numbers could be fitted to a few plants, at the cost of all the others.
+        spread = min(landscape.box.size // _NUMBERS_A_ROW, _MOST_SPREAD)
+        return np.union1d(rows, landscape.space.spread(spread)) if spread > 1 else rows
 
     columns = enumerate(landscape.columns)
     return WorkingSet(*(highest(kind) if column else old[kind] for kind, column in columns))
