@@ -9,7 +9,7 @@ from ilcjax.tuning.box import Box
 _ZOOMS = 3
 _FEWEST = 8
 _STRIDE = 0.7
-_APART = 0.15  # in some angle, or two starts would most likely end in one place
+_APART = 0.05  # in some angle, or two starts would most likely end in one place
 
 
 def starting_points(

@@ -17,7 +17,7 @@ from ilcjax.tuning.worst_plants import WorstPlants
 COARSE, ROUGH, FINE, ON_THE_BOX = STAGES = range(4)
 
 _COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 3.0, 1e-5
-_TOP_ROWS, _RIVALS = 2, 2
+_TOP_ROWS = 2
 _SAME = 0.03  # designs whose angles are all this near count as one
 _ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 30
 _FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
@@ -210,7 +210,7 @@ class Search:
         return list(map(Visit, designs, objective, heights.safety.max(1), heights.excess.max(1)))
 
     def _drop_repeats(self) -> None:
-        """Several starts often end in one place. Of the others, only each choice's best go on."""
+        """Several starts often end in one place."""
         box, kept = self.landscape.box, self._candidates[:0]
 
         for one in sorted(self._candidates, key=lambda one: one.hope):
@@ -218,7 +218,7 @@ class Search:
             designs = [other.visit.design for other in kept]
             rivals = [d[: box.size] for d in designs if (d[box.size :] == choice).all()]
             gaps = [np.abs(box.to_angles(point) - box.to_angles(r)).max(initial=0) for r in rivals]
-            if len(rivals) < _RIVALS and min(gaps, default=np.inf) > _SAME:
+            if min(gaps, default=np.inf) > _SAME:
                 kept.append(one)
         self._candidates = kept
 

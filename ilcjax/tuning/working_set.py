@@ -14,7 +14,7 @@ OBJECTIVE, SAFETY, INPUT = range(3)  # the places in `Heights`
 _NOISY = 100 * FLAT  # nearer to 1 than this, a gentle slope of the norm is round-off
 _GENTLE = 1e-4
 _DIFFERENCE = 1e-5
-_NUMBERS_A_ROW, _MOST_SPREAD = 10, 8
+_NUMBERS_A_ROW, _MOST_SPREAD = 10, 12
 
 
 class WorkingSet(NamedTuple):
@@ -93,8 +93,8 @@ def widened(landscape: Landscape, old: WorkingSet, heights: Heights, count: int)
             return np.arange(landscape.space.size)
         part = heights[kind][: scored_rows(landscape)] if kind == OBJECTIVE else heights[kind]
         rows = np.union1d(old[kind], np.argsort(part)[-count:])
-        # Many tuned numbers could be fitted to a few plants, at the cost of all the others.
-        spread = min(landscape.box.size // _NUMBERS_A_ROW, _MOST_SPREAD)
+        # The tuned numbers could be fitted to a few like plants, at the cost of all the others.
+        spread = min(landscape.box.size // _NUMBERS_A_ROW + 2 * (kind == OBJECTIVE), _MOST_SPREAD)
         return np.union1d(rows, landscape.space.spread(spread)) if spread > 1 else rows
 
     columns = enumerate(landscape.columns)
