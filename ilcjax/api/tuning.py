@@ -70,7 +70,8 @@ def tune(
         optimizer: An optax optimiser. It moves angles that span each value's bounds in π. The
             default is sequential quadratic programming, which follows kinks and limits.
         starts: How many points of the coarse sweep to descend from.
-        steps: The most steps in each stage of the descent.
+        steps: The most steps in a stage of the descent. Refining the best design may take ten
+            times as many, unless there is an `optimizer`.
         draws: How many times the random axes are drawn.
         seed: Picks the draws.
         device: "cpu" or "gpu". By default, JAX's own choice.

@@ -20,10 +20,9 @@ _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.05, 0.7, 1e-11
 _LEAST_PENALTY, _MOST_PENALTY = 3.0, 1e7
 _MOST_EXCESS = 0.03  # by which a step may cross a limit
 _OLD_PLANES = 30
-_LOWERING = 0.05
+_LOWERING = 0.15
 _TRIES = 25
-# With many variables the last digits come slowly. It stops once so many steps gain so little.
-_MANY, _PATIENCE, _SLOW_GAIN = 20, 25, 3e-3
+_MANY_VARIABLES = 20
 _NOISE = 4e-9  # of a norm, so no step is worth taking to mend a smaller excess
 
 
@@ -99,8 +98,7 @@ def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
     trust, tries, length, gained = 1.0, 0, _FIRST_STEP, np.inf
     gains: list[float] = []
     while len(gains) < steps:
-        is_slow = len(gains) > _PATIENCE and sum(gains[-_PATIENCE:]) < _SLOW_GAIN
-        if is_slow and len(point) > _MANY and here.excess < _NOISE:
+        if here.excess < _NOISE and _has_stalled(gains, len(point)):
             break
         planes = _Planes.at(point, here).joined(old)
         proposal = _propose(planes, point, here, curvature, trust)
@@ -143,6 +141,12 @@ def minimise(point: np.ndarray, steps: int, tolerance: float) -> Descent:
             trust, tries = trust / (3 if tries else 1), tries + 1
         old = new.joined(old).only(np.arange(min(len(new.owners) + len(old.owners), _OLD_PLANES)))
     return point
+
+
+def _has_stalled(gains: list[float], size: int) -> bool:
+    """With many variables the last digits cost more than they are worth, so it gives up sooner."""
+    steps, least = (25, min(3e-3, 0.02 * sum(gains))) if size > _MANY_VARIABLES else (100, 1e-5)
+    return len(gains) > steps and sum(gains[-steps:]) < least
 
 
 def _fresh(pieces: Pieces, length: float) -> Curvature:

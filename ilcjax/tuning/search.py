@@ -20,7 +20,7 @@ _COARSE_ROWS, _COARSE_SECONDS, _PAIR_SECONDS = 8, 3.0, 1e-5
 _TOP_ROWS = 2
 _SAME = 0.03  # designs whose angles are all this near count as one
 _ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 30
-_FINE_TOLERANCE, _SLACK = 1e-9, 1e-7
+_FINE_TOLERANCE, _FINE_EFFORT, _SLACK = 1e-9, 10, 1e-7
 # With a box there is always a slightly worse plant next to the known ones, so aim further inside.
 _BOX_TOLERANCE, _BOX_SLACK, _MOST_SLACK = 1e-6, 1e-5, 3e-3
 _ROUNDS, _ROUNDS_A_CANDIDATE = 40, 8
@@ -180,9 +180,8 @@ class Search:
             steps = steps if self._options.optimizer else min(steps, _ROUGH_STEPS)
             return Course(_ROUGH_TOLERANCE, self._slack, steps, SOFTNESS[:1])
         tolerance = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
-        stages = SOFTNESS[1:]
-        steps *= 1 if self._options.optimizer else len(stages)
-        return Course(tolerance, self._slack, steps, stages)
+        steps *= 1 if self._options.optimizer else _FINE_EFFORT
+        return Course(tolerance, self._slack, steps, SOFTNESS[1:])
 
     def _check(self, candidates: list[_Candidate], expected: list[Visit]) -> None:
         """Try designs on every row. If one is worse than expected, it must descend again."""
