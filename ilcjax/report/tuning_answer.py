@@ -78,7 +78,7 @@ def _limits(result: Tuning, options: Options) -> list[Sentence]:
         return [Sentence(f"The analysis ends with the status {result.limiting_status}{where}.")]
     largest = "The largest ‖M‖₂" if result.feasible or options.monotonic else "‖M‖₂"
     largest += " in the box" * (result.feasible and result.box_plants > 0)
-    lines = [f"{largest} is {number(result.limiting_norm2, 8)}{where}."]
+    lines = [f"{largest} is {number(result.limiting_norm2, 6)}{where}."]
     if result.input_max is not None:
         lines.append(
             f"The largest |u| is {result.input_max:.6g}; the limit is {options.input_max:g}."

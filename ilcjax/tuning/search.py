@@ -61,7 +61,7 @@ class Search:
         self.worst_plants = WorstPlants(landscape)
         self._stage = COARSE
         self._has_box = bool(landscape.space.randoms)
-        self._slack = _BOX_SLACK if self._has_box else _SLACK
+        self._slack = _SLACK
         self._candidates: list[_Candidate] = []
         self._swept: list[Visit] = []  # the whole coarse sweep, for its timid designs
 
@@ -102,6 +102,7 @@ class Search:
         return None
 
     def _explore(self) -> np.ndarray | None:
+        self._slack = _BOX_SLACK if self._has_box else _SLACK
         self._start()
         self._descend(self._candidates, ROUGH)
         self._drop_repeats()
@@ -211,7 +212,6 @@ class Search:
     def _drop_repeats(self) -> None:
         """Several starts often end in one place."""
         box, kept = self.landscape.box, self._candidates[:0]
-
         for one in sorted(self._candidates, key=lambda one: one.hope):
             point, choice = np.split(one.visit.design, [box.size])
             designs = [other.visit.design for other in kept]
