@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
 
 import ilcjax as ilc
@@ -43,8 +44,16 @@ def test_study_examples(name, tmp_path, monkeypatch):
     if name == "measured.md":  # its script writes the study's data files
         exec(blocks(name, "python")[0], {})
     for study in blocks(name, "toml"):
+        if name == "tuning.md":  # it shows other parameters for the bundled stage
+            stage = examples.bundled()["stage"].read_text("utf-8")
+            study = re.sub(r"(?s)\[parameters].*?\n\n", "", stage) + study
         (tmp_path / "s.toml").write_text(study, "utf-8")
         problem = ilc.load_study(tmp_path / "s.toml").problem()
+        if name == "machine.md":  # it has no plant, so it can only be stepped
+            zeros, steps = np.zeros(500), np.arange(500) + 2
+            expected = 0.5 * 0.01 * np.sin(2 * np.pi * 0.001 * steps)
+            assert np.allclose(ilc.next_input(problem, zeros, zeros).ravel(), expected, atol=1e-15)
+            continue
         assert jax.eval_shape(lambda p=problem: ilc.iteration_map(p)).shape[0] == problem.horizon
 
 
