@@ -57,7 +57,7 @@ DRAWN = tomllib.loads("""
     sampling = { draws = 200, seed = 5 }
     plant = { type = "impulse-response", g = [1] }
     law = { type = "d", gain = 1 }
-    task = { reference = "fixed + listed + even + ratio + flat + decades + bell + tuned + picked - 4" }
+    task = { reference = "fixed + listed + even + ratio + flat + decades + bell + tuned*one" }
     analysis = { metrics = ["error_initial"], precision = "float32" }
     [parameters]
     fixed = 2.5
@@ -68,7 +68,7 @@ DRAWN = tomllib.loads("""
     decades = { loguniform = [1, 100] }
     bell = { normal = [5, 0.5] }
     tuned = { tune = [0, 3] }
-    picked = { choose = [4] }
+    one = { choose = [1] }
 """)
 STUDIES = [*(case.study for case in CASES.values()), NOISY, ANALYSED, TWO_CHANNELS, DRAWN]
 
