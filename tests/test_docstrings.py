@@ -28,7 +28,8 @@ def test_a_function_describes_each_argument_and_its_result(name):
     assert "Args:" in text and "Returns:" in text
     described = re.findall(r"^    (\w+): ", text.split("Args:")[1].split("Returns:")[0], re.M)
     assert described == list(signature.parameters)
-    assert "Any" not in str(signature)
+    # Older versions of NumPy spell out their own ArrayLike.
+    assert "Any" not in re.sub(r"dtype\[(typing\.)?Any]", "", str(signature))
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
