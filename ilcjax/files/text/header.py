@@ -45,6 +45,10 @@ def doubts(above: list[Row], data: list[Row], columns: list[int]) -> list[str]:
         for row in content
         if (cell := _suspect_cell(row, columns, is_last=row is content[-1]))
     ]
+    # Under a heading, dashes are a rule or a unit. With nothing above them they may be a gap.
+    if len(content) == 1 and re.fullmatch(r"[-*]+", marks := "".join(content[0].cells)):
+        number = content[0].number
+        found.append(f"row {number} was taken for a heading, but {shorten(marks)} may be a sample")
     first, others = data[0], data[1:50]
     text = shorten(" ".join(first.cells).strip())
     if not content and others and _counts_columns(first, others, columns):
