@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.core.lockstep import in_lockstep
 from ilcjax.tuning import minimax, optimisers
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.minimax import Pieces
@@ -50,16 +51,7 @@ def descend(
 ) -> list[Visit]:
     """Where each design ends. `record` is given every point on the way."""
     paths = [_Descent(landscape, *start, course, record).path() for start in starts]
-    asked = {index: next(path) for index, path in enumerate(paths)}
-    ends = {}
-    while asked:
-        for index, pieces in zip(list(asked), pieces_of(landscape, list(asked.values()))):
-            try:
-                asked[index] = paths[index].send(pieces)
-            except StopIteration as finished:
-                ends[index] = finished.value
-                del asked[index]
-    return [ends[index] for index in range(len(paths))]
+    return in_lockstep(paths, lambda asked: pieces_of(landscape, list(asked.values())))
 
 
 class _Descent:
@@ -83,7 +75,8 @@ class _Descent:
         course, optimiser = self._course, self._landscape.options.optimizer
         angles = self._start
         pieces, visit = yield from self._at(angles)
-        if pieces.limits.any() and pieces.values[pieces.limits].max() >= _NEAR * (not optimiser):
+        allowed = _NEAR if optimiser is None else 0  # a barrier needs a safe start
+        if pieces.values[pieces.limits].max(initial=-np.inf) >= allowed:
             angles = yield from self._to_safety(angles)
             pieces, visit = yield from self._at(angles)
             if pieces.excess > 0:

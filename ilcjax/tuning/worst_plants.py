@@ -6,13 +6,12 @@ from ilcjax.metrics.column import Columns
 from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.working_set import OBJECTIVE
-from ilcjax.verification.search import QUICK, BoxSearch, Effort, Found
+from ilcjax.verification.search import BAND_POINTS, QUICK, BoxSearch, Effort, Found
 
 _PLANTS_AT_ONCE = 3
 _LATEST = 16  # of the added plants, from which a search starts too
 _THOROUGH_SECONDS = 3.0
 _WORSE = 1e-6  # by which a plant must raise the largest norm, if that is the objective
-_BAND_POINTS = 1024
 
 
 class WorstPlants:
@@ -63,4 +62,4 @@ class WorstPlants:
 def thorough_effort(landscape: Landscape, search: BoxSearch, column: str | None) -> Effort:
     """A grid of plants shares the time. Only a norm has frequency bands to follow."""
     effort = search.affordable(_THOROUGH_SECONDS * landscape.space.repeats / landscape.space.size)
-    return effort._replace(bands=_BAND_POINTS) if column == "norm2" else effort
+    return effort._replace(bands=BAND_POINTS) if column == "norm2" else effort

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.core.lockstep import in_lockstep
+
 _DIFFERENCE = 1e-4  # far above a norm's own error of 2e-9, and below the width of a ridge
 _FIRST_REACH = 0.02
 _LENGTHS = np.array([0.25, 1.0, 4.0])
@@ -30,18 +32,13 @@ def side_by_side(
     climbs: list[Climb], heights_of: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> list[Top]:
     """`heights_of` takes points and the index of the climb that asked for each."""
-    tops: dict[int, Top] = {}
-    asked = {index: next(one) for index, one in enumerate(climbs)}
-    while asked:
+
+    def answer(asked: dict[int, np.ndarray]) -> list[np.ndarray]:
         counts = [len(points) for points in asked.values()]
         heights = heights_of(np.concatenate(list(asked.values())), np.repeat(list(asked), counts))
-        for index, answer in zip(list(asked), np.split(heights, np.cumsum(counts))):
-            try:
-                asked[index] = climbs[index].send(answer)
-            except StopIteration as end:
-                tops[index] = end.value
-                del asked[index]
-    return [tops[index] for index in range(len(climbs))]
+        return np.split(heights, np.cumsum(counts))
+
+    return in_lockstep(climbs, answer)
 
 
 def climb(start: Top, steps: int) -> Climb:

@@ -14,13 +14,12 @@ from ilcjax.engine.template import Build, ProblemTemplate
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.verdicts import is_safe, never_grows
 from ilcjax.verification.proof import not_shown_affine
-from ilcjax.verification.search import BoxSearch, Effort, Survey
+from ilcjax.verification.search import BAND_POINTS, BoxSearch, Effort, Survey
 
 CONFIDENCE = 0.95
 _SECONDS = 4.0  # for the space-filling points, and as much again for the random draws
 _MOST_DRAWS = 2**16
 _CORNERS_PER_DRAW = 4  # so that a proof takes little longer than a search
-_BAND_POINTS = 1024
 # No sweep or tuning gets this far in the stream of draws, so no design was chosen to suit these.
 _FRESH = 2**48
 
@@ -92,7 +91,7 @@ def held_values(build: Build, space: Space) -> dict[str, object]:
 
 def search_for(job: Job) -> tuple[BoxSearch, Effort]:
     search = BoxSearch(job, _largest_norm)
-    return search, search.affordable(_SECONDS)._replace(bands=_BAND_POINTS)
+    return search, search.affordable(_SECONDS)._replace(bands=BAND_POINTS)
 
 
 def expected_samples(job: Job) -> int:

@@ -45,6 +45,7 @@ class Effort(NamedTuple):
 
 
 QUICK, THOROUGH = Effort(64, 4, 12, 0), Effort(1024, 12, 40, 65)
+BAND_POINTS = 1024  # for the last word on a norm, from `verify` and `tune` alike
 
 
 class Found(NamedTuple):
