@@ -53,6 +53,14 @@ def quick_compiling(request):
     jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Many tests compile by `jax.jit` itself, and JAX keeps all of that code."""
+    from ilcjax.engine import compiled
+
+    compiled.make_room()
+
+
 @pytest.fixture
 def data():
     if not DATA.is_dir():

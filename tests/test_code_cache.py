@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import ilcjax as ilc
+from ilcjax.core import machine
 from ilcjax.engine import code_cache, compiled, versions
 
 STUDY = """
@@ -125,3 +127,20 @@ print(events.count("/jax/compilation_cache/cache_misses"))
     (file,) = tmp_path.glob("cache/ilcjax/jit_kernel_*-cache")
     damage(file)
     assert [compilations(), compilations()] == [1, 0]
+
+
+@pytest.mark.skipif(not machine.share_of_mappings(), reason="the system sets no limit")
+def test_a_long_session_never_runs_out_of_memory_mappings(monkeypatch):
+    def share_after(horizon):
+        def build(gain):
+            return ilc.Problem(ilc.transfer_function([1], [1, -0.5]), ilc.laws.d(gain), horizon)
+
+        assert ilc.sweep(build, {"gain": [0.1, 3]}, metrics=["monotonic"]).monotonic.sum() == 1
+        return machine.share_of_mappings()
+
+    monkeypatch.setattr(compiled, "_MOST_MAPPINGS", 0)
+    first = share_after(31)
+    limited = share_after(32) - first
+    monkeypatch.setattr(compiled, "_MOST_MAPPINGS", 1)
+    unlimited = share_after(33) - first - limited
+    assert limited < unlimited / 2

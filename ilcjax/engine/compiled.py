@@ -1,5 +1,6 @@
 """Compiled functions, and remembering them by what they compute."""
 
+import gc
 import re
 import threading
 from collections import OrderedDict
@@ -18,6 +19,7 @@ from ilcjax.engine.devices import float64_on
 Result = TypeVar("Result")
 
 _REMEMBERED = 128
+_MOST_MAPPINGS = 0.6  # as a share of the system's limit
 _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 _lapack_turns = threading.Semaphore(max(machine.cores() // 4, 1))
 _remembered: "OrderedDict[Hashable, Compiled[object]]" = OrderedDict()
@@ -63,6 +65,7 @@ def remembered(
     """
     key = key, tuple(versions.settings().values())
     if (found := _remembered.get((key, device))) is None:
+        make_room()
         with float64_on(device):
             stored = code_cache.stored(key, device, function, *arguments)
         found = Compiled(device, stored, *arguments)
@@ -71,3 +74,16 @@ def remembered(
             if len(_remembered) > _REMEMBERED:
                 _remembered.popitem(last=False)
     return cast(Compiled[Result], found)
+
+
+def make_room() -> None:
+    """Forget all compiled code that is not in use, if it has come to hold too many mappings.
+
+    A large function takes some 2,000 memory mappings, and Linux usually allows a process 65,530.
+    Past that the compiler crashes the process.
+    """
+    if machine.share_of_mappings() > _MOST_MAPPINGS:
+        with _remembered_lock:
+            _remembered.clear()
+        jax.clear_caches()
+        gc.collect()
