@@ -68,7 +68,9 @@ def _grid(kind: Kind, *sizes: tuple[int, int, int]) -> list[Case]:
 # benchmark's time goes into compiling, so the grids are no larger than the fits need.
 GRIDS = {
     "chandrasekhar": _grid(
-        "constant", (2, 1, 200), (8, 1, 500), (16, 1, 200), (32, 1, 50), (4, 2, 200), (16, 3, 100)
+        "constant",
+        *((2, 1, 200), (8, 1, 500), (16, 1, 200), (32, 1, 50), (4, 2, 200), (16, 3, 100)),
+        *((64, 1, 500), (200, 1, 2000)),
     ),
     "schur": _grid("constant", (16, 1, 20), (32, 1, 50), (32, 1, 300), (16, 2, 30), (16, 3, 60)),
     "riccati": _grid(
@@ -112,7 +114,7 @@ class Cell(NamedTuple):
 
 def rows(names: Iterable[str] = GRIDS) -> Iterator[list[str]]:
     for method in names:
-        counts = [1] if method == "radius" else [methods.BISECTION_STEPS, 1]
+        counts = [1] if method == "radius" else [methods.VALUE_TESTS, 1]
         with ThreadPoolExecutor(timing.CORES) as pool:
             jobs = [pool.submit(prepare, method, c, n) for c in GRIDS[method] for n in counts]
             cells = [job.result() for job in jobs]

@@ -8,34 +8,37 @@ trial's end:
 This is the Riccati recursion of finite-horizon H∞ control. The tests differ in the structure that
 they use to shorten it. Each first divides the system by γ, so that its pivots start from I.
 
-Each takes arrays whose last axis holds the samples of a batch (see `lanes.py`), and returns a
-*margin* for each: positive if the test passes, at most zero if it fails, and NaN if the arithmetic
-overflowed first. Only its sign has a meaning.
+Each takes arrays whose last axis holds the samples of a batch (see `lanes.py`), and returns the
+`kind` of record of its pivots that it is asked for (see `pivots.py`).
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis.lanes import Matrix, first_failure
+from ilcjax.analysis.lanes import Matrix
+from ilcjax.analysis.pivots import Kept, Sign, after_all, first_failure
+from ilcjax.core.matrices import on_cpu
+from ilcjax.core.scans import FUSED_STEPS, scan_steps
 
 System: TypeAlias = Sequence[Array]
 """(A, B, C, D), each of shape (rows, columns, lanes), with time first if it varies."""
 
-_ScalarState: TypeAlias = tuple[Array, Matrix, Matrix]
-_MatrixState: TypeAlias = tuple[Array, Matrix, Matrix, Matrix, Matrix]
+_ScalarState: TypeAlias = tuple[Kept | None, Array, Matrix, Matrix]
+_MatrixState: TypeAlias = tuple[Kept, Matrix, Matrix, Matrix, Matrix]
 # A stretch of the trial: its transition matrix, and its two Gramians.
 _Segment: TypeAlias = tuple[Matrix, Matrix, Matrix]
+_Joined: TypeAlias = tuple[Array, _Segment]  # with its margin
 
 # The largest sizes, in states and channels, at which the matrices are unrolled.
 _UNROLLED_CONSTANT = 7
 _UNROLLED_VARYING = 4
 
 
-def chandrasekhar(system: System, gamma: Array, horizon: int) -> Array:
+def chandrasekhar(system: System, gamma: Array, horizon: int, kind: type[Kept] = Sign) -> Kept:
     """The test for a constant map, at a cost of N·n² for n states.
 
     From one step to the next, P changes by L·S⁻¹·Lᵀ, where L has only as many columns as there are
@@ -45,11 +48,12 @@ def chandrasekhar(system: System, gamma: Array, horizon: int) -> Array:
     unrolled = order + 2 * channels <= _UNROLLED_CONSTANT
     A, B, C, D = _normalised(system, gamma, unrolled)
     At, Bt = A.T, B.T
-    return _increments(lambda L: (At @ L, Bt @ L), C.T, D, horizon)
+    return _increments(lambda L: (At @ L, Bt @ L), C.T, D, horizon, kind)
 
 
-def schur(taps: Array, gamma: Array, horizon: int) -> Array:
+def schur(system: System, gamma: Array, horizon: int, kind: type[Kept] = Sign) -> Kept:
     """The same recursion for an impulse response, whose A is a shift. Costs N·taps."""
+    (taps,) = system
     _, outputs, inputs, lanes = taps.shape
     scaled = taps / gamma[None, None, None]
     padding = jnp.zeros((inputs, outputs, lanes), taps.dtype)
@@ -58,36 +62,50 @@ def schur(taps: Array, gamma: Array, horizon: int) -> Array:
     def advance(L: Matrix) -> tuple[Matrix, Matrix]:
         return Matrix(jnp.concatenate([L.array[inputs:], padding])), Matrix(L.array[:inputs])
 
-    return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon)
+    return _increments(advance, Matrix(L), Matrix(scaled[0]), horizon, kind)
 
 
 def _increments(
-    advance: Callable[[Matrix], tuple[Matrix, Matrix]], L: Matrix, D: Matrix, horizon: int
-) -> Array:
+    advance: Callable[[Matrix], tuple[Matrix, Matrix]],
+    L: Matrix,
+    D: Matrix,
+    horizon: int,
+    kind: type[Kept],
+) -> Kept:
     """Chandrasekhar's recursion, from L = Cᵀ. `advance` gives Aᵀ·L and Bᵀ·L."""
     R, S, K = (D.T @ D).from_identity(), (D @ D.T).from_identity(), L @ D
 
     def scalar_step(carry: _ScalarState, _: None) -> tuple[_ScalarState, None]:
-        r, K, L = carry
+        kept, r, K, L = carry
         a, b = advance(L)
         ratio = b.data[0][0] / r
-        return (first_failure(r, r - ratio * b.data[0][0]), K + a * ratio, a + K * ratio), None
+        following = r - ratio * b.data[0][0]
+        following = first_failure(r, following) if kept is None else following
+        return (kept and kept.after(r), following, K + a * ratio, a + K * ratio), None
 
     def matrix_step(carry: _MatrixState, _: None) -> tuple[_MatrixState, None]:
-        margin, R, S, K, L = carry
-        (R_inverse, pivot), S_inverse = R.inverted(), S.inverted()[0]
+        kept, R, S, K, L = carry
+        (R_inverse, pivots), S_inverse = R.inverted(), S.inverted()[0]
         a, b = advance(L)
         forward, backward = S_inverse @ b.T, R_inverse @ b
         updated = (R - b @ forward, S - b.T @ backward, K + a @ forward, a + K @ backward)
-        return (first_failure(margin, pivot), *updated), None
+        return (after_all(kept, pivots), *updated), None
 
-    if len(R.data) == len(S.data) == 1:
-        return jax.lax.scan(scalar_step, (R.data[0][0], K, L), length=horizon - 1)[0][0]
-    start = (jnp.ones_like(R.data[0][0]), R, S, K, L)
-    return jax.lax.scan(matrix_step, start, length=horizon)[0][0]
+    first, fused = R.data[0][0], FUSED_STEPS if L.unrolled else 1
+    if len(R.data) > 1 or len(S.data) > 1:
+        start = (kind.of_none(first), R, S, K, L)
+        return scan_steps(matrix_step, start, None, horizon, fused // 4)[0][0]
+    # On a CPU a single pivot can be its own `Sign`, which saves a sixth of a small system's time.
+    state: _ScalarState = (None if kind is Sign and on_cpu() else kind.of_none(first), first, K, L)
+    if state[0] is None:
+        unroll = 2 if len(L.data) <= 2 else 1
+        return Sign(jax.lax.scan(scalar_step, state, length=horizon - 1, unroll=unroll)[0][1])
+    return cast(Kept, scan_steps(scalar_step, state, None, horizon, fused)[0][0])
 
 
-def riccati(system: System, gamma: Array, horizon: int, gram: bool = False) -> Array:
+def riccati(
+    system: System, gamma: Array, horizon: int, kind: type[Kept] = Sign, gram: bool = False
+) -> Kept:
     """For a time-varying map, at a cost of N·n³.
 
     With `gram`, the system is the lower triangle of MᵀM itself, which covers non-causal maps.
@@ -100,9 +118,9 @@ def riccati(system: System, gamma: Array, horizon: int, gram: bool = False) -> A
     half = 1 / gamma if gram else jax.lax.rsqrt(gamma)
 
     def step(
-        carry: tuple[Array, Matrix], current: list[Matrix | None]
-    ) -> tuple[tuple[Array, Matrix], None]:
-        margin, P = carry
+        carry: tuple[Kept, Matrix], current: list[Matrix | None]
+    ) -> tuple[tuple[Kept, Matrix], None]:
+        kept, P = carry
         A, B, C, D = (old if new is None else new for new, old in zip(current, matrices))
         B, C, D = B * half, C * half, D * (half * half)
         PB, propagated = P @ B, A.T @ (P @ A)
@@ -110,16 +128,18 @@ def riccati(system: System, gamma: Array, horizon: int, gram: bool = False) -> A
             direct, K = D, A.T @ PB + C.T
         else:
             direct, K, propagated = D.T @ D, A.T @ PB + C.T @ D, propagated + C.T @ C
-        R_inverse, pivot = (direct + B.T @ PB).from_identity().inverted()
+        R_inverse, pivots = (direct + B.T @ PB).from_identity().inverted()
         R_inverse = R_inverse.stored()
-        return (first_failure(margin, pivot), (propagated + K @ R_inverse @ K.T).symmetric()), None
+        return (after_all(kept, pivots), (propagated + K @ R_inverse @ K.T).symmetric()), None
 
     P = Matrix.of(jnp.zeros((order, order, len(gamma)), gamma.dtype), unrolled)
-    start = (jnp.ones_like(gamma), P)
-    return jax.lax.scan(step, start, varying, length=horizon, reverse=True)[0][0]
+    start = (kind.of_none(gamma), P)
+    return scan_steps(
+        step, start, varying, horizon, FUSED_STEPS // 4 if unrolled else 1, reverse=True
+    )[0][0]
 
 
-def doubling(system: System, gamma: Array, horizon: int) -> Array:
+def doubling(system: System, gamma: Array, horizon: int) -> Sign:
     """For one channel and at most two states: join segments of the trial, at a cost of log N.
 
     It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
@@ -134,25 +154,28 @@ def doubling(system: System, gamma: Array, horizon: int) -> Array:
         (C.T @ C * (1 / r)).symmetric(),
     )
 
-    def join(carry: tuple[Array, _Segment], doubles: Array) -> tuple[tuple[Array, _Segment], None]:
-        margin, (F1, G1, H1) = carry
-        F2, G2, H2 = jax.tree.map(lambda a, b: jnp.where(doubles, a, b), (F1, G1, H1), single)
+    def join(so_far: _Joined, later: _Segment) -> _Joined:
+        (margin, (F1, G1, H1)), (F2, G2, H2) = so_far, later
         V, pivot = _inverse_with_real_spectrum((G1 @ H2).from_identity())
         V = V.stored()
         VF = (V @ F1).stored()
         G = G2 + F2 @ (V @ G1).symmetric() @ F2.T
         H = H1 + F1.T @ (H2 @ VF)
-        return (first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())), None
+        return first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())
 
-    # Each binary digit of N doubles the segment, and a 1 then adds a single step.
-    schedule = [flag for bit in bin(horizon)[3:] for flag in (True, False)[: 1 + int(bit)]]
-    return jax.lax.scan(join, (r, single), jnp.array(schedule, bool))[0][0]
+    def follow_digit(so_far: _Joined, is_one: Array) -> tuple[_Joined, None]:
+        """Each binary digit of N doubles the segment, and a 1 then adds a single step."""
+        doubled = join(so_far, so_far[1])
+        return jax.lax.cond(is_one, lambda: join(doubled, single), lambda: doubled), None
+
+    digits = jnp.array([digit == "1" for digit in bin(horizon)[3:]], bool)
+    return Sign(scan_steps(follow_digit, (r, single), digits, len(digits))[0][0])
 
 
 def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:
     """The inverse, and a number that is positive if all the eigenvalues are."""
     if len(X.data) == 1:
-        return X.inverted()
+        return X.inverted()[0], X.data[0][0]
     (a, b), (c, d) = X.data
     determinant = a * d - b * c
     return Matrix([[d, -b], [-c, a]]) * (1 / determinant), jnp.minimum(determinant, a + d)

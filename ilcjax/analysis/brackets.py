@@ -1,6 +1,4 @@
-"""Cheap bounds on ‖M‖₂, and the bisection between them. All arrays end in a lane axis."""
-
-from collections.abc import Callable, Sequence
+"""Cheap bounds on ‖M‖₂. All arrays end in a lane axis."""
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +6,7 @@ from jax import Array
 
 from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
+from ilcjax.core.scans import FUSED_STEPS, scan_steps
 
 Bracket = tuple[Array, Array]  # a lower and an upper bound
 
@@ -20,13 +19,23 @@ def of_constant(system: System, horizon: int) -> Bracket:
     def size(matrix: Matrix) -> Array:
         return sum((jnp.abs(entry) for row in matrix.data for entry in row), jnp.zeros((), dtype))
 
-    def step(carry: tuple[Matrix, Array], _: None) -> tuple[tuple[Matrix, Array], None]:
-        row, total = carry
-        return (row @ A, total + size(row @ B)), None
+    def step(
+        carry: tuple[Matrix, Array, Array], _: None
+    ) -> tuple[tuple[Matrix, Array, Array], None]:
+        row, tap, total = carry
+        return (row @ A, size(row @ B), total + tap), None
 
     dtype = system[3].dtype
-    total = jax.lax.scan(step, (C, size(D)), length=horizon - 1)[0][1]
+    start = (C, size(D), jnp.zeros_like(size(D)))
+    total = scan_steps(step, start, None, horizon, FUSED_STEPS if A.unrolled else 1)[0][2]
     return _from_absolute_sum(total, horizon, system[3])
+
+
+def impulse_response(system: System, horizon: int) -> Array:
+    """Of a constant system, with the shape (horizon, outputs, inputs, lanes)."""
+    A, B, C, D = (Matrix(matrix) for matrix in system)
+    taps = jax.lax.scan(lambda row, _: (row @ A, (row @ B).array), C, length=horizon - 1)[1]
+    return jnp.concatenate([D.array[None], taps])
 
 
 def of_taps(taps: Array) -> Bracket:
@@ -70,33 +79,3 @@ def of_gram(system: System, horizon: int) -> Bracket:
     D = system[3]
     diagonal = jnp.diagonal(jnp.broadcast_to(D, (horizon, *D.shape[-3:])), axis1=1, axis2=2)
     return jnp.sqrt(diagonal.max((0, 2))), jnp.sqrt(diagonal.sum((0, 2)))
-
-
-def bisect(
-    margin: Callable[[Array], Array],
-    bracket: Bracket,
-    width: float,
-    guesses: Sequence[Array | float] = (),
-) -> Bracket:
-    """Shrink the bracket to a relative width, probing first the guesses that lie inside it.
-
-    `margin(γ)` is positive if the norm is below γ. A good guess on each side of the norm ends the
-    search in two tests. Each lane stops by itself, so its result does not depend on the rest of
-    the batch. A lane whose test overflows ends as NaN.
-    """
-
-    def unfinished(bracket: Bracket) -> Array:
-        low, high = bracket
-        return (high > low * (1 + width)) & (high < jnp.inf) & (low > 0)
-
-    def step(bracket: Bracket) -> Bracket:
-        low, high = bracket
-        probe = jnp.sqrt(low) * jnp.sqrt(high)
-        for guess in reversed(guesses):
-            probe = jnp.where((low < guess) & (guess < high), guess, probe)
-        result, active = margin(probe), unfinished(bracket)
-        high = jnp.where(active & (result > 0), probe, high)
-        low = jnp.where(active & (result <= 0), probe, low)
-        return low, jnp.where(active & jnp.isnan(result), jnp.nan, high)
-
-    return jax.lax.while_loop(lambda bracket: unfinished(bracket).any(), step, bracket)

@@ -8,11 +8,12 @@ Throughout, `order` is the number of states, `channels` the larger of the inputs
 """
 
 from ilcjax.analysis.cost_table import COEFFICIENTS
+from ilcjax.analysis.lanes import LONGEST_WRITTEN_OUT
 
 Terms = dict[str, float]
 
 _GRAM_SETUP_TESTS = 12  # forming MᵀM in semiseparable form takes as long as this many tests
-_FOURIER_BRACKET_TESTS = 3  # this method does not bisect, and needs only about this many
+_FOURIER_BRACKET_TESTS = 3  # about how many this method needs for a value
 
 
 def nanoseconds(method: str, terms: Terms) -> float:
@@ -22,10 +23,11 @@ def nanoseconds(method: str, terms: Terms) -> float:
 
 def chandrasekhar(horizon: int, order: int, channels: int, tests: int) -> Terms:
     """The recursion, and once, the estimate of round-off by squaring A."""
+    product = "long_product" if order > LONGEST_WRITTEN_OUT else "state_product"
     return _recursion(
         horizon * tests,
         channels,
-        state_product=order**2 * channels,
+        **{product: order**2 * channels},
         channel_products=order * (channels**2 - 1),
     ) | {"round_off": horizon.bit_length() * order**3}
 

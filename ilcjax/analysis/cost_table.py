@@ -6,18 +6,19 @@ busy. `python -m benchmarks costs` measures them again, and prints the refitted 
 
 COEFFICIENTS: dict[str, dict[str, float]] = {
     "chandrasekhar": {
-        "step": 0.714,
-        "pivot": 11.2,
-        "state_product": 0.327,
-        "channel_products": 0.0,
+        "step": 1.37,
+        "pivot": 4.09,
+        "state_product": 0.185,
+        "long_product": 0.258,
+        "channel_products": 1.14,
         "round_off": 0.382,
     },
     "schur": {
-        "step": 20.3,
-        "pivot": 6.69,
-        "tap": 1.98,
-        "samples": 208.0,
-        "impulse_response": 0.425,
+        "step": 13.0,
+        "pivot": 14.7,
+        "tap": 1.07,
+        "samples": 142.0,
+        "impulse_response": 0.595,
     },
     "riccati": {
         "step": 16.5,

@@ -11,7 +11,7 @@ elementwise arithmetic is used, so the same code suits a GPU.
 """
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,12 @@ from jax import Array
 
 from ilcjax.core.matrices import on_cpu
 from ilcjax.core.pytrees import pytree
+
+Result = TypeVar("Result")
+
+# Up to this inner size a product is a sum of elementwise terms. A longer one fills the vector
+# instructions by itself, and is best taken a lane at a time.
+LONGEST_WRITTEN_OUT = 40
 
 
 @pytree
@@ -71,6 +77,8 @@ class Matrix:
             columns = other.T.data
             return Matrix([[_dot(row, column) for column in columns] for row in self.data])
         inner = range(len(other.data))
+        if len(inner) > LONGEST_WRITTEN_OUT:
+            return Matrix(jnp.einsum("ikl,kjl->ijl", self.array, other.array, precision="highest"))
         product = Matrix(_dot([self.array[:, k, None] for k in inner], other.array[:, None]))
         return product.stored() if len(inner) > 1 else product
 
@@ -93,16 +101,13 @@ class Matrix:
         whole = self.stored()
         return Matrix((whole.array + whole.T.array) / 2)
 
-    def inverted(self) -> tuple["Matrix", Array]:
-        """A symmetric matrix's inverse, and a number that is positive if it is positive definite.
-
-        This is Gauss–Jordan elimination, and the number is one of its pivots.
-        """
+    def inverted(self) -> tuple["Matrix", list[Array]]:
+        """A symmetric matrix's inverse, by Gauss–Jordan elimination, and its pivots."""
         size = len(self.data)
         entries = [[self.data[i][j] for j in range(size)] for i in range(size)]
-        margin = entries[0][0]
+        pivots = []
         for k in range(size):
-            margin = first_failure(margin, entries[k][k]) if k else margin
+            pivots.append(entries[k][k])
             reciprocal = 1 / entries[k][k]
             column = [entries[i][k] for i in range(size)]
             row = [entry * reciprocal for entry in entries[k]]
@@ -111,15 +116,7 @@ class Matrix:
                 entries[i][k] = -column[i] * reciprocal
             entries[k] = [*row[:k], reciprocal, *row[k + 1 :]]
         data = entries if self.unrolled else jnp.stack([jnp.stack(row) for row in entries])
-        return Matrix(data), margin
-
-
-def first_failure(margin: Array, pivot: Array) -> Array:
-    """The new pivot while all before it were positive, and otherwise the first that was not.
-
-    After a failure a recursion computes noise, perhaps NaN, which must not replace the verdict.
-    """
-    return jnp.where(margin > 0, pivot, margin)
+        return Matrix(data), pivots
 
 
 def _dot(left: Array | list[Array], right: Array | list[Array]) -> Array:
@@ -165,3 +162,26 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
         return jnp.moveaxis(split, -2, 0), True
 
     return lambda *arrays: batch(*(array[..., None] for array in arrays))[..., 0]
+
+
+def where_wanted(
+    kernel: Callable[..., Result], lanes: int, wanted: Array, *arrays: Array
+) -> Result:
+    """`kernel(*arrays)` in the wanted lanes, and anything in the others.
+
+    A CPU gathers the wanted ones into groups of `lanes`, so that finished lanes cost nothing.
+    """
+    count = len(wanted)
+    if count <= lanes or not on_cpu():
+        return kernel(*arrays)
+    queue = jnp.nonzero(wanted, size=count + -count % lanes, fill_value=count)[0].reshape(-1, lanes)
+
+    def group(index: Array, results: Result) -> Result:
+        places = queue[index]
+        found = kernel(*(array.take(places, -1, mode="clip") for array in arrays))
+        return jax.tree.map(
+            lambda old, new: old.at[..., places].set(new, mode="drop"), results, found
+        )
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, *arrays))
+    return jax.lax.fori_loop(0, -(-wanted.sum() // lanes), group, blank)

@@ -4,16 +4,19 @@ from typing import Literal
 
 from ilcjax.analysis import cost_model
 from ilcjax.analysis.cost_model import Terms
+from ilcjax.analysis.lanes import LONGEST_WRITTEN_OUT
 from ilcjax.core import size_limits
 from ilcjax.operators import Operator, semiseparable
 from ilcjax.operators.convolution import is_toeplitz
 
 Method = Literal["chandrasekhar", "schur", "riccati", "gram", "fourier", "dense"]
 
-BISECTION_STEPS = 31  # about how many tests a value takes
-# The recursions are written out term by term, so beyond these sizes they take too long to compile.
-_LARGEST_CHANNELS = 6
-_LARGEST_ORDER = 64
+# About how many tests a value takes, with a first guess from the frequency response and without.
+VALUE_TESTS, _UNGUESSED_TESTS = 9, 25
+# On a shorter trial, a good guess would save less time than it takes to compile.
+SHORTEST_GUESSED = 64
+_LARGEST_CHANNELS = 6  # a pivot's inverse is written out, and a larger one is slow to compile
+_LARGEST_ORDER = 64  # for Riccati's recursion, which keeps a matrix for each step
 
 # Up to this size (horizon × channels), a dense eigensolver always beats the Fourier form.
 _LARGEST_FOR_DENSE_RADIUS = 50
@@ -21,12 +24,13 @@ _LARGEST_FOR_DENSE_RADIUS = 50
 # share is for a map that is too large for the dense eigensolver.
 _RANK_SHARE, _RANK_SHARE_IF_LARGE = 0.5, 0.25
 
-# Samples in a group. The less memory a sample needs, the more of them fit in the cache.
-_SCHUR_GROUP, _USUAL_GROUP, _SMALL_SYSTEM_GROUP = 8, 16, 32
+# The less memory a sample needs, the more lanes fit in the cache.
+_SCHUR_LANES, _USUAL_LANES, _SMALL_SYSTEM_LANES = 8, 16, 32
 _SMALL_SYSTEM = 3  # states × inputs
+_POOL = 128  # samples in a search, so that few of its groups of lanes are only partly filled
 
 
-def work(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, Terms]:
+def work(operator: Operator, tests: int = VALUE_TESTS) -> dict[Method, Terms]:
     """The methods that apply to this operator, each with the terms of its cost."""
     horizon, outputs, inputs = operator.shape
     channels = max(outputs, inputs)
@@ -40,20 +44,20 @@ def work(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, Terms
         found["fourier"] = cost_model.fourier(size, rank, tests)
     if channels > _LARGEST_CHANNELS and found:
         return found
+    unguessed = _UNGUESSED_TESTS if tests > 1 else 1
+    tests = tests if horizon >= SHORTEST_GUESSED else unguessed
     if is_toeplitz(operator):
         found["schur"] = cost_model.schur(horizon, order, operator.tap_count, channels, tests)
-    if system and order <= _LARGEST_ORDER:
-        sizes = horizon, order, channels, tests
-        if operator.constant:
-            found["chandrasekhar"] = cost_model.chandrasekhar(*sizes)
-        else:
-            found["riccati"] = cost_model.riccati(*sizes)
+    if system and operator.constant:
+        found["chandrasekhar"] = cost_model.chandrasekhar(horizon, order, channels, tests)
+    elif system and order <= _LARGEST_ORDER:
+        found["riccati"] = cost_model.riccati(horizon, order, channels, unguessed)
     elif (orders := semiseparable.orders(operator)) and 0 < sum(orders) <= _LARGEST_ORDER:
-        found["gram"] = cost_model.gram(horizon, sum(orders), channels, tests)
+        found["gram"] = cost_model.gram(horizon, sum(orders), channels, unguessed)
     return found
 
 
-def costs(operator: Operator, tests: int = BISECTION_STEPS) -> dict[Method, float]:
+def costs(operator: Operator, tests: int = VALUE_TESTS) -> dict[Method, float]:
     """Nanoseconds a sample on one core of a busy machine, for each method that applies."""
     found = work(operator, tests)
     return {method: cost_model.nanoseconds(method, terms) for method, terms in found.items()}
@@ -69,7 +73,7 @@ def radius_cost(size: int, rank: int, channels: int) -> float:
     return cost_model.nanoseconds("radius", cost_model.radius(size, rank, channels))
 
 
-def choose(operator: Operator, tests: int = BISECTION_STEPS) -> Method:
+def choose(operator: Operator, tests: int = VALUE_TESTS) -> Method:
     """The cheapest method for a value, or with `tests=1` for the side of 1."""
     found = costs(operator, tests)
     if "fourier" in found:  # it is quicker to compile, and loses fewer digits
@@ -93,12 +97,20 @@ def has_fast_radius(operator: Operator) -> bool:
     return rank <= size * share
 
 
-def group_size(operator: Operator, method: Method) -> int:
-    """How many samples a CPU should take at a time: enough for its vectors, few for its cache."""
+def lane_count(operator: Operator, method: Method) -> int:
+    """How many samples a CPU should test at a time: enough for its vectors, few for its cache."""
     if method in ("dense", "fourier"):
         return 1
     if method == "schur":
-        return _SCHUR_GROUP
+        return _SCHUR_LANES
     system = operator.state_space()
+    if system is not None and system.order > LONGEST_WRITTEN_OUT:
+        return 1
     small = system is not None and system.order * operator.shape[2] <= _SMALL_SYSTEM
-    return _SMALL_SYSTEM_GROUP if small else _USUAL_GROUP
+    return _SMALL_SYSTEM_LANES if small else _USUAL_LANES
+
+
+def group_size(operator: Operator, method: Method) -> int:
+    """How many samples a CPU should search at a time. Each round tests the unfinished ones."""
+    lanes = lane_count(operator, method)
+    return _POOL if method == "chandrasekhar" and lanes > 1 else lanes

@@ -1,7 +1,7 @@
-"""‖M‖₂ by bisection on a bounded-real test, and its side of 1 by a single test.
+"""‖M‖₂ by a search with a bounded-real test, and its side of 1 by a single test.
 
-This joins the tests (`bounded_real.py`) to their first bounds (`brackets.py`), runs them on a batch
-(`lanes.py`), and confirms what they find:
+This joins the tests (`bounded_real.py`) to their first bounds (`brackets.py`) and to the search
+(`root_finding.py`), runs them on a batch (`lanes.py`), and confirms what they find:
 
 - "chandrasekhar" by twins, where an estimate of round-off calls for them (`confirmation.py`).
 - "riccati" and "gram" always, by a *mirror*: the transpose of a twin of the map. It should have the
@@ -16,11 +16,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis import bounded_real, brackets, confirmation, methods
+from ilcjax.analysis import bounded_real, brackets, confirmation, methods, peak_guess
 from ilcjax.analysis.bounded_real import System
+from ilcjax.analysis.brackets import Bracket
 from ilcjax.analysis.confirmation import Test
-from ilcjax.analysis.lanes import across_lanes
+from ilcjax.analysis.lanes import across_lanes, where_wanted
 from ilcjax.analysis.methods import Method
+from ilcjax.analysis.pivots import Kept, Sign, Tally
+from ilcjax.analysis.root_finding import close_in
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 from ilcjax.core.twins import twin
 from ilcjax.operators import Operator, semiseparable
@@ -28,7 +31,8 @@ from ilcjax.operators import Operator, semiseparable
 
 def norm(M: Operator, method: Method) -> Array:
     """‖M‖₂, or NaN if it is not confirmed. For "schur" the caller prunes and confirms."""
-    return _on_lanes(partial(_bisect, method, M.shape[0]), M, method)
+    kernel = partial(_search, method, M.shape[0], methods.lane_count(M, method))
+    return across_lanes(kernel, methods.group_size(M, method))(*_arrays(M, method))
 
 
 def margin(M: Operator, method: Method) -> Array:
@@ -38,11 +42,12 @@ def margin(M: Operator, method: Method) -> Array:
 
 def schur_margin(M: Operator, level: Array) -> Array:
     """Positive if ‖M‖₂ is below the level."""
-    return _on_lanes(partial(bounded_real.schur, horizon=M.shape[0]), M, "schur", level)
+    test = _test("schur", M.shape[0])
+    return _on_lanes(lambda taps, gamma: test([taps], gamma), M, "schur", level)
 
 
 def _on_lanes(kernel: Callable[..., Array], M: Operator, method: Method, *more: Array) -> Array:
-    return across_lanes(kernel, methods.group_size(M, method))(*_arrays(M, method), *more)
+    return across_lanes(kernel, methods.lane_count(M, method))(*_arrays(M, method), *more)
 
 
 def _margin(method: Method, horizon: int, *arrays: Array) -> Array:
@@ -58,30 +63,36 @@ def _margin(method: Method, horizon: int, *arrays: Array) -> Array:
     sure = confirmation.side_is_sure(test, system, found, confirmation.round_off(system, horizon))
 
     def by_norm() -> Array:
-        return jnp.where(sure, found, level - _bisect(method, horizon, *system, propose=False))
+        return jnp.where(sure, found, level - _search(method, horizon, lanes, *system, plain=True))
 
     return jax.lax.cond(sure.all(), lambda: found, by_norm)
 
 
-def _bisect(method: Method, horizon: int, *arrays: Array, propose: bool = True) -> Array:
-    """The norm in each lane, from the result of `_arrays`.
+def _search(method: Method, horizon: int, lanes: int, *arrays: Array, plain: bool = False) -> Array:
+    """The norm in each lane, from the result of `_arrays`, testing `lanes` of them at a time.
 
-    With `propose`, a small system is first bisected with the much cheaper `doubling` test. If that
-    was right, the true test is needed only twice.
+    With `plain` it is a bisection, which is the quickest to compile.
     """
     system, mirror = arrays[:4], arrays[4:]
     limits, test = tolerances(system[0].dtype), _test(method, horizon)
-    width, one = limits.width, limits.just_below_one
-    least, most = _BRACKETS[method](system, horizon)
-    start = (least * (1 - width), most * (1 + width))
-    # The verdicts test just below and just above 1. Probing there first makes the value agree.
-    guesses: list[Array | float] = [one, 1 + MARGINAL]
-    propose = propose and method == "chandrasekhar"
-    if propose and len(system[0]) <= 2 and system[3].shape[:2] == (1, 1):
-        proposal = partial(bounded_real.doubling, system, horizon=horizon)
-        guesses = [*brackets.bisect(proposal, start, width, guesses), *guesses]
-    low, high = brackets.bisect(partial(test, system), start, width, guesses)
-    value = jnp.where((low < one) & (one < high), high, low + (high - low) / 2)
+    guessed = not plain and horizon >= methods.SHORTEST_GUESSED
+    start, guesses = _start(method, horizon, lanes, system, guessed)
+    # A tally would double the work of a system this small.
+    kind = Sign if plain or _can_double(method, system) else Tally
+
+    def pivots(gamma: Array, *system: Array) -> Kept:
+        return _RECURSIONS[method](system, gamma, horizon, kind)
+
+    low, high = close_in(
+        lambda gamma, wanted: where_wanted(pivots, lanes, wanted, gamma, *system),
+        start,
+        limits.width,
+        guesses,
+        # The verdicts test at these, and the value must agree with them.
+        edges=(limits.just_below_one, 1 + MARGINAL),
+        tallies=kind is Tally,
+    )
+    value = low + (high - low) / 2
     if not mirror:
         value = jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
         if method == "schur":
@@ -89,8 +100,34 @@ def _bisect(method: Method, horizon: int, *arrays: Array, propose: bool = True) 
         return confirmation.confirmed(test, system, value, confirmation.round_off(system, horizon))
     slack = limits.confirmation * jnp.array([-1, 1], value.dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
-    agrees = (below <= 0) & (above > 0) & _same_size(most, _BRACKETS[method](mirror, horizon)[1])
+    sizes = start[1] / (1 + limits.width), _BRACKETS[method](mirror, horizon)[1]
+    agrees = (below <= 0) & (above > 0) & _same_size(*sizes)
     return jnp.where(agrees | (value == 0), value, jnp.nan)
+
+
+def _start(
+    method: Method, horizon: int, lanes: int, system: System, guessed: bool
+) -> tuple[Bracket, list[Array]]:
+    """Bounds on the norm, and if `guessed`, the likeliest places to test."""
+    width, doubles = tolerances(system[0].dtype).width, _can_double(method, system)
+
+    def survey(*system: Array) -> tuple[Bracket, Array | tuple[()]]:
+        if not guessed or doubles or method in ("riccati", "gram"):
+            return _BRACKETS[method](system, horizon), ()
+        taps = system[0] if method == "schur" else brackets.impulse_response(system, horizon)
+        return brackets.of_taps(taps), peak_guess.from_taps(taps, horizon)
+
+    everywhere = jnp.ones(system[0].shape[-1], bool)
+    (least, most), guesses = where_wanted(survey, lanes, everywhere, *system)
+    start = (least * (1 - width), most * (1 + width))
+    if guessed and doubles:  # if the far cheaper test was right, the true one is needed only twice
+        proposal = partial(bounded_real.doubling, system, horizon=horizon)
+        return start, list(close_in(lambda gamma, _: proposal(gamma), start, width))
+    return start, list(guesses)
+
+
+def _can_double(method: Method, system: System) -> bool:
+    return method == "chandrasekhar" and len(system[0]) <= 2 and system[3].shape[:2] == (1, 1)
 
 
 def _same_size(own: Array, mirror: Array) -> Array:
@@ -104,14 +141,16 @@ _BRACKETS: dict[Method, Callable[[System, int], brackets.Bracket]] = {
     "riccati": brackets.of_varying,
     "gram": brackets.of_gram,
 }
+_RECURSIONS: dict[Method, Callable[[System, Array, int, type[Kept]], Kept]] = {
+    "chandrasekhar": bounded_real.chandrasekhar,
+    "schur": bounded_real.schur,
+    "riccati": bounded_real.riccati,
+    "gram": partial(bounded_real.riccati, gram=True),
+}
 
 
 def _test(method: Method, horizon: int) -> Test:
-    if method == "schur":
-        return lambda system, gamma: bounded_real.schur(system[0], gamma, horizon)
-    if method == "chandrasekhar":
-        return partial(bounded_real.chandrasekhar, horizon=horizon)
-    return partial(bounded_real.riccati, horizon=horizon, gram=method == "gram")
+    return lambda system, gamma: _RECURSIONS[method](system, gamma, horizon, Sign).margin
 
 
 def _arrays(M: Operator, method: Method) -> tuple[Array, ...]:

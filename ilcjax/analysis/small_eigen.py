@@ -42,12 +42,25 @@ def take_outermost(matrix: Array) -> tuple[Array, Array]:
     # The small shift parts an eigenvalue from its negative, which no power could.
     power = high_power(matrix + eps**0.65 * unit, round(-0.75 * np.log2(eps)))
     start = np.random.default_rng(0).normal(size=(len(matrix), 2)).astype(matrix.dtype)
-    plane = jnp.linalg.qr(mm(power, start))[0]
+    plane = _orthonormal(mm(power, start), start)
     (a, b), (c, d) = mm(plane.T, matrix, plane)
     imaginary = jnp.sqrt(jnp.maximum(-(((a - d) / 2) ** 2) - b * c, 0))
     value = jax.lax.complex(jnp.where(imaginary > 0, (a + d) / 2, a), imaginary)
     taken = plane * jnp.where(np.array([True, False]), 1, imaginary > 0)
     return value, matrix - jnp.dot(taken, mm(taken.T, matrix), precision="highest")
+
+
+def _orthonormal(pair: Array, spare: np.ndarray) -> Array:
+    """Two orthonormal columns that span this pair. A GPU's QR would take one pair at a time."""
+
+    def unit(x: Array, otherwise: np.ndarray) -> Array:
+        x = jnp.where((x * x).sum() > jnp.finfo(x.dtype).tiny, x, otherwise)
+        return x / jnp.linalg.norm(x)
+
+    first, second = unit(pair[:, 0], spare[:, 0]), pair[:, 1]
+    for _ in range(3):  # the two are often parallel, and then only round-off is left at first
+        second = unit(second - first * (first * second).sum(), spare[:, 1])
+    return jnp.stack([first, second], 1)
 
 
 def _inner(first: Array, second: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax.core import qr_algorithm
 from ilcjax.core.aliases import NumericArray
 
 Carry = TypeVar("Carry")
@@ -17,6 +18,7 @@ Output = TypeVar("Output")
 # Up to this inner size a product is written out as a sum. The compiler can merge that with the
 # arithmetic around it, which is faster than a call to a matrix routine.
 _FUSED_PRODUCT_SIZE = 6
+_LARGEST_BATCHED_EIGENVALUES = 32  # their cost grows as the fourth power of the size
 
 
 def on_cpu() -> bool:
@@ -37,10 +39,16 @@ def one_at_a_time(function: Callable[..., Array], *matrices: Array) -> Array:
     looped: Callable[..., Array] = jax.custom_batching.sequential_vmap(function)
     for _ in matrices[0].shape[:-2]:
         looped = jax.vmap(looped)
-    # The loop has no reverse derivative, so the plain function supplies the derivative.
-    differentiable = jax.custom_jvp(lambda *arrays: looped(*arrays))
-    differentiable.defjvp(partial(jax.jvp, function))
-    return differentiable(*matrices)
+    return _with_derivative_of(function, looped)(*matrices)
+
+
+def _with_derivative_of(
+    plain: Callable[..., Array], function: Callable[..., Array]
+) -> Callable[..., Array]:
+    """A function with loops has no reverse derivative, so its plain equal supplies that."""
+    differentiable = jax.custom_jvp(lambda *arrays: function(*arrays))
+    differentiable.defjvp(partial(jax.jvp, plain))
+    return differentiable
 
 
 def singular_values(matrix: Array) -> Array:
@@ -97,7 +105,10 @@ def eigenvalues(matrix: Array) -> Array:
         a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
         root = jnp.sqrt(((a - d) / 2) ** 2 + b * c + 0j)
         return jnp.stack([(a + d) / 2 + root, (a + d) / 2 - root], -1)
-    return one_at_a_time(jnp.linalg.eigvals, matrix)
+    if on_cpu() or size > _LARGEST_BATCHED_EIGENVALUES or jnp.iscomplexobj(matrix):
+        return one_at_a_time(jnp.linalg.eigvals, matrix)
+    batched = jnp.vectorize(qr_algorithm.eigenvalues, signature="(n,n)->(n)")
+    return _with_derivative_of(jnp.linalg.eigvals, batched)(matrix)
 
 
 def signal_norm(signal: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 
 from ilcjax.core.errors import InputError, require_choice
 
-_CPU_WORKING_MEMORY = 192 << 20
+_CPU_WORKING_MEMORY, _CPU_MOST_MEMORY = 192 << 20, 2 << 30
 
 
 def local_devices(platform: str | None) -> list[jax.Device]:
@@ -29,6 +29,10 @@ def host() -> jax.Device:
         return jax.local_devices()[0]
 
 
+def is_accelerator(device: jax.Device) -> bool:
+    return bool(device.platform != "cpu")
+
+
 def gpu_count() -> int:
     try:
         return len(jax.local_devices(backend="gpu"))
@@ -44,9 +48,18 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def working_memory(device: jax.Device) -> int:
-    """The bytes that one batch may take."""
-    available = (device.memory_stats() or {}).get("bytes_limit")
-    return available // 8 if available and device.platform != "cpu" else _CPU_WORKING_MEMORY
+    """The bytes that one batch should take, by a rough estimate."""
+    return _own_memory(device) // 8 or _CPU_WORKING_MEMORY
+
+
+def most_memory(device: jax.Device) -> int:
+    """The bytes that one batch may take, by the compiler's figure. Two share an accelerator."""
+    return _own_memory(device) // 3 or _CPU_MOST_MEMORY
+
+
+def _own_memory(device: jax.Device) -> int:
+    """What JAX may use of an accelerator's memory, or zero if there is no such figure."""
+    return (device.memory_stats() or {}).get("bytes_limit", 0) if is_accelerator(device) else 0
 
 
 @contextmanager

@@ -5,7 +5,7 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import partial
 from typing import Self
 
@@ -24,6 +24,7 @@ from ilcjax.metrics import columns, edges
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import structural_notes, task_notes
+from ilcjax.metrics.refinement import Host
 
 Progress = Callable[[int], None]
 
@@ -70,14 +71,16 @@ class Job:
         }
         # XLA does not spread one loop over cores, so batches run side by side. A second thread
         # for each accelerator keeps it fed.
-        on_cpu = self.devices[0].platform == "cpu"
-        count = len(self.devices)
-        self.threads = (cores or max(machine.cores(), count)) if on_cpu else 2 * count
+        self.on_accelerator, count = devices.is_accelerator(self.devices[0]), len(self.devices)
+        self._cores = cores or max(machine.cores(), count)
+        self.threads = 2 * count if self.on_accelerator else self._cores
         self._stack, self._local = ExitStack(), threading.local()
         # On a long trial that counting is mostly NumPy's, and more threads only take memory.
         plans = [kernel.plan for kernel in self.kernels.values()]
-        self._has_python_work = all(plan.may_form_matrix for plan in plans) and any(
-            plan.route == "fourier" for plan in plans
+        self._has_python_work = (
+            not self.on_accelerator
+            and all(plan.may_form_matrix for plan in plans)
+            and any(plan.route == "fourier" for plan in plans)
         )
 
     def __enter__(self) -> Self:
@@ -96,6 +99,11 @@ class Job:
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
         self._turns = Turns(self.threads)
         self._stack.callback(self._turns.close)
+        self._host = Host(turn=self._turns.in_python) if self._has_python_work else Host()
+        if self.on_accelerator:  # its few large batches would leave most of the cores idle
+            helpers = ThreadPoolExecutor(self._cores)
+            self._stack.callback(helpers.shutdown, cancel_futures=True)
+            self._host = Host(helpers.map)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -138,7 +146,7 @@ class Job:
         seconds: dict[str, float] = defaultdict(float)
         structures = list(self.template.structures.values())
         share = rows / len(structures) / max(min(cores or self.threads, rows), 1)
-        for structure in structures if self.devices[0].platform == "cpu" else ():
+        for structure in () if self.on_accelerator else structures:
             for column, part in self.kernels[structure].load.by_column(share).items():
                 seconds[column] += part
         return seconds
@@ -153,7 +161,11 @@ class Job:
 
     def evaluate(self, values: Values, count: int) -> Columns:
         """The columns at any values of the swept parameters."""
-        return self._start(values, count)()
+        return self._start(values, count, count)()
+
+    def of_rows(self, rows: np.ndarray) -> Columns:
+        """The columns of some of the sweep's rows, exactly as `chunks` would give them."""
+        return self._start(self.space.values(rows), len(rows), self.space.size)()
 
     def history(self, values: Point) -> History:
         return self.kernels[self.template.structure_at(values)].history(values, self.devices[0])
@@ -180,7 +192,7 @@ class Job:
         backlog = max(backlog, int(_BACKLOG_SECONDS / self.seconds_per_row) * self._has_python_work)
         for span in spans:
             values = self.space.values(np.arange(span.start, span.stop))
-            waiting.append((span, self._start(values, len(span), progress)))
+            waiting.append((span, self._start(values, len(span), self.space.size, progress)))
             if sum(len(rows) for rows, _ in waiting) - len(waiting[0][0]) >= backlog:
                 rows, finish = waiting.popleft()
                 yield rows, finish()
@@ -188,13 +200,15 @@ class Job:
             yield rows, finish()
 
     def _start(
-        self, values: Values, count: int, progress: Progress | None = None
+        self, values: Values, count: int, among: int, progress: Progress | None = None
     ) -> Callable[[], Columns]:
+        """Start on `count` rows of a piece of work that has `among`. Call the result to wait."""
+        share = -(-among // len(self.kernels))
+
         def work(kernel: Kernel, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
-            turn = self._turns.in_python if self._has_python_work else nullcontext
             with self._turns.on_a_core():
-                result = kernel.columns(part, len(rows), self._local.device, turn)
+                result = kernel.columns(part, len(rows), share, self._local.device, self._host)
             if progress:
                 progress(len(rows))
             return result

@@ -1,4 +1,4 @@
-"""The compiled code for one structure, on batches of a fixed size."""
+"""The compiled code for one structure, on batches of a few fixed sizes."""
 
 import sys
 import threading
@@ -12,15 +12,14 @@ import numpy as np
 from jax import Array
 
 from ilcjax.core.aliases import PyTree
-from ilcjax.engine import compiled, devices, fingerprints, signatures
+from ilcjax.engine import compiled, devices, fingerprints, signatures, sizing
 from ilcjax.engine.compiled import Result
-from ilcjax.engine.sizing import workload
 from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
 from ilcjax.metrics import columns, frequency_response, refinement
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History, illustrate
-from ilcjax.metrics.refinement import Computation, OnBatch, OnRow, Probe, Runner, Turn
+from ilcjax.metrics.refinement import Computation, Host, OnBatch, OnRow, Probe, Runner
 from ilcjax.problem.lifting import LiftedProblem
 
 
@@ -31,8 +30,7 @@ class Kernel:
         outline: The lifted problem, with shapes in place of its arrays.
         plan: How its columns are computed.
         load: What a sample costs.
-        batch: The rows computed at once. It follows from the problem and the device alone, so a
-            row's result never depends on how the sweep is cut into chunks.
+        batch: The most rows computed at once. It follows from the problem and the device alone.
         after_tracing: It may raise, so that code which has just been traced is not kept.
     """
 
@@ -49,35 +47,39 @@ class Kernel:
             traced = fingerprints.trace(self._lifted, self._arguments(()))
             self.outline = traced.lifted
             self.plan = columns.plan_for(traced.lifted, traced.M, wanted, single)
-            self.load = workload(traced.lifted, traced.M, self.plan)
+            self.load = sizing.workload(traced.lifted, traced.M, self.plan)
         self.batch = self.load.batch(device)
         self.after_tracing: Callable[[], None] = lambda: None
         self._most_rows = sys.maxsize  # that the device has not failed to hold
+        self._fitting: dict[tuple[OnBatch, int], int] = {}
         self._fingerprint = traced.fingerprint, template.traced
         self.has_frequency_response = frequency_response.exists(traced.lifted, traced.M)
         self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
         self._codes: dict[tuple[Computation, jax.Device, int], compiled.Compiled[Columns]] = {}
 
-    def columns(self, values: Values, count: int, device: jax.Device, turn: Turn) -> Columns:
-        """The columns of up to `batch` rows."""
+    def columns(
+        self, values: Values, count: int, among: int, device: jax.Device, host: Host
+    ) -> Columns:
+        """The columns of up to `batch` rows, which are part of a piece of work of `among` rows.
+
+        The whole piece gets one size of batch, so no result depends on how it is cut into chunks.
+        """
         traced = {name: values[name] for name in self.template.traced}
+        # One row at a time is no work for an accelerator.
+        cpu = devices.host() if devices.is_accelerator(device) else device
 
         def on_batch(which: OnBatch, rows: np.ndarray | None) -> Columns:
-            rows = np.arange(count) if rows is None else rows
-            while True:
-                size = min(self.batch, self._most_rows)
-                try:
-                    return _in_batches(self._code(which, device, size), traced, rows, size)
-                except (MemoryError, jax.errors.JaxRuntimeError) as error:
-                    if size == 1 or not devices.is_out_of_memory(error):
-                        raise
-                    self._most_rows = min(self._most_rows, size // 2)
+            if rows is None:
+                size = sizing.batch_for(among, self.batch, device)
+                return self._on_rows(which, traced, np.arange(count), size, device)
+            size = sizing.batch_for(len(rows), self.batch, device, redone=True)
+            return self._on_rows(which, traced, rows, size, device)
 
         def on_row(which: OnRow, row: int, probe: Probe) -> Columns:
             one = {name: column[row] for name, column in traced.items()}
-            return self._code(which, device)(one, probe.arrays())
+            return self._code(which, cpu)(one, probe.arrays())
 
-        return refinement.settled_columns(self.plan, Runner(on_batch, on_row, turn))
+        return refinement.settled_columns(self.plan, Runner(on_batch, on_row, host))
 
     def history(self, point: Point, device: jax.Device) -> History:
         """One sample's trials, to illustrate it."""
@@ -133,6 +135,26 @@ class Kernel:
             return one, self._arguments(()), Probe().arrays()
         size = size or self.batch
         return jax.vmap(one, axis_size=size), self._arguments((size,))
+
+    def _on_rows(
+        self, which: OnBatch, values: Values, rows: np.ndarray, size: int, device: jax.Device
+    ) -> Columns:
+        """In batches of this size, or smaller ones if the device cannot hold them."""
+
+        def compile_for(size: int) -> jax.stages.Compiled:
+            return self._code(which, device, size).executable
+
+        while True:
+            size = min(size, self._most_rows)
+            try:
+                if (which, size) not in self._fitting:  # asking the compiler takes a moment
+                    self._fitting[which, size] = sizing.fitted(compile_for, size, device)
+                size = self._fitting[which, size]
+                return _in_batches(self._code(which, device, size), values, rows, size)
+            except (MemoryError, jax.errors.JaxRuntimeError) as error:
+                if size == 1 or not devices.is_out_of_memory(error):
+                    raise
+                self._most_rows = min(self._most_rows, size // 2)
 
     def _lifted(self, values: Values) -> LiftedProblem:
         return self.template.lifted(self.structure, values)

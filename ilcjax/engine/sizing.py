@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ _ON_CPU, _ON_ACCELERATOR = _BatchLimits(0.03, 16_384), _BatchLimits(30.0, 262_14
 # Ctrl-C and the progress report wait for a batch, so slow samples go in smaller groups.
 _LONGEST_GROUP_SECONDS = 0.3
 _OVERHEAD_SECONDS = 2e-7  # of any row, however little is computed
+# Each size of batch must be compiled, so an accelerator's are few and far apart.
+_SIZE_STEP, _SMALLEST_ON_ACCELERATOR = 8, 64
 
 
 class Workload(NamedTuple):
@@ -49,13 +52,46 @@ class Workload(NamedTuple):
         return seconds
 
     def batch(self, device: jax.Device) -> int:
-        """How many rows to compute at once: a power of two."""
-        most = _ON_CPU if device.platform == "cpu" else _ON_ACCELERATOR
+        """The most rows to compute at once: a power of two."""
+        most = _ON_ACCELERATOR if devices.is_accelerator(device) else _ON_CPU
         group = max((cost.group for _, cost in self.costs), default=1)
         group = min(group, int(_LONGEST_GROUP_SECONDS / self.seconds) + 1)
         by_time = max(most.seconds / self.seconds, group)
         size = min(by_time, devices.working_memory(device) / self.bytes, most.rows)
-        return 1 << (max(int(size), 1).bit_length() - 1)
+        return _power_of_two(size)
+
+
+def batch_for(rows: int, largest: int, device: jax.Device, redone: bool = False) -> int:
+    """The size of batch for this many rows, which are `redone` if a first pass left them in doubt.
+
+    A CPU's largest batch is so quick that no second size would repay its compiling. Redoing is
+    other code in any case, and few rows need it.
+    """
+    if not devices.is_accelerator(device):
+        return max(largest // _SIZE_STEP, 1) if redone else largest
+    size = largest
+    while (smaller := size // _SIZE_STEP) >= _SMALLEST_ON_ACCELERATOR and rows <= 2 * smaller:
+        size = smaller
+    return size
+
+
+def fitted(compile_for: Callable[[int], jax.stages.Compiled], size: int, device: jax.Device) -> int:
+    """This size of batch, or a smaller one if the compiler says that it would not fit."""
+    most = devices.most_memory(device)
+    while size > 1 and (needed := memory_of(compile_for(size))) > most:
+        size = _power_of_two(size * most / needed)
+    return size
+
+
+def memory_of(code: jax.stages.Compiled) -> int:
+    """The bytes that a call takes, or zero if the compiler does not say."""
+    if (use := code.memory_analysis()) is None:
+        return 0
+    return int(use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes)
+
+
+def _power_of_two(at_most: float) -> int:
+    return 1 << (max(int(at_most), 1).bit_length() - 1)
 
 
 def workload(lifted: LiftedProblem, M: Operator, plan: Plan) -> Workload:

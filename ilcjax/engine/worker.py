@@ -65,7 +65,7 @@ def compute(order: Order, spans: list[range], threads: int) -> list[tuple[range,
     """Several chunks at once, so that they can fill a large batch."""
     job = _job(order, threads)
     rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-    table = job.evaluate(job.space.values(rows), len(rows))
+    table = job.of_rows(rows)
     ends = np.cumsum([len(span) for span in spans])
     return [
         (span, {name: column[end - len(span) : end] for name, column in table.items()})

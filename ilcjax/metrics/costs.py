@@ -47,10 +47,10 @@ def of_norm(sizes: Sizes) -> Cost:
     if Need.NORM_SIDE not in plan.needs:
         return Cost()
     horizon, channels, _ = M.shape
-    tests = methods.BISECTION_STEPS if Need.NORM in plan.needs else 1
+    tests = methods.VALUE_TESTS if Need.NORM in plan.needs else 1
     method = "fourier" if plan.route == "fourier" else methods.choose(M, tests)
     floats_a_step = {
-        "chandrasekhar": 0,
+        "chandrasekhar": 4 * channels**2 * (tests > 1 and order > 3),  # for the first guess
         "schur": 4,
         "riccati": 4 * order**2,
         "gram": 24 * order**2,
@@ -67,7 +67,7 @@ def of_radius(sizes: Sizes) -> Cost:
     M, plan = sizes.M, sizes.plan
     size, rank, sharp = plan.size, M.edge_rank or 0, Need.RADIUS_BOUND in plan.needs
     if plan.route == "fourier":
-        bound = methods.fourier_cost(size, rank, methods.BISECTION_STEPS if sharp else 1)
+        bound = methods.fourier_cost(size, rank, methods.VALUE_TESTS if sharp else 1)
         search = methods.radius_cost(size, rank, M.shape[1]) * (Need.RADIUS in plan.needs)
         return Cost(bound + search, uses_lapack=True)
     if plan.route == "dense" and plan.may_form_matrix:

@@ -8,13 +8,20 @@ from jax import Array
 
 from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import Matrix, across_lanes
-from ilcjax.core.matrices import signal_norm
+from ilcjax.core.matrices import on_cpu, signal_norm
+from ilcjax.core.scans import FUSED_STEPS, scan_steps
 from ilcjax.operators import Causal
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import require_trials, run_trials
 
 _LANES = 32
 _UNROLLED_SIZE = 7
+# A trial's error at step n needs the last trial's only up to step n. So a chain of trials can go
+# along together, and the errors between them are never stored.
+_CHAINED_ON_CPU, _CHAINED_ON_GPU = 2, 5
+_CHAINED_SIZE = 4
+
+_Chain = list[tuple[Matrix, Array]]  # each trial's state, and its sum of squared errors
 
 
 def error_norms(lifted: LiftedProblem) -> Array:
@@ -66,16 +73,25 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
     varying = [entry if raw.ndim == 4 else None for entry, raw in zip(matrices, system)]
     rest = Matrix.of(jnp.zeros((order, 1, lanes), error.dtype), unrolled)
 
-    def step(x: Matrix, current: tuple[Matrix, list[Matrix | None]]) -> tuple[Matrix, Matrix]:
+    few = order + channels <= _CHAINED_SIZE
+    chained = min((_CHAINED_ON_CPU if on_cpu() else _CHAINED_ON_GPU) if few else 1, max(trials, 1))
+    fused = 2 * FUSED_STEPS // (chained if few else _CHAINED_ON_GPU) if unrolled else 1
+
+    def step(chain: _Chain, current: tuple[Matrix, list[Matrix | None]]) -> tuple[_Chain, Matrix]:
         e, now = current
         A, B, C, D = (old if new is None else new for new, old in zip(now, matrices))
-        return A @ x + B @ e, C @ x + D @ e
+        following = []
+        for x, total in chain:
+            x, e = A @ x + B @ e, C @ x + D @ e
+            following.append((x, sum((row[0] * row[0] for row in e.data), total)))
+        return following, e
 
-    def add_squares(total: Array, e: Matrix) -> tuple[Array, None]:
-        return sum((row[0] * row[0] for row in e.data), total), None
+    def some_trials(e: Matrix, _: None) -> tuple[Matrix, Array]:
+        start = [(rest, jnp.zeros(lanes, error.dtype))] * chained
+        chain, e = scan_steps(step, start, (e, varying), len(error), fused)
+        return e, jnp.sqrt(jnp.stack([total for _, total in chain]))
 
-    def trial(e: Matrix, _: None) -> tuple[Matrix, Array]:
-        e = jax.lax.scan(step, rest, (e, varying))[1]
-        return e, jnp.sqrt(jax.lax.scan(add_squares, jnp.zeros(lanes, error.dtype), e)[0])
-
-    return jax.lax.scan(trial, Matrix.of(error[:, :, None], unrolled), length=trials)[1]
+    first = Matrix.of(error[:, :, None], unrolled)
+    return jax.lax.scan(some_trials, first, length=-(-trials // chained))[1].reshape(-1, lanes)[
+        :trials
+    ]

@@ -4,8 +4,9 @@ This module decides what to compute, and runs in plain Python. The engine compil
 `Computation` on first use, so a sweep pays only for those that its rows turn out to need.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -26,7 +27,6 @@ from ilcjax.problem.lifting import LiftedProblem
 OnBatch = Literal["single", "double"]
 OnRow = Literal["second_norm", "weighted_form", "eigenvalue_search", "dense_matrix"]
 Computation = OnBatch | OnRow
-Turn = Callable[[], AbstractContextManager[object]]
 
 _QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
 
@@ -42,18 +42,34 @@ class Probe(NamedTuple):
         return tuple(np.asarray(value, kind) for value, kind in zip(self, (float, complex, float)))
 
 
+class Host(NamedTuple):
+    """How the engine shares out the work on single rows.
+
+    Attributes:
+        map: As Python's own. It may spread the rows over several cores.
+        turn: It is entered for work that is mostly Python's, which cannot run side by side.
+    """
+
+    map: Callable[[Callable[[int], None], list[int]], Iterable[None]] = map
+    turn: Callable[[], AbstractContextManager[object]] = nullcontext
+
+    def each(self, work: Callable[[int], None], wanted: np.ndarray) -> None:
+        """Do the work on each row that is wanted, and wait for it."""
+        list(self.map(work, np.flatnonzero(wanted).tolist()))
+
+
 class Runner(NamedTuple):
     """How the engine runs a computation on a batch's rows.
 
     Attributes:
         on_batch: On some rows, or with None on all of them.
         on_row: On one row.
-        turn: It is entered for work that is mostly Python's, which cannot run side by side.
+        host: Where the work on single rows goes.
     """
 
     on_batch: Callable[[OnBatch, np.ndarray | None], Columns]
     on_row: Callable[[OnRow, int, Probe], Columns]
-    turn: Turn = nullcontext
+    host: Host = Host()
 
 
 def compute(
@@ -87,8 +103,10 @@ def settled_columns(plan: Plan, runner: Runner) -> Columns:
     if plan.single and (rows := np.flatnonzero(verdicts.doubtful(found, single=True))).size:
         replace(rows, runner.on_batch("double", rows))
     if plan.second_method:
-        for row in np.flatnonzero(verdicts.doubtful(found, single=False)).tolist():
-            replace(row, runner.on_row("second_norm", row, Probe()))
+        runner.host.each(
+            lambda row: replace(row, runner.on_row("second_norm", row, Probe())),
+            verdicts.doubtful(found, single=False),
+        )
     if "shrinks" in found:
         verdicts.apply_theorem(found)
     if plan.route == "norm":
@@ -115,9 +133,7 @@ def _settle_radii(plan: Plan, found: Columns, runner: Runner) -> None:
         lacking = undecided & (Need.RADIUS_SIDE in plan.needs)
         lacking |= np.isnan(rho) & (Need.RADIUS in plan.needs)
         lacking |= plan.route == "dense" and Need.RADIUS_BOUND in plan.needs
-        for row in np.flatnonzero(sound & lacking).tolist():
-            with runner.turn() if way is _by_counting else nullcontext():
-                way(plan, found, runner, row)
+        runner.host.each(partial(way, plan, found, runner), sound & lacking)
     # An eigenvalue inside the circle is the radius only if nothing can lie outside.
     rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
 
@@ -139,7 +155,8 @@ def _by_counting(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
         found[name][row] for name in ("rho_bound", "eigenvalue", "error", "rate", "proof")
     )
     known = careful_radius.Known(bound, value, error, not np.isnan(found["rho"][row]), rate, proof)
-    known = careful_radius.settle(known, weighted, explore, Need.RADIUS in plan.needs)
+    with runner.host.turn():
+        known = careful_radius.settle(known, weighted, explore, Need.RADIUS in plan.needs)
     found["proof"][row] = known.proof
     found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
     if not plan.may_form_matrix:

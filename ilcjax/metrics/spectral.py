@@ -60,7 +60,7 @@ def _norm(M: Operator, needs: Need, method: Method | None, single: bool) -> dict
     found = {}
     if Need.NORM in needs:
         lowered = in_float32(M) if single else M
-        found["norm2"] = _batched(norm2, lowered, method, methods.BISECTION_STEPS).astype(M.dtype)
+        found["norm2"] = _batched(norm2, lowered, method, methods.VALUE_TESTS).astype(M.dtype)
     if "norm2" in found and not single:
         found["margin"] = 1 - found["norm2"]
     elif Need.NORM_SIDE in needs:

@@ -107,7 +107,7 @@ class Landscape:
 
     def job_for(self, metrics: tuple[str, ...], small: bool = True) -> Job:
         job = Job(self._build, self._whole, metrics, device=self._device)
-        for kernel in job.kernels.values() if small and job.devices[0].platform == "cpu" else ():
+        for kernel in job.kernels.values() if small and not job.on_accelerator else ():
             kernel.batch = min(kernel.batch, _small_batch(kernel.load.seconds))
         return job
 

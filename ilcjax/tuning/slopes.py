@@ -27,6 +27,7 @@ from ilcjax.tuning.box import TUNED
 
 _TINY = 1e-300
 _BATCH, _CHEAP_BATCH, _CHEAP_SECONDS = 4, 8, 1e-4
+_ACCELERATOR_BATCH = 32
 
 Tangents = tuple[np.ndarray, np.ndarray]  # the logarithm on each row, and its slopes
 
@@ -38,6 +39,7 @@ class Slopes:
         self._job, self._pool = job, pool
         self._codes: dict[tuple[str, Structure], Future[Compiled[Tangents]]] = {}
         self._batch = _CHEAP_BATCH if job.seconds_per_row < _CHEAP_SECONDS else _BATCH
+        self._batch = _ACCELERATOR_BATCH if job.on_accelerator else self._batch
 
     def exist_for(self, column: str) -> bool:
         """The radius of a map that looks ahead comes from a search, which has no derivative."""
@@ -102,7 +104,7 @@ def _largest_input(lifted: LiftedProblem, _: Array) -> Array:
 
 
 def _norm2(lifted: LiftedProblem, known: Array) -> Array:
-    """‖M·v‖ at the top singular vector has the norm's value and derivative, without a bisection."""
+    """‖M·v‖ at the top singular vector has the norm's value and derivative, without a search."""
     M = lifted.iteration_map()
     return signal_norm(
         M.apply(top_right_vector(jax.lax.stop_gradient(M), known, methods.choose(M)))
