@@ -5,13 +5,14 @@ import importlib
 import platform
 
 USUAL_GROUPS = ("norms", "laws", "trials", "orders", "scale", "tuning", "reading", "hunt")
-GROUPS = (*USUAL_GROUPS, "costs")  # refitting the cost model runs only when it is named
+GROUPS = (*USUAL_GROUPS, "costs", "gpu")  # these two run only when they are named
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}")
     parser.add_argument("--method", help="with the group costs, refit only this method")
+    parser.add_argument("--short", action="store_true", help="with the group gpu, a few rows")
     arguments = parser.parse_args()
     groups = arguments.groups or USUAL_GROUPS
     if unknown := set(groups) - set(GROUPS):
@@ -21,6 +22,8 @@ def main() -> None:
 
         if groups != ["costs"] or arguments.method not in GRIDS:
             parser.error(f"--method goes with the group costs, and is one of {', '.join(GRIDS)}")
+    if arguments.short and groups != ["gpu"]:
+        parser.error("--short goes with the group gpu")
     import jax
 
     from benchmarks import timing
@@ -35,7 +38,10 @@ def main() -> None:
     for name in groups:
         group = importlib.import_module(f"benchmarks.{name}")
         print(f"\n## {name}\n\n| {' | '.join(group.HEADER)} |\n|{'---|' * len(group.HEADER)}")
-        for row in group.rows([arguments.method]) if arguments.method else group.rows():
+        chosen = (
+            [arguments.method] if arguments.method else group.SHORT if arguments.short else None
+        )
+        for row in group.rows(chosen) if chosen else group.rows():
             print(f"| {' | '.join(row)} |", flush=True)
 
 

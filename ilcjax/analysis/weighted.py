@@ -15,7 +15,8 @@ from jax import Array
 from ilcjax.core import size_limits
 from ilcjax.core.aliases import Numbers, Scalar
 from ilcjax.core.errors import InputError, require_choice
-from ilcjax.core.matrices import mm, singular_values, time_scan
+from ilcjax.core.matrices import mm, singular_values
+from ilcjax.core.scans import time_scan
 from ilcjax.operators import Causal, Operator
 
 NORMS = {"1": 1, "2": 2, "inf": jnp.inf}

@@ -38,7 +38,7 @@ def execute(arguments: Namespace) -> int:
         cluster.connect(arguments.scheduler, arguments.workers, device) as client,
     ):
         if arguments.overwrite:  # a study that cannot run must not cost a waiting sweep its parts
-            job.evaluate(job.space.values(np.arange(1)), 1)
+            job.of_rows(np.arange(1))
         writes = _FILES + ("samples.csv",) * arguments.csv
         with common.result_folder(arguments, study, writes) as folder:
             table, summary = _compute(folder, study, job, client)

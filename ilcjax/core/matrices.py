@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,6 @@ from jax import Array
 
 from ilcjax.core import qr_algorithm
 from ilcjax.core.aliases import NumericArray
-
-Carry = TypeVar("Carry")
-Output = TypeVar("Output")
 
 # Up to this inner size a product is written out as a sum. The compiler can merge that with the
 # arithmetic around it, which is faster than a call to a matrix routine.
@@ -137,26 +134,6 @@ def block(rows: Sequence[Sequence[NumericArray | None]]) -> Array:
         ],
         axis=-2,
     )
-
-
-def time_scan(
-    step: Callable[..., tuple[Carry, Output]],
-    carry: Carry,
-    matrices: Sequence[NumericArray],
-    horizon: int,
-    reverse: bool = False,
-) -> tuple[Carry, Output]:
-    """Run `carry, output = step(carry, *matrices)` for each time step, as `lax.scan` does.
-
-    A matrix with three axes is indexed by time, and one with two is the same at every step.
-    The result is the last carry, and the outputs stacked in order of time.
-    """
-    varying = [matrix if matrix.ndim == 3 else None for matrix in matrices]
-
-    def body(state: Carry, current: Sequence[NumericArray | None]) -> tuple[Carry, Output]:
-        return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
-
-    return jax.lax.scan(body, carry, varying, length=horizon, reverse=reverse)
 
 
 def above_zeros(matrix: Array, rows: int) -> Array:

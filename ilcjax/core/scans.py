@@ -5,18 +5,19 @@ that are written out one after another share a kernel, and the state stays in it
 works only for *fusible* steps: elementwise arithmetic, with each number a variable of its own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 
-from ilcjax.core.aliases import PyTree
+from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.core.matrices import on_cpu
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
 FUSED_STEPS = 25  # more would save few launches, and the time to compile grows with them
+_MATRIX_STEPS = 8  # these do not fuse, but they do share the loop's own kernels
 
 
 def scan_steps(
@@ -31,3 +32,23 @@ def scan_steps(
     # The steps that are left over would be compiled again, so a divisor of the length is best.
     unroll = min(range(fused, fused // 2, -1), key=lambda count: length % count, default=1)
     return jax.lax.scan(step, carry, inputs, length, reverse, 1 if on_cpu() else unroll)
+
+
+def time_scan(
+    step: Callable[..., tuple[Carry, Output]],
+    carry: Carry,
+    matrices: Sequence[NumericArray],
+    horizon: int,
+    reverse: bool = False,
+) -> tuple[Carry, Output]:
+    """Run `carry, output = step(carry, *matrices)` for each time step, as `lax.scan` does.
+
+    A matrix with three axes is indexed by time, and one with two is the same at every step.
+    The result is the last carry, and the outputs stacked in order of time.
+    """
+    varying = [matrix if matrix.ndim == 3 else None for matrix in matrices]
+
+    def body(state: Carry, current: Sequence[NumericArray | None]) -> tuple[Carry, Output]:
+        return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
+
+    return scan_steps(body, carry, varying, horizon, _MATRIX_STEPS, reverse)

@@ -236,10 +236,9 @@ class Job:
         """One bad sample gets a status. If all are bad, the input is."""
         if not set(statuses) <= INPUT_FAULTS:
             return
-        values = self.space.values(np.arange(1))
         with devices.float64_on(self.devices[0]):
             self.template.lifted_at(self.space.point(0))
-        first = self.evaluate(values, 1)
+        first = self.of_rows(np.arange(1))
         key, cause = explain(first["status"][0], first["detail"][0])
         raise InputError(cause, key)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.core.aliases import NumericArray, Scalar
-from ilcjax.core.matrices import block, inverse, mm, mt, on_cpu, time_scan
+from ilcjax.core.matrices import block, inverse, mm, mt
 from ilcjax.core.pytrees import pytree, static
-from ilcjax.core.scans import FUSED_STEPS, scan_steps
+from ilcjax.core.scans import FUSED_STEPS, scan_steps, time_scan
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 from ilcjax.operators.fourier import Basis, View
@@ -26,8 +26,6 @@ _Entries: TypeAlias = list[list[Array]]  # a matrix as rows of separate numbers
 _UNROLLED_SIZE = 6
 # Up to this size it is an elementwise product and a sum. Beyond it, a matrix product is faster.
 _SUMMED_SIZE = 11
-# A GPU writes out all sizes up to that one, with about this many products in a turn of the loop.
-_FUSED_PRODUCTS = 600
 
 
 @pytree
@@ -311,7 +309,7 @@ def run_system(
     size = order + max(inputs, outputs)
     if not order:
         result = mm(D if D.ndim == 3 else D[None], columns)
-    elif (unroll and size <= _UNROLLED_SIZE) if on_cpu() else size <= _SUMMED_SIZE:
+    elif unroll and size <= _UNROLLED_SIZE:
         first = start if signal.ndim == 3 else start[:, 0]
         return _simulate_unrolled(cast(Matrices, (A, B, C, D)), signal, first, reverse)
     elif signal.ndim == 2 and size <= _SUMMED_SIZE:
@@ -343,6 +341,6 @@ def _simulate_unrolled(
         return combine(A, B, x + u), combine(C, D, x + u)
 
     channels = [signal[:, j] for j in range(signal.shape[1])]
-    fused = min(FUSED_STEPS, _FUSED_PRODUCTS // (len(start) + len(channels)) ** 2)
+    fused = FUSED_STEPS if len(start) <= 3 else FUSED_STEPS // 3
     outputs = scan_steps(step, list(start), (channels, varying), len(signal), fused, reverse)[1]
     return jnp.stack(outputs, 1)

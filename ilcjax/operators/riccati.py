@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.core.matrices import inverse, mm, mt, time_scan
+from ilcjax.core.matrices import inverse, mm, mt
+from ilcjax.core.scans import time_scan
 from ilcjax.operators.causal import Causal, gain
 
 

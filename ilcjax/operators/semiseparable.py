@@ -15,7 +15,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.core.matrices import mm, mt, time_scan
+from ilcjax.core.matrices import mm, mt
+from ilcjax.core.scans import time_scan
 from ilcjax.operators.base import Adjoint, Operator, Product, Sum
 from ilcjax.operators.causal import Causal, gain, parallel, series
 from ilcjax.operators.convolution import Convolution
