@@ -25,7 +25,7 @@ from ilcjax.analysis import cost_model, look_ahead, methods
 from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.cost_table import COEFFICIENTS
 from ilcjax.analysis.norm2 import contraction_margin, norm2
-from ilcjax.core.matrices import on_cpu
+from ilcjax.core.placement import on_cpu
 from ilcjax.operators import Causal, Operator
 
 HEADER = ("Method", "Case or coefficient", "Measured", "Present", "Refitted")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.core.aliases import PyTree
-from ilcjax.core.matrices import on_cpu
+from ilcjax.core.placement import on_cpu
 
 T = TypeVar("T")
 Result = TypeVar("Result")

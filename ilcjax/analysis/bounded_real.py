@@ -21,7 +21,7 @@ from jax import Array
 
 from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.pivots import Kept, Sign, after_all, first_failure
-from ilcjax.core.matrices import on_cpu
+from ilcjax.core.placement import on_cpu
 from ilcjax.core.scans import FUSED_STEPS, scan_steps
 
 System: TypeAlias = Sequence[Array]
@@ -91,14 +91,15 @@ def _increments(
         updated = (R - b @ forward, S - b.T @ backward, K + a @ forward, a + K @ backward)
         return (after_all(kept, pivots), *updated), None
 
-    first, fused = R.data[0][0], FUSED_STEPS if L.unrolled else 1
+    first, tiny = R.data[0][0], len(L.data) <= 2
+    fused = 2 * FUSED_STEPS if tiny and L.unrolled else FUSED_STEPS if L.unrolled else 1
     if len(R.data) > 1 or len(S.data) > 1:
         start = (kind.of_none(first), R, S, K, L)
-        return scan_steps(matrix_step, start, None, horizon, fused // 4)[0][0]
+        return scan_steps(matrix_step, start, None, horizon, fused // 8)[0][0]
     # On a CPU a single pivot can be its own `Sign`, which saves a sixth of a small system's time.
     state: _ScalarState = (None if kind is Sign and on_cpu() else kind.of_none(first), first, K, L)
     if state[0] is None:
-        unroll = 2 if len(L.data) <= 2 else 1
+        unroll = 2 if tiny else 1
         return Sign(jax.lax.scan(scalar_step, state, length=horizon - 1, unroll=unroll)[0][1])
     return cast(Kept, scan_steps(scalar_step, state, None, horizon, fused)[0][0])
 

@@ -16,7 +16,8 @@ from jax import Array
 
 from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.pivots import first_failure
-from ilcjax.core.matrices import mm, on_cpu
+from ilcjax.core.matrices import mm
+from ilcjax.core.placement import on_cpu
 from ilcjax.operators.base import Operator, require_dense
 from ilcjax.operators.convolution import is_toeplitz
 

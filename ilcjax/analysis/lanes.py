@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.core.matrices import on_cpu
+from ilcjax.core.placement import on_cpu
 from ilcjax.core.pytrees import pytree
 
 Result = TypeVar("Result")

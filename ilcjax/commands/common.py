@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from ilcjax.core import placement
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache, devices
 from ilcjax.engine.folder import Folder, open_folder
@@ -40,7 +41,7 @@ def opened_study(arguments: Namespace, on_cluster: bool = False) -> Iterator[Stu
     study, listed = load_study(arguments.study, **overrides), arguments.metrics
     if listed is not None:
         study = with_metrics(study, [name.strip() for name in listed.split(",") if name.strip()])
-    device = devices.host() if on_cluster else devices.local_devices(arguments.device)[0]
+    device = placement.host() if on_cluster else devices.local_devices(arguments.device)[0]
     with code_cache.in_users_folder(), devices.float64_on(device), naming(study):
         try:
             yield study

@@ -11,18 +11,12 @@ from jax import Array
 
 from ilcjax.core import qr_algorithm
 from ilcjax.core.aliases import NumericArray
+from ilcjax.core.placement import on_cpu
 
 # Up to this inner size a product is written out as a sum. The compiler can merge that with the
 # arithmetic around it, which is faster than a call to a matrix routine.
 _FUSED_PRODUCT_SIZE = 6
 _LARGEST_BATCHED_EIGENVALUES = 32  # their cost grows as the fourth power of the size
-
-
-def on_cpu() -> bool:
-    """Whether the computation being traced is meant for a CPU."""
-    device = jax.config.jax_default_device
-    platform = getattr(device, "platform", device) or jax.default_backend()
-    return bool(platform == "cpu")
 
 
 def one_at_a_time(function: Callable[..., Array], *matrices: Array) -> Array:

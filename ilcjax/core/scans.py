@@ -11,12 +11,12 @@ from typing import TypeVar
 import jax
 
 from ilcjax.core.aliases import NumericArray, PyTree
-from ilcjax.core.matrices import on_cpu
+from ilcjax.core.placement import on_cpu
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
-FUSED_STEPS = 25  # more would save few launches, and the time to compile grows with them
+FUSED_STEPS = 20  # more would save few launches, and the time to compile grows with them
 _MATRIX_STEPS = 8  # these do not fuse, but they do share the loop's own kernels
 
 

@@ -21,14 +21,6 @@ def local_devices(platform: str | None) -> list[jax.Device]:
         raise InputError(cause, "device") from None
 
 
-def host() -> jax.Device:
-    """The CPU, unless JAX has been told to use other devices only."""
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        return jax.local_devices()[0]
-
-
 def is_accelerator(device: jax.Device) -> bool:
     return bool(device.platform != "cpu")
 

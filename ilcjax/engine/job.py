@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from ilcjax.core import machine
+from ilcjax.core import machine, placement
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.status import INPUT_FAULTS, explain
 from ilcjax.engine import devices
@@ -57,7 +57,7 @@ class Job:
         )
         self.space = space
         self.requested_device = device and require_choice(device, ("cpu", "gpu"), "device")
-        self.devices = [devices.host()] if on_cluster else devices.local_devices(device)
+        self.devices = [placement.host()] if on_cluster else devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.template = ProblemTemplate.of(build, space)
             self.wanted = columns.choose(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax.core import placement
 from ilcjax.core.aliases import PyTree
 from ilcjax.engine import compiled, devices, fingerprints, signatures, sizing
 from ilcjax.engine.compiled import Result
@@ -66,7 +67,7 @@ class Kernel:
         """
         traced = {name: values[name] for name in self.template.traced}
         # One row at a time is no work for an accelerator.
-        cpu = devices.host() if devices.is_accelerator(device) else device
+        cpu = placement.host() if devices.is_accelerator(device) else device
 
         def on_batch(which: OnBatch, rows: np.ndarray | None) -> Columns:
             if rows is None:
@@ -118,7 +119,7 @@ class Kernel:
     def signature(self) -> signatures.Signature:
         """What the user's function makes now, whatever this process's device."""
         nominal = self.template.traced_nominal
-        with devices.float64_on(devices.host()):
+        with devices.float64_on(placement.host()):
             return signatures.of(
                 self._lifted, {name: np.asarray(nominal[name], float) for name in nominal}
             )

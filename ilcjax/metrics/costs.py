@@ -94,7 +94,8 @@ def of_walking_the_map(sizes: Sizes) -> Cost:
     """Of a few passes over the impulse response, or else over the lifted matrix."""
     M, plan, order, _ = sizes
     steps = plan.horizon * order**2 if is_toeplitz(M) else plan.size**2
-    return Cost(_MAP_STEP * steps, 4 * plan.horizon * order, uses_lapack=True)
+    floats = 4 * plan.horizon * order if is_toeplitz(M) else 3 * plan.size**2
+    return Cost(_MAP_STEP * steps, floats, uses_lapack=True)
 
 
 def of_frequency_search(sizes: Sizes) -> Cost:

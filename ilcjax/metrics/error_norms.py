@@ -8,7 +8,8 @@ from jax import Array
 
 from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import Matrix, across_lanes
-from ilcjax.core.matrices import on_cpu, signal_norm
+from ilcjax.core.matrices import signal_norm
+from ilcjax.core.placement import on_cpu
 from ilcjax.core.scans import FUSED_STEPS, scan_steps
 from ilcjax.operators import Causal
 from ilcjax.problem.lifting import LiftedProblem
@@ -75,7 +76,7 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
 
     few = order + channels <= _CHAINED_SIZE
     chained = min((_CHAINED_ON_CPU if on_cpu() else _CHAINED_ON_GPU) if few else 1, max(trials, 1))
-    fused = 2 * FUSED_STEPS // (chained if few else _CHAINED_ON_GPU) if unrolled else 1
+    fused = 5 * FUSED_STEPS // 2 // (chained if few else _CHAINED_ON_GPU) if unrolled else 1
 
     def step(chain: _Chain, current: tuple[Matrix, list[Matrix | None]]) -> tuple[_Chain, Matrix]:
         e, now = current

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from ilcjax.core import size_limits
 from ilcjax.core.checks import NeedsConstant, as_count
 from ilcjax.core.errors import InputError, located
+from ilcjax.core.placement import constants_at_once
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.status import Status, fault_if
 from ilcjax.operators.causal import run_system
@@ -201,7 +202,7 @@ def _at_lines(
             "cannot be swept or tuned around a measured plant, as each loop needs a fit of its "
             "own; use --set, or list a few controllers in [cases]"
         )
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with jax.enable_x64(True), constants_at_once():
         system = on_each_channel(controller.realise(1, float, dt), shape[0]).sampled(dt)
     A, B, C, D = map(np.asarray, system.matrices)
     if max(matrix.ndim for matrix in (A, B, C, D)) > 2:

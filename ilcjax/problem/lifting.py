@@ -4,7 +4,6 @@ import dataclasses
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +12,7 @@ from jax.typing import DTypeLike
 from ilcjax.core import size_limits
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
+from ilcjax.core.placement import constants_at_once
 from ilcjax.core.pytrees import float_type, is_traced, pytree, static
 from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if, fault_unless_finite
 from ilcjax.laws.base import Context, Law, Rule
@@ -236,7 +236,7 @@ def iteration_map(problem: Problem) -> Operator:
 def _for_design(problem: Problem, model: Plant | None) -> AbstractContextManager[None]:
     """Inside it, a constant model is lifted to plain numbers if the law has a use for those."""
     wanted = problem.law.factorises_model and model is not None and not is_traced(model)
-    return jax.ensure_compile_time_eval() if wanted else nullcontext()
+    return constants_at_once() if wanted else nullcontext()
 
 
 def _require_coefficients_alone(problem: Problem) -> None:

@@ -2,13 +2,13 @@
 
 from contextlib import nullcontext
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError, located
+from ilcjax.core.placement import constants_at_once
 from ilcjax.core.pytrees import is_traced
 from ilcjax.plants.base import NO_RESPONSE, Plant, Window
 
@@ -26,7 +26,7 @@ def own_window(plant: Plant, horizon: int, shift: int | None, dtype: DTypeLike) 
     If the relative degree depends on traced values, the least that the plant's form allows is
     used. That may be too low, but the lifted matrix is still exact: it just starts with zeros.
     """
-    with jax.ensure_compile_time_eval() if not is_traced(plant) else nullcontext():
+    with constants_at_once() if not is_traced(plant) else nullcontext():
         degree = relative_degree(plant, horizon, dtype)
     return choose_window(
         horizon, shift, degree if isinstance(degree, int) else plant.least_degree, dtype

@@ -1,0 +1,117 @@
+"""The search for a causal norm: its pivots, its first guesses, and how few tests it takes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import lifted, norm, random_system
+
+import ilcjax as ilc
+from ilcjax.analysis import bounded_real, methods, peak_guess
+from ilcjax.analysis.pivots import Tally
+from ilcjax.analysis.root_finding import close_in
+from ilcjax.operators import Causal, Convolution
+
+WIDTH = 2e-9
+
+
+def searched(spectra, guesses=(), spoil=lambda tally, gamma: tally, edges=()):
+    """On known singular values, a row for each lane. Gives the bracket and each lane's tests."""
+    counts = np.zeros(len(spectra), int)
+
+    def count(wanted):
+        counts[:] += wanted
+
+    def test(gamma, wanted):
+        jax.debug.callback(count, wanted)
+        pivots = 1 - (spectra / gamma[:, None]) ** 2
+        scalings = jnp.log2(jnp.abs(pivots)).sum(1) / 40
+        return spoil(Tally(1.0 * (pivots <= 0).sum(1), jnp.ones_like(gamma), scalings), gamma)
+
+    top = spectra.max(1)
+    low, high = close_in(test, (top / 11, top * 1.7), WIDTH, guesses, edges, tallies=True)
+    jax.effects_barrier()
+    assert ((low <= top) & (top < high) & (high <= low * (1 + WIDTH))).all()
+    return low, high, counts
+
+
+@pytest.mark.parametrize(("channels", "order"), [(1, 8), (2, 4)])
+def test_a_norm_takes_about_a_quarter_of_bisections_tests(channels, order):
+    systems = [random_system(seed, order, channels, channels, 0.8) for seed in range(40)]
+    matrices = np.array([lifted(*system, 120, 0) for system in systems])
+    taps = np.moveaxis(matrices[:, :, :channels].reshape(40, 120, channels, channels), 0, -1)
+    guesses = list(jax.jit(peak_guess.from_taps, static_argnums=1)(taps, 120))
+    assert searched(np.linalg.svdvals(matrices), guesses)[2].mean() < 11
+
+
+def test_no_spectrum_or_false_tally_misleads_or_stalls_the_search():
+    random = np.random.default_rng(0)
+    gaps = 10 ** random.uniform(-12, 0, (300, 30)) * (random.random((300, 30)) < 0.8)
+    spectra = 10 ** random.uniform(-100, 100, (300, 1)) * np.exp(-gaps.cumsum(1))
+    assert searched(spectra)[2].max() <= 62
+
+    def lie(tally, gamma):
+        noise = jnp.sin(1e9 * jnp.log(gamma))
+        return tally._replace(failures=jnp.minimum(tally.failures, 1), scalings=noise)
+
+    assert searched(spectra, [jnp.nan, 0.0, jnp.inf], lie)[2].max() <= 62
+
+
+def test_the_bracket_ends_on_one_side_of_each_edge():
+    spectra = (1 + 1e-10 * np.arange(-20.5, 20))[:, None] * [1, 0.5]
+    low, high, _ = searched(spectra, edges=(1 - 1e-10, 1 + 1e-9))
+    for edge in (1 - 1e-10, 1 + 1e-9):
+        assert ((high <= edge) == (spectra[:, 0] < edge)).all() and (
+            (high <= edge) | (low >= edge)
+        ).all()
+
+
+@pytest.mark.parametrize(
+    ("form", "order", "channels"),
+    [("chandrasekhar", 3, 1), ("chandrasekhar", 6, 2), ("schur", 2, 1), ("riccati", 2, 2)],
+)
+def test_the_pivots_give_the_count_and_the_determinant(form, order, channels):
+    system = random_system(1, order, channels, channels)
+    matrix = lifted(*system, 150, 0)
+    values = np.linalg.svdvals(matrix)
+    gammas = np.array([2 * values[0], values[:2].mean(), values[4:6].mean(), values[60:62].mean()])
+    if form == "schur":
+        system = [matrix[:, :channels].reshape(150, channels, channels)]
+    arrays = [jnp.repeat(jnp.asarray(part)[..., None], 4, -1) for part in system]
+    tally = jax.jit(getattr(bounded_real, form), static_argnums=(2, 3))(arrays, gammas, 150, Tally)
+    assert list(tally.failures) == [0, 1, 5, 61]
+    expected = np.log(np.abs(1 - (values / gammas[:, None]) ** 2)).sum(1)
+    # Each failure costs the later pivots digits, and the search fits only where there are few.
+    assert_allclose(tally.log_determinant[:3], expected[:3], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("method", "order", "outputs", "inputs", "count"),
+    [
+        ("chandrasekhar", 6, 1, 1, 150),
+        ("chandrasekhar", 3, 2, 3, 40),
+        ("chandrasekhar", 45, 1, 1, 3),
+        ("schur", 3, 1, 1, 12),
+    ],
+)
+def test_guessed_searches_are_right_whatever_their_neighbours(
+    method, order, outputs, inputs, count
+):
+    radii = np.linspace(0.2, 1.1, count)
+    systems = [random_system(seed, order, outputs, inputs, r) for seed, r in enumerate(radii)]
+    systems[0] = [*systems[0][:2], 0 * systems[0][2], 0 * systems[0][3]]
+    batch = [np.array(part) for part in zip(*systems)]
+    norms = jax.jit(jax.vmap(lambda *matrices: ilc.norm2(Causal(*matrices, 70), method)))
+    found, shuffle = norms(*batch), np.random.default_rng(0).permutation(count)
+    assert_allclose(found, [norm(lifted(*system, 70, 0)) for system in systems], rtol=2e-9)
+    assert (norms(*(part[shuffle] for part in batch)) == found[shuffle]).all()
+
+
+def test_a_high_order_on_a_long_trial_costs_in_proportion_to_the_horizon():
+    def least_cost(M):
+        return min(methods.costs(M).values())
+
+    system = random_system(0, 200)
+    assert least_cost(Causal(*system, 10**5)) < 11 * least_cost(Causal(*system, 10**4))
+    assert methods.choose(Convolution(np.ones((200, 1, 1)), 0, 10**5)) == "schur"
