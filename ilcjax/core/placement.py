@@ -1,7 +1,7 @@
 """Which kind of device the code being traced is for, and computing constants while it is traced."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import jax
 
@@ -21,8 +21,13 @@ def host() -> jax.Device:
         return jax.local_devices()[0]
 
 
+def on_the_host() -> AbstractContextManager[object]:
+    """For work on a few constants, where a GPU would compile a kernel for each tiny step."""
+    return nullcontext() if on_cpu() else jax.default_device(host())
+
+
 @contextmanager
 def constants_at_once() -> Iterator[None]:
-    """Compute what is constant now, on the CPU: a GPU would compile a kernel for each tiny step."""
-    with jax.ensure_compile_time_eval(), nullcontext() if on_cpu() else jax.default_device(host()):
+    """Inside it, what is constant is computed at once, even in a function that is being traced."""
+    with jax.ensure_compile_time_eval(), on_the_host():
         yield

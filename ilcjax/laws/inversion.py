@@ -18,6 +18,7 @@ from jax import Array
 from ilcjax.core.aliases import CheckedSetting, NumericArray, PyTree
 from ilcjax.core.errors import InputError, located
 from ilcjax.core.matrices import mm
+from ilcjax.core.placement import on_the_host
 from ilcjax.core.pytrees import is_traced, pytree
 from ilcjax.core.status import Status, fault_if, fault_unless_finite
 from ilcjax.laws.base import Context, Rule, identity_like
@@ -112,7 +113,11 @@ def inverting_rule(
         raise InputError(cause, "type")
     eps, traced = float(jnp.finfo(G.dtype).eps), is_traced(G, settings)
     # Plain numbers are computed with now, even inside a function that is being traced.
-    with nullcontext() if traced else jax.core.eval_context(), located("type"):
+    with (
+        nullcontext() if traced else jax.core.eval_context(),
+        nullcontext() if traced else on_the_host(),
+        located("type"),
+    ):
         found, missed = design(G, *settings)
         inverse = found.operator() if traced else found.trimmed()
         cancels = ~found.looks_ahead & (missed <= eps**_EXACT)
