@@ -2,9 +2,9 @@
 
 Start from the module of the quantity. The others are the methods behind it.
 
-- ‖M‖₂: `norm2`. `methods` picks, by `cost_model`, one of `recursive_norm` (with `bounded_real` and
-  `brackets`), `look_ahead` (with `fourier_norm`) and `dense_norm`. `confirmation` checks the
-  result, and `singular_vector` gives its derivative.
+- ‖M‖₂: `norm2`. `methods` picks, by `cost_model`, one of `recursive_norm` (with `bounded_real`,
+  `pivots`, `brackets`, `peak_guess` and `root_finding`), `look_ahead` (with `fourier_norm`) and
+  `dense_norm`. `confirmation` checks the result, and `singular_vector` gives its derivative.
 - The spectral radius: `radius`. A constant map that looks ahead goes to `look_ahead` (with
   `weighting` and `fourier_radius`), and if that is unsure to `careful_radius` (with `counting`,
   `determinant` and `saddles`). Any other goes to `dense_radius` (with `balancing`).

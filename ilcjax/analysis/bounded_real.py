@@ -22,7 +22,7 @@ from jax import Array
 from ilcjax.analysis.lanes import Matrix
 from ilcjax.analysis.pivots import Kept, Sign, after_all, first_failure
 from ilcjax.core.placement import on_cpu
-from ilcjax.core.scans import FUSED_STEPS, scan_steps
+from ilcjax.core.scans import scan_steps
 
 System: TypeAlias = Sequence[Array]
 """(A, B, C, D), each of shape (rows, columns, lanes), with time first if it varies."""
@@ -91,17 +91,17 @@ def _increments(
         updated = (R - b @ forward, S - b.T @ backward, K + a @ forward, a + K @ backward)
         return (after_all(kept, pivots), *updated), None
 
-    first, tiny = R.data[0][0], len(L.data) <= 2
-    fused = 2 * FUSED_STEPS if tiny and L.unrolled else FUSED_STEPS if L.unrolled else 1
+    first, size = R.data[0][0], len(L.data) + 2 * len(R.data)
+    products = (size - 1) * size * len(S.data) if L.unrolled else None
     if len(R.data) > 1 or len(S.data) > 1:
         start = (kind.of_none(first), R, S, K, L)
-        return scan_steps(matrix_step, start, None, horizon, fused // 8)[0][0]
+        return scan_steps(matrix_step, start, None, horizon, products)[0][0]
     # On a CPU a single pivot can be its own `Sign`, which saves a sixth of a small system's time.
     state: _ScalarState = (None if kind is Sign and on_cpu() else kind.of_none(first), first, K, L)
     if state[0] is None:
-        unroll = 2 if tiny else 1
+        unroll = 2 if len(L.data) <= 2 else 1
         return Sign(jax.lax.scan(scalar_step, state, length=horizon - 1, unroll=unroll)[0][1])
-    return cast(Kept, scan_steps(scalar_step, state, None, horizon, fused)[0][0])
+    return cast(Kept, scan_steps(scalar_step, state, None, horizon, products)[0][0])
 
 
 def riccati(
@@ -135,9 +135,8 @@ def riccati(
 
     P = Matrix.of(jnp.zeros((order, order, len(gamma)), gamma.dtype), unrolled)
     start = (kind.of_none(gamma), P)
-    return scan_steps(
-        step, start, varying, horizon, FUSED_STEPS // 4 if unrolled else 1, reverse=True
-    )[0][0]
+    products = 3 * (order + channels) ** 3 if unrolled else None
+    return scan_steps(step, start, varying, horizon, products, reverse=True)[0][0]
 
 
 def doubling(system: System, gamma: Array, horizon: int) -> Sign:
@@ -170,7 +169,8 @@ def doubling(system: System, gamma: Array, horizon: int) -> Sign:
         return jax.lax.cond(is_one, lambda: join(doubled, single), lambda: doubled), None
 
     digits = jnp.array([digit == "1" for digit in bin(horizon)[3:]], bool)
-    return Sign(scan_steps(follow_digit, (r, single), digits, len(digits))[0][0])
+    # Written out, a GPU's branches are settled by the compiler.
+    return Sign(jax.lax.scan(follow_digit, (r, single), digits, unroll=not on_cpu())[0][0])
 
 
 def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:

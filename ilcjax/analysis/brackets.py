@@ -6,7 +6,7 @@ from jax import Array
 
 from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
-from ilcjax.core.scans import FUSED_STEPS, scan_steps
+from ilcjax.core.scans import scan_steps
 
 Bracket = tuple[Array, Array]  # a lower and an upper bound
 
@@ -26,8 +26,9 @@ def of_constant(system: System, horizon: int) -> Bracket:
         return (row @ A, size(row @ B), total + tap), None
 
     dtype = system[3].dtype
+    products = channels * order * (order + channels) if A.unrolled else None
     start = (C, size(D), jnp.zeros_like(size(D)))
-    total = scan_steps(step, start, None, horizon, FUSED_STEPS if A.unrolled else 1)[0][2]
+    total = scan_steps(step, start, None, horizon, products)[0][2]
     return _from_absolute_sum(total, horizon, system[3])
 
 

@@ -130,24 +130,9 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
     Under vmap the batch becomes the lanes: on a CPU `lanes` at a time, which stay in cache.
     """
 
-    def in_groups(*arrays: Array) -> Array:
-        count = arrays[0].shape[-1]
-        if count <= lanes:
-            return kernel(*arrays)
-        padding = -count % lanes
-
-        def grouped(array: Array) -> Array:
-            padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode="edge")
-            return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, lanes), -2, 0)
-
-        result = jax.lax.map(lambda part: kernel(*part), [grouped(a) for a in arrays])
-        return jnp.moveaxis(result, 0, -2).reshape(*result.shape[1:-1], count + padding)[
-            ..., :count
-        ]
-
     @jax.custom_batching.custom_vmap
     def batch(*arrays: Array) -> Array:
-        return in_groups(*arrays) if on_cpu() else kernel(*arrays)
+        return in_groups_of(lanes, kernel, *arrays)
 
     @batch.def_vmap
     def _(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
@@ -162,6 +147,24 @@ def across_lanes(kernel: Callable[..., Array], lanes: int) -> Callable[..., Arra
         return jnp.moveaxis(split, -2, 0), True
 
     return lambda *arrays: batch(*(array[..., None] for array in arrays))[..., 0]
+
+
+def in_groups_of(lanes: int, kernel: Callable[..., Result], *arrays: Array) -> Result:
+    """`kernel(*arrays)`, on a CPU for so many lanes at a time."""
+    count = arrays[0].shape[-1]
+    if count <= lanes or not on_cpu():
+        return kernel(*arrays)
+    padding = -count % lanes
+
+    def grouped(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, padding)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*array.shape[:-1], -1, lanes), -2, 0)
+
+    def joined(parts: Array) -> Array:
+        return jnp.moveaxis(parts, 0, -2).reshape(*parts.shape[1:-1], count + padding)[..., :count]
+
+    results = jax.lax.map(lambda part: kernel(*part), [grouped(array) for array in arrays])
+    return jax.tree.map(joined, results)
 
 
 def where_wanted(

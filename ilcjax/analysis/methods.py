@@ -113,4 +113,6 @@ def lane_count(operator: Operator, method: Method) -> int:
 def group_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should search at a time. Each round tests the unfinished ones."""
     lanes = lane_count(operator, method)
-    return _POOL if method == "chandrasekhar" and lanes > 1 else lanes
+    # Without a guess, all samples need about as many tests.
+    pooled = method == "chandrasekhar" and lanes > 1 and operator.shape[0] >= SHORTEST_GUESSED
+    return _POOL if pooled else lanes

@@ -20,7 +20,7 @@ from ilcjax.analysis import bounded_real, brackets, confirmation, methods, peak_
 from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.brackets import Bracket
 from ilcjax.analysis.confirmation import Test
-from ilcjax.analysis.lanes import across_lanes, where_wanted
+from ilcjax.analysis.lanes import across_lanes, in_groups_of, where_wanted
 from ilcjax.analysis.methods import Method
 from ilcjax.analysis.pivots import Kept, Sign, Tally
 from ilcjax.analysis.root_finding import close_in
@@ -93,11 +93,13 @@ def _search(method: Method, horizon: int, lanes: int, *arrays: Array, plain: boo
         tallies=kind is Tally,
     )
     value = low + (high - low) / 2
+
+    def confirmed(value: Array, *system: Array) -> Array:
+        return confirmation.confirmed(test, system, value, confirmation.round_off(system, horizon))
+
     if not mirror:
         value = jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
-        if method == "schur":
-            return value
-        return confirmation.confirmed(test, system, value, confirmation.round_off(system, horizon))
+        return value if method == "schur" else in_groups_of(lanes, confirmed, value, *system)
     slack = limits.confirmation * jnp.array([-1, 1], value.dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
     sizes = start[1] / (1 + limits.width), _BRACKETS[method](mirror, horizon)[1]
@@ -117,8 +119,7 @@ def _start(
         taps = system[0] if method == "schur" else brackets.impulse_response(system, horizon)
         return brackets.of_taps(taps), peak_guess.from_taps(taps, horizon)
 
-    everywhere = jnp.ones(system[0].shape[-1], bool)
-    (least, most), guesses = where_wanted(survey, lanes, everywhere, *system)
+    (least, most), guesses = in_groups_of(lanes, survey, *system)
     start = (least * (1 - width), most * (1 + width))
     if guessed and doubles:  # if the far cheaper test was right, the true one is needed only twice
         proposal = partial(bounded_real.doubling, system, horizon=horizon)

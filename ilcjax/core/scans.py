@@ -16,7 +16,8 @@ from ilcjax.core.placement import on_cpu
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
-FUSED_STEPS = 20  # more would save few launches, and the time to compile grows with them
+# In one turn. More would save few launches, and the time to compile grows with them.
+_MOST_STEPS, _MOST_PRODUCTS = 40, 500
 _MATRIX_STEPS = 8  # these do not fuse, but they do share the loop's own kernels
 
 
@@ -25,13 +26,18 @@ def scan_steps(
     carry: Carry,
     inputs: PyTree,
     length: int,
-    fused: int = FUSED_STEPS,
+    products: int | None,
     reverse: bool = False,
 ) -> tuple[Carry, Output]:
-    """`lax.scan`, with up to `fused` steps in each turn on a GPU."""
-    # The steps that are left over would be compiled again, so a divisor of the length is best.
-    unroll = min(range(fused, fused // 2, -1), key=lambda count: length % count, default=1)
-    return jax.lax.scan(step, carry, inputs, length, reverse, 1 if on_cpu() else unroll)
+    """`lax.scan`. `products` counts a step's multiplications, or is None if it is not fusible."""
+    most = min(_MOST_PRODUCTS // products, _MOST_STEPS) if products else 1
+    return jax.lax.scan(step, carry, inputs, length, reverse, _steps_in_a_turn(most, length))
+
+
+def _steps_in_a_turn(most: int, length: int) -> int:
+    """The steps that are left over are compiled again, so a divisor of the length is best."""
+    counts = () if on_cpu() else range(most, most // 2, -1)
+    return min(counts, key=lambda count: length % count, default=1)
 
 
 def time_scan(
@@ -51,4 +57,6 @@ def time_scan(
     def body(state: Carry, current: Sequence[NumericArray | None]) -> tuple[Carry, Output]:
         return step(state, *(old if new is None else new for new, old in zip(current, matrices)))
 
-    return scan_steps(body, carry, varying, horizon, _MATRIX_STEPS, reverse)
+    return jax.lax.scan(
+        body, carry, varying, horizon, reverse, _steps_in_a_turn(_MATRIX_STEPS, horizon)
+    )

@@ -113,11 +113,8 @@ def inverting_rule(
         raise InputError(cause, "type")
     eps, traced = float(jnp.finfo(G.dtype).eps), is_traced(G, settings)
     # Plain numbers are computed with now, even inside a function that is being traced.
-    with (
-        nullcontext() if traced else jax.core.eval_context(),
-        nullcontext() if traced else on_the_host(),
-        located("type"),
-    ):
+    place = nullcontext() if traced else on_the_host()
+    with nullcontext() if traced else jax.core.eval_context(), place, located("type"):
         found, missed = design(G, *settings)
         inverse = found.operator() if traced else found.trimmed()
         cancels = ~found.looks_ahead & (missed <= eps**_EXACT)

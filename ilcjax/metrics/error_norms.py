@@ -10,7 +10,7 @@ from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.lanes import Matrix, across_lanes
 from ilcjax.core.matrices import signal_norm
 from ilcjax.core.placement import on_cpu
-from ilcjax.core.scans import FUSED_STEPS, scan_steps
+from ilcjax.core.scans import scan_steps
 from ilcjax.operators import Causal
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import require_trials, run_trials
@@ -74,9 +74,9 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
     varying = [entry if raw.ndim == 4 else None for entry, raw in zip(matrices, system)]
     rest = Matrix.of(jnp.zeros((order, 1, lanes), error.dtype), unrolled)
 
-    few = order + channels <= _CHAINED_SIZE
-    chained = min((_CHAINED_ON_CPU if on_cpu() else _CHAINED_ON_GPU) if few else 1, max(trials, 1))
-    fused = 5 * FUSED_STEPS // 2 // (chained if few else _CHAINED_ON_GPU) if unrolled else 1
+    longest = _CHAINED_ON_CPU if on_cpu() else _CHAINED_ON_GPU
+    chained = min(longest, max(trials, 1)) if order + channels <= _CHAINED_SIZE else 1
+    products = chained * (order + channels) ** 2 if unrolled else None
 
     def step(chain: _Chain, current: tuple[Matrix, list[Matrix | None]]) -> tuple[_Chain, Matrix]:
         e, now = current
@@ -89,10 +89,9 @@ def _iterate(trials: int, error: Array, *system: Array) -> Array:
 
     def some_trials(e: Matrix, _: None) -> tuple[Matrix, Array]:
         start = [(rest, jnp.zeros(lanes, error.dtype))] * chained
-        chain, e = scan_steps(step, start, (e, varying), len(error), fused)
+        chain, e = scan_steps(step, start, (e, varying), len(error), products)
         return e, jnp.sqrt(jnp.stack([total for _, total in chain]))
 
     first = Matrix.of(error[:, :, None], unrolled)
-    return jax.lax.scan(some_trials, first, length=-(-trials // chained))[1].reshape(-1, lanes)[
-        :trials
-    ]
+    norms = jax.lax.scan(some_trials, first, length=-(-trials // chained))[1]
+    return norms.reshape(-1, lanes)[:trials]

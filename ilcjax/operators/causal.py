@@ -12,7 +12,7 @@ from jax import Array
 from ilcjax.core.aliases import NumericArray, Scalar
 from ilcjax.core.matrices import block, inverse, mm, mt
 from ilcjax.core.pytrees import pytree, static
-from ilcjax.core.scans import FUSED_STEPS, scan_steps, time_scan
+from ilcjax.core.scans import scan_steps, time_scan
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 from ilcjax.operators.fourier import Basis, View
@@ -26,6 +26,8 @@ _Entries: TypeAlias = list[list[Array]]  # a matrix as rows of separate numbers
 _UNROLLED_SIZE = 6
 # Up to this size it is an elementwise product and a sum. Beyond it, a matrix product is faster.
 _SUMMED_SIZE = 11
+# With many columns a step is long, so a GPU gains little from writing out many steps.
+_COLUMNS_WEIGHT = 5
 
 
 @pytree
@@ -341,6 +343,6 @@ def _simulate_unrolled(
         return combine(A, B, x + u), combine(C, D, x + u)
 
     channels = [signal[:, j] for j in range(signal.shape[1])]
-    fused = FUSED_STEPS if len(start) <= 3 else FUSED_STEPS // 3
-    outputs = scan_steps(step, list(start), (channels, varying), len(signal), fused, reverse)[1]
+    products = (len(start) + len(channels)) ** 2 * (_COLUMNS_WEIGHT if signal.ndim == 3 else 1)
+    outputs = scan_steps(step, list(start), (channels, varying), len(signal), products, reverse)[1]
     return jnp.stack(outputs, 1)
