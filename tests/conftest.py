@@ -53,7 +53,7 @@ def quick_compiling(request):
     jax.config.update("jax_disable_most_optimizations", not optimised)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(scope="module", autouse=True)
 def room_for_code():
     """Many tests compile by `jax.jit` itself, and JAX keeps all of that code."""
     from ilcjax.engine import compiled

@@ -89,6 +89,7 @@ def test_the_pivots_give_the_count_and_the_determinant(form, order, channels):
 @pytest.mark.parametrize(
     ("method", "order", "outputs", "inputs", "count"),
     [
+        ("chandrasekhar", 2, 1, 1, 150),
         ("chandrasekhar", 6, 1, 1, 150),
         ("chandrasekhar", 3, 2, 3, 40),
         ("chandrasekhar", 45, 1, 1, 3),
@@ -115,3 +116,14 @@ def test_a_high_order_on_a_long_trial_costs_in_proportion_to_the_horizon():
     system = random_system(0, 200)
     assert least_cost(Causal(*system, 10**5)) < 11 * least_cost(Causal(*system, 10**4))
     assert methods.choose(Convolution(np.ones((200, 1, 1)), 0, 10**5)) == "schur"
+
+
+@pytest.mark.parametrize(("order", "horizon"), [(1, 2), (2, 77), (2, 100)])
+def test_doubling_tells_the_side_of_the_norm(order, horizon):
+    """The true test would mend a wrong proposal, so only this shows one."""
+    systems = [random_system(seed, order, radius=0.5 + seed / 40) for seed in range(24)]
+    norms = np.array([norm(lifted(*system, horizon, 0)) for system in systems])
+    arrays = [np.stack(parts * 2, -1) for parts in zip(*systems)]
+    gammas = np.concatenate([norms * (1 - 1e-7), norms * (1 + 1e-7)])
+    found = jax.jit(bounded_real.doubling, static_argnums=2)(arrays, gammas, horizon)
+    assert list(found.margin > 0) == [False] * 24 + [True] * 24

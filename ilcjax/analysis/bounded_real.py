@@ -140,7 +140,7 @@ def riccati(
 
 
 def doubling(system: System, gamma: Array, horizon: int) -> Sign:
-    """For one channel and at most two states: join segments of the trial, at a cost of log N.
+    """For one channel, at most two states and N > 1: join segments of the trial, at a cost of log N.
 
     It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
     then confirms.
@@ -154,23 +154,33 @@ def doubling(system: System, gamma: Array, horizon: int) -> Sign:
         (C.T @ C * (1 / r)).symmetric(),
     )
 
-    def join(so_far: _Joined, later: _Segment) -> _Joined:
-        (margin, (F1, G1, H1)), (F2, G2, H2) = so_far, later
-        V, pivot = _inverse_with_real_spectrum((G1 @ H2).from_identity())
+    def doubled(so_far: _Joined) -> _Joined:
+        margin, (F, G, H) = so_far
+        V, pivot = _inverse_with_real_spectrum((G @ H).from_identity())
         V = V.stored()
-        VF = (V @ F1).stored()
-        G = G2 + F2 @ (V @ G1).symmetric() @ F2.T
-        H = H1 + F1.T @ (H2 @ VF)
-        return first_failure(margin, pivot), (F2 @ VF, G.symmetric(), H.symmetric())
+        VF = (V @ F).stored()
+        G, H = G + F @ (V @ G).symmetric() @ F.T, H + F.T @ (H @ VF)
+        return first_failure(margin, pivot), (F @ VF, G.symmetric(), H.symmetric())
+
+    def one_longer(so_far: _Joined) -> _Joined:
+        """The same join with a single step, whose Gramians have a rank of one."""
+        (margin, (F, G, H)), (step, driven, _) = so_far, single
+        column, row = G @ C.T, C @ F
+        pivot = r - (C @ column).data[0][0]
+        share = jax.lax.optimization_barrier(1 / pivot)
+        G = driven + step @ (G + column @ column.T * share).symmetric() @ step.T
+        F, H = step @ (F + column @ row * share), H + row.T @ row * share
+        return first_failure(margin, pivot), (F, G.symmetric(), H.symmetric())
 
     def follow_digit(so_far: _Joined, is_one: Array) -> tuple[_Joined, None]:
         """Each binary digit of N doubles the segment, and a 1 then adds a single step."""
-        doubled = join(so_far, so_far[1])
-        return jax.lax.cond(is_one, lambda: join(doubled, single), lambda: doubled), None
+        return jax.lax.cond(is_one, one_longer, lambda same: same, doubled(so_far)), None
 
-    digits = jnp.array([digit == "1" for digit in bin(horizon)[3:]], bool)
+    digits = jnp.array([digit == "1" for digit in bin(horizon // 2)[3:]], bool)
     # Written out, a GPU's branches are settled by the compiler.
-    return Sign(jax.lax.scan(follow_digit, (r, single), digits, unroll=not on_cpu())[0][0])
+    half = jax.lax.scan(follow_digit, (r, single), digits, unroll=not on_cpu())[0]
+    # Of the last join only the pivot is needed, and outside the loop the compiler drops the rest.
+    return Sign((one_longer(doubled(half)) if horizon % 2 else doubled(half))[0])
 
 
 def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:
