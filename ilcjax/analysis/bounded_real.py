@@ -140,7 +140,7 @@ def riccati(
 
 
 def doubling(system: System, gamma: Array, horizon: int) -> Sign:
-    """For one channel, at most two states and N > 1: join segments of the trial, at a cost of log N.
+    """For one channel, up to two states and N > 1: join segments of the trial. Costs log N.
 
     It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
     then confirms.
