@@ -22,13 +22,13 @@ HEADER = (
     "Against the fastest",
     "Difference",
 )
-# The metric, order, horizon, and the grid's side.
+# The metric, order, horizon, and the grid's side, which makes a sweep last about a second.
 _CONSTANT = (
-    ("norm2", 2, 200, 512),
+    ("norm2", 2, 200, 768),
     ("monotonic", 2, 200, 2048),
-    ("norm2", 2, 2000, 320),
-    ("norm2", 8, 200, 128),
-    ("norm2", 8, 2000, 48),
+    ("norm2", 2, 2000, 384),
+    ("norm2", 8, 200, 256),
+    ("norm2", 8, 2000, 96),
 )
 _VARYING = ((200, 160), (2000, 96))
 

@@ -1,6 +1,9 @@
 """‖M‖₂ across orders, channels and horizons, against the faster of banded and dense."""
 
 from collections.abc import Iterator
+from functools import partial
+
+import jax
 
 import ilcjax as ilc
 from benchmarks import peers, problems, timing
@@ -32,12 +35,32 @@ def rows() -> Iterator[list[str]]:
         duration(runs[0][0] - best),
         difference([runs[0][1]["norm2"]], banded.answers),
     ]
+    yield _high_order()
+
+
+def _high_order() -> list[str]:
+    """No band keeps its digits at this order, so a shorter trial checks the same method."""
+    times = []
+    for horizon in (10_000, 100_000):
+        analyse = partial(ilc.analyse, problems.d_law(200, 1, horizon)(0.5, 0.9), ["norm2"])
+        runs = [timing.clock(analyse)[0] for _ in range(timing.RUNS)]
+        times.append(min(runs))
+    with jax.enable_x64(True):
+        M = ilc.iteration_map(problems.d_law(200, 1, _LARGEST_DENSE)(0.5, 0.9))
+        found = float(ilc.norm2(M, "chandrasekhar"))
+    return [
+        "1, 10,000 and 100,000",
+        f"order 200 takes {duration(times[0])} and {duration(times[1])}",
+        *[""] * (len(_ORDERS) - 1),
+        duration(runs[0] - times[1]),
+        difference([found], [peers.eigh(200, 1, _LARGEST_DENSE, 0.5, 0.9)]),
+    ]
 
 
 def _row(channels: int, horizon: int) -> list[str]:
     ratios, compiles, found, expected = [], [], [], []
     for order in _ORDERS:
-        guess = horizon * (10 + order**2 * channels + 20 * channels**3) * 1e-8
+        guess = horizon * (10 + order**2 * channels + 20 * channels**3) * 3e-9
         side = max(int((1 / guess) ** 0.5) // 4 * 4, 8)
         ours = timing.sweep(
             problems.d_law(order, channels, horizon),

@@ -83,6 +83,7 @@ def ignore(rows):
     pass
 
 
+@pytest.mark.slow
 def test_local_workers_give_the_same_table_and_share_a_gpus_memory(sweep, monkeypatch):
     check, fractions = cluster._check_workers, []
 

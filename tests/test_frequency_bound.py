@@ -4,6 +4,7 @@ import math
 
 import jax
 import numpy as np
+import pytest
 import scipy.signal
 from numpy.testing import assert_allclose
 
@@ -29,6 +30,7 @@ def optimal_size(G, model, weight):
     return np.abs(1 - model.conj() * G / (np.abs(model) ** 2 + weight))
 
 
+@pytest.mark.slow
 def test_narrow_peaks_at_the_zeros_of_a_model():
     random = np.random.default_rng(0)
     zeros = [(random.uniform(0.1, 2), 10 ** random.uniform(-4, -2)) for _ in range(8)]

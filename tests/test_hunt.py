@@ -6,6 +6,8 @@ from benchmarks.hunt.families import FAMILIES
 from benchmarks.hunt.judging import findings
 from ilcjax.analysis import fourier_radius
 
+pytestmark = pytest.mark.slow
+
 BY_NAME = {family.name: family for family in FAMILIES}
 
 

@@ -42,6 +42,7 @@ def test_random_samples_of_each_design(name, horizon):
     assert table.region.nunique() > 1 or name == "lead alone"
 
 
+@pytest.mark.slow
 def test_the_stage_without_a_matrix(no_matrix, tmp_path):
     """Long leads give the flat peaks and the ill-conditioned radii that need the second pass."""
     study = ilc.load_study("stage")
@@ -61,6 +62,7 @@ def test_the_stage_without_a_matrix(no_matrix, tmp_path):
 
 
 @pytest.mark.parametrize("metrics", [["region"], ["monotonic"]])
+@pytest.mark.slow
 def test_verdicts_alone_and_in_single_precision(metrics):
     axes = {"gain": ilc.geomspace(2, 60, 16), "angle": 0.3, "cutoff": 0.06, "lead": 3}
     metrics = metrics + ["norm2"] * (metrics == ["monotonic"])

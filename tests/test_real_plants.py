@@ -5,6 +5,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.signal
 from numpy.testing import assert_allclose
@@ -20,6 +21,7 @@ def test_the_published_figure_of_iterativelearningcontrol2():
     assert_allclose(np.linalg.norm(errors[4]), 0.5615131021547797, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_mirror_looks_perfect_and_diverges(data):
     plant, model = (ilc.read_plant(data / f"mirror_{level}mV.mat") for level in (300, 100))
     angle = np.pi * np.arange(200) / 200
@@ -37,6 +39,7 @@ def polynomial(coefficients, z):
     return sum(value * z**power for power, value in enumerate(coefficients[::-1]))
 
 
+@pytest.mark.slow
 def test_the_disk_drive_over_its_uncertainty_cases(data):
     drive = json.loads((data / "hdd_modal_parameters.json").read_text())
     dt, run_out = 1 / drive["sample_rate_hz"], ilc.read_signal(data / "hdd_Data_RRO.txt")

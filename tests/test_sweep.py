@@ -168,6 +168,7 @@ def test_only_a_users_batched_lapack_call_makes_batches_take_turns():
         assert job.first_kernel._code("double", job.devices[0]).takes_turns == expected
 
 
+@pytest.mark.slow
 def test_several_devices_share_the_work_and_give_the_same_table(tmp_path):
     script = f"""
 import test_sweep, ilcjax

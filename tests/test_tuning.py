@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import optax
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from oracle import STUDY, example2, example2_matrix, norm
 from scipy.optimize import minimize_scalar
@@ -59,6 +60,7 @@ def least(function, low, high):
     return minimize_scalar(function, bounds=(low, high), options={"xatol": 1e-9})
 
 
+@pytest.mark.slow
 def test_any_optax_optimiser():
     best = least(lambda gain: short_figures(gain)[0], 0, 100)
 
@@ -92,6 +94,7 @@ def test_without_monotonic_the_error_ends_smaller_and_the_gain_still_converges()
     assert not ilc.tune(short_d_law, {"gain": ilc.tunable(101, 300)}, monotonic=False).feasible
 
 
+@pytest.mark.slow
 def test_gains_for_tians_example_beat_the_papers_at_t_50():
     paper = dataclasses.replace(ilc.load_study("tian").problem(), horizon=51)
 

@@ -143,6 +143,7 @@ def test_the_best_lead_is_chosen_with_or_without_a_gain_to_tune():
     assert (result.parameters["gain"], result.parameters["lead"]) == best[1:]
 
 
+@pytest.mark.slow
 def test_a_map_that_looks_ahead_is_held_to_converge_where_its_best_gain_would_not():
     """Two trials are too few for a slow divergence to show in the error."""
 
