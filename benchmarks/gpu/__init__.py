@@ -51,7 +51,12 @@ _FILTERED = ", with a filter"
 _THREE_CHANNELS = "Default columns, 3 channels"
 NAMES = (
     *examples.bundled(),
-    *(family + ending for family in _FAMILIES for ending in ("", _FILTERED)),
+    *(
+        family + ending
+        for family in _FAMILIES
+        for ending in ("", _FILTERED)
+        if not (ending and family == "λ-norm")
+    ),  # it needs a causal law
     _THREE_CHANNELS,
 )
 SHORT = ("li-ruan-2", "`norm1`" + _FILTERED, _THREE_CHANNELS)
