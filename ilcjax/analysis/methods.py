@@ -26,7 +26,7 @@ _RANK_SHARE, _RANK_SHARE_IF_LARGE = 0.5, 0.25
 
 # The less memory a sample needs, the more lanes fit in the cache.
 _SCHUR_LANES, _USUAL_LANES, _SMALL_SYSTEM_LANES = 8, 16, 32
-_SMALL_SYSTEM = 3  # states × inputs
+_SMALL_SYSTEM, _CHEAP_SYSTEM = 3, 5  # states × inputs
 _POOL = 128  # samples in a search, so that few of its groups of lanes are only partly filled
 
 
@@ -113,6 +113,14 @@ def lane_count(operator: Operator, method: Method) -> int:
 def group_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should search at a time. Each round tests the unfinished ones."""
     lanes = lane_count(operator, method)
-    # Without a guess, all samples need about as many tests.
-    pooled = method == "chandrasekhar" and lanes > 1 and operator.shape[0] >= SHORTEST_GUESSED
-    return _POOL if pooled else lanes
+    system = operator.state_space() if method == "chandrasekhar" and lanes > 1 else None
+    if system is None:
+        return lanes
+    # Where the search only bisects, all samples need about as many tests.
+    bisects = operator.shape[0] < SHORTEST_GUESSED and has_cheap_steps(*system.B.shape)
+    return lanes if bisects else _POOL
+
+
+def has_cheap_steps(order: int, inputs: int) -> bool:
+    """Whether counting the pivots would cost more than it saves a search that has no guess."""
+    return order * inputs <= _CHEAP_SYSTEM

@@ -77,8 +77,9 @@ def _search(method: Method, horizon: int, lanes: int, *arrays: Array, plain: boo
     limits, test = tolerances(system[0].dtype), _test(method, horizon)
     guessed = not plain and horizon >= methods.SHORTEST_GUESSED
     start, guesses = _start(method, horizon, lanes, system, guessed)
-    # A tally would double the work of a system this small.
-    kind = Sign if plain or _can_double(method, system) else Tally
+    # On a small system a tally repays its cost only after a guess from the frequency response.
+    cheap = method != "schur" and methods.has_cheap_steps(*system[1].shape[-3:-1])
+    kind = Sign if plain or _can_double(method, system) or (cheap and not guesses) else Tally
 
     def pivots(gamma: Array, *system: Array) -> Kept:
         return _RECURSIONS[method](system, gamma, horizon, kind)

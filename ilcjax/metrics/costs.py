@@ -11,7 +11,7 @@ from ilcjax.operators.convolution import is_toeplitz
 # In nanoseconds on one core. These only have to be right within a factor of a few.
 _TRIAL_STEP = 0.5  # for each sample of each trial, times the order squared
 _MAP_STEP = 20.0  # for each sample, times the order squared; or for each entry of the matrix
-_TOEPLITZ_POWER = 80.0  # for each power's norm, times the horizon and the size
+_TOEPLITZ_POWER = 20.0  # for each power's norm, times the horizon and the size
 _DENSE_POWER = 0.2  # the same, times the size cubed
 _DENSE_EIGENVALUES = (1.0, 400.0)  # times the size cubed, and squared
 _DENSE_WEIGHTED_NORM = (2.0, 800.0)
