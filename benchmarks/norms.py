@@ -1,6 +1,7 @@
 """‖M‖₂ and its verdict, against every peer."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -30,18 +31,21 @@ _CONSTANT = (
     ("norm2", 8, 200, 256),
     ("norm2", 8, 2000, 96),
 )
-_VARYING = ((200, 160), (2000, 96))
+_VARYING = ((200, 160), (2000, 48))
+_TURNS = 7
 
 
 def rows() -> Iterator[list[str]]:
     for metric, order, horizon, side in _CONSTANT:
-        ours = timing.sweep(
-            problems.d_law(order, 1, horizon), problems.axes(order, 1, side), [metric]
+        sweep = partial(
+            timing.sweep, problems.d_law(order, 1, horizon), problems.axes(order, 1, side), [metric]
         )
+        ours = sweep()
         sample = timing.spread(ours.answers, 200)
         cases = [(order, 1, horizon, row.gain, row.plant) for row in sample.itertuples()]
         few = cases if horizon <= 200 else cases[: timing.CORES]
-        banded = timing.peer(peers.banded if metric == "norm2" else peers.banded_verdict, cases)
+        band = partial(timing.peer, peers.banded if metric == "norm2" else peers.banded_verdict)
+        ours, banded = _in_turns(ours, sweep, partial(band, cases))
         dense = timing.peer(peers.eigh if metric == "norm2" else peers.cholesky, few)
         lanczos = timing.peer(peers.lanczos, cases[:40])
         times = [banded.seconds, dense.seconds, timing.peer(peers.svd, few).seconds, _vmap_svd(few)]
@@ -54,10 +58,13 @@ def rows() -> Iterator[list[str]]:
             difference([*found, *found[: len(few)]], [*banded.answers, *dense.answers]),
         ]
     for horizon, side in _VARYING:
-        ours = timing.sweep(problems.varying(horizon), problems.axes(2, 1, side), ["norm2"])
+        sweep = partial(
+            timing.sweep, problems.varying(horizon), problems.axes(2, 1, side), ["norm2"]
+        )
+        ours = sweep()
         sample = timing.spread(ours.answers, 200)
         cases = [(horizon, row.gain, row.plant) for row in sample.itertuples()]
-        banded = timing.peer(peers.varying_banded, cases)
+        ours, banded = _in_turns(ours, sweep, partial(timing.peer, peers.varying_banded, cases))
         dense = timing.peer(peers.varying, cases if horizon <= 200 else cases[: timing.CORES])
         found = sample.norm2.to_numpy()
         yield [
@@ -67,6 +74,15 @@ def rows() -> Iterator[list[str]]:
             ratio(min(banded.seconds, dense.seconds), ours.seconds),
             difference([*found, *found[: len(dense.answers)]], [*banded.answers, *dense.answers]),
         ]
+
+
+def _in_turns(
+    first: timing.Timed, ours: Callable[..., timing.Timed], peer: Callable[..., timing.Timed]
+) -> tuple[timing.Timed, timing.Timed]:
+    """Each side's best. A machine's speed drifts, so the two take turns."""
+    turns = [(ours(runs=1), peer(runs=1)) for _ in range(_TURNS)]
+    best, rival = (min(side, key=lambda timed: timed.seconds) for side in zip(*turns))
+    return first._replace(seconds=best.seconds), rival
 
 
 def _vmap_svd(cases: list[Any]) -> float:
