@@ -55,7 +55,7 @@ def norm2(M: Operator, method: Method | None = None) -> Array:
 def monotonic(M: Operator, method: Method | None = None) -> Array:
     """Whether ‖M‖₂ < 1, so that the error's 2-norm falls in every trial, from any start.
 
-    It takes one test, and so is up to about 30 times cheaper than `norm2`.
+    It takes one test, and so is 5 to 30 times cheaper than `norm2`.
 
     Args:
         M: An operator.
