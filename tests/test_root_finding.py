@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from oracle import lifted, norm, random_system
 
 import ilcjax as ilc
-from ilcjax.analysis import bounded_real, methods, peak_guess
+from ilcjax.analysis import bounded_real, doubling, methods, peak_guess, recursive_norm
 from ilcjax.analysis.pivots import Tally
 from ilcjax.analysis.root_finding import close_in
 from ilcjax.operators import Causal, Convolution
@@ -30,7 +30,7 @@ def searched(spectra, guesses=(), spoil=lambda tally, gamma: tally, edges=()):
         return spoil(Tally(1.0 * (pivots <= 0).sum(1), jnp.ones_like(gamma), scalings), gamma)
 
     top = spectra.max(1)
-    low, high = close_in(test, (top / 11, top * 1.7), WIDTH, guesses, edges, tallies=True)
+    low, high = close_in(test, (top / 11, top * 1.7), WIDTH, guesses, edges, kind=Tally)
     jax.effects_barrier()
     assert ((low <= top) & (top < high) & (high <= low * (1 + WIDTH))).all()
     return low, high, counts
@@ -93,6 +93,7 @@ def test_the_pivots_give_the_count_and_the_determinant(form, order, channels):
         ("chandrasekhar", 6, 1, 1, 150),
         ("chandrasekhar", 3, 2, 3, 40),
         ("chandrasekhar", 45, 1, 1, 3),
+        ("riccati", 45, 1, 1, 3),
         ("schur", 3, 1, 1, 12),
     ],
 )
@@ -103,6 +104,8 @@ def test_guessed_searches_are_right_whatever_their_neighbours(
     systems = [random_system(seed, order, outputs, inputs, r) for seed, r in enumerate(radii)]
     systems[0] = [*systems[0][:2], 0 * systems[0][2], 0 * systems[0][3]]
     batch = [np.array(part) for part in zip(*systems)]
+    if method == "riccati":
+        batch[0] = np.repeat(batch[0][:, None], 70, 1)
     norms = jax.jit(jax.vmap(lambda *matrices: ilc.norm2(Causal(*matrices, 70), method)))
     found, shuffle = norms(*batch), np.random.default_rng(0).permutation(count)
     assert_allclose(found, [norm(lifted(*system, 70, 0)) for system in systems], rtol=2e-9)
@@ -118,12 +121,53 @@ def test_a_high_order_on_a_long_trial_costs_in_proportion_to_the_horizon():
     assert methods.choose(Convolution(np.ones((200, 1, 1)), 0, 10**5)) == "schur"
 
 
-@pytest.mark.parametrize(("order", "horizon"), [(1, 2), (2, 77), (2, 100)])
+@pytest.mark.parametrize(("order", "horizon"), [(1, 2), (1, 65), (2, 77), (2, 100)])
 def test_doubling_tells_the_side_of_the_norm(order, horizon):
     """The true test would mend a wrong proposal, so only this shows one."""
     systems = [random_system(seed, order, radius=0.5 + seed / 40) for seed in range(24)]
     norms = np.array([norm(lifted(*system, horizon, 0)) for system in systems])
     arrays = [np.stack(parts * 2, -1) for parts in zip(*systems)]
     gammas = np.concatenate([norms * (1 - 1e-7), norms * (1 + 1e-7)])
-    found = jax.jit(bounded_real.doubling, static_argnums=2)(arrays, gammas, horizon)
+    found = jax.jit(doubling.test, static_argnums=2)(arrays, gammas, horizon)
     assert list(found.margin > 0) == [False] * 24 + [True] * 24
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_two_states_take_a_few_doubling_tests_and_two_true_ones(order, monkeypatch):
+    """A wrong guess or fit would only cost time, so only the counts show one."""
+    counts = {"test": 0, "_increments": 0}
+
+    def counted(function):
+        def count():
+            counts[function.__name__] += 1
+
+        return lambda *arguments: (jax.debug.callback(count), function(*arguments))[1]
+
+    monkeypatch.setattr(doubling, "test", counted(doubling.test))
+    monkeypatch.setattr(bounded_real, "_increments", counted(bounded_real._increments))
+    search = jax.jit(lambda *matrices: recursive_norm.norm(Causal(*matrices, 301), "chandrasekhar"))
+    systems = [random_system(seed, order, radius=0.4 + seed / 60) for seed in range(30)]
+    found = [search(*system) for system in systems]
+    jax.effects_barrier()
+    assert_allclose(found, [norm(lifted(*system, 301, 0)) for system in systems], rtol=2e-9)
+    assert 30 * 2 <= counts["test"] < 30 * 8 and counts["_increments"] == 30 * 2
+
+
+def test_two_states_with_no_peak_to_guess_from():
+    column, row, turn = [[0], [1]], [[1, 0]], [[0.6, 0.8], [-0.8, 0.6]]
+    cases = [
+        ([[1, 1], [0, 1]], column, row, [[0]]),  # a double integrator
+        ([[-1, 1], [0, 0.5]], column, row, [[1]]),
+        (turn, column, row, [[0.1]]),  # no damping
+        ([[0, 1], [0, 0]], column, row, [[0]]),  # a delay, whose gain is flat
+        ([[0.5, 0], [0, 9]], [[0.75], [0]], [[1, 1]], [[-0.5]]),  # all-pass, and a hidden pole
+        ([[30, 1], [0, 0.5]], column, row, [[1]]),
+        (0.9 * np.array(turn), [[0], [1e-120]], [[1e-120, 0]], [[0]]),
+        (0.9 * np.array(turn), [[0], [1e150]], [[1e150, 0]], [[0]]),
+        (turn, column, [[0, 0]], [[0]]),
+    ]
+    overflowing = ([[1e4, 1], [0, 0.5]], column, row, [[1]])
+    batch = [np.array(part, float) for part in zip(*cases, overflowing)]
+    found = jax.jit(jax.vmap(lambda *parts: ilc.norm2(Causal(*parts, 90), "chandrasekhar")))(*batch)
+    expected = [norm(lifted(*system, 90, 0)) for system in list(zip(*batch))[:-1]]
+    assert_allclose(found, [*expected, np.inf], rtol=2e-9)

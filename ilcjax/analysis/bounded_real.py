@@ -29,9 +29,6 @@ System: TypeAlias = Sequence[Array]
 
 _ScalarState: TypeAlias = tuple[Kept | None, Array, Matrix, Matrix]
 _MatrixState: TypeAlias = tuple[Kept, Matrix, Matrix, Matrix, Matrix]
-# A stretch of the trial: its transition matrix, and its two Gramians.
-_Segment: TypeAlias = tuple[Matrix, Matrix, Matrix]
-_Joined: TypeAlias = tuple[Array, _Segment]  # with its margin
 
 # The largest sizes, in states and channels, at which the matrices are unrolled.
 _UNROLLED_CONSTANT = 7
@@ -46,7 +43,7 @@ def chandrasekhar(system: System, gamma: Array, horizon: int, kind: type[Kept] =
     """
     order, channels = system[1].shape[:2]
     unrolled = order + 2 * channels <= _UNROLLED_CONSTANT
-    A, B, C, D = _normalised(system, gamma, unrolled)
+    A, B, C, D = normalised(system, gamma, unrolled)
     At, Bt = A.T, B.T
     return _increments(lambda L: (At @ L, Bt @ L), C.T, D, horizon, kind)
 
@@ -139,60 +136,7 @@ def riccati(
     return scan_steps(step, start, varying, horizon, products, reverse=True)[0][0]
 
 
-def doubling(system: System, gamma: Array, horizon: int) -> Sign:
-    """For one channel, up to two states and N > 1: join segments of the trial. Costs log N.
-
-    It loses digits on ill-conditioned realisations, so it only proposes what `chandrasekhar`
-    then confirms.
-    """
-    A, B, C, D = _normalised(system, gamma, unrolled=True)
-    d = D.data[0][0]
-    r = 1 - d * d
-    single = (
-        A + (B @ C) * (d / r),
-        (B @ B.T * (1 / r)).symmetric(),
-        (C.T @ C * (1 / r)).symmetric(),
-    )
-
-    def doubled(so_far: _Joined) -> _Joined:
-        margin, (F, G, H) = so_far
-        V, pivot = _inverse_with_real_spectrum((G @ H).from_identity())
-        V = V.stored()
-        VF = (V @ F).stored()
-        G, H = G + F @ (V @ G).symmetric() @ F.T, H + F.T @ (H @ VF)
-        return first_failure(margin, pivot), (F @ VF, G.symmetric(), H.symmetric())
-
-    def one_longer(so_far: _Joined) -> _Joined:
-        """The same join with a single step, whose Gramians have a rank of one."""
-        (margin, (F, G, H)), (step, driven, _) = so_far, single
-        column, row = G @ C.T, C @ F
-        pivot = r - (C @ column).data[0][0]
-        share = jax.lax.optimization_barrier(1 / pivot)
-        G = driven + step @ (G + column @ column.T * share).symmetric() @ step.T
-        F, H = step @ (F + column @ row * share), H + row.T @ row * share
-        return first_failure(margin, pivot), (F, G.symmetric(), H.symmetric())
-
-    def follow_digit(so_far: _Joined, is_one: Array) -> tuple[_Joined, None]:
-        """Each binary digit of N doubles the segment, and a 1 then adds a single step."""
-        return jax.lax.cond(is_one, one_longer, lambda same: same, doubled(so_far)), None
-
-    digits = jnp.array([digit == "1" for digit in bin(horizon // 2)[3:]], bool)
-    # Written out, a GPU's branches are settled by the compiler.
-    half = jax.lax.scan(follow_digit, (r, single), digits, unroll=not on_cpu())[0]
-    # Of the last join only the pivot is needed, and outside the loop the compiler drops the rest.
-    return Sign((one_longer(doubled(half)) if horizon % 2 else doubled(half))[0])
-
-
-def _inverse_with_real_spectrum(X: Matrix) -> tuple[Matrix, Array]:
-    """The inverse, and a number that is positive if all the eigenvalues are."""
-    if len(X.data) == 1:
-        return X.inverted()[0], X.data[0][0]
-    (a, b), (c, d) = X.data
-    determinant = a * d - b * c
-    return Matrix([[d, -b], [-c, a]]) * (1 / determinant), jnp.minimum(determinant, a + d)
-
-
-def _normalised(system: System, gamma: Array, unrolled: bool) -> tuple[Matrix, ...]:
+def normalised(system: System, gamma: Array, unrolled: bool) -> tuple[Matrix, ...]:
     """The system divided by γ, which B and C share so that neither leaves the range."""
     A, B, C, D = (Matrix.of(matrix, unrolled) for matrix in system)
     half = jax.lax.rsqrt(gamma)

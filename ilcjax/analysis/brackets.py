@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
@@ -30,6 +31,19 @@ def of_constant(system: System, horizon: int) -> Bracket:
     start = (C, size(D), jnp.zeros_like(size(D)))
     total = scan_steps(step, start, None, horizon, products)[0][2]
     return _from_absolute_sum(total, horizon, system[3])
+
+
+def of_two_states(system: System) -> Bracket:
+    """With no pass along the trial, for one channel and N > 2. The upper end is the `ceiling`."""
+    A, B, C, D = (Matrix.of(matrix, unrolled=True) for matrix in system)
+    # If these three Markov parameters are zero, so are all the others.
+    low = jnp.abs(jnp.stack([tap.data[0][0] for tap in (D, C @ B, C @ A @ B)])).max(0)
+    return low, jnp.where(low > 0, jnp.maximum(low, ceiling(low.dtype)), low)
+
+
+def ceiling(dtype: DTypeLike) -> float:
+    """A norm that no test can put below this counts as infinite."""
+    return float(jnp.finfo(dtype).max) / 16
 
 
 def impulse_response(system: System, horizon: int) -> Array:

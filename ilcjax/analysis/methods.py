@@ -14,7 +14,7 @@ Method = Literal["chandrasekhar", "schur", "riccati", "gram", "fourier", "dense"
 # About how many tests a value takes, with a first guess from the frequency response and without.
 VALUE_TESTS, _UNGUESSED_TESTS = 9, 25
 # On a shorter trial, a good guess would save less time than it takes to compile.
-SHORTEST_GUESSED = 64
+_SHORTEST_GUESSED = 64
 _LARGEST_CHANNELS = 6  # a pivot's inverse is written out, and a larger one is slow to compile
 _LARGEST_ORDER = 64  # for Riccati's recursion, which keeps a matrix for each step
 
@@ -45,7 +45,7 @@ def work(operator: Operator, tests: int = VALUE_TESTS) -> dict[Method, Terms]:
     if channels > _LARGEST_CHANNELS and found:
         return found
     unguessed = _UNGUESSED_TESTS if tests > 1 else 1
-    tests = tests if horizon >= SHORTEST_GUESSED else unguessed
+    tests = tests if horizon >= _SHORTEST_GUESSED else unguessed
     if is_toeplitz(operator):
         found["schur"] = cost_model.schur(horizon, order, operator.tap_count, channels, tests)
     if system and operator.constant:
@@ -114,13 +114,16 @@ def group_size(operator: Operator, method: Method) -> int:
     """How many samples a CPU should search at a time. Each round tests the unfinished ones."""
     lanes = lane_count(operator, method)
     system = operator.state_space() if method == "chandrasekhar" and lanes > 1 else None
-    if system is None:
-        return lanes
     # Where the search only bisects, all samples need about as many tests.
-    bisects = operator.shape[0] < SHORTEST_GUESSED and has_cheap_steps(*system.B.shape)
-    return lanes if bisects else _POOL
+    alike = system is None or only_bisects(method, operator.shape[0], *system.B.shape)
+    return lanes if alike else _POOL
 
 
-def has_cheap_steps(order: int, inputs: int) -> bool:
-    """Whether counting the pivots would cost more than it saves a search that has no guess."""
-    return order * inputs <= _CHEAP_SYSTEM
+def is_guessed(method: Method, horizon: int) -> bool:
+    """Whether a search starts from a guess, by the frequency response."""
+    return method in ("chandrasekhar", "schur") and horizon >= _SHORTEST_GUESSED
+
+
+def only_bisects(method: Method, horizon: int, order: int, inputs: int) -> bool:
+    """On a small system, counting the pivots repays its cost only after a guess."""
+    return order * inputs <= _CHEAP_SYSTEM and not is_guessed(method, horizon)

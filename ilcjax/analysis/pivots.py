@@ -65,6 +65,21 @@ class Tally(NamedTuple):
         return 0.5 - self.failures
 
 
+class Gap(NamedTuple):
+    """From a test that can tell how narrowly it passed or failed.
+
+    Attributes:
+        size: Smooth in γ, and zero at the norm. It is NaN where the test failed by far.
+    """
+
+    size: Array
+
+    @property
+    def margin(self) -> Array:
+        """As that of a `Sign`, but an overflow counts as a failure."""
+        return jnp.where(jnp.isnan(self.size), -1, self.size)
+
+
 Kept = Sign | Tally
 
 

@@ -16,17 +16,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ilcjax.analysis import bounded_real, brackets, confirmation, methods, peak_guess
+from ilcjax.analysis import bounded_real, brackets, confirmation, doubling, methods, peak_guess
 from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.brackets import Bracket
 from ilcjax.analysis.confirmation import Test
 from ilcjax.analysis.lanes import across_lanes, in_groups_of, where_wanted
 from ilcjax.analysis.methods import Method
-from ilcjax.analysis.pivots import Kept, Sign, Tally
+from ilcjax.analysis.pivots import Gap, Kept, Sign, Tally
 from ilcjax.analysis.root_finding import close_in
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 from ilcjax.core.twins import twin
 from ilcjax.operators import Operator, semiseparable
+
+_Guesses = Array | tuple[Array, ...]  # values of γ, to be tested in turn
+# In units of the final width. The further ones catch a proposal that has lost digits.
+_AROUND_PROPOSAL = (0.6, -0.35, 30, -30, 1e4, -1e4)
 
 
 def norm(M: Operator, method: Method) -> Array:
@@ -75,23 +79,27 @@ def _search(method: Method, horizon: int, lanes: int, *arrays: Array, plain: boo
     """
     system, mirror = arrays[:4], arrays[4:]
     limits, test = tolerances(system[0].dtype), _test(method, horizon)
-    guessed = not plain and horizon >= methods.SHORTEST_GUESSED
-    start, guesses = _start(method, horizon, lanes, system, guessed)
-    # On a small system a tally repays its cost only after a guess from the frequency response.
-    cheap = method != "schur" and methods.has_cheap_steps(*system[1].shape[-3:-1])
-    kind = Sign if plain or _can_double(method, system) or (cheap and not guesses) else Tally
+    guessed = not plain and methods.is_guessed(method, horizon)
+    proposed = guessed and method == "chandrasekhar" and doubling.applies(system)
+    if proposed:
+        bounds, guesses = _by_doubling(system, horizon)
+    else:
+        survey = partial(_bounds_and_guesses, method, horizon, guessed)
+        bounds, guesses = in_groups_of(lanes, survey, *system)
+    bisects = method != "schur" and methods.only_bisects(method, horizon, *system[1].shape[-3:-1])
+    kind = Sign if plain or proposed or bisects else Tally
 
     def pivots(gamma: Array, *system: Array) -> Kept:
         return _RECURSIONS[method](system, gamma, horizon, kind)
 
     low, high = close_in(
         lambda gamma, wanted: where_wanted(pivots, lanes, wanted, gamma, *system),
-        start,
+        (bounds[0] * (1 - limits.width), bounds[1] * (1 + limits.width)),
         limits.width,
-        guesses,
+        list(guesses),
         # The verdicts test at these, and the value must agree with them.
         edges=(limits.just_below_one, 1 + MARGINAL),
-        tallies=kind is Tally,
+        kind=kind,
     )
     value = low + (high - low) / 2
 
@@ -99,37 +107,38 @@ def _search(method: Method, horizon: int, lanes: int, *arrays: Array, plain: boo
         return confirmation.confirmed(test, system, value, confirmation.round_off(system, horizon))
 
     if not mirror:
-        value = jnp.where(jnp.isfinite(start[1]), value, jnp.inf)
+        overflows = ~jnp.isfinite(bounds[1]) | (high >= brackets.ceiling(high.dtype))
+        value = jnp.where(overflows, jnp.inf, value)
         return value if method == "schur" else in_groups_of(lanes, confirmed, value, *system)
     slack = limits.confirmation * jnp.array([-1, 1], value.dtype)
     below, above = jax.lax.map(lambda change: test(mirror, value * (1 + change)), slack)
-    sizes = start[1] / (1 + limits.width), _BRACKETS[method](mirror, horizon)[1]
-    agrees = (below <= 0) & (above > 0) & _same_size(*sizes)
+    mirror_size = _BRACKETS[method](mirror, horizon)[1]
+    agrees = (below <= 0) & (above > 0) & _same_size(bounds[1], mirror_size)
     return jnp.where(agrees | (value == 0), value, jnp.nan)
 
 
-def _start(
-    method: Method, horizon: int, lanes: int, system: System, guessed: bool
-) -> tuple[Bracket, list[Array]]:
+def _bounds_and_guesses(
+    method: Method, horizon: int, guessed: bool, *system: Array
+) -> tuple[Bracket, _Guesses]:
     """Bounds on the norm, and if `guessed`, the likeliest places to test."""
-    width, doubles = tolerances(system[0].dtype).width, _can_double(method, system)
-
-    def survey(*system: Array) -> tuple[Bracket, Array | tuple[()]]:
-        if not guessed or doubles or method in ("riccati", "gram"):
-            return _BRACKETS[method](system, horizon), ()
-        taps = system[0] if method == "schur" else brackets.impulse_response(system, horizon)
-        return brackets.of_taps(taps), peak_guess.from_taps(taps, horizon)
-
-    (least, most), guesses = in_groups_of(lanes, survey, *system)
-    start = (least * (1 - width), most * (1 + width))
-    if guessed and doubles:  # if the far cheaper test was right, the true one is needed only twice
-        proposal = partial(bounded_real.doubling, system, horizon=horizon)
-        return start, list(close_in(lambda gamma, _: proposal(gamma), start, width))
-    return start, list(guesses)
+    if not guessed:
+        return _BRACKETS[method](system, horizon), ()
+    taps = system[0] if method == "schur" else brackets.impulse_response(system, horizon)
+    return brackets.of_taps(taps), peak_guess.from_taps(taps, horizon)
 
 
-def _can_double(method: Method, system: System) -> bool:
-    return method == "chandrasekhar" and len(system[0]) <= 2 and system[3].shape[:2] == (1, 1)
+def _by_doubling(system: System, horizon: int) -> tuple[Bracket, _Guesses]:
+    """The same from a far cheaper test. If that is right, the true one is needed only twice."""
+    bounds, width = brackets.of_two_states(system), tolerances(system[0].dtype).width
+    near = jax.lax.optimization_barrier(peak_guess.from_two_states(system, horizon))
+    low, _ = close_in(
+        lambda gamma, _: doubling.test(system, gamma, horizon),
+        bounds,
+        width / 4,
+        list(near),
+        kind=Gap,
+    )
+    return bounds, tuple(low * (1 + offset * width) for offset in _AROUND_PROPOSAL)
 
 
 def _same_size(own: Array, mirror: Array) -> Array:

@@ -6,8 +6,10 @@ orders of magnitude, so no polynomial fits it. But near a root that lies apart, 
     log|det| ≈ count·log|γ − root| + a + b·γ,
 
 where `count` is the number of singular values above the bracket's lower end. Three tests fix a, b
-and the root. That fit only chooses where to test. The bracket moves by the tests' signs alone, and
-bisection takes over whenever the fit does not apply or makes too little progress.
+and the root. A test that gives a smooth `Gap` needs less: a ratio of two lines through three gaps.
+
+A fit only chooses where to test. The bracket moves by the tests' signs alone, and bisection takes
+over whenever the fit does not apply or makes too little progress.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,10 +20,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis.brackets import Bracket
-from ilcjax.analysis.pivots import Kept, Tally
+from ilcjax.analysis.pivots import Gap, Kept, Sign, Tally
 
 # Of γ, and of the lanes whose result is wanted.
-Test = Callable[[Array, Array], Kept]
+Test = Callable[[Array, Array], Kept | Gap]
 
 # The top singular values of a map with a resonance come in pairs, one for each sign of frequency.
 _LARGEST_CLUSTER = 2
@@ -31,7 +33,7 @@ _NEAREST = 5.0  # a secant goes no nearer to an end than about exp(−this) of t
 
 
 class _Point(NamedTuple):
-    """A value of γ, and log|det| there. That is NaN if it has not been tested."""
+    """A value of γ, and the height there: log|det| or the gap. That is NaN if it is not known."""
 
     gamma: Array
     height: Array
@@ -41,7 +43,7 @@ class _Fit(NamedTuple):
     """What the fit remembers.
 
     Attributes:
-        heights: log|det| at the bracket's two ends.
+        heights: At the bracket's two ends.
         third: Of the points that were ends before, the nearest.
         above: The count of the singular values over the lower end.
         step: How far the last test lay from the nearer end.
@@ -65,7 +67,7 @@ def close_in(
     width: float,
     guesses: Sequence[Array | float] = (),
     edges: Sequence[float] = (),
-    tallies: bool = False,
+    kind: type[Kept | Gap] = Sign,
 ) -> Bracket:
     """Shrink a bracket on the norm. Each lane stops by itself, whatever the others do.
 
@@ -76,7 +78,7 @@ def close_in(
         guesses: Tested in turn while they lie inside the bracket, until there is enough for a fit.
             A good one on each side of the norm ends the search in two tests.
         edges: The result never has one of these inside it.
-        tallies: Whether the test gives a `Tally`. Without one, this is bisection.
+        kind: What the test gives. With a `Sign`, this is bisection.
 
     Returns:
         The bracket. Its upper end is NaN in a lane whose test overflowed.
@@ -93,7 +95,7 @@ def close_in(
         low, high = state.bracket
         gamma = _first_inside(guesses, state.bracket, jnp.sqrt(low) * jnp.sqrt(high))
         if state.fit is not None:
-            root = _fitted_root(state.bracket, state.fit)
+            root = (_root_of_gaps if kind is Gap else _root_of_tallies)(state.bracket, state.fit)
             # Once the root is known, a test just across it ends the search.
             root = jnp.clip(root, low * (1 + 0.9 * width), high / (1 + 0.9 * width))
             gains = jnp.minimum(root - low, high - root) < state.fit.step / 2
@@ -111,13 +113,13 @@ def close_in(
         passed, failed = active & (found.margin > 0), active & (found.margin <= 0)
         high = jnp.where(passed, gamma, jnp.where(active & ~failed, jnp.nan, high))
         bracket, fit = (jnp.where(failed, gamma, low), high), state.fit
-        if fit is not None and isinstance(found, Tally):
+        if fit is not None and not isinstance(found, Sign):
             fit = _remember(fit, state.bracket, gamma, found)
         return _Search(bracket, fit, state.rounds + 1)
 
     unknown = jnp.full_like(bracket[0], jnp.nan)
-    fit = _Fit((unknown, unknown), _Point(unknown, unknown), unknown, unknown) if tallies else None
-    start = _Search(bracket, fit, jnp.zeros((), jnp.int32))
+    fit = _Fit((unknown, unknown), _Point(unknown, unknown), unknown, unknown)
+    start = _Search(bracket, None if kind is Sign else fit, jnp.zeros((), jnp.int32))
     return jax.lax.while_loop(lambda state: unfinished(state.bracket).any(), narrow, start).bracket
 
 
@@ -129,7 +131,7 @@ def _first_inside(points: Sequence[Array | float], bracket: Bracket, other: Arra
     return chosen
 
 
-def _remember(fit: _Fit, bracket: Bracket, gamma: Array, found: Tally) -> _Fit:
+def _remember(fit: _Fit, bracket: Bracket, gamma: Array, found: Tally | Gap) -> _Fit:
     """After a test at γ, which takes the place of one of this bracket's ends."""
     (low, high), (at_low, at_high), passed = bracket, fit.heights, found.margin > 0
     old = _Point(jnp.where(passed, high, low), jnp.where(passed, at_high, at_low))
@@ -140,16 +142,25 @@ def _remember(fit: _Fit, bracket: Bracket, gamma: Array, found: Tally) -> _Fit:
         return jnp.where(jnp.isnan(point.height), jnp.inf, outside)
 
     nearer = distance(old) <= distance(fit.third)
-    height = found.log_determinant
+    height = found.size if isinstance(found, Gap) else found.log_determinant
     return _Fit(
         (jnp.where(passed, at_low, height), jnp.where(passed, height, at_high)),
         _Point(*(jnp.where(nearer, new, kept) for new, kept in zip(old, fit.third))),
-        jnp.where(passed, fit.above, found.failures),
+        fit.above if isinstance(found, Gap) else jnp.where(passed, fit.above, found.failures),
         jnp.minimum(gamma - low, high - gamma),
     )
 
 
-def _fitted_root(bracket: Bracket, fit: _Fit) -> Array:
+def _root_of_gaps(bracket: Bracket, fit: _Fit) -> Array:
+    """NaN where an end has no gap. With only two points it is a secant."""
+    (low, high), (at_low, at_high), third = bracket, fit.heights, fit.third
+    # A ratio of two lines has the root of a secant whose upper height is scaled by this.
+    bend = (third.height - at_low) * (third.gamma - high)
+    bend /= (third.height - at_high) * (third.gamma - low)
+    return low + (high - low) * at_low / (at_low - at_high * jnp.where(bend > 0, bend, 1))
+
+
+def _root_of_tallies(bracket: Bracket, fit: _Fit) -> Array:
     """NaN where the fit does not apply. With only two points it is a secant."""
     (low, high), third = bracket, fit.third
     # Measure from the end next to the third point, in units of the bracket.
