@@ -18,7 +18,7 @@ from ilcjax.core.checks import as_array, as_count
 from ilcjax.core.errors import InputError
 from ilcjax.core.pytrees import float_type, pytree
 from ilcjax.core.schedules import as_setting, during
-from ilcjax.operators.causal import run_system
+from ilcjax.operators.simulation import run_system
 from ilcjax.plants.state_space import state_space
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import lift_problem

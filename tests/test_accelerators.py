@@ -20,6 +20,7 @@ from ilcjax.engine import compiled, devices
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space
 from ilcjax.metrics import refinement
+from ilcjax.operators.simulation import run_system
 from ilcjax.study.loading import space_of
 
 
@@ -72,6 +73,39 @@ def test_a_gpus_first_pass_against_dense_matrices(order, channels):
     assert_allclose(found["rho"], radii, rtol=1e-12)
     errors = [np.linalg.norm(np.linalg.matrix_power(M, 7).sum(1)) for M in maps]
     assert_allclose(found["error_final"], errors, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("order", "inputs", "horizon", "varies", "reverse"),
+    [
+        (6, 2, 53, True, True),
+        (6, 1, 40, True, False),
+        (9, 1, 47, False, False),
+        (1, 1, 3, False, True),
+    ],
+)
+def test_steps_in_a_gpus_registers_against_a_plain_loop(order, inputs, horizon, varies, reverse):
+    """With and without steps left over. The derivative by the signal is the transposed system."""
+    random = np.random.default_rng(order)
+    A, B, C, D = random_system(order, order, 2, inputs)
+    each = A * random.uniform(0.7, 1.1, (horizon, 1, 1)) ** varies
+    u, x0, w = (random.normal(size=shape) for shape in ((horizon, inputs), order, (horizon, 2)))
+
+    def plain(u, x):
+        y = np.zeros((horizon, 2))
+        for n in sorted(range(horizon), reverse=reverse):
+            y[n], x = C @ x + D @ u[n], each[n] @ x + B @ u[n]
+        return y
+
+    def run(u):
+        y, back = jax.vjp(lambda u: run_system((each if varies else A, B, C, D), u, x0, reverse), u)
+        return y, back(w)[0]
+
+    assert "optimization_barrier" in str(traced_for_a_gpu(run, u).jaxpr)
+    y, slope = as_on_a_gpu(run, u)
+    assert_allclose(y, plain(u, x0), atol=1e-12)
+    pulses = np.eye(u.size).reshape(-1, *u.shape)
+    assert_allclose(slope.ravel(), [(w * plain(p, 0 * x0)).sum() for p in pulses], atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["two-mass", "stage-zpetc"])

@@ -6,9 +6,11 @@ works only for *fusible* steps: elementwise arithmetic, with each number a varia
 """
 
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.core.placement import on_cpu
@@ -18,6 +20,7 @@ Output = TypeVar("Output")
 
 # In one turn. More would save few launches, and the time to compile grows with them.
 _MOST_STEPS, _MOST_PRODUCTS = 40, 500
+_LEFT_OVER_COST = 1.3
 _MATRIX_STEPS = 8  # these do not fuse, but they do share the loop's own kernels
 
 
@@ -31,13 +34,53 @@ def scan_steps(
 ) -> tuple[Carry, Output]:
     """`lax.scan`. `products` counts a step's multiplications, or is None if it is not fusible."""
     most = min(_MOST_PRODUCTS // products, _MOST_STEPS) if products else 1
-    return jax.lax.scan(step, carry, inputs, length, reverse, _steps_in_a_turn(most, length))
+    count = _steps_in_a_turn(most, length)
+    if count == 1:
+        return jax.lax.scan(step, carry, inputs, length, reverse)
+    step = jax.jit(step)  # so that it is traced only once
+    whole = length - length % count
+    pieces = [(range(whole), count), *[(range(whole, length), 1)] * (whole < length)]
+    outputs: list[Output] = []
+    for times, size in pieces[:: -1 if reverse else 1]:
+        part = jax.tree.map(itemgetter(slice(times.start, times.stop)), inputs)
+        carry, output = _in_turns(step, carry, part, len(times) // size, size, reverse)
+        outputs.insert(0 if reverse else len(outputs), output)
+    return carry, jax.tree.map(lambda *parts: jnp.concatenate(parts), *outputs)
+
+
+def _in_turns(
+    step: Callable[..., tuple[Carry, Output]],
+    carry: Carry,
+    inputs: PyTree,
+    turns: int,
+    size: int,
+    reverse: bool,
+) -> tuple[Carry, Output]:
+    """A loop with `size` steps written out in each turn."""
+
+    def turn(carry: Carry, rows: PyTree) -> tuple[Carry, Output]:
+        now = jax.tree.map(lambda row, x: row.reshape(size, *x.shape[1:]), rows, inputs)
+        outputs = {}
+        for index in sorted(range(size), reverse=reverse):
+            carry, outputs[index] = step(carry, jax.tree.map(itemgetter(index), now))
+        # Without the barrier, as with `lax.scan`'s own unrolling, XLA parts the steps again.
+        carry, in_order = jax.lax.optimization_barrier((carry, [outputs[i] for i in range(size)]))
+        return carry, jax.tree.map(lambda *leaves: jnp.stack(leaves), *in_order)
+
+    # With more axes, XLA may put a transposition into the loop, which also parts the steps.
+    rows = jax.tree.map(lambda x: x.reshape(turns, x.size // turns), inputs)
+    carry, outputs = jax.lax.scan(turn, carry, rows, turns, reverse)
+    return carry, jax.tree.map(lambda y: y.reshape(turns * size, *y.shape[2:]), outputs)
 
 
 def _steps_in_a_turn(most: int, length: int) -> int:
-    """The steps that are left over are compiled again, so a divisor of the length is best."""
-    counts = () if on_cpu() else range(most, most // 2, -1)
-    return min(counts, key=lambda count: length % count, default=1)
+    """For the fewest turns. Steps that are left over take one each, and are compiled again."""
+
+    def cost(count: int) -> float:
+        turns, left = divmod(length, count)
+        return _LEFT_OVER_COST * (turns + left) if left else turns
+
+    return min(() if on_cpu() else range(1, most + 1), key=cost, default=1)
 
 
 def time_scan(

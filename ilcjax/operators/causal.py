@@ -12,22 +12,14 @@ from jax import Array
 from ilcjax.core.aliases import NumericArray, Scalar
 from ilcjax.core.matrices import block, inverse, mm, mt
 from ilcjax.core.pytrees import pytree, static
-from ilcjax.core.scans import scan_steps, time_scan
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator, block_toeplitz, require_dense
 from ilcjax.operators.fourier import Basis, View
+from ilcjax.operators.simulation import run_system
 
 Matrices: TypeAlias = tuple[Array, Array, Array, Array]  # (A, B, C, D)
-_Entries: TypeAlias = list[list[Array]]  # a matrix as rows of separate numbers
 
-# A time step is computed in one of three ways, by the number of states plus channels.
-# Up to this size it is written out number by number, so that in a batch each vector instruction
-# serves many samples. Beyond it, the time to compile outgrows the gain.
-_UNROLLED_SIZE = 6
-# Up to this size it is an elementwise product and a sum. Beyond it, a matrix product is faster.
-_SUMMED_SIZE = 11
-# With many columns a step is long, so a GPU gains little from writing out many steps.
-_COLUMNS_WEIGHT = 5
+_LARGE_ORDER = 12  # from here on, a loop is best run as matrix products, and stopped early
 
 
 @pytree
@@ -101,7 +93,7 @@ class Causal(Operator):
             Shape (count, outputs, inputs).
         """
         length, inputs = count or self.horizon, self.shape[2]
-        if self.order > _SUMMED_SIZE:  # one product a step is quicker than a simulation's four
+        if self.order >= _LARGE_ORDER:  # one product a step is quicker than a simulation's four
             A, B, C, D = (jnp.asarray(matrix, self.dtype) for matrix in self.matrices)
             states = jax.lax.scan(lambda x, _: (mm(A, x), x), B, length=length - 1)[1]
             return jnp.concatenate(
@@ -262,7 +254,7 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
 
     order = len(links)
     start = (driven.any(1), seen.any(0))
-    if order <= _SUMMED_SIZE:
+    if order < _LARGE_ORDER:
         reached, watched = jax.lax.fori_loop(0, order - 1, spread, start, unroll=order <= 3)
     else:  # most large systems are settled after a step or two
         reached, watched = jax.lax.while_loop(
@@ -272,77 +264,3 @@ def _prune(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
         )[0]
     rows = (reached & watched)[:, None]
     return jnp.where(rows & rows.T, A, 0), jnp.where(rows, B, 0), jnp.where(rows.T, C, 0)
-
-
-@partial(jax.jit, static_argnames=("reverse", "unroll"))
-def run_system(
-    matrices: Sequence[NumericArray],
-    signal: Array,
-    x0: Array | None = None,
-    reverse: bool = False,
-    unroll: bool = True,
-) -> Array:
-    """Run (A, B, C, D) on a signal of shape (N, inputs) or (N, inputs, columns).
-
-    It starts from `x0`, of shape (order,) or (order, columns), or else from rest. With `reverse`
-    it runs from the last sample to the first.
-    """
-    dtype = jnp.result_type(signal, *matrices)
-    A, B, C, D = (matrix.astype(dtype) for matrix in matrices)
-    signal = signal.astype(dtype)
-    order, (outputs, inputs) = A.shape[-1], D.shape[-2:]
-    columns = signal if signal.ndim == 3 else signal[..., None]
-    start = jnp.zeros((order, columns.shape[-1]), dtype)
-    start = (
-        start
-        if x0 is None
-        else start + x0.astype(dtype).reshape(order, columns.shape[-1] if x0.ndim == 2 else 1)
-    )
-
-    def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
-        return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)
-
-    def summed_step(
-        x: Array, At: Array, Bt: Array, C: Array, D: Array, u: Array
-    ) -> tuple[Array, Array]:
-        following = (At * x[:, None]).sum(0) + (Bt * u).sum(0)
-        return following, (C * x[None]).sum(1) + (D * u.T).sum(1)
-
-    size = order + max(inputs, outputs)
-    if not order:
-        result = mm(D if D.ndim == 3 else D[None], columns)
-    elif unroll and size <= _UNROLLED_SIZE:
-        first = start if signal.ndim == 3 else start[:, 0]
-        return _simulate_unrolled(cast(Matrices, (A, B, C, D)), signal, first, reverse)
-    elif signal.ndim == 2 and size <= _SUMMED_SIZE:
-        parts = (mt(A), mt(B), C, D, columns)
-        return time_scan(summed_step, start[:, 0], parts, len(signal), reverse)[1]
-    else:
-        result = time_scan(step, start, (A, B, C, D, columns), len(signal), reverse)[1]
-    return result if signal.ndim == 3 else result[..., 0]
-
-
-def _simulate_unrolled(
-    matrices: Sequence[Array], signal: Array, start: Array, reverse: bool
-) -> Array:
-    """As `run_system`, with each matrix product written out as sums of numbers."""
-    entries = [
-        [[m[..., i, j] for j in range(m.shape[-1])] for i in range(m.shape[-2])] for m in matrices
-    ]
-    varying = [rows if m.ndim == 3 else None for rows, m in zip(entries, matrices)]
-
-    def combine(left: _Entries, right: _Entries, values: list[Array]) -> list[Array]:
-        products = [[a * b for a, b in zip(r1 + r2, values)] for r1, r2 in zip(left, right)]
-        return [sum(terms[1:], terms[0]) for terms in products]
-
-    def step(
-        x: list[Array], current: tuple[list[Array], list[_Entries | None]]
-    ) -> tuple[list[Array], list[Array]]:
-        u, now = current
-        A, B, C, D = (old if new is None else new for new, old in zip(now, entries))
-        return combine(A, B, x + u), combine(C, D, x + u)
-
-    channels = [signal[:, j] for j in range(signal.shape[1])]
-    products = (len(start) + len(channels)) ** 2 * (_COLUMNS_WEIGHT if signal.ndim == 3 else 1)
-    outputs = scan_steps(step, list(start), (channels, varying), len(signal), products, reverse)[1]
-    return jnp.stack(outputs, 1)

@@ -22,10 +22,11 @@ from ilcjax.core.aliases import Scalar
 from ilcjax.core.pytrees import pytree
 from ilcjax.operators import fourier_views
 from ilcjax.operators.base import Operator
-from ilcjax.operators.causal import Causal, run_system
+from ilcjax.operators.causal import Causal
 from ilcjax.operators.convolution import Convolution
 from ilcjax.operators.fourier import Basis, Form, View
 from ilcjax.operators.fourier_views import Start
+from ilcjax.operators.simulation import run_system
 
 Inner = TypeVar("Inner", Causal, Convolution)
 

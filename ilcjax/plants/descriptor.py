@@ -31,7 +31,7 @@ from ilcjax.core.schedules import as_setting, during
 from ilcjax.core.status import Status, fault_if
 from ilcjax.core.twins import TWINS, twin
 from ilcjax.operators import Causal
-from ilcjax.operators.causal import run_system
+from ilcjax.operators.simulation import run_system
 from ilcjax.operators.uncertainty import relative_change
 from ilcjax.plants.base import Degree, LiftedPlant, Plant, Window
 from ilcjax.plants.realisation import Realisation

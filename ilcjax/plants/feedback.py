@@ -20,7 +20,7 @@ from ilcjax.core.errors import InputError, located, require_choice
 from ilcjax.core.matrices import block, eigenvalues, inverse, mm
 from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
 from ilcjax.core.status import Fault, Status, fault_if
-from ilcjax.operators.causal import run_system
+from ilcjax.operators.simulation import run_system
 from ilcjax.plants.base import Degree, LiftedPlant, StateMatrices, Window, needs_ranges
 from ilcjax.plants.delay import behind_chain
 from ilcjax.plants.foreign import System, as_plant

@@ -22,7 +22,7 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.core.placement import constants_at_once
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.status import Status, fault_if
-from ilcjax.operators.causal import run_system
+from ilcjax.operators.simulation import run_system
 from ilcjax.plants.base import Degree, LiftedPlant, MeasuredLines, StateMatrices, Window
 from ilcjax.plants.margins import Margins, margins_from_lines
 from ilcjax.plants.measured_lines import Lines, loop_is_unstable, relative_fit, stable_fit

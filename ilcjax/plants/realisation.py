@@ -14,7 +14,7 @@ from ilcjax.core.pytrees import all_finite
 from ilcjax.core.schedules import during
 from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if
 from ilcjax.operators import Causal, Operator
-from ilcjax.operators.causal import run_system
+from ilcjax.operators.simulation import run_system
 from ilcjax.plants import degree as relative_degree
 from ilcjax.plants.base import (
     NO_SAMPLE_TIME,

@@ -1,0 +1,107 @@
+"""Running a state-space system on a signal."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ilcjax.core.aliases import NumericArray
+from ilcjax.core.matrices import mm, mt
+from ilcjax.core.placement import on_cpu
+from ilcjax.core.scans import scan_steps, time_scan
+
+_Rows: TypeAlias = Array | list[list[Array]]  # a matrix, whole or as separate numbers
+
+# A time step is computed in one of three ways, by the number of states plus channels.
+# Up to this size it is written out number by number, so that in a batch each vector instruction
+# serves many samples. Beyond it, the time to compile outgrows the gain.
+_UNROLLED_SIZE = 6
+_REGISTER_SIZE = 12  # the same for one signal on a GPU, whose registers then hold the state
+# Up to this size it is an elementwise product and a sum. Beyond it, a matrix product is faster.
+_SUMMED_SIZE = 11
+# With many columns a step is long, so a GPU gains little from writing out many steps.
+_COLUMNS_WEIGHT = 5
+
+
+@partial(jax.jit, static_argnames=("reverse", "unroll"))
+def run_system(
+    matrices: Sequence[NumericArray],
+    signal: Array,
+    x0: Array | None = None,
+    reverse: bool = False,
+    unroll: bool = True,
+) -> Array:
+    """Run (A, B, C, D) on a signal of shape (N, inputs) or (N, inputs, columns).
+
+    It starts from `x0`, of shape (order,) or (order, columns), or else from rest. With `reverse`
+    it runs from the last sample to the first.
+    """
+    dtype = jnp.result_type(signal, *matrices)
+    A, B, C, D = (jnp.asarray(matrix, dtype) for matrix in matrices)
+    signal = signal.astype(dtype)
+    order, (outputs, inputs) = A.shape[-1], D.shape[-2:]
+    columns = signal if signal.ndim == 3 else signal[..., None]
+    start = jnp.zeros((order, columns.shape[-1]), dtype)
+    start = (
+        start
+        if x0 is None
+        else start + x0.astype(dtype).reshape(order, columns.shape[-1] if x0.ndim == 2 else 1)
+    )
+
+    def step(x: Array, A: Array, B: Array, C: Array, D: Array, u: Array) -> tuple[Array, Array]:
+        return mm(A, x) + mm(B, u), mm(C, x) + mm(D, u)
+
+    def summed_step(
+        x: Array, At: Array, Bt: Array, C: Array, D: Array, u: Array
+    ) -> tuple[Array, Array]:
+        following = (At * x[:, None]).sum(0) + (Bt * u).sum(0)
+        return following, (C * x[None]).sum(1) + (D * u.T).sum(1)
+
+    size = order + max(inputs, outputs)
+    in_registers = not on_cpu() and columns.shape[-1] == 1 and size <= _REGISTER_SIZE
+    if not order:
+        result = mm(D if D.ndim == 3 else D[None], columns)
+    elif in_registers or (unroll and size <= _UNROLLED_SIZE):
+        first = start if signal.ndim == 3 else start[:, 0]
+        return _simulate_unrolled((A, B, C, D), signal, first, reverse)
+    elif signal.ndim == 2 and size <= _SUMMED_SIZE:
+        parts = (mt(A), mt(B), C, D, columns)
+        return time_scan(summed_step, start[:, 0], parts, len(signal), reverse)[1]
+    else:
+        result = time_scan(step, start, (A, B, C, D, columns), len(signal), reverse)[1]
+    return result if signal.ndim == 3 else result[..., 0]
+
+
+def _simulate_unrolled(
+    matrices: Sequence[Array], signal: Array, start: Array, reverse: bool
+) -> Array:
+    """As `run_system`, with each matrix product written out as sums of numbers."""
+    # A GPU's kernel takes few arguments, so it picks the numbers out of each matrix by itself.
+    entries = [_entries(matrix) if on_cpu() else matrix for matrix in matrices]
+    varying = [rows if m.ndim == 3 else None for rows, m in zip(entries, matrices)]
+
+    def combine(left: _Rows, right: _Rows, values: list[Array]) -> list[Array]:
+        rows = ([*left[i], *right[i]] for i in range(len(left)))
+        products = [[a * b for a, b in zip(row, values)] for row in rows]
+        return [sum(terms[1:], terms[0]) for terms in products]
+
+    def step(
+        x: list[Array], current: tuple[list[Array], list[_Rows | None]]
+    ) -> tuple[list[Array], list[Array]]:
+        u, now = current
+        A, B, C, D = (old if new is None else new for new, old in zip(now, entries))
+        return combine(A, B, x + u), combine(C, D, x + u)
+
+    channels = [signal[:, j] for j in range(signal.shape[1])]
+    weight = _COLUMNS_WEIGHT if start.size > len(start) else 1
+    products = weight * (len(start) + len(channels)) ** 2
+    outputs = scan_steps(step, list(start), (channels, varying), len(signal), products, reverse)[1]
+    return jnp.stack(outputs, 1)
+
+
+def _entries(matrix: Array) -> _Rows:
+    rows, columns = matrix.shape[-2:]
+    return [[matrix[..., i, j] for j in range(columns)] for i in range(rows)]
