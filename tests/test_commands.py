@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracle import STUDY, close, example2, example2_matrix
+from scipy.optimize import brentq
 
 import ilcjax as ilc
 
@@ -33,6 +34,17 @@ def test_the_bundled_sweep_gives_the_papers_answer(command):
     assert "5.926" in page and not re.search(r'(src|href)="(?!data:)', page)
     assert Path("li-ruan-2/map.png").read_bytes().startswith(b"\x89PNG")
     assert "5.926" in ilc.open_results("li-ruan-2")._repr_html_()
+
+
+@pytest.mark.parametrize("gains", ["0, 0.01, 1e4", "-1e9, 0.01, 1e200", "-3, 1e-4, 5"])
+def test_boundaries_have_four_digits_however_wide_the_grids_gaps(command, gains):
+    """G = 1/(z − 0.99), with the shift of 1, has the diagonal 1. So M's radius is |1 − k|."""
+    study = 'horizon = 64\nplant.tf = "1/(z - 0.99)"\nlaw = { type = "d", gain = "k" }\n'
+    Path("s.toml").write_text(f"{study}parameters.k.values = [{gains}]")
+    G = np.tril(0.99 ** np.subtract.outer(np.arange(64), np.arange(64)))
+    edge = brentq(lambda k: np.linalg.norm(np.eye(64) - k * G, 2) - 1, 0.01, 1)
+    output = command("sweep", "s.toml", "--no-report")[1]
+    assert f"converges for 0 < k < 2; monotonic for 0 < k < {edge:.4g}." in output
 
 
 def test_run_writes_the_trials_and_users_text_stays_text(command):

@@ -12,17 +12,23 @@ from ilcjax.metrics.column import Columns
 from ilcjax.metrics.verdicts import tests_passed, with_verdicts
 
 _PROBES = 15  # in each bracket, in each round
-_ROUNDS = 5
+_USUAL_ROUNDS, _MOST_ROUNDS = 5, 12
+_WIDTH = 1e-6  # of a final bracket, relative to the boundary
+_NEAR_ZERO = 1e-4  # of an end's scale; a boundary below this is given as zero
 _MOST_INTERVALS = 3
 _LEAST_SECONDS, _SHARE_OF_SWEEP = 2.0, 0.1
 
 
 class _End(NamedTuple):
-    """Neighbouring gains on the grid, of which one passes the test and one does not."""
+    """Neighbouring gains on the grid, of which one passes the test and one does not.
+
+    `largest` is the size of the largest gain in the interval that ends here.
+    """
 
     test: str
     inside: float
     outside: float | None
+    largest: float
 
 
 def nominal_slice(summary: Summary, job: Job) -> Slice:
@@ -63,7 +69,8 @@ def nominal_slice(summary: Summary, job: Job) -> Slice:
         for end in _ends(test, part)
         if end.outside is not None
     ]
-    refines = ends and gain not in job.template.whole and len(ends) * _PROBES * _ROUNDS <= budget
+    affordable = len(ends) * _PROBES * _USUAL_ROUNDS <= budget
+    refines = ends and affordable and gain not in job.template.whole
     boundaries = _narrowed(ends, passing) if refines else {}
 
     def span(test: str, part: Interval) -> Span:
@@ -76,19 +83,27 @@ def nominal_slice(summary: Summary, job: Job) -> Slice:
 
 
 def _ends(test: str, part: Interval) -> tuple[_End, _End]:
-    return _End(test, part.low, part.below), _End(test, part.high, part.above)
+    largest = max(abs(part.low), abs(part.high))
+    return _End(test, part.low, part.below, largest), _End(test, part.high, part.above, largest)
 
 
 def _narrowed(ends: list[_End], passing: Callable[[np.ndarray], Columns]) -> dict[_End, float]:
-    """Each round tries several gains in every bracket, as one batch."""
-    brackets = np.array([end[1:] for end in ends])
+    """Each round tries several gains in every bracket, as one batch.
+
+    The gains are spaced evenly up to the end's scale, and by ratios beyond it, as the next value on
+    a grid may be a million times the boundary.
+    """
+    brackets = np.array([(end.inside, end.outside) for end in ends], float)
     steps = np.abs(brackets[:, 1] - brackets[:, 0])
-    for _ in range(_ROUNDS):
-        probes = np.linspace(brackets[:, 0], brackets[:, 1], _PROBES + 2, axis=1)
+    scales = np.clip([end.largest or np.inf for end in ends], 1e-300 * steps, steps)[:, None]
+    for _ in range(_MOST_ROUNDS):
+        inside, outside = np.arcsinh(brackets / scales).T
+        probes = scales * np.sinh(np.linspace(inside, outside, _PROBES + 2, axis=1))
         passed = passing(probes[:, 1:-1].ravel())
         for index, end in enumerate(ends):
             first = np.argmin(np.append(passed[end.test].reshape(len(ends), -1)[index], False))
             brackets[index] = probes[index, first : first + 2]
-    middles = brackets.mean(1)
-    # A boundary that cannot be told from zero is zero.
-    return dict(zip(ends, np.where(np.abs(middles) < 1e-4 * steps, 0.0, middles).tolist()))
+        middles, zero = brackets.mean(1), (np.abs(brackets) < _NEAR_ZERO * scales).all(1)
+        if (zero | (np.ptp(brackets, axis=1) <= _WIDTH * np.abs(middles))).all():
+            break
+    return dict(zip(ends, np.where(zero, 0.0, middles).tolist()))
