@@ -173,7 +173,8 @@ class Folder:
         commands = self._manifest.commands
         clashing = [name for name in commands if self._clashes(name, commands[name], study)]
         if clashing and not overwrite:
-            cause = f"holds the {clashing[0]} results of a different study, or of other settings"
+            what = "a different study, or of other settings or data files"
+            cause = f"holds the {clashing[0]} results of {what}"
             raise InputError(f"{cause}; {_ADVICE} to replace them", file=str(self.path))
         return {name: commands[name] for name in commands if name in (*clashing, self.command)}
 
