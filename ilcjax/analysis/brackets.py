@@ -33,11 +33,15 @@ def of_constant(system: System, horizon: int) -> Bracket:
     return _from_absolute_sum(total, horizon, system[3])
 
 
-def of_two_states(system: System) -> Bracket:
-    """With no pass along the trial, for one channel and N > 2. The upper end is the `ceiling`."""
+def first_taps(system: System) -> Array:
+    """D, CB and CAB, for one channel. With up to two states: if these are zero, all taps are."""
     A, B, C, D = (Matrix.of(matrix, unrolled=True) for matrix in system)
-    # If these three Markov parameters are zero, so are all the others.
-    low = jnp.abs(jnp.stack([tap.data[0][0] for tap in (D, C @ B, C @ A @ B)])).max(0)
+    return jnp.stack([tap.data[0][0] for tap in (D, C @ B, C @ A @ B)])
+
+
+def of_two_states(taps: Array) -> Bracket:
+    """From the `first_taps`, for N > 2. The upper end is the `ceiling`, unless they are zero."""
+    low = jnp.abs(taps).max(0)
     return low, jnp.where(low > 0, jnp.maximum(low, ceiling(low.dtype)), low)
 
 

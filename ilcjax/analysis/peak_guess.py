@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis.bounded_real import System
 from ilcjax.analysis.lanes import Matrix
 
 _Quadratic = tuple[Array, Array, Array]  # its coefficients, from the constant up
@@ -37,9 +36,9 @@ def from_taps(taps: Array, horizon: int) -> Array:
     return _below_peak(least, rise)
 
 
-def from_two_states(system: System, horizon: int) -> Array:
+def from_two_states(A: Array, first_taps: Array, horizon: int) -> Array:
     """The same for one channel and up to two states, at a cost that does not grow with N."""
-    top, bottom = _polynomials(system)
+    top, bottom = _polynomials(A, first_taps)
     # With u = tan²(ω/2), the squared gain is a ratio of quadratics, and so is flat at the roots of
     # another: a·u² + 2b·u + c. The peak lies at one of those, or at an end of the range.
     (p0, p1, p2), (q0, q1, q2) = ((k * k, m * m - 2 * k * n, n * n) for k, m, n in (top, bottom))
@@ -69,12 +68,11 @@ def _below_peak(least: Array, rise: Array) -> Array:
     return jax.lax.rsqrt(least + rise * np.array(_DEPTHS, least.dtype)[:, None])
 
 
-def _polynomials(system: System) -> tuple[_Quadratic, _Quadratic]:
+def _polynomials(A: Array, first_taps: Array) -> tuple[_Quadratic, _Quadratic]:
     """The transfer function's numerator and denominator, in powers of s = (z − 1)/(z + 1)."""
-    A, B, C, D = (Matrix.of(matrix, unrolled=True) for matrix in system)
-    first, second, third = (tap.data[0][0] for tap in (D, C @ B, C @ A @ B))
+    first, second, third = first_taps
     # One state is the same as two of which one is idle.
-    (a, b), (c, d) = jnp.pad(system[0], [(0, 2 - len(system[0]))] * 2 + [(0, 0)])
+    (a, b), (c, d) = jnp.pad(A, [(0, 2 - len(A))] * 2 + [(0, 0)])
     trace, product = a + d, a * d - b * c
 
     def in_s(k: Array | float, m: Array, n: Array) -> _Quadratic:

@@ -129,8 +129,9 @@ def _bounds_and_guesses(
 
 def _by_doubling(system: System, horizon: int) -> tuple[Bracket, _Guesses]:
     """The same from a far cheaper test. If that is right, the true one is needed only twice."""
-    bounds, width = brackets.of_two_states(system), tolerances(system[0].dtype).width
-    near = jax.lax.optimization_barrier(peak_guess.from_two_states(system, horizon))
+    taps, width = brackets.first_taps(system), tolerances(system[0].dtype).width
+    bounds = brackets.of_two_states(taps)
+    near = jax.lax.optimization_barrier(peak_guess.from_two_states(system[0], taps, horizon))
     low, _ = close_in(
         lambda gamma, _: doubling.test(system, gamma, horizon),
         bounds,
