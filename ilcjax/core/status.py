@@ -34,6 +34,8 @@ class Status(IntEnum):
     NOT_INVERTIBLE = 13
     DEPENDENT_BASIS = 14
     UNSEEN_BASIS = 15
+    SOLVER_FAILED = 16
+    UNCERTAIN_LOOP = 17
 
 
 STATUS_WORDS = tuple(status.name.lower().replace("_", "-") for status in Status)
@@ -73,6 +75,15 @@ _EXPLANATIONS = {
         "the plant's relative degree is below the one assumed; set shift to that degree{detail}",
     ),
     Status.INFEASIBLE_LIMITS: ("law.output_limits", "no input keeps the output within the limits"),
+    Status.SOLVER_FAILED: (
+        "law",
+        "the search for the best input within the limits did not converge, so it is not known "
+        "whether they can be met; raise change_weight, or widen the limits",
+    ),
+    Status.UNCERTAIN_LOOP: (
+        "controller",
+        "the measured lines do not show whether the closed loop is stable",
+    ),
     Status.ILL_CONDITIONED: (
         "",
         "round-off could change a figure, so it is withheld. If a system is given by long "

@@ -49,10 +49,17 @@ class Window(NamedTuple):
 
 
 class MeasuredLines(NamedTuple):
-    """G at the points z = exp(j·angles), as measured, of shape (lines, outputs, inputs)."""
+    """The measurements that a model was fitted to.
+
+    Attributes:
+        angles: Rising frequencies in radians per sample, of shape (lines,).
+        values: The lifted G, with its shift, at z = exp(j·angles), as (lines, outputs, inputs).
+        shown: Whether each line stands clear of the noise. The others are evidence of nothing.
+    """
 
     angles: Array
     values: Array
+    shown: Array
 
 
 @pytree
@@ -160,6 +167,11 @@ class Plant:
     def is_measured(self) -> bool:
         """Whether it is a measured frequency response, alone or in a loop."""
         return False
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether its model was fitted to measurements, so that it only estimates the machine."""
+        return self.is_measured
 
     @property
     def linear_form(self) -> "LinearPlant | None":

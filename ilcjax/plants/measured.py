@@ -119,6 +119,7 @@ class MeasuredPlant(LinearPlant):
         measured = MeasuredLines(
             jnp.asarray(angles, window.dtype),
             jnp.asarray(shifted, np.result_type(window.dtype, 1j)),
+            jnp.ones(len(angles), bool),
         )
         sensitivity = None
         if loop := self.open_loop:
