@@ -8,12 +8,13 @@ import numpy as np
 import pyarrow as pa
 
 from ilcjax.api.progress import announce, progress_bar
-from ilcjax.api.single import warn_of_assumptions
+from ilcjax.api.single import warn_of
 from ilcjax.core import size_limits
 from ilcjax.core.errors import ConvergenceWarning
 from ilcjax.engine import cluster, tables
 from ilcjax.engine.job import Job, spans_of
 from ilcjax.engine.space import Space
+from ilcjax.metrics import safety
 from ilcjax.problem.definition import Problem
 from ilcjax.report.frequency_answer import lines_differ
 
@@ -46,7 +47,8 @@ def sweep(
             `linspace` or `uniform`.
         draws: How many times the random axes are drawn. Every grid point gets the same draws.
         seed: Picks the draws.
-        metrics: The names of the columns wanted, as for `analyse`. Nothing else is computed.
+        metrics: The names of the columns wanted, as for `analyse`. Nothing else is computed, but
+            for the test on a plant's measured lines, which gives a warning if it fails.
         precision: With "float32" the values are less exact, and the verdicts are the same.
         device: "cpu" or "gpu". By default, all of JAX's local devices, or those of the workers.
         client: A `dask.distributed.Client`, to run on its workers.
@@ -74,7 +76,7 @@ def sweep(
         Job(build, space, metrics, precision, device, on_cluster=client is not None) as job,
         progress_bar("Sweeping", space.size, progress) as bar,
     ):
-        warn_of_assumptions(job.assumptions())
+        warn_of(job.circumstances)
         if progress:
             announce("This sweep", job.forecast(space.size, cluster.cores(client)))
         spans = spans_of(space.size, job.chunk_rows)
@@ -83,20 +85,20 @@ def sweep(
             if client
             else job.chunks(spans, bar.advance)
         )
-        parts, statuses = {}, set()
+        parts, statuses, refuted = {}, set(), 0
+        unasked = set(job.wanted) - set(job.asked)
         for span, table in chunks:
-            parts[span.start] = tables.to_arrow(table, space.labels)
+            asked = {name: column for name, column in table.items() if name not in unasked}
+            parts[span.start] = tables.to_arrow(asked, space.labels)
+            if job.has_lines:
+                refuted += int(safety.is_only_refuted(table).sum())
             statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
         job.refuse_if_all_faulty(statuses)
     frame = tables.spelled_out(
         pa.concat_tables(parts[start] for start in sorted(parts))
     ).to_pandas()
-    if job.template.measured and {"monotonic", "frequency_bound"} <= set(frame):
-        _warn_if_lines_differ(int((frame["monotonic"] & ~(frame["frequency_bound"] < 1)).sum()))
+    if refuted:
+        monotonic = bool({"monotonic", "norm2", "region"} & set(job.asked))
+        warnings.warn(lines_differ(refuted, monotonic), ConvergenceWarning, stacklevel=2)
     frame.attrs = {"shift": job.template.shift, "space": space.description()}
     return frame
-
-
-def _warn_if_lines_differ(count: int) -> None:
-    if count:
-        warnings.warn(lines_differ(count), ConvergenceWarning, stacklevel=3)

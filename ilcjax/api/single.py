@@ -12,11 +12,11 @@ from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
 from ilcjax.engine import devices, one_sample, tables
+from ilcjax.engine.circumstances import Circumstances
 from ilcjax.findings.frequencies import FrequencyView
-from ilcjax.metrics import columns
-from ilcjax.metrics.column import Row
+from ilcjax.metrics import columns, notes, safety
+from ilcjax.metrics.column import Columns, Row
 from ilcjax.metrics.history import History
-from ilcjax.metrics.notes import SLOW_LEARNING, assumed, structural_notes, task_notes
 from ilcjax.metrics.sample import TrialSizes
 from ilcjax.metrics.verdicts import learns_slowly, tests_passed, with_verdicts
 from ilcjax.plants.margins import Margins
@@ -24,8 +24,16 @@ from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.windows import own_window
 from ilcjax.report.frequency_answer import doubts_of_the_fit
-from ilcjax.report.phrases import Sentence
+from ilcjax.report.phrases import Sentence, warnings_in
 from ilcjax.report.run_answer import of_coefficients, of_margins, run_answer
+
+_HARMFUL = (
+    Status.UNSTABLE_LOOP,
+    Status.UNCERTAIN_LOOP,
+    Status.UNSTABLE_INVERSE,
+    Status.INFEASIBLE_LIMITS,
+    Status.SOLVER_FAILED,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +50,8 @@ class Run:
         margins: For a feedback loop: its `crossover` frequency, its `phase_margin` in degrees, and
             its `peak_sensitivity` with the `peak_frequency`.
         coefficients: For a `basis` law: the last trial's θ, by the functions' names.
+        rests_on: Why a verdict may not hold on the machine, as for a `Verification`.
+        warnings: What bears on a verdict, in words.
     """
 
     metrics: Row
@@ -53,6 +63,8 @@ class Run:
     margins: Margins | None = None
     coefficients: dict[str, np.ndarray] | None = None
     _answer: list[Sentence] = dataclasses.field(default_factory=list)
+    rests_on: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         return "\n".join(sentence.text for sentence in self._answer)
@@ -90,9 +102,9 @@ def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> Row:
     """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        row = row_of(lifted, metrics)
-        warn_of_assumptions(assumed(problem, lifted.window))
-        doubts = doubts_of_lines(lifted, row)
+        row, evidence = row_of(lifted, metrics)
+        warn_of_assumptions(notes.assumed(problem, lifted.window) + cautions(problem, lifted))
+        doubts = doubts_of_lines(lifted, evidence)
     _warn_if_harmful(row, doubts)
     return row
 
@@ -116,36 +128,44 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     """
     with devices.float64_on():
         lifted = lift_checked(problem)
-        wanted = columns.choose(metrics, lifted.trials is not None, _tests_lines(lifted))
+        wanted = _chosen(lifted, metrics)
         history, sizes = one_sample.history(lifted) if lifted.has_reference else (None, None)
         # A constrained law's trials are slow to compile, and have no quicker form.
-        row = row_of(lifted, wanted or ["status"], sizes if lifted.rule.is_constrained else None)
-        doubts = doubts_of_lines(lifted, row)
-        notes = assumed(problem, lifted.window) + structural_notes(lifted) + task_notes(lifted)
-        notes += one_sample.edge_notes(lifted, float(row.get("norm2") or np.nan), history)
+        known = sizes if lifted.rule.is_constrained else None
+        row, evidence = row_of(lifted, wanted or ["status"], known)
+        doubts, of_plant = doubts_of_lines(lifted, evidence), cautions(problem, lifted)
+        rests_on = notes.rests_on([(problem, lifted.window)])
+        told = notes.assumed(problem, lifted.window) + notes.structural_notes(lifted)
+        told += notes.task_notes(lifted)
+        told += one_sample.edge_notes(lifted, float(row.get("norm2") or np.nan), history)
         theta = coefficients_of(lifted, history.u) if history else None
     # A symmetric map's radius is its norm.
     if learns_slowly(np.array(row.get("norm2", row.get("rho", 0) if lifted.symmetric else 0))):
-        notes.append(SLOW_LEARNING)
+        told.append(notes.SLOW_LEARNING)
     withheld = row["status"] == STATUS_WORDS[Status.ILL_CONDITIONED]
     alarms = [f"Ill-conditioned: {explain(Status.ILL_CONDITIONED)[1]}."] * withheld
-    alarms += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in doubts]
+    alarms += [f"{doubt[0].upper()}{doubt[1:]}." for doubt in (*doubts, *of_plant)]
     _warn_if_harmful(row, doubts)
     margins = problem.plant.margins()
     conventions = [f"Shift {lifted.window.shift}, {lifted.domain} map."]
     learned = [of_coefficients(theta)] if theta else []
     loop = [of_margins(margins, lifted.dt)] if margins else []
-    answer = run_answer(row, doubts, learned + conventions + loop + notes)
+    refuted = bool(safety.is_only_refuted(evidence).all())
+    answer = run_answer(
+        row, refuted, rests_on, doubts + of_plant, learned + conventions + loop + told
+    )
     return Run(
         row,
         history,
         lifted.window.shift,
         lifted.domain,
         lifted.dt,
-        notes + alarms,
+        told + alarms,
         margins,
         theta,
         answer,
+        rests_on,
+        tuple(warnings_in(answer)),
     )
 
 
@@ -171,13 +191,27 @@ def lift_checked(problem: Problem) -> LiftedProblem:
 
 def row_of(
     lifted: LiftedProblem, metrics: Iterable[str] | None, sizes: TrialSizes | None = None
-) -> Row:
-    wanted = columns.choose(metrics, lifted.trials is not None, _tests_lines(lifted))
-    return tables.first_row(one_sample.columns(lifted, wanted, sizes))
+) -> tuple[Row, Columns]:
+    """The columns that were asked for; and a table of one row that also has what can veto them."""
+    asked = _chosen(lifted, metrics)
+    table = one_sample.columns(lifted, safety.with_evidence(asked, _tests_lines(lifted)), sizes)
+    return tables.first_row({name: table[name] for name in (*asked, "status")}), table
+
+
+def _chosen(lifted: LiftedProblem, metrics: Iterable[str] | None) -> tuple[str, ...]:
+    has_lines = _tests_lines(lifted)
+    simulates = lifted.trials is not None
+    return columns.choose(metrics, simulates, has_lines and lifted.measured, has_lines)
 
 
 def _tests_lines(lifted: LiftedProblem) -> bool:
     return lifted.plant.lines is not None and one_sample.has_frequency_response(lifted)
+
+
+def cautions(problem: Problem, lifted: LiftedProblem) -> list[str]:
+    """The warnings that a sweep's `Circumstances` would have."""
+    untested = notes.structural_warnings(lifted, _tests_lines(lifted))
+    return notes.plant_warnings(problem, lifted.window) + untested
 
 
 def coefficients_of(lifted: LiftedProblem, u: NumericArray) -> dict[str, np.ndarray] | None:
@@ -201,25 +235,34 @@ def _view_of(lifted: Mapping[str, LiftedProblem]) -> FrequencyView | None:
     return FrequencyView.of(curves, {}, first.dt, first.filters_map)
 
 
-def doubts_of_lines(lifted: LiftedProblem, row: Row) -> list[str]:
-    """For a measured plant: where its lines do not bear out what the fitted model says."""
+def doubts_of_lines(lifted: LiftedProblem, evidence: Columns) -> list[str]:
+    """Where a plant's measured lines do not bear out what its fitted model says."""
     view = lifted.plant.lines and _view_of({"": lifted})
     if not view:
         return []
-    passed = tests_passed(with_verdicts(tables.from_row(row)))
-    is_safe = any(passed[test].all() for test in ("converges", "monotonic") if test in passed)
-    return doubts_of_the_fit(view, is_safe)
+    passed = tests_passed(with_verdicts(evidence))
+    verdicts = [passed[test].all() for test in ("converges", "monotonic") if test in passed]
+    return doubts_of_the_fit(view, any(verdicts) if verdicts else None)
 
 
-def warn_of_assumptions(notes: list[str]) -> None:
+def warn_of(given: Circumstances, of_answer: Iterable[str] = ()) -> None:
+    """A job's notes and warnings, and then an answer's further warnings, as Python's own."""
+    for text in (*given.assumed, *given.warnings):
+        warnings.warn(text.removesuffix("."), stacklevel=3)
+    for text in of_answer:
+        if text not in given.warnings:
+            warnings.warn(text, ConvergenceWarning, stacklevel=3)
+
+
+def warn_of_assumptions(assumed: list[str]) -> None:
     """For the calls whose results have no place for notes."""
-    for note in notes:
+    for note in assumed:
         warnings.warn(note.removesuffix("."), stacklevel=3)
 
 
 def _warn_if_harmful(row: Row, doubts: list[str]) -> None:
     for doubt in doubts:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
-    for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
+    for code in _HARMFUL:
         if row["status"] == STATUS_WORDS[code]:
             warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

@@ -2,17 +2,20 @@
 
 import dataclasses
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 
-from ilcjax.api.single import doubts_of_lines, lift_checked, row_of, warn_of_assumptions
+from ilcjax.api.single import cautions, doubts_of_lines, lift_checked, row_of, warn_of_assumptions
 from ilcjax.core.errors import ConvergenceWarning, InputError
-from ilcjax.core.status import Status, explain
+from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.lab import logs
+from ilcjax.metrics import safety
 from ilcjax.metrics.notes import assumed
 from ilcjax.plants.impulse_response import impulse_response
 from ilcjax.problem.definition import Problem
-from ilcjax.problem.lifting import LiftedProblem
+from ilcjax.problem.lifting import LiftedProblem, lift_problem
+from ilcjax.report.phrases import number
 
 _NEEDS_STATES = (
     "this law feeds back the plant's state while the next trial runs, so it needs the measured "
@@ -30,6 +33,14 @@ def with_model_as_plant(problem: Problem) -> Problem:
     if not problem.plant.is_absent or problem.model is None:
         return problem
     return dataclasses.replace(problem, plant=problem.model, model=None)
+
+
+def under_first_law(problems: Mapping[str, Problem]) -> dict[str, Problem]:
+    """Each plant with the law that is applied, which is designed on the first problem's model."""
+    (name, first), *others = problems.items()
+    model = first.model or (first.plant if first.law.is_model_based else None)
+    applied = {"law": first.law, "filter": first.filter, "model": model}
+    return {name: first} | {n: dataclasses.replace(one, **applied) for n, one in others}  # type: ignore[arg-type]
 
 
 def lifted_for(problem: Problem, sources: dict[str, logs.Source]) -> LiftedProblem:
@@ -74,23 +85,43 @@ def refuse_unsuitable(
         raise InputError(cause, key)
 
 
-def warn_if_unsafe(problem: Problem, lifted: LiftedProblem) -> None:
-    warn_of_assumptions(assumed(problem, lifted.window))
-    if problem.plant.is_absent:
-        return
-    try:
-        found = row_of(lifted, ("converges", "region"))
-    except InputError as error:
-        found = {"converges": False, "region": "unknown", "status": error.cause}
-    else:
-        for doubt in doubts_of_lines(lifted, found):
+def warn_if_unsafe(problems: Mapping[str, Problem], first: LiftedProblem) -> None:
+    """On each plant and case, by its name. The first has been lifted already."""
+    said: dict[str, None] = {}
+    for position, (name, problem) in enumerate(problems.items()):
+        plant, where = (name, f"on {name}, ") if name else ("its own plant", "")
+        try:
+            lifted = lift_problem(problem, dtype=np.float64) if position else first
+            said |= dict.fromkeys(assumed(problem, lifted.window))
+            if problem.plant.is_absent:
+                break
+            said |= dict.fromkeys(where + caution for caution in cautions(problem, lifted))
+            doubts = _doubts(lifted, plant, where)
+        except InputError as error:
+            doubts = [f"the law could not be shown to converge on {plant} ({error.cause})"]
+        for doubt in doubts:
             warnings.warn(doubt, ConvergenceWarning, stacklevel=4)
-    if found["converges"]:
-        return
+    warn_of_assumptions(list(said))
+
+
+def _doubts(lifted: LiftedProblem, plant: str, where: str) -> list[str]:
+    """Why the design is not safe, and what measured lines leave open. Both strings name the plant."""
     if lifted.fault.code:
-        cause = explain(int(lifted.fault.code))[1]
-    elif found["region"] == "unknown":
-        cause = f"the law could not be shown to converge on its own plant ({found['status']})"
+        return [where + explain(int(lifted.fault.code))[1]]
+    row, table = row_of(lifted, ["monotonic"])
+    if not safety.passes_on_model(table).all():  # these cost more, and are seldom needed
+        simulates = lifted.trials is not None and lifted.has_reference
+        row, table = row_of(lifted, ["norm2", "region", *(safety.ERRORS if simulates else ())])
+    doubts = [where + doubt for doubt in doubts_of_lines(lifted, table)]
+    if safety.is_safe(table).all():
+        return doubts
+    if safety.passes_on_model(table).all():
+        cause = f"the design is not safe on {plant}, as the measured lines refute it"
+    elif row["region"] in ("divergent", "marginal"):
+        cause = f"the law does not converge on {plant}: it is {row['region']}"
+    elif row["region"] == "asymptotic" and row["status"] == STATUS_WORDS[Status.OK]:
+        norm = number(float(table["norm2"][0]), 3)
+        cause = f"the law converges on {plant}, but may grow first: ‖M‖₂ is {norm}"
     else:
-        cause = f"the law does not converge on its own plant: it is {found['region']}"
-    warnings.warn(cause, ConvergenceWarning, stacklevel=4)
+        cause = f"the law could not be shown to converge on {plant} ({row['status']})"
+    return [*doubts, cause]

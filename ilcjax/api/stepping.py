@@ -97,7 +97,7 @@ def next_input(
         InputError: If a log cannot be used, or the input would change by more than `max_change`.
 
     Warns:
-        ConvergenceWarning: If the law is not known to converge on the problem's own plant, if the
+        ConvergenceWarning: If the design is not safe on the problem's own plant, if the
             log has an outlier, or if the `history` shows learning running away.
 
     Examples:
@@ -120,7 +120,7 @@ def next_input(
 
     given = {"applied": applied, "measured": measured, "error": error}
     reading = Reading(columns, applied_columns, sheet, start, resample)
-    found = step(problem, given, reading, guarded if experiment else None)
+    found = step({"": problem}, given, reading, guarded if experiment else None)
     require_small_change(found.signals.u, found.signals.next, limit)
     with kept_in(history, found, [], {"set": {}, "text": "", "files": {}}) as (doubts, _):
         for doubt in doubts:
@@ -129,13 +129,17 @@ def next_input(
 
 
 def step(
-    problem: Problem,
+    problems: Mapping[str, Problem],
     given: dict[str, Given | None],
     reading: Reading,
     experiment: Callable[[np.ndarray, np.ndarray], Given] | None,
 ) -> Step:
-    """`given` has "applied", and "measured" or "error". An experiment also gets the last input."""
-    problem = step_problem.with_model_as_plant(problem)
+    """The update of the first problem, which is checked on all of them: a study's plants and cases.
+
+    `given` has "applied", and "measured" or "error". An experiment also gets the last input.
+    """
+    problems = {name: step_problem.with_model_as_plant(one) for name, one in problems.items()}
+    problem = next(iter(problems.values()))
 
     key = "measured" if given.get("error") is None else "error"
     paths = [log for log in (given["applied"], given[key]) if isinstance(log, str | Path)]
@@ -183,7 +187,7 @@ def step(
         u, y = read["applied"].values, output(read[key])
         e = lifted.reference - y
         _warn_of_outliers(np.asarray(e), np.asarray(lifted.reference), read[key], sources[key])
-        step_problem.warn_if_unsafe(problem, lifted)
+        step_problem.warn_if_unsafe(step_problem.under_first_law(problems), lifted)
         next_u = _checked(lifted, trials.next_input(lifted, Trial(jnp.asarray(u), y, e, probe)))
         has_plant = not problem.plant.is_absent
         known_y = np.asarray(y) if lifted.has_reference else None

@@ -1,5 +1,6 @@
 """Tuning a user's function of parameters."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
@@ -7,10 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ilcjax.api.progress import Bar, announce, progress_bar
-from ilcjax.api.single import warn_of_assumptions
+from ilcjax.api.single import warn_of
 from ilcjax.engine.space import Space
+from ilcjax.findings.tuning import of_tuning
 from ilcjax.problem.definition import Problem
-from ilcjax.report.phrases import assignments
+from ilcjax.report.frequency_answer import doubts_of_the_fit
+from ilcjax.report.phrases import assignments, warnings_in
+from ilcjax.report.tuning_answer import tuning_answer
 from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
 from ilcjax.tuning.optimisers import require_usable
@@ -59,7 +63,7 @@ def tune(
 
     By default it minimises the largest final ‖e‖₂ over the sweep of the other parameters. ‖M‖₂ must
     be below 1 on every row of that sweep, and on the worst plants that a search of the whole box of
-    the random parameters can find. It starts from a coarse sweep, and descends by gradient.
+    the random parameters can find. Nor may a plant's measured lines refute the design. It starts from a coarse sweep, and descends by gradient.
 
     Args:
         build: Makes a `Problem`, as for `sweep`.
@@ -103,11 +107,19 @@ def tune(
     if optimizer is not None and landscape.box.size:
         require_usable(optimizer, landscape.box.size)
     with landscape:
-        warn_of_assumptions(landscape.job.assumptions())
         outcome = search(landscape, progress)
+        findings = of_tuning(landscape, outcome, with_map=False)
+    warned = warnings_in(tuning_answer(findings))
+    tuning = dataclasses.replace(outcome.tuning, warnings=tuple(warned))
     if outcome.interrupted:
-        raise TuningInterrupted(outcome.tuning)
-    return outcome.tuning
+        raise TuningInterrupted(tuning)
+    doubts = (
+        doubts_of_the_fit(findings.frequencies, tuning.feasible or None)
+        if findings.frequencies
+        else []
+    )
+    warn_of(findings.circumstances, doubts)
+    return tuning
 
 
 def search(landscape: Landscape, progress: bool) -> Outcome:

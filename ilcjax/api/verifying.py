@@ -1,24 +1,23 @@
 """Verifying one design over the whole uncertainty."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import dataclasses
+from collections.abc import Callable, Mapping
 
 from ilcjax.api.progress import announce, progress_bar
-from ilcjax.api.single import warn_of_assumptions
-from ilcjax.core.errors import ConvergenceWarning
+from ilcjax.api.single import warn_of
 from ilcjax.engine import devices
 from ilcjax.engine.job import Job
+from ilcjax.engine.nominal import NominalDesign
 from ilcjax.engine.space import Space
-from ilcjax.findings.verification import worst_over_frequency
+from ilcjax.findings.verification import of_verification
 from ilcjax.problem.definition import Problem
-from ilcjax.report.frequency_answer import doubts_of_the_fit
+from ilcjax.report.phrases import warnings_in
+from ilcjax.report.verification_answer import verification_answer
 from ilcjax.verification.outcome import (
     Evidence,
     Verification,
     examine,
     expected_samples,
-    held_values,
 )
 
 
@@ -35,7 +34,8 @@ def verify(
 
     The random parameters span a box, which reaches ±3 standard deviations for a `normal` one. It is
     searched on every plant and case. If M is affine in each random parameter, the box's corners
-    decide, and a safe design is proven to be safe.
+    decide, and a safe design is proven to be safe. That is never claimed of a fitted plant, or of a
+    law that is designed on each plant that it is checked on. Measured lines can refute a design.
 
     Args:
         build: Makes a `Problem`, as for `sweep`.
@@ -59,24 +59,21 @@ def verify(
         >>> found.safe, found.outcome, round(found.norm2, 6), found.parameters
         (True, 'proof', 0.8, {'b': 3.0})
     """
-    with design_job(build, Space.of(parameters, draws, seed), device) as (job, design):
-        warn_of_assumptions(job.assumptions())
-        evidence = search(job, design, progress)
-        view = worst_over_frequency(job, evidence) if job.template.measured else None
-    for doubt in doubts_of_the_fit(view, evidence.verification.safe) if view else ():
-        warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
-    return evidence.verification
-
-
-@contextmanager
-def design_job(
-    build: Callable[..., Problem], space: Space, device: str | None
-) -> Iterator[tuple[Job, dict[str, object]]]:
-    """A job over the uncertainty alone, and the values at which it holds everything else."""
     with devices.float64_on(devices.local_devices(device)[0]):
-        design = held_values(build, space)
-    with Job(build, space.with_parameters(**design), ("norm2",), device=device) as job:
-        yield job, design
+        design = NominalDesign.of(build, Space.of(parameters, draws, seed))
+    with design_job(design, device) as job:
+        evidence = search(job, design.held, progress)
+        findings = of_verification(job, evidence, (), (), with_pictures=False)
+    warned = warnings_in(verification_answer(findings))
+    warn_of(job.circumstances, warned)
+    return dataclasses.replace(evidence.verification, warnings=tuple(warned))
+
+
+def design_job(design: NominalDesign, device: str | None) -> Job:
+    """A job over the uncertainty alone."""
+    with devices.float64_on(devices.local_devices(device)[0]):
+        build = design.build_over_uncertainty()
+    return Job(build, design.space, ("norm2",), device=device)
 
 
 def search(job: Job, design: dict[str, object], progress: bool) -> Evidence:

@@ -3,9 +3,10 @@
 import dataclasses
 import os
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,10 +15,9 @@ from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache, devices
 from ilcjax.engine.folder import Folder, open_folder
 from ilcjax.engine.manifest import REPORT
-from ilcjax.engine.template import ProblemTemplate
+from ilcjax.engine.nominal import NominalDesign
 from ilcjax.files.writing import atomically, write_text
-from ilcjax.problem.definition import Problem
-from ilcjax.report.phrases import Sentence
+from ilcjax.report.phrases import Sentence, as_warnings
 from ilcjax.study.loading import Study, load_study, naming, space_of, with_metrics
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def opened_study(arguments: Namespace, on_cluster: bool = False) -> Iterator[Stu
         if not equals:
             raise InputError(f"needs name=value, not {shorten(setting)}", "--set")
         overrides[name.strip()] = value
-    study, listed = load_study(arguments.study, **overrides), arguments.metrics
+    study, listed = _loaded(arguments.study, overrides), arguments.metrics
     if listed is not None:
         study = with_metrics(study, [name.strip() for name in listed.split(",") if name.strip()])
     device = placement.host() if on_cluster else devices.local_devices(arguments.device)[0]
@@ -51,25 +51,24 @@ def opened_study(arguments: Namespace, on_cluster: bool = False) -> Iterator[Stu
             raise InputError(error.cause, "--metrics") from None
 
 
-def nominal_problems(study: Study) -> dict[str, Problem]:
-    """At the nominal values, for each plant and case by its name. The first is the nominal one."""
+def _loaded(name: str, overrides: dict[str, str]) -> Study:
+    """With whatever its files warned of among its own warnings, so that the answer has them all."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", UserWarning)
+        study = load_study(name, **overrides)
+    texts = [str(one.message) for one in raised if issubclass(one.category, UserWarning)]
+    return dataclasses.replace(study, _warnings=tuple(dict.fromkeys(texts)))
+
+
+def nominal_design(study: Study) -> NominalDesign:
+    """A parameter that nothing reads is held too, so that no answer counts it as covered."""
     space = space_of(study)
-    cases = [space.point(row) for row in range(0, space.repeats, space.draws)]
-    if len(cases) == 1:
-        with suppress(InputError):  # a swept lead or delay may be nominally between two values
-            return {space.case_name(cases[0]): study.problem()}
-    template, problems = ProblemTemplate.of(study.build, space), {}
-    for point in cases:
-        chosen = template.nominal | {name: point[name] for name in space.cases}
-        problem = study.build(**space.arguments(chosen))
-        if len(cases) > 1:  # all are judged at one shift, as in the sweep that checked them
-            problem = dataclasses.replace(problem, shift=template.shift)
-        problems[space.case_name(point)] = problem
-    return problems
+    unread = {name: space.nominal[name] for name in study._unread if name in space.randoms}
+    return NominalDesign.of(study.build, space.with_parameters(**unread))
 
 
-def nominal_problem(study: Study) -> Problem:
-    return next(iter(nominal_problems(study).values()))
+def with_study_warnings(study: Study, answer: list[Sentence]) -> list[Sentence]:
+    return answer + as_warnings(study._warnings)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from ilcjax.files.writing import channel_columns, write_columns, write_json
 from ilcjax.metrics.history import History
 from ilcjax.problem.definition import Problem
 from ilcjax.report.frequency_answer import limiting_frequency
-from ilcjax.report.phrases import Sentence
+from ilcjax.report.phrases import Sentence, warnings_in
 from ilcjax.study.loading import Study
 
 _FILES = ("summary.json", "frequency.png")
@@ -24,7 +24,7 @@ _MARGINS = ("crossover", "phase_margin", "peak_sensitivity", "peak_sensitivity_f
 
 def execute(arguments: Namespace) -> int:
     with common.opened_study(arguments) as study:
-        problems = common.nominal_problems(study)
+        problems = common.nominal_design(study).problems()
         simulated = next(iter(problems.values())).reference is not None
         writes = _FILES + _TRIAL_FILES * simulated
         with common.result_folder(arguments, study, writes) as folder:
@@ -38,16 +38,21 @@ def _run(study: Study, problems: dict[str, Problem], folder: Folder, with_report
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the answer repeats it
         result = run(problem, study.analysis["metrics"])
-    answer = [Sentence(f"On {case}:")] * bool(case) + result._answer
+    answer = list(result._answer)
+    if case:
+        answer.insert(0, Sentence(f"On {case}:"))
     if frequencies := frequency_view(problems):
         answer.append(limiting_frequency(frequencies))
     if problem.trials is None:
         advice = "No update was simulated: set trials and a task.reference for that."
         answer.append(Sentence(advice, "stressed"))
+    answer = common.with_study_warnings(study, answer)
     extras: dict[str, object] = {
         "shift": result.shift,
         "domain": result.domain,
         "notes": result.notes,
+        "rests_on": result.rests_on,
+        "warnings": warnings_in(answer),
     }
     if result.coefficients:
         extras["theta"] = result.coefficients

@@ -34,9 +34,12 @@ def execute(arguments: Namespace) -> int:
         raise InputError("is a file of the history; choose another name", "-o", str(output))
     messages = sys.stderr if is_standard_output(output) else sys.stdout
     with _collected_warnings() as warned, common.opened_study(arguments) as study:
-        problem = common.nominal_problem(study)
+        for text in study._warnings:
+            warnings.warn(text, stacklevel=1)
+        problems = common.nominal_design(study).problems()
+        problem = next(iter(problems.values()))
         with named_as_flags(_FLAGS):
-            found, probes = _stepped(problem, arguments)
+            found, probes = _stepped(problems, arguments)
         inputs = _numbered(output, probes) or {output: found.signals.next}
         logs = [arguments.applied, arguments.measured or arguments.error, *(arguments.probed or ())]
         _refuse_own_inputs(list(inputs), [*map(Path, logs), *study._inputs])
@@ -74,7 +77,7 @@ def execute(arguments: Namespace) -> int:
     return 0
 
 
-def _stepped(problem: Problem, arguments: Namespace) -> tuple[Step, list[np.ndarray]]:
+def _stepped(problems: dict[str, Problem], arguments: Namespace) -> tuple[Step, list[np.ndarray]]:
     """With --probe, the second holds the extra experiments' inputs, and the step is of no use."""
     probes, probed = [], list(arguments.probed or ())
 
@@ -89,7 +92,7 @@ def _stepped(problem: Problem, arguments: Namespace) -> tuple[Step, list[np.ndar
         columns, applied_columns, arguments.sheet, arguments.start, arguments.resample
     )
     is_probing = arguments.probe or probed
-    found = step(problem, given, reading, experiment if is_probing else None)
+    found = step(problems, given, reading, experiment if is_probing else None)
     if is_probing and not probes:
         raise InputError("this law needs no extra experiment", "--probe")
     if probed and len(probed) != len(probes):

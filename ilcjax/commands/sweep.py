@@ -16,6 +16,7 @@ from ilcjax.files.writing import write_csv, write_json
 from ilcjax.findings.summary import StoredTable, Summary
 from ilcjax.findings.sweep import of_sweep
 from ilcjax.report import region_table
+from ilcjax.report.phrases import warnings_in
 from ilcjax.report.pick_answer import Origin, best_record
 from ilcjax.report.sweep_answer import sweep_answer
 from ilcjax.study.loading import Study, space_of
@@ -51,9 +52,10 @@ def execute(arguments: Namespace) -> int:
                 store.export_csv(table, folder.file("samples.csv"), job.space.labels)
             findings = of_sweep(summary, job, with_pictures=not arguments.no_report)
             origin = _origin(arguments, study)
-            answer = sweep_answer(findings, origin)
+            answer = common.with_study_warnings(study, sweep_answer(findings, origin))
             if findings.pick:
-                write_json(folder.file("best.json"), best_record(findings, findings.pick, origin))
+                record = best_record(findings, findings.pick, origin, warnings_in(answer))
+                write_json(folder.file("best.json"), record)
             if not arguments.no_report:
                 from ilcjax.report import reports
 

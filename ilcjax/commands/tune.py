@@ -6,6 +6,7 @@ from ilcjax.api.tuning import search
 from ilcjax.commands import common
 from ilcjax.files.writing import write_columns, write_json
 from ilcjax.findings.tuning import of_tuning
+from ilcjax.report.phrases import warnings_in
 from ilcjax.report.tuning_answer import tuning_answer
 from ilcjax.study.loading import space_of
 from ilcjax.tuning.landscape import Landscape
@@ -16,6 +17,7 @@ _FILES = ("tuned.json", "nearest.json", "history.csv", "tuning.png", "tuned_map.
 _RECORDED = (
     *("feasible", "objective", "norm2", "rows", "failures", "fresh_rows", "fresh_failures"),
     *("limiting", "limiting_norm2", "box_plants", "input_max"),
+    *("measured_bound", "shift", "rests_on"),
 )
 
 
@@ -28,11 +30,6 @@ def execute(arguments: Namespace) -> int:
         ):
             outcome = search(landscape, progress=True)
             result, interrupted = outcome.tuning, outcome.interrupted
-            # An unsafe gain never goes into the file that a script would load.
-            name = "tuned.json" if result.feasible else "nearest.json"
-            numbers = {key: getattr(result, key) for key in _RECORDED}
-            numbers["interrupted"] = interrupted
-            write_json(folder.file(name), {"parameters": result.nearest} | numbers)
             write_columns(folder.file("history.csv"), result.history)
             with_page = not (arguments.no_report or interrupted)
             try:
@@ -41,10 +38,18 @@ def execute(arguments: Namespace) -> int:
                     from ilcjax.report import reports
 
                     report = reports.of_tuning(findings, study.title)
-                    common.write_report(folder, study.title, tuning_answer(findings), report)
+                    answer = common.with_study_warnings(study, tuning_answer(findings))
+                    common.write_report(folder, study.title, answer, report)
             except KeyboardInterrupt:  # the pictures are not worth losing the design for
                 findings, interrupted = of_tuning(landscape, outcome, False), True
-            common.conclude(folder, tuning_answer(findings), finished=not interrupted)
+            answer = common.with_study_warnings(study, tuning_answer(findings))
+            record = {"parameters": result.nearest} | {
+                key: getattr(result, key) for key in _RECORDED
+            }
+            record |= {"interrupted": outcome.interrupted, "warnings": warnings_in(answer)}
+            # An unsafe gain never goes into the file that a script would load.
+            write_json(folder.file("tuned.json" if result.feasible else "nearest.json"), record)
+            common.conclude(folder, answer, finished=not interrupted)
     if interrupted:
         raise KeyboardInterrupt
     return 0 if result.feasible else NO_FEASIBLE_GAIN

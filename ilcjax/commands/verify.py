@@ -8,6 +8,7 @@ from ilcjax.api.verifying import design_job, search
 from ilcjax.commands import common
 from ilcjax.files.writing import write_json
 from ilcjax.findings.verification import of_verification
+from ilcjax.report.phrases import warnings_in
 from ilcjax.report.verification_answer import verification_answer
 from ilcjax.study.loading import Study, space_of
 from ilcjax.study.roles import design_parameters
@@ -19,13 +20,14 @@ _FILES = ("verified.json", "verified_frequency.png")
 def execute(arguments: Namespace) -> int:
     with (
         common.opened_study(arguments) as study,
-        design_job(study.build, space_of(study), arguments.device) as (job, design),
+        design_job(design := common.nominal_design(study), arguments.device) as job,
         common.result_folder(arguments, study, writes=_FILES) as folder,
     ):
-        evidence = search(job, design, progress=True)
-        write_json(folder.file("verified.json"), dataclasses.asdict(evidence.verification))
+        evidence = search(job, design.held, progress=True)
         findings = of_verification(job, evidence, *_roles(study), not arguments.no_report)
-        answer = verification_answer(findings)
+        answer = common.with_study_warnings(study, verification_answer(findings))
+        record = dataclasses.asdict(evidence.verification) | {"warnings": warnings_in(answer)}
+        write_json(folder.file("verified.json"), record)
         if not arguments.no_report:
             from ilcjax.report import verification_report
 
@@ -40,4 +42,5 @@ def _roles(study: Study) -> tuple[set[str], list[str]]:
     space, settings = space_of(study), cast(dict[str, object], study._record["set"])
     chosen = design_parameters(study)
     held = [name for name, grid in space.grids.items() if name not in chosen and grid.count > 1]
-    return {*study.gains, *space.grids, *space.tunables, *settings}, held
+    shown = {*study.gains, *space.grids, *space.tunables, *settings} - {*study._unread}
+    return shown, [name for name in held if name not in study._unread]

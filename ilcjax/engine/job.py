@@ -6,7 +6,7 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -15,15 +15,15 @@ from ilcjax.core import machine, placement
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.status import INPUT_FAULTS, explain
 from ilcjax.engine import devices
-from ilcjax.engine.circumstances import Circumstances
+from ilcjax.engine.circumstances import Circumstances, assumptions_of
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.engine.template import Build, ProblemTemplate
 from ilcjax.engine.turns import Turns
-from ilcjax.metrics import columns, edges
+from ilcjax.metrics import columns, edges, safety
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.history import History
-from ilcjax.metrics.notes import structural_notes, task_notes
+from ilcjax.metrics.notes import structural_notes, structural_warnings, task_notes
 from ilcjax.metrics.refinement import Host
 
 Progress = Callable[[int], None]
@@ -40,6 +40,11 @@ class Job:
 
     Use it in a `with` block, which holds its threads. On a CPU it takes `cores` of them, or all.
     With `on_cluster`, `device` is for the workers, and this process keeps to its CPU.
+
+    Attributes:
+        asked: The columns that were asked for, or the default ones.
+        wanted: Those, and any evidence that can veto a design.
+        has_lines: Whether the law is tested on measured lines.
     """
 
     def __init__(
@@ -60,9 +65,9 @@ class Job:
         self.devices = [placement.host()] if on_cluster else devices.local_devices(device)
         with devices.float64_on(self.devices[0]):
             self.template = ProblemTemplate.of(build, space)
-            self.wanted = columns.choose(
-                metrics, self.template.simulates, self.template.tests_lines()
-            )
+            measured, self.has_lines = self.template.lines_tested()
+        self.asked = columns.choose(metrics, self.template.simulates, measured, self.has_lines)
+        self.wanted = safety.with_evidence(self.asked, self.has_lines)
         space.refuse_names(self.wanted)
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {
@@ -121,24 +126,31 @@ class Job:
     def seconds_per_row(self) -> float:
         return max(kernel.load.seconds for kernel in self.kernels.values())
 
-    def assumptions(self) -> list[str]:
-        with devices.float64_on(self.devices[0]):
-            return self.template.assumptions()
+    @property
+    def operations_per_row(self) -> float:
+        return max(kernel.load.operations for kernel in self.kernels.values())
 
+    @cached_property
     def circumstances(self) -> Circumstances:
         outlines = [kernel.outline for kernel in self.kernels.values()]
-        notes = self.assumptions() + [note for one in outlines for note in structural_notes(one)]
-        if any(outline.plant.output_is_state for outline in outlines):
-            with devices.float64_on(self.devices[0]):
+        with devices.float64_on(self.devices[0]):
+            assumed, warnings, rests_on = assumptions_of(self.template)
+            notes = assumed + [note for outline in outlines for note in structural_notes(outline)]
+            if any(outline.plant.output_is_state for outline in outlines):
                 notes += task_notes(self.template.lifted_at({}))
-        first, distinct = outlines[0], list(dict.fromkeys(notes))
+        for kernel in self.kernels.values():
+            warnings += structural_warnings(kernel.outline, kernel.has_frequency_response)
+        first = outlines[0]
         return Circumstances(
             first.window.shift,
             first.domain,
             first.dt,
             first.has_reference,
-            distinct,
-            self.template.measured,
+            list(dict.fromkeys(notes)),
+            self.has_lines,
+            list(dict.fromkeys(warnings)),
+            rests_on,
+            assumed,
         )
 
     def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:

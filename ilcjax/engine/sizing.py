@@ -10,7 +10,7 @@ import numpy as np
 
 from ilcjax.engine import devices
 from ilcjax.metrics import columns
-from ilcjax.metrics.costs import Cost, CostModel, Sizes, of_basis
+from ilcjax.metrics.costs import Cost, CostModel, Sizes, of_basis, operations
 from ilcjax.metrics.plan import Plan
 from ilcjax.operators import Operator
 from ilcjax.operators.convolution import is_toeplitz
@@ -31,10 +31,16 @@ _SIZE_STEP, _SMALLEST_ON_ACCELERATOR = 8, 64
 
 
 class Workload(NamedTuple):
-    """For one sample on one core: each piece of work, with the column that it is charged to."""
+    """For one sample on one core.
+
+    Attributes:
+        costs: Each piece of work, with the column that it is charged to.
+        operations: A count of its arithmetic, which no measured cost enters.
+    """
 
     costs: list[tuple[str, Cost]]
     bytes: int
+    operations: float
 
     @property
     def seconds(self) -> float:
@@ -109,7 +115,15 @@ def workload(lifted: LiftedProblem, M: Operator, plan: Plan) -> Workload:
     if not is_toeplitz(M):
         stored = sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(M))
         floats += min(stored, 2 * plan.size**2)
-    return Workload(costs, 8 * floats)
+    simulated = bool(columns.named(plan.wanted, "trials"))
+    arithmetic = operations(sizes if simulated else sizes._replace(trials=0))
+    return Workload(costs, 8 * floats, arithmetic + count * _basis_run(lifted.plant.G))
+
+
+def _basis_run(G: Operator) -> int:
+    """The multiplications in running one basis function through the plant."""
+    horizon, outputs, inputs = G.shape
+    return horizon * (G.state_count + outputs + inputs) ** 2
 
 
 def _payers(plan: Plan) -> dict[CostModel, str]:

@@ -41,17 +41,20 @@ def fill(
     record, size, table = folder.record, job.space.size, folder.path / SAMPLES
     record |= {"rows": size, "shift": job.template.shift, "space": job.space.description()}
     joined = record["finished"] or "samples_sha256" in record
-    if joined and SAMPLES in record["files"] and _is_intact(table, record):
+    is_intact = joined and SAMPLES in record["files"] and _is_intact(table, record)
+    if is_intact and not _lacks_evidence(table, job):
         if "samples_sha256" not in record:
             record["samples_sha256"] = _checksum(table)
         folder.keep(record["files"] if record["finished"] else [SAMPLES])
         resumed(size)
         return table
     if record["finished"]:
-        warnings.warn(f"{table} is damaged or missing, so it is computed again", stacklevel=1)
+        fault = "lacks the test on the measured lines" if is_intact else "is damaged or missing"
+        warnings.warn(f"{table} {fault}, so it is computed again", stacklevel=1)
     chunk_rows = record.setdefault("chunk_rows", job.chunk_rows)
     parts = folder.begin_parts()
     done = _sound_parts(parts, size, chunk_rows)
+    done = {start for start in done if not _lacks_evidence(parts.file(start), job)}
     resumed(sum(min(chunk_rows, size - start) for start in done))
     spans = spans_of(size, chunk_rows, done)
     chunks = cluster.chunks(job, client, spans, progress) if client else job.chunks(spans, progress)
@@ -164,6 +167,11 @@ def _is_intact(table: Path, record: Record) -> bool:
     if "samples_sha256" not in record:  # written before there were checksums
         return _is_readable(table, record.get("rows"))
     return table.is_file() and _checksum(table) == record["samples_sha256"]
+
+
+def _lacks_evidence(file: Path, job: Job) -> bool:
+    """An earlier release did not always test a design on a plant's measured lines."""
+    return job.has_lines and "measured_bound" not in pq.read_schema(file).names
 
 
 def _is_readable(file: Path, rows: int | None = None) -> bool:

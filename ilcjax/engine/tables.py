@@ -51,10 +51,6 @@ def first_row(table: Columns) -> Row:
     return dict(to_arrow(table).slice(0, 1).to_pylist()[0])
 
 
-def from_row(row: Row) -> Columns:
-    return from_arrow(pa.Table.from_pylist([row]))
-
-
 def _code_type(words: Sequence[str]) -> np.dtype:
     return np.min_scalar_type(-len(words))
 

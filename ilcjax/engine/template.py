@@ -19,7 +19,6 @@ from ilcjax.core.pytrees import is_traced
 from ilcjax.engine import delays
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.metrics import frequency_response
-from ilcjax.metrics.notes import assumed
 from ilcjax.plants.base import NO_RESPONSE, Window
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
@@ -62,7 +61,7 @@ class ProblemTemplate:
         whole: The axes that must be whole numbers, such as a lead, a delay or the horizon.
         lead_axes: Those of them that only set the law's lead, which can be traced after all.
         simulates: Whether the problems set a number of trials.
-        measured: Whether the plant is a measured frequency response.
+        fitted: Whether some plant comes from measurements.
         structures: For each combination of the whole axes' values.
         windows: For each structure. All have one shift, so that their errors can be compared.
         delay_ranges: For each structure that has traced delays, with its leads left out.
@@ -73,26 +72,31 @@ class ProblemTemplate:
     whole: tuple[str, ...]
     lead_axes: tuple[str, ...]
     simulates: bool
-    measured: bool
+    fitted: bool
     structures: dict[Combination, Structure]
     windows: dict[Structure, Window]
     delay_ranges: dict[Structure, delays.Ranges]
 
     @classmethod
     def of(cls, build: Build, space: Space) -> "ProblemTemplate":
+        template, alike, windows = cls._by_shape(build, space)
+        shift = min(window.shift for window in windows.values())
+        for structure, combinations in alike.items():
+            template._add(structure, combinations, windows[structure]._replace(shift=shift))
+        return template
+
+    @classmethod
+    def shift_of(cls, build: Build, space: Space) -> int:
+        """The template's `shift`, without the rest of the work of making one."""
+        return min(window.shift for window in cls._by_shape(build, space)[2].values())
+
+    @classmethod
+    def _by_shape(
+        cls, build: Build, space: Space
+    ) -> tuple["ProblemTemplate", dict[Structure, list[Combination]], dict[Structure, Window]]:
+        """An empty template, the combinations that differ only in their lead, and their windows."""
         whole, lead_axes, form = _inspect(build, space)
-        has_traced_delays = bool(delays.traced_delays(form))
-        template = cls(
-            build,
-            space,
-            whole,
-            lead_axes,
-            form.trials is not None,
-            form.plant.is_measured,
-            {},
-            {},
-            {},
-        )
+        template = cls(build, space, whole, lead_axes, form.trials is not None, False, {}, {}, {})
         grids = [
             np.unique(space.listed[name].all()).astype(int).tolist() for name in template.whole
         ]
@@ -104,13 +108,12 @@ class ProblemTemplate:
         for combination in itertools.product(*grids):
             shape = template._without_leads(zip(template.whole, combination))
             alike.setdefault(shape, []).append(combination)
-        for structure in alike if has_traced_delays else ():
+        for structure in alike if delays.traced_delays(form) else ():
             template._bound_delays(structure)
-        windows = {structure: template._window(structure) for structure in alike}
-        shift = min(window.shift for window in windows.values())
-        for structure, combinations in alike.items():
-            template._add(structure, combinations, windows[structure]._replace(shift=shift))
-        return template
+        found = {structure: template._window(structure) for structure in alike}
+        fitted = any(is_fitted for _, is_fitted in found.values())
+        windows = {structure: window for structure, (window, _) in found.items()}
+        return dataclasses.replace(template, fitted=fitted), alike, windows
 
     @property
     def shift(self) -> int:
@@ -139,14 +142,15 @@ class ProblemTemplate:
         """The values of all parameters."""
         return self.space.nominal | self.nominal_point
 
-    def tests_lines(self) -> bool:
-        """Whether the z-domain test can be made on a measured plant's lines."""
-        if not self.measured:
-            return False
-        lifted = self._trace(partial(self.lifted, next(iter(self.windows))))
-        return frequency_response.exists(
-            lifted, jax.eval_shape(LiftedProblem.iteration_map, lifted)
-        )
+    def lines_tested(self) -> tuple[bool, bool]:
+        """Whether the law can be tested on the lines of a measured plant, and of any fitted one."""
+        measured = fitted = False
+        for structure in self.windows if self.fitted else ():
+            lifted = self._trace(partial(self.lifted, structure))
+            M = jax.eval_shape(LiftedProblem.iteration_map, lifted)
+            if frequency_response.tests_lines(lifted, M):
+                measured, fitted = measured or lifted.measured, True
+        return measured, fitted
 
     def problem(self, structure: Structure, values: Point) -> Problem:
         problem = _built(
@@ -168,17 +172,13 @@ class ProblemTemplate:
         """For plain numbers. The axes that are not given are at their nominal values."""
         return self.lifted(self.structure_at({**self.nominal_point, **point}), point)
 
-    def assumptions(self) -> list[str]:
-        """What had to be assumed, of the nominal sample of each structure and of each case."""
+    def nominal_samples(self) -> list[tuple[Structure, Point]]:
+        """One of each structure, and one of each case."""
         samples: list[tuple[Structure, Point]] = [(structure, {}) for structure in self.windows]
         for name, axis in self.space.cases.items():
             points = [{name: case} for case in range(1, axis.count) if name not in self.whole]
             samples += [(self.structure_at(self.nominal_point), point) for point in points]
-        notes = []
-        for structure, point in samples:
-            with suppress(Exception):  # as for `_degree_of_first_row`
-                notes += assumed(self.problem(structure, point), self.windows[structure])
-        return list(dict.fromkeys(notes))
+        return samples
 
     def groups(self, values: Values, count: int) -> Iterator[tuple[Structure, np.ndarray]]:
         """The rows of each structure."""
@@ -238,8 +238,11 @@ class ProblemTemplate:
         except Exception:  # a bad sample, or a user's function that wants JAX's own arrays
             return None
 
-    def _window(self, structure: Structure) -> Window:
-        """Judged from the least relative degree of any of the structure's samples."""
+    def _window(self, structure: Structure) -> tuple[Window, bool]:
+        """Judged from the least relative degree of any of the structure's samples.
+
+        It also says whether their plant is a fitted one.
+        """
         seen = []
 
         def degree(values: Values) -> jax.Array:
@@ -257,7 +260,8 @@ class ProblemTemplate:
                 found = _least_degree(degree, space.values(space.spread(_PROBED_ROWS)))
             if found >= NO_RESPONSE:
                 self.problem(structure, {})  # with plain numbers, a NaN is refused by its key
-        return choose_window(problem.horizon, problem.shift, int(found), np.float64)
+        window = choose_window(problem.horizon, problem.shift, int(found), np.float64)
+        return window, problem.plant.is_fitted
 
 
 def padded(values: Values, rows: np.ndarray, size: int) -> Values:

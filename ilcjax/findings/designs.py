@@ -11,11 +11,11 @@ import numpy as np
 
 from ilcjax.engine.space import Space
 from ilcjax.findings import arrays
-from ilcjax.metrics import columns, verdicts
+from ilcjax.metrics import columns, safety
 from ilcjax.metrics.column import Columns
 
 # Bits, each set if it is true of any one sample.
-NOT_MONOTONIC, UNSAFE, NOT_CONVERGING, FAILS_Z_TEST = 1, 2, 4, 8
+NOT_MONOTONIC, UNSAFE, NOT_CONVERGING, REFUTED, FAILS_ON_MODEL = 1, 2, 4, 8, 16
 
 
 class Worst:
@@ -24,7 +24,8 @@ class Worst:
     Attributes:
         flaws: The bits above.
         score: The column that ranks the groups, if the table has one.
-        scores, norms: Of that column, and of `norm2`. They stay zero if it is missing.
+        scores, norms: Of that column, and of `norm2` or the gain on the measured lines, whichever
+            is larger. They stay zero if the column is missing.
     """
 
     def __init__(self, count: int) -> None:
@@ -37,16 +38,27 @@ class Worst:
         """The chunk must have its verdicts."""
         monotonic = chunk.get("monotonic", np.zeros(len(group), bool))
         self.flaws[group[~monotonic]] |= NOT_MONOTONIC
-        self.flaws[group[~verdicts.is_safe(chunk)]] |= UNSAFE
+        self.flaws[group[~safety.is_safe(chunk)]] |= UNSAFE
         self.flaws[group[~chunk.get("converges", monotonic)]] |= NOT_CONVERGING
-        if "frequency_bound" in chunk:
-            self.flaws[group[~(chunk["frequency_bound"] < 1)]] |= FAILS_Z_TEST
+        if "measured_bound" in chunk:
+            self.flaws[group[safety.is_refuted(chunk)]] |= REFUTED
+            self.flaws[group[~safety.passes_on_model(chunk)]] |= FAILS_ON_MODEL
         scores = [column.name for column in columns.named(chunk) if column.scores]
         self.score = scores[-1] if scores else None  # the trials' error says more than a norm
         self.has_norms = "norm2" in chunk
-        for name, worst in ((self.score, self.scores), ("norm2", self.norms)):
-            if name in chunk:
-                np.maximum.at(worst, group, np.where(np.isnan(chunk[name]), np.inf, chunk[name]))
+        if self.score:
+            _raise_to(self.scores, group, chunk[self.score])
+        if self.has_norms:
+            _raise_to(self.norms, group, safety.worst_gain(chunk))
+
+
+def only_refuted(flaws: np.ndarray) -> np.ndarray:
+    """Which groups would be safe, were it not for the measured lines."""
+    return np.asarray(flaws & (REFUTED | FAILS_ON_MODEL) == REFUTED)
+
+
+def _raise_to(worst: np.ndarray, group: np.ndarray, values: np.ndarray) -> None:
+    np.maximum.at(worst, group, np.where(np.isnan(values), np.inf, values))
 
 
 class Designs(Worst):
@@ -76,6 +88,13 @@ class Designs(Worst):
     @cached_property
     def safe_count(self) -> int:
         return sum(int(self.safe(block).sum()) for block in arrays.blocks(self.count))
+
+    @property
+    def refuted_count(self) -> int:
+        """How many designs only the measured lines rule out."""
+        return sum(
+            int(only_refuted(self.flaws[block]).sum()) for block in arrays.blocks(self.count)
+        )
 
     @cached_property
     def leader(self) -> int:

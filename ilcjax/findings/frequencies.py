@@ -6,18 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcjax.metrics.column import Columns
+from ilcjax.metrics.verdicts import never_grows
 
 _PASSED = 0.1  # a Q-filter's gain below which its band counts as ended
 _NEAR_NYQUIST = 0.98
 
 
 class Curve(NamedTuple):
-    """`case` names its plant and case, and is empty if the study has none."""
+    """`case` names its plant and case, and is empty if the study has none.
+
+    `shown` says which gains come from measured lines. It is None for a plant that has no lines.
+    """
 
     case: str
     frequencies: np.ndarray
     gains: np.ndarray
-    measured: bool
+    shown: np.ndarray | None
+
+    @property
+    def measured(self) -> bool:
+        return self.shown is not None
 
 
 class Peak(NamedTuple):
@@ -33,6 +41,8 @@ class FrequencyView(NamedTuple):
         design: The values of the design's parameters, if it is one of a sweep's.
         filtered: Whether the map holds a Q-filter.
         last_line: The highest measured frequency, if the Q-filter passes more above it.
+        lost: The first and the last frequency that the Q-filter passes, though the measured
+            response is lost in noise there.
     """
 
     curves: list[Curve]
@@ -40,6 +50,7 @@ class FrequencyView(NamedTuple):
     dt: float | None
     filtered: bool
     last_line: float | None
+    lost: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -51,10 +62,31 @@ class FrequencyView(NamedTuple):
     ) -> "FrequencyView | None":
         """From each case's name and `frequency_response.curve`. None if no curve is finite."""
         usable = [(case, one) for case, one in computed if np.isfinite(one["gains"]).any()]
-        curves = [Curve(case, c["frequencies"], c["gains"], "above" in c) for case, c in usable]
+        curves = [Curve(case, c["frequencies"], c["gains"], c.get("shown")) for case, c in usable]
         ends = [float(one["frequencies"][-1]) for _, one in usable if one.get("above", 0) > _PASSED]
         short = [end for end in ends if end < _NEAR_NYQUIST * 0.5 / (dt or 1)]
-        return cls(curves, design, dt, filtered, min(short, default=None)) if curves else None
+        lost = [
+            float(frequency)
+            for _, one in usable
+            if "shown" in one
+            for frequency in one["frequencies"][~one["shown"] & (one["passed"] > _PASSED)]
+        ]
+        if not curves:
+            return None
+        span = (min(lost), max(lost)) if lost else None
+        return cls(curves, design, dt, filtered, min(short, default=None), span)
+
+    @property
+    def refutation(self) -> Peak | None:
+        """The highest measured line, if it shows that the error grows there."""
+        peaks = []
+        for curve in self.curves:
+            if curve.shown is not None:
+                gains = np.where(curve.shown & ~np.isnan(curve.gains), curve.gains, 0)
+                top = int(gains.argmax())
+                peaks.append(Peak(float(gains[top]), float(curve.frequencies[top]), curve))
+        highest = max(peaks, key=lambda peak: peak.gain, default=None)
+        return None if highest is None or never_grows(np.array(highest.gain)) else highest
 
     @property
     def peak(self) -> Peak:

@@ -10,10 +10,11 @@ from ilcjax.findings import arrays
 from ilcjax.findings.designs import NOT_MONOTONIC
 from ilcjax.findings.summary import Summary
 from ilcjax.metrics.column import Columns
+from ilcjax.metrics.safety import ERRORS, worst_gain
 
-_ERRORS = ("error_initial", "error_final")
-_FIGURES = ("norm2", *_ERRORS, "error_max", "input_max", "frequency_bound")
-_LEAST_SECONDS, _SHARE_OF_SWEEP = 10.0, 0.25
+_FIGURES = ("norm2", *ERRORS, "error_max", "input_max", "frequency_bound", "measured_bound")
+# What may be spent on figures that the table lacks: about ten seconds, or a quarter of the sweep.
+_LEAST_OPERATIONS, _SHARE_OF_SWEEP = 3e10, 0.25
 
 
 class TrialShape(NamedTuple):
@@ -50,7 +51,10 @@ class Pick(NamedTuple):
 
     @property
     def margin(self) -> float | None:
-        return max(1 - self.worst["norm2"], 0.0) if "norm2" in self.worst else None
+        """1 minus the worst norm, or minus the worst gain on the measured lines if that is more."""
+        if "norm2" not in self.worst:
+            return None
+        return max(1 - max(self.worst["norm2"], self.worst.get("measured_bound", 0)), 0.0)
 
 
 def pick_of(summary: Summary, shape: TrialShape, job: Job | None = None) -> Pick | None:
@@ -71,10 +75,12 @@ def pick_of(summary: Summary, shape: TrialShape, job: Job | None = None) -> Pick
             name for name in _FIGURES if name in chunk and name not in summary.space.swept
         ):
             worst[name] = float(np.max(chunk[name], initial=worst.get(name, -np.inf)))
-        for name in set(_ERRORS) & set(worst):
+        for name in set(ERRORS) & set(worst):
             size = shape.channels * (shape.horizon or chunk["horizon"])
             rms[name] = float(np.max(chunk[name] / np.sqrt(size), initial=rms.get(name, 0.0)))
-        heights = chunk.get("norm2", chunk.get("error_final", chunk["status"]))
+        heights = chunk.get("error_final", chunk["status"])
+        if "norm2" in chunk:
+            heights = worst_gain(chunk)
         row = int(heights.argmax())
         if not limiting or heights[row] > limit:
             limit = heights[row]
@@ -110,14 +116,14 @@ def _samples_of(summary: Summary, indices: np.ndarray) -> Iterator[tuple[np.ndar
 def _further_job(summary: Summary, job: Job, design_count: int) -> Job | None:
     """For the figures that the table lacks. None if they would cost much beside the sweep."""
     simulates = job.template.simulates and job.first_kernel.outline.has_reference
-    missing = [name for name in ("norm2", *_ERRORS * simulates) if name not in summary.known]
+    missing = [name for name in ("norm2", *ERRORS * simulates) if name not in summary.known]
     if not missing:
         return None
     build, space, _, _, device = job.recipe
     further = Job(build, space, missing, device=device)
-    seconds = design_count * summary.samples_per_design * further.seconds_per_row
-    budget = max(_LEAST_SECONDS, _SHARE_OF_SWEEP * space.size * job.seconds_per_row)
-    return further if seconds <= budget else None
+    work = design_count * summary.samples_per_design * further.operations_per_row
+    budget = max(_LEAST_OPERATIONS, _SHARE_OF_SWEEP * space.size * job.operations_per_row)
+    return further if work <= budget else None
 
 
 def _completed(

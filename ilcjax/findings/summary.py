@@ -13,7 +13,7 @@ from ilcjax.engine.space import Space
 from ilcjax.findings.arrays import flat_index, zeros
 from ilcjax.findings.designs import Designs
 from ilcjax.findings.raster import Raster
-from ilcjax.metrics import columns, verdicts
+from ilcjax.metrics import columns, safety, verdicts
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.regions import REGIONS, UNKNOWN
 
@@ -58,7 +58,7 @@ class Summary:
         line_counts: For each line, the number of samples in each region.
         scattered: A few thousand rows from all over the table, with some of every region.
         unsafe_by_case: For each combination of the cases, how many samples are not safe.
-        doubted_rows: How many are monotonic, but fail the z-domain test.
+        refuted_rows: How many pass on a fitted model, but not on its measured lines.
         slow_rows: How many samples have a norm that only a theorem puts below 1.
         growing_rows: How many converge, but have an error that still grows in the last trial.
     """
@@ -87,7 +87,7 @@ class Summary:
         self.known: set[str] = set()
         self.tests: list[str] = []
         self.transient: Transient | None = None
-        self.rows = self.slow_rows = self.doubted_rows = self.growing_rows = 0
+        self.rows = self.slow_rows = self.refuted_rows = self.growing_rows = 0
         self.designs = Designs(space, self.design)
         self.unsafe_by_case = np.zeros(space.repeats // space.draws, np.int64)
         self._kept: list[Columns] = []
@@ -168,10 +168,12 @@ class Summary:
             np.add.at(self.line_counts.reshape(-1), line * len(REGIONS) + chunk["region"], 1)
         if "norm2" in chunk:
             self.slow_rows += int(verdicts.learns_slowly(chunk["norm2"]).sum())
-        if {"monotonic", "frequency_test"} <= set(passed):
-            self.doubted_rows += int((passed["monotonic"] & ~passed["frequency_test"]).sum())
+        refuted = safety.is_refuted(chunk)
+        if refuted.any():
+            self.refuted_rows += int(safety.is_only_refuted(chunk).sum())
         if self.space.cases and self.safety_test:
-            cases = rows[~passed[self.safety_test]] % self.space.repeats // self.space.draws
+            unsafe = ~passed[self.safety_test] | refuted
+            cases = rows[unsafe] % self.space.repeats // self.space.draws
             self.unsafe_by_case += np.bincount(cases, minlength=len(self.unsafe_by_case))
         self._keep_some(chunk, rows)
         self.designs.add(flat_index(self.space, positions, self.design, count), chunk)

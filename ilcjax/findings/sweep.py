@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.engine.circumstances import Circumstances
+from ilcjax.core.errors import InputError
+from ilcjax.engine import devices
+from ilcjax.engine.circumstances import Circumstances, plain_problem
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Point
 from ilcjax.findings.boundaries import nominal_slice
@@ -15,6 +17,7 @@ from ilcjax.findings.pick import Pick, TrialShape, pick_of, rank_safe_designs
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.trade import Trade, trade_of
 from ilcjax.metrics.history import History
+from ilcjax.plants.margins import Margins
 
 _CURVES = 20
 
@@ -36,6 +39,7 @@ class SweepFindings(NamedTuple):
         trade: Between error and margin, if several designs are safe.
         frequencies: Of the pick, or without one of the design that comes nearest.
         edge_notes: What the trial's two ends do to that design.
+        margins: Of the feedback loop, on that design's limiting sample.
     """
 
     summary: Summary
@@ -47,6 +51,7 @@ class SweepFindings(NamedTuple):
     trade: Trade | None = None
     frequencies: FrequencyView | None = None
     edge_notes: Sequence[str] = ()
+    margins: Margins | None = None
 
 
 def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
@@ -58,17 +63,33 @@ def of_sweep(summary: Summary, job: Job, with_pictures: bool) -> SweepFindings:
         slices = [nominal_slice(summary, job)] + [robust] * bool(robust.every)
     typical = summary.typical_samples() if with_pictures else {}
     examples = [Example(region, at, job.history(at)) for region, at in typical.items()]
-    shape, frequencies, edge_notes = TrialShape.of(job), None, []
+    shape = TrialShape.of(job)
     pick = pick_of(summary, shape, job)
-    if with_pictures or job.template.measured:
-        design = summary.designs.values(summary.designs.leader)
-        worst = pick.limiting if pick else job.template.nominal_point | design
-        frequencies = over_frequency(job, design, worst)
-        edge_notes = job.edge_notes(worst) if with_pictures else []
-    given, trade = job.circumstances(), trade_of(summary.designs)
+    design = summary.designs.values(summary.designs.leader)
+    worst = pick.limiting if pick else job.template.nominal_point | design
+    frequencies = over_frequency(job, design, worst) if with_pictures or job.has_lines else None
     return SweepFindings(
-        summary, given, slices, examples, shape, pick, trade, frequencies, edge_notes
+        summary,
+        job.circumstances,
+        slices,
+        examples,
+        shape,
+        pick,
+        trade_of(summary.designs),
+        frequencies,
+        job.edge_notes(worst),
+        _margins(job, worst),
     )
+
+
+def _margins(job: Job, point: Point) -> Margins | None:
+    with devices.float64_on(job.devices[0]):
+        try:
+            return plain_problem(
+                job.template, job.template.structure_at(point), point
+            ).plant.margins()
+        except InputError:  # the sample has a status that says why
+            return None
 
 
 def over_frequency(

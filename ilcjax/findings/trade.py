@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcjax.findings import arrays
-from ilcjax.findings.designs import FAILS_Z_TEST, Designs
+from ilcjax.findings.designs import Designs
 
 _STEPS = 4096  # of the margin; a long front keeps its best design in each
 _OTHERS = 2000
@@ -24,12 +24,10 @@ class Trade(NamedTuple):
     front: np.ndarray
     others: np.ndarray
 
-    def roomier(self, designs: Designs, measured: bool) -> int | None:
+    def roomier(self, designs: Designs) -> int | None:
         """A design with far more margin than the pick, and hardly more error."""
         errors, margins = designs.scores[self.front], 1 - designs.norms[self.front]
         fits = (errors < _HARDLY_MORE * errors[0]) & (margins > _FAR_MORE * max(margins[0], 1e-9))
-        if measured:
-            fits &= designs.flaws[self.front] & FAILS_Z_TEST == 0
         return int(self.front[fits][-1]) if fits.any() else None
 
 

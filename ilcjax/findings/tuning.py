@@ -66,7 +66,7 @@ def of_tuning(landscape: Landscape, outcome: Outcome, with_map: bool) -> TuningF
         before, after = (job.history(worst | landscape.settings(at)) for at in (nominal, design))
         labelled = dict(zip(landscape.labels, design.tolist()))
         surroundings = Surroundings(_sweep_around(landscape, design), labelled, before, after)
-    if with_map or job.template.measured:
+    if with_map or job.has_lines:
         chosen = dict(zip(landscape.choice_names, choice.tolist()))
         limiting = job.space.unlabelled(tuning.limiting) | chosen
         frequencies = over_frequency(job, chosen, limiting, {TUNED: point})
@@ -76,7 +76,7 @@ def of_tuning(landscape: Landscape, outcome: Outcome, with_map: bool) -> TuningF
     return TuningFindings(
         tuning,
         landscape.options,
-        job.circumstances(),
+        landscape.examiner.circumstances,
         surroundings,
         frequencies,
         unbounded,

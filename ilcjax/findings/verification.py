@@ -9,6 +9,7 @@ from ilcjax.core.status import Status
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.job import Job
 from ilcjax.findings.frequencies import FrequencyView
+from ilcjax.metrics import safety
 from ilcjax.verification.box import UncertaintyBox
 from ilcjax.verification.outcome import Evidence, Verification
 
@@ -39,7 +40,8 @@ class VerificationFindings(NamedTuple):
         design: The part of the design that is worth printing.
         held: The plant's parameters that are on a grid, and so were not searched.
         cases: How many plants and cases there are, by the name of each axis that has several.
-        not_affine, corners_decide: As in `Evidence`.
+        not_affine, corners_decide, complete: As in `Evidence`.
+        only_refuted: Whether the worst plant fails only on its measured lines.
         simulates: Whether the problem sets a number of trials.
         by_case: The worst of each plant and case, with its norm, if there are several.
     """
@@ -51,6 +53,8 @@ class VerificationFindings(NamedTuple):
     cases: dict[str, int]
     not_affine: list[str]
     corners_decide: bool
+    complete: bool
+    only_refuted: bool
     simulates: bool
     faults: list[Faulty]
     profiles: list[Profile]
@@ -87,19 +91,21 @@ def of_verification(
         {name: axis.count for name, axis in job.space.cases.items() if axis.count > 1},
         evidence.not_affine,
         evidence.corners_decide,
+        evidence.complete,
+        bool(safety.is_only_refuted(table)[evidence.worst]),
         job.template.simulates,
         faults,
         profiles,
         [(plant(row), float(norms[row]), Status(statuses[row])) for row in highest],
-        job.circumstances(),
-        worst_over_frequency(job, evidence) if with_pictures or job.template.measured else None,
+        job.circumstances,
+        worst_over_frequency(job, evidence) if with_pictures or job.has_lines else None,
     )
 
 
 def worst_over_frequency(job: Job, evidence: Evidence) -> FrequencyView | None:
     """The worst plant. Measured lines may show what a fit does not, so those are all drawn."""
     survey, table, computed = evidence.survey, evidence.survey.table, []
-    others = survey.highest_by_sheet() if job.template.measured else []
+    others = survey.highest_by_sheet() if job.has_lines else []
     own = survey.sheets[evidence.worst]
     for row in (evidence.worst, *(row for row in others if survey.sheets[row] != own)):
         point = {name: table[name][row].item() for name in job.space.swept}

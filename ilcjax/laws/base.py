@@ -201,6 +201,11 @@ class Law:
         return True
 
     @property
+    def is_model_based(self) -> bool:
+        """Whether its gains are derived from a model, and so suit that model best."""
+        return self.needs_model
+
+    @property
     def needs_output(self) -> bool:
         """Whether its update reads the output itself, and not only the error."""
         return False

@@ -45,6 +45,7 @@ class Column:
         needs: What must be known of the map's norm and radius.
         default: Whether it is given when none is asked for.
         default_if_measured: The same, for a plant that is a measured frequency response.
+        default_if_fitted: The same, for any plant that has measured lines.
         needs_trials: Whether the study must say how many trials there are.
         needs_time_axis: Whether it means nothing for a map that acts on a few coefficients.
         needs_signals: Whether its trials must be run in full, and not only for their norms.
@@ -72,6 +73,7 @@ class Column:
     needs_time_axis: bool = False
     needs_signals: bool = False
     default_if_measured: bool = False
+    default_if_fitted: bool = False
     only_if_converging: bool = False
     may_overflow: bool = False
     confirms_itself: bool = False

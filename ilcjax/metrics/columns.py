@@ -10,7 +10,7 @@ from ilcjax.analysis import induced, weighted
 from ilcjax.analysis.radius import block_radius
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.matrices import block
-from ilcjax.metrics import costs
+from ilcjax.metrics import costs, frequency_response
 from ilcjax.metrics.column import Column, Threshold
 from ilcjax.metrics.plan import Need, Plan
 from ilcjax.metrics.regions import REGIONS
@@ -105,6 +105,15 @@ _ENTRIES = [
     _of_frequencies(
         "frequency_peak", "frequency of the peak", recipe=lambda s: s.frequency_peak[1]
     ),
+    _of_frequencies(
+        "measured_bound",
+        "bound on the lines",
+        recipe=lambda s: frequency_response.measured_bound(s.lifted),
+        costs=(costs.of_lines,),
+        default_if_fitted=True,
+        needs_time_axis=False,
+        threshold=Threshold("measured_test", "the measured lines pass", "#D55E00", "solid"),
+    ),
     _of_trials("error_initial", "initial error", recipe=lambda s: s.error_norms[0], default=True),
     _of_trials(
         "error_final", "final error", recipe=lambda s: s.error_norms[-1], default=True, scores=True
@@ -184,15 +193,20 @@ class NeedsTrials(InputError):
 
 
 def choose(
-    metrics: Iterable[str] | None, simulates: bool, measured: bool = False
+    metrics: Iterable[str] | None, simulates: bool, measured: bool = False, fitted: bool = False
 ) -> tuple[str, ...]:
     """The names of the columns to compute, checked.
 
-    The defaults depend on whether trials are set, and whether there are measured lines to test.
+    The defaults depend on whether trials are set, and whether the law can be tested on the lines
+    of a `measured` plant, or of any `fitted` one.
     """
     if metrics is None:
-        defaults = (c for c in _ENTRIES if c.default or (measured and c.default_if_measured))
-        return tuple(c.name for c in defaults if simulates or not c.needs_trials)
+        return tuple(
+            c.name
+            for c in _ENTRIES
+            if c.default or (measured and c.default_if_measured) or (fitted and c.default_if_fitted)
+            if simulates or not c.needs_trials
+        )
     names = [metrics] if isinstance(metrics, str) else list(metrics)
     for name in names:
         require_choice(name, (*COLUMNS, "status"), "analysis.metrics")

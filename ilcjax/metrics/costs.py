@@ -16,6 +16,7 @@ _DENSE_POWER = 0.2  # the same, times the size cubed
 _DENSE_EIGENVALUES = (1.0, 400.0)  # times the size cubed, and squared
 _DENSE_WEIGHTED_NORM = (2.0, 800.0)
 _FREQUENCY_GRID = 2000  # points
+_USUAL_LINES = 1000
 
 _LAPACK_GROUP = 16  # a few samples at once share the work of lifting, and a fixed model's
 _TRIAL_GROUP = 32
@@ -40,6 +41,19 @@ class Cost(NamedTuple):
 
 
 CostModel = Callable[[Sizes], Cost]
+
+
+def operations(sizes: Sizes) -> float:
+    """Roughly how many multiplications the norm and the trials take, on any machine.
+
+    Unlike the times, this does not depend on the table of measured costs. So it may decide how far
+    a result is pursued.
+    """
+    M, plan, order, trials = sizes
+    tests = methods.VALUE_TESTS if Need.NORM in plan.needs else 1
+    counts = [sum(terms.values()) for terms in methods.work(M, tests).values()]
+    norm = min(counts, default=plan.size**3) if Need.NORM_SIDE in plan.needs else 0
+    return norm + (trials + 1) * plan.horizon * order**2
 
 
 def of_norm(sizes: Sizes) -> Cost:
@@ -101,6 +115,12 @@ def of_walking_the_map(sizes: Sizes) -> Cost:
 def of_frequency_search(sizes: Sizes) -> Cost:
     cost = of_walking_the_map(sizes)
     return cost._replace(floats=cost.floats + _FREQUENCY_GRID * sizes.order**2)
+
+
+def of_lines(sizes: Sizes) -> Cost:
+    """Of evaluating the map at each measured line."""
+    entries = _USUAL_LINES * sizes.order**2
+    return Cost(_MAP_STEP * entries, entries, uses_lapack=True)
 
 
 def of_powers(sizes: Sizes) -> Cost:

@@ -1,7 +1,7 @@
 """How much one trial multiplies the error at each frequency: |Q(1 − L·G)|.
 
-With several channels that is the largest singular value. For a measured plant, G is taken from the
-measured lines themselves, and not from the model that was fitted to them.
+With several channels that is the largest singular value. A plant that comes from measurements has
+two such curves: its fitted model's, and that of the measured lines themselves.
 """
 
 import jax
@@ -28,38 +28,75 @@ def exists(lifted: LiftedProblem, M: Operator) -> bool:
     return M.constant and not lifted.rule.coefficient_count
 
 
+def tests_lines(lifted: LiftedProblem, M: Operator) -> bool:
+    """Whether the plant has measured lines, and the law can be tested on them."""
+    return lifted.plant.lines is not None and exists(lifted, M)
+
+
 def peak(lifted: LiftedProblem) -> tuple[Array, Array]:
-    """The highest gain, and its frequency in cycles per unit of time."""
+    """The highest gain, and its frequency in cycles per unit of time.
+
+    It is taken from the lines if the plant was given as those, and otherwise from the model.
+    """
     M, lines = lifted.iteration_map(), lifted.plant.lines
-    if lines is None:
+    if lines is None or not lifted.measured:
         value, angle = highest_gain(M)
     else:
         gains = _on_lines(lifted, M, lines)
-        value, angle = gains.max(), lines.angles[gains.argmax()]
-        # The lines show nothing of a law or a filter that is unstable by itself.
-        for part in filter(None, (lifted.rule.L, lifted.Q)):
-            poles = poles_of(part)
-            value = jnp.where((jnp.abs(poles.values) > 1 + poles.errors).any(), jnp.inf, value)
+        value, angle = _unless_unstable(lifted, gains.max()), lines.angles[gains.argmax()]
     return value, jnp.where(jnp.isnan(value), jnp.nan, _frequencies(lifted, angle))
+
+
+def measured_bound(lifted: LiftedProblem) -> Array:
+    """The highest gain on the measured lines, or 0 if there are none to test the law on."""
+    M = lifted.iteration_map()
+    if not tests_lines(lifted, M):
+        return jnp.zeros((), M.dtype)
+    return _unless_unstable(lifted, highest_on_lines(lifted))
+
+
+def highest_on_lines(lifted: LiftedProblem) -> Array:
+    """The part of `measured_bound` that has a gradient. Lines that are lost in noise are left out."""
+    M, lines = lifted.iteration_map(), lifted.plant.lines
+    if lines is None or not exists(lifted, M):
+        return jnp.zeros((), M.dtype)
+    gains = _on_lines(lifted, M, lines)
+    # A line that lies exactly on a pole of the law, as 0 Hz may, has no gain.
+    return jnp.where(lines.shown & ~jnp.isnan(gains), gains, 0).max()
 
 
 def curve(lifted: LiftedProblem) -> dict[str, Array]:
     """The `gains` at rising `frequencies`, to be drawn. The map must be constant.
 
-    For a measured plant it also has the Q-filter's largest gain `above` the last line. The gains
-    are NaN for a sample with a fault: an unstable loop's would look harmless.
+    If the plant has lines, the gains are theirs wherever they are `shown`, and the model's where
+    they are lost in noise. There are then also the Q-filter's gain at each line, as `passed`, and
+    its largest gain `above` the last one. The gains are NaN for a sample with a fault: an unstable
+    loop's would look harmless.
     """
     found = _curve(lifted)
     return found | {"gains": jnp.where(lifted.fault.code == 0, found["gains"], jnp.nan)}
 
 
+def _unless_unstable(lifted: LiftedProblem, gain: Array) -> Array:
+    """The lines show nothing of a law or a filter that is unstable by itself."""
+    for part in filter(None, (lifted.rule.L, lifted.Q)):
+        poles = poles_of(part)
+        gain = jnp.where((jnp.abs(poles.values) > 1 + poles.errors).any(), jnp.inf, gain)
+    return gain
+
+
 def _curve(lifted: LiftedProblem) -> dict[str, Array]:
     M, lines = lifted.iteration_map(), lifted.plant.lines
     if lines is not None:
-        beyond = jnp.linspace(lines.angles[-1], jnp.pi, _BEYOND_POINTS)
-        above = _gains(lifted.Q, beyond).max() if lifted.Q else jnp.ones(())
-        gains = _on_lines(lifted, M, lines)
-        return {"frequencies": _frequencies(lifted, lines.angles), "gains": gains, "above": above}
+        angles = jnp.append(lines.angles, jnp.linspace(lines.angles[-1], jnp.pi, _BEYOND_POINTS))
+        passed = _gains(lifted.Q, angles) if lifted.Q else jnp.ones_like(angles)
+        return {
+            "frequencies": _frequencies(lifted, lines.angles),
+            "gains": _on_lines(lifted, M, lines),
+            "shown": lines.shown,
+            "passed": passed[:-_BEYOND_POINTS],
+            "above": passed[-_BEYOND_POINTS:].max(),
+        }
     count = max(int(_POINTS * min(_CHEAP_STATES / max(M.state_count, 1), 1) ** 2), _AT_ONCE)
     lowest = jnp.pi / max(2 * lifted.window.horizon, 200)
     spreads = jnp.geomspace(lowest, jnp.pi, count), jnp.linspace(lowest, jnp.pi, count)[1:-1]
@@ -84,6 +121,7 @@ def _on_lines(lifted: LiftedProblem, M: Operator, lines: MeasuredLines) -> Array
         raise InputError("frequency_bound needs a time-invariant plant and law")
     z = jnp.exp(1j * lines.angles)
     misfit, L = lines.values - lifted.plant.G.response(z), lifted.rule.L.response(z)
+    misfit = jnp.where(lines.shown[:, None, None], misfit, 0)
     if lifted.domain == "error":
         return largest_gains(M.response(z) - mm(misfit, L))
     learned = L if lifted.Q is None else mm(lifted.Q.response(z), L)

@@ -1,9 +1,15 @@
-"""What a reader must know about a problem to read its figures rightly."""
+"""What a reader must know about a problem to read its figures rightly.
 
+A note only informs. A warning bears on a verdict, and is a clause without a final full stop.
+"""
+
+from collections.abc import Iterable
+
+import jax
 import numpy as np
 
 from ilcjax.plants import degree
-from ilcjax.plants.base import Window
+from ilcjax.plants.base import Plant, Window
 from ilcjax.problem.definition import Problem, assumptions
 from ilcjax.problem.lifting import LiftedProblem
 
@@ -11,6 +17,21 @@ SLOW_LEARNING = (
     "‖M‖₂ is within 1e-10 of 1, and below it by the law's structure. Some components, mostly at "
     "frequencies where the plant hardly responds, learn too slowly to matter."
 )
+# What a verdict may rest on, in the words of the JSON files.
+FIT, OWN_MODEL = "fit", "own-model"
+
+_UNSTABLE_PLANT = (
+    "the plant is unstable and has no controller, so its output can run away in any trial, "
+    "whatever the law; if the machine runs under feedback, give that controller"
+)
+_LINES_UNUSED = (
+    "this law has no frequency response, so it could not be tested on the measured lines, and is "
+    "judged on the fitted model alone"
+)
+# Round-off can move a fourfold pole at z = 1 this far. A pole that is nearer to the circle counts
+# as unstable only if it grows by a tenth within the trial.
+_CLEARLY_OUTSIDE, _VISIBLE_GROWTH = 1 + 2e-4, 1.1
+_COMPARED_LAGS, _SAME_RESPONSE = 200, 1e-6
 
 
 def structural_notes(lifted: LiftedProblem) -> list[str]:
@@ -31,6 +52,63 @@ def structural_notes(lifted: LiftedProblem) -> list[str]:
             "The shift is below a plant's relative degree: no input reaches its first outputs."
         )
     return notes
+
+
+def structural_warnings(lifted: LiftedProblem, has_frequency_response: bool) -> list[str]:
+    """As `structural_notes`."""
+    return [_LINES_UNUSED] if lifted.plant.lines and not has_frequency_response else []
+
+
+def plant_warnings(problem: Problem, window: Window) -> list[str]:
+    """For a problem of plain numbers."""
+    unstable = [_UNSTABLE_PLANT] if _is_unstable(problem.plant, window) else []
+    return [*problem.plant.warnings, *unstable]
+
+
+def rests_on(problems: Iterable[tuple[Problem, Window]]) -> tuple[str, ...]:
+    """Why a verdict on these samples may not hold on the machine, however sure it is of the model.
+
+    A law that is designed on the very plant that it is checked on always looks good.
+    """
+    samples = list(problems)
+    found = [FIT] if any(problem.plant.is_fitted for problem, _ in samples) else []
+    if samples and all(_knows_its_plant(*sample) for sample in samples):
+        found.append(OWN_MODEL)
+    return tuple(found)
+
+
+def _is_unstable(plant: Plant, window: Window) -> bool:
+    if plant.linear_form is None or plant.is_measured:
+        return False
+    system = plant.linear_form.discrete(window.span, window.dtype)
+    A = np.asarray(system.matrices[0])
+    # An unstable loop has a status of its own.
+    if system.fault.code or A.ndim > 2 or not A.size or not np.isfinite(A).all():
+        return False
+    radius = np.abs(np.linalg.eigvals(A)).max()
+    return bool(radius > min(_CLEARLY_OUTSIDE, _VISIBLE_GROWTH ** (1 / window.span)))
+
+
+def _knows_its_plant(problem: Problem, window: Window) -> bool:
+    if not problem.law.is_model_based or problem.plant.is_absent:
+        return False
+    if problem.model is None:
+        return True
+    longer = window._replace(shift=window.shift + min(window.horizon, _COMPARED_LAGS))
+    plant, model = (system.first_response(longer) for system in (problem.plant, problem.model))
+    if plant is not None and model is not None:
+        lags = min(len(plant), len(model))
+        return _are_alike(plant[:lags], model[:lags])
+    (ours, form), (theirs, other) = map(jax.tree.flatten, (problem.plant, problem.model))
+    return form == other and all(map(_are_alike, ours, theirs))
+
+
+def _are_alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    if np.shape(ours) != np.shape(theirs):
+        return False
+    with np.errstate(all="ignore"):
+        difference = np.abs(np.subtract(ours, theirs)).max(initial=0)
+        return bool(difference <= _SAME_RESPONSE * np.abs(ours).max(initial=0))
 
 
 def assumed(problem: Problem, window: Window) -> list[str]:

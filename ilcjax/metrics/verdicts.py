@@ -17,9 +17,8 @@ from ilcjax.metrics.regions import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, U
 
 # Past this gap from 1, float32's error in the norm cannot matter to anyone reading it.
 _SINGLE_GAP = 1e-3
-_LEAST_FALL = 0.999
 # An unstable loop or inverse still has true errors and norms, which show how bad it is.
-_STILL_COMPUTED = (Status.OK, Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE)
+_STILL_COMPUTED = (Status.OK, Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP, Status.UNSTABLE_INVERSE)
 
 
 def with_verdicts(
@@ -62,6 +61,8 @@ def tests_passed(table: Columns) -> Columns:
             passed[threshold.verdict] = table[threshold.verdict]
         elif name in table:
             passed[threshold.verdict] = table[name] < 1
+    if "measured_bound" in table:  # a gain of exactly 1, as at 0 Hz in a loop, refutes nothing
+        passed["measured_test"] = never_grows(table["measured_bound"])
     if "never_grows" in table:
         passed["never_grows"] = table["never_grows"]
     elif "norm2" in table:
@@ -71,16 +72,6 @@ def tests_passed(table: Columns) -> Columns:
 
 def never_grows(norm: np.ndarray) -> np.ndarray:
     return norm <= 1 + tolerances.MARGINAL
-
-
-def is_safe(table: Columns) -> np.ndarray:
-    """Monotonic; or it never grows, and its error falls, as it would not with a gain of zero."""
-    passed, nowhere = tests_passed(table), np.zeros(table["status"].shape, bool)
-    safe = passed.get("monotonic", nowhere)
-    if not {"error_initial", "error_final"} <= set(table):
-        return safe
-    learns = table["error_final"] < _LEAST_FALL * table["error_initial"]
-    return safe | (passed.get("never_grows", nowhere) & learns)
 
 
 def learns_slowly(norm: np.ndarray) -> np.ndarray:

@@ -159,6 +159,11 @@ class Plant:
         return ()
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """What in the plant bears on a verdict, in clauses. Its numbers must be plain."""
+        return ()
+
+    @property
     def is_absent(self) -> bool:
         """Whether it only marks the place of a plant that was not given."""
         return False

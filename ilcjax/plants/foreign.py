@@ -69,7 +69,7 @@ def as_plant(system: object, dt: float | None = None, key: str = "plant") -> Pla
     if system.dt and system.dt is not True:
         dt = system.dt
     if hasattr(system, "omega"):
-        return _from_lines(cast(_Lines, system), dt)
+        return _from_lines(cast(_Lines, system), dt, continuous)
     if hasattr(system, "A"):
         return _from_matrices(cast(_StateSpace, system), dt, continuous)
     if from_scipy and hasattr(system, "gain"):
@@ -85,10 +85,10 @@ def as_plant(system: object, dt: float | None = None, key: str = "plant") -> Pla
     return _from_coefficients(entries, dt, continuous)
 
 
-def _from_lines(system: _Lines, dt: float | None) -> Plant:
+def _from_lines(system: _Lines, dt: float | None, continuous: bool) -> Plant:
     """From python-control's `frd`, whose frequencies are in rad/s."""
     values = np.moveaxis(system.eval(system.omega, squeeze=False), -1, 0)
-    return frequency_response(system.omega / (2 * np.pi), values, dt=dt)
+    return frequency_response(system.omega / (2 * np.pi), values, dt=dt, continuous=continuous)
 
 
 def _from_matrices(system: _StateSpace, dt: float | None, continuous: bool) -> Plant:

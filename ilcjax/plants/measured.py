@@ -6,8 +6,8 @@ closed line by line, and it is the closed loop that is fitted: the plant alone m
 which no stable model fits.
 """
 
-from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING
+from dataclasses import KW_ONLY, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,18 @@ from ilcjax.core.checks import NeedsConstant, as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.core.placement import constants_at_once
 from ilcjax.core.pytrees import is_traced, pytree, static
-from ilcjax.core.status import Status, fault_if
+from ilcjax.core.status import Fault, Status
 from ilcjax.operators.simulation import run_system
 from ilcjax.plants.base import Degree, LiftedPlant, MeasuredLines, StateMatrices, Window
+from ilcjax.plants.loop_stability import Stability, stability
 from ilcjax.plants.margins import Margins, margins_from_lines
-from ilcjax.plants.measured_lines import Lines, loop_is_unstable, relative_fit, stable_fit
+from ilcjax.plants.measured_lines import (
+    Lines,
+    SampledController,
+    held,
+    relative_fit,
+    stable_fit,
+)
 from ilcjax.plants.realisation import LinearPlant, Realisation, lift_realisation, on_each_channel
 from ilcjax.plants.state_space import as_sample_time
 
@@ -34,6 +41,13 @@ if TYPE_CHECKING:
 
 _POOR_FIT = 0.1
 _USELESS_FIT = 0.25
+_LOOP_ASSUMED = (
+    "The loop's stability is judged from the measured lines. That assumes that the plant has no "
+    "resonance or unstable pole that leaves no trace in them."
+)
+_HELD_CONTROLLER = (
+    "The controller is sampled with a zero-order hold; give it a method, or give it in z."
+)
 
 
 @pytree
@@ -54,21 +68,36 @@ class LiftedMeasurement(LiftedPlant):
         return self.judged(reference - run_system(self.sensitivity, reference - disturbance))
 
 
+class Loop(NamedTuple):
+    """A measured plant's loop, line by line.
+
+    Attributes:
+        open: The plant times the controller.
+        learned: From the learned signal to the output.
+        held_by_default: Whether the controller is continuous, and was given no method.
+    """
+
+    plant: Lines
+    controller: SampledController
+    open: Lines
+    learned: Lines
+    held_by_default: bool
+
+
 @pytree
 class MeasuredPlant(LinearPlant):
     """What `frequency_response` returns, and what `feedback` makes of it.
 
-    Attributes:
-        response: From the learned signal to the output.
-        open_loop: In a loop, the plant times the controller.
-        inherited: The notes of that controller.
+    The attributes are that function's arguments, and the `loop` if there is one.
     """
 
     response: Lines = static()
     order: int | None = static()
     dt: float | None = static()
-    open_loop: Lines | None = static(default=None)
-    inherited: tuple[str, ...] = static(default=())
+    continuous: bool = static(default=False)
+    unstable_poles: int | None = static(default=None)
+    stable_loop: bool = static(default=False)
+    loop: Loop | None = static(default=None)
 
     @property
     def is_measured(self) -> bool:
@@ -80,92 +109,143 @@ class MeasuredPlant(LinearPlant):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        fit, what = self._fit(), "closed loop" if self.open_loop else "response"
+        fit, what = self._fit(), "closed loop" if self.loop else "response"
         note = (
             f"A stable model of {fit.order} states was fitted to the measured {what}, and misses "
-            f"its {len(self.response.frequencies):,} lines by {_percent(fit.misfit)}. "
+            f"its {len(self._learned().frequencies):,} lines by {_percent(fit.misfit)}. "
             "frequency_bound and frequency_peak come from the lines, and the rest from the model."
         )
         if fit.misfit > _POOR_FIT:
             note += " That is a poor fit: check dt and the frequencies' unit, or set order."
-        return (note, *self.inherited)
+        notes = [note]
+        if self.loop and self._stability().status == Status.OK:
+            notes.append(_LOOP_ASSUMED)
+        if self.loop and self.loop.held_by_default:
+            notes.append(_HELD_CONTROLLER)
+        return tuple(notes)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        status, cause = self._stability()
+        if status == Status.UNSTABLE_LOOP:
+            return (f"the measured loop is unstable: {cause}",)
+        if status == Status.OK:
+            return ()
+        doubt = f"these data do not show whether the loop is stable: {cause}"
+        if self.stable_loop:
+            return (f"{doubt}. It is taken as stable, as stable_loop says",)
+        return (
+            f"{doubt}. Measure there again with more lines or less noise; or, if this loop is "
+            "known to run stably, set stable_loop = true for the plant",
+        )
 
     def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
         return self.least_degree
 
     def margins(self) -> Margins | None:
-        loop = self.open_loop
-        return margins_from_lines(loop.frequencies, loop.values) if loop else None
+        if self.loop is None:
+            return None
+        return margins_from_lines(self.loop.open.frequencies, self.loop.open.values)
 
     def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
-        fit = self._fit(dt)
-        unstable = bool(self.open_loop and loop_is_unstable(self.open_loop, fit.dt, self.order))
-        if fit.doubt and not self.open_loop:
+        fit, status = self._fit(dt), self._stability().status
+        if status == Status.UNCERTAIN_LOOP and self.stable_loop:
+            status = Status.OK
+        if (fit.doubt or self.unstable_poles) and not self.loop:
             raise InputError(
-                f"the measured response looks {fit.doubt}, so no stable model suits it; give the "
-                "[controller] under which it runs"
+                f"the measured response looks {fit.doubt or 'unstable'}, so no stable model suits "
+                "it; give the [controller] under which it runs"
             )
-        if fit.misfit > _USELESS_FIT and not unstable and self.order is None:
+        if fit.misfit > _USELESS_FIT and status == Status.OK and self.order is None:
             raise InputError(
                 f"the best stable model misses it by {_percent(fit.misfit)}; check dt, the "
                 "frequencies' unit and the phase's sign, or set order to go on with a poor fit"
             )
-        return Realisation(_matrices(fit, dtype), fault=fault_if(unstable, Status.UNSTABLE_LOOP))
+        return Realisation(_matrices(fit, dtype), fault=Fault(jnp.asarray(int(status))))
 
     def lift(self, window: Window) -> LiftedPlant:
         lifted = lift_realisation(self.discrete(window.span, window.dtype), window)
-        angles = np.minimum(2 * np.pi * self.response.frequencies * self._fit().dt, np.pi)
-        shifted = self.response.values * np.exp(1j * window.shift * angles)[:, None, None]
+        lines = self._learned()
+        angles = np.minimum(2 * np.pi * lines.frequencies * self._fit().dt, np.pi)
+        shifted = lines.values * np.exp(1j * window.shift * angles)[:, None, None]
         measured = MeasuredLines(
             jnp.asarray(angles, window.dtype),
             jnp.asarray(shifted, np.result_type(window.dtype, 1j)),
             jnp.ones(len(angles), bool),
         )
         sensitivity = None
-        if loop := self.open_loop:
+        if self.loop:
             # The error is a small difference, so it is fitted itself, and not the output.
-            fit = relative_fit(loop.sensitivity(), self._fit().dt, self.order)
+            fit = relative_fit(self.loop.open.sensitivity(), self._fit().dt, self.order)
             sensitivity = _matrices(fit, window.dtype)
         return LiftedMeasurement(
             lifted.G, lifted.free, lifted.fault, measured=measured, sensitivity=sensitivity
         )
 
     def in_loop(self, controller: LinearPlant, inject: str, dt: float | None) -> LinearPlant:
-        if self.open_loop or controller.is_measured:
+        if self.loop or controller.is_measured:
             raise InputError(
                 "a measured plant takes one controller, given as a model", "controller"
             )
-        frequencies, P = self.response.frequencies, self.response.values
+        dt = _required(dt)
+        plant = self._sampled(dt)
         with located("controller"):
-            K = _at_lines(controller, frequencies, P.shape[1:], _required(dt))
+            sampled = _sampled_controller(controller, plant.values.shape[1:], dt)
+        K = sampled.response(2 * np.pi * dt * plant.frequencies)
         usable = np.isfinite(K).all((1, 2))  # an integrator is infinite at 0 Hz
-        frequencies, P, K = frequencies[usable], P[usable], K[usable]
-        loop = Lines(frequencies, P @ K)
-        learned = loop.sensitivity().values @ (P if inject == "input" else loop.values)
-        held = (
-            "The controller is sampled with a zero-order hold; give it a method, or give it in z."
-        )
-        notes = (held,) * controller.is_held_by_default
-        return MeasuredPlant(Lines(frequencies, learned), self.order, dt, loop, notes)
+        frequencies, P, K = plant.frequencies[usable], plant.values[usable], K[usable]
+        open_loop = Lines(frequencies, P @ K)
+        values = open_loop.sensitivity().values @ (P if inject == "input" else open_loop.values)
+        learned = Lines(frequencies, values)
+        loop = Loop(plant, sampled, open_loop, learned, controller.is_held_by_default)
+        return replace(self, dt=dt, loop=loop)
+
+    def _sampled(self, dt: float) -> Lines:
+        return held(self.response, dt) if self.continuous else self.response
+
+    def _learned(self, dt: float | None = None) -> Lines:
+        """The lines from the learned signal to the output."""
+        return self.loop.learned if self.loop else self._sampled(_required(self.dt or dt))
 
     def _fit(self, dt: float | None = None) -> "Fit":
-        return stable_fit(self.response, _required(self.dt or dt), self.order)
+        return stable_fit(self._learned(dt), _required(self.dt or dt), self.order)
+
+    def _stability(self) -> Stability:
+        if self.loop is None:
+            return Stability(Status.OK)
+        dt = self._fit().dt  # the fit checks the lines
+        return stability(self.loop.plant, self.loop.controller, dt, self.unstable_poles)
 
 
 def frequency_response(
-    frequencies: ArrayLike, values: ArrayLike, *, dt: float | None = None, order: int | None = None
+    frequencies: ArrayLike,
+    values: ArrayLike,
+    *,
+    dt: float | None = None,
+    order: int | None = None,
+    continuous: bool = False,
+    unstable_poles: int | None = None,
+    stable_loop: bool = False,
 ) -> MeasuredPlant:
     """A plant given by its measured frequency response, G(exp(2πj·f·dt)) at each frequency f.
 
     The columns `frequency_bound` and `frequency_peak` are taken over the measured lines. All others
     come from a stable model that is fitted to them, and a note gives its misfit. Under `feedback`
-    the loop is closed line by line and then fitted, so the controller must not be swept.
+    the loop is closed line by line and then fitted, so the controller must not be swept. Such a
+    loop gets the status `unstable-loop` if the lines show that it is unstable, and `uncertain-loop`
+    if they do not show whether it is.
 
     Args:
         frequencies: In cycles per unit of time, of shape (lines,), up to the Nyquist frequency.
         values: The complex response, of shape (lines,) or (lines, outputs, inputs).
         dt: The sample time. It may be left to the `Problem`.
         order: The fitted model's number of states. By default it is chosen.
+        continuous: Whether the lines are the analogue plant's, G(2πj·f). A zero-order hold is then
+            added, and the lines may go on above the Nyquist frequency.
+        unstable_poles: How many unstable poles the plant has, without its integrators. By default
+            it has those that the lines show.
+        stable_loop: Whether the loop is known to be stable. That settles it only where the lines
+            do not.
 
     Returns:
         The plant.
@@ -190,14 +270,23 @@ def frequency_response(
         cause = f"has shape {response.shape}, but needs an entry or a matrix for each frequency"
         raise InputError(cause, "values")
     order = None if order is None else as_count(order, "order", size_limits.ORDER)
+    if unstable_poles is not None:
+        unstable_poles = as_count(unstable_poles, "unstable_poles", size_limits.ORDER)
     rising = np.argsort(lines)  # the fit checks the rest
-    return MeasuredPlant(Lines(lines[rising], response[rising]), order, as_sample_time(dt))
+    return MeasuredPlant(
+        Lines(lines[rising], response[rising]),
+        order,
+        as_sample_time(dt),
+        bool(continuous),
+        unstable_poles,
+        bool(stable_loop),
+    )
 
 
-def _at_lines(
-    controller: LinearPlant, frequencies: np.ndarray, shape: tuple[int, ...], dt: float
-) -> np.ndarray:
-    """The sampled controller's response, for a plant with (outputs, inputs) of this shape."""
+def _sampled_controller(
+    controller: LinearPlant, shape: tuple[int, ...], dt: float
+) -> SampledController:
+    """For a plant with (outputs, inputs) of this shape."""
     if is_traced(controller):
         raise NeedsConstant(
             "cannot be swept or tuned around a measured plant, as each loop needs a fit of its "
@@ -211,12 +300,8 @@ def _at_lines(
     if shape[::-1] != D.shape:
         needed = f"{shape[1]}×{shape[0]} (the plant's inputs × outputs)"
         raise InputError(f"has shape {D.shape[0]}×{D.shape[1]}, but needs {needed}")
-    z = np.exp(2j * np.pi * dt * frequencies)[:, None, None]
-    pencils = z * np.eye(len(A)) - A
-    at_pole = (z == 1) & np.isclose(np.linalg.eigvals(A), 1).any()
-    response = C @ np.linalg.solve(np.where(at_pole, np.eye(len(A)), pencils), B[None]) + D
-    response += sum(np.asarray(term) * z**k for k, term in enumerate(system.polynomial, 1))
-    return np.where(at_pole, np.inf, response / z**system.delay)
+    polynomial = np.reshape([np.asarray(term) for term in system.polynomial], (-1, *D.shape))
+    return SampledController(A, B, C, D, polynomial, system.delay)
 
 
 def _matrices(fit: "Fit", dtype: DTypeLike) -> StateMatrices:

@@ -1,4 +1,4 @@
-"""Measured lines, the models fitted to them, and what they show of a loop's stability."""
+"""Measured lines, the controller that a loop closes around them, and the models fitted to them."""
 
 import dataclasses
 import hashlib
@@ -10,14 +10,31 @@ import numpy as np
 if TYPE_CHECKING:
     from ilcjax.fitting import Fit
 
-_KEPT_FITS = 64
-_OUTSIDE = 1 + 1e-6
-_BETTER = 3  # how much better a model with free poles must fit, for its poles to be believed
+KEPT_FITS = 64
+
+
+class _ByContent:
+    """Data that are never traced. Equal ones compare equal, so they are fitted only once."""
+
+    @cached_property
+    def _digest(self) -> str:
+        arrays = [np.asarray(getattr(self, field.name)) for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        content = b"".join(repr(array.shape).encode() + array.tobytes() for array in arrays)
+        return hashlib.sha256(content).hexdigest()
+
+    def __repr__(self) -> str:  # it is part of a kernel's fingerprint
+        return f"{type(self).__name__}({self._digest})"
+
+    def __eq__(self, other: object) -> bool:
+        return repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Lines:
-    """Measurements, which are never traced. Equal ones compare equal, so they are fitted once.
+class Lines(_ByContent):
+    """A measured response.
 
     Attributes:
         frequencies: Rising, of shape (lines,).
@@ -27,64 +44,67 @@ class Lines:
     frequencies: np.ndarray
     values: np.ndarray
 
-    @cached_property
-    def _digest(self) -> str:
-        content = self.frequencies.tobytes() + self.values.tobytes()
-        return f"{self.values.shape} {hashlib.sha256(content).hexdigest()}"
-
-    def __repr__(self) -> str:  # it is part of a kernel's fingerprint
-        return f"Lines({self._digest})"
-
-    def __eq__(self, other: object) -> bool:
-        return repr(self) == repr(other)
-
-    def __hash__(self) -> int:
-        return hash(self._digest)
-
     def sensitivity(self) -> "Lines":
         """(I + L)⁻¹, for an open loop L."""
         return Lines(self.frequencies, np.linalg.inv(np.eye(self.values.shape[1]) + self.values))
 
 
-@lru_cache(_KEPT_FITS)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SampledController(_ByContent):
+    """K(z) = (C·(zI − A)⁻¹·B + D + Σ polynomial[k − 1]·zᵏ) / z^delay."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    polynomial: np.ndarray
+    delay: int
+
+    @property
+    def excess(self) -> int:
+        """By how many samples it looks ahead, apart from its delay."""
+        return len(self.polynomial)
+
+    def response(self, angles: np.ndarray) -> np.ndarray:
+        """At z = exp(j·angles), as (lines, inputs, outputs). An integrator is infinite at z = 1."""
+        A, z = self.A, np.exp(1j * angles)[:, None, None]
+        at_pole = (z == 1) & np.isclose(np.linalg.eigvals(A), 1).any()
+        pencils = np.where(at_pole, np.eye(len(A)), z * np.eye(len(A)) - A)
+        response = self.C @ np.linalg.solve(pencils, self.B[None]) + self.D
+        response += sum(term * z**power for power, term in enumerate(self.polynomial, 1))
+        return np.where(at_pole, np.inf, response / z**self.delay)
+
+    def proper(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The matrices of K(z)/z^excess. Its first states hold the latest errors."""
+        length, errors = self.excess + self.delay, self.B.shape[1]
+        held = length * errors
+        # Row k picks e(n − k) from the vector of e(n) and the held errors.
+        earlier = np.eye(held + errors).reshape(length + 1, errors, -1)
+        direct = self.D @ earlier[length]
+        for power, term in enumerate(self.polynomial, 1):
+            direct = direct + term @ earlier[length - power]
+        fed = np.vstack([np.eye(held, held + errors), self.B @ earlier[length]])
+        A = np.hstack([fed[:, errors:], np.vstack([np.zeros((held, len(self.A))), self.A])])
+        return A, fed[:, :errors], np.hstack([direct[:, errors:], self.C]), direct[:, :errors]
+
+
+@lru_cache(KEPT_FITS)
 def stable_fit(lines: Lines, dt: float, order: int | None) -> "Fit":
     from ilcjax.fitting.response import fit_with_either_weighting  # SciPy is slow to import
 
     return fit_with_either_weighting(lines.frequencies, lines.values, dt, order)
 
 
-@lru_cache(_KEPT_FITS)
-def relative_fit(lines: Lines, dt: float, order: int | None, stable: bool = True) -> "Fit":
+@lru_cache(KEPT_FITS)
+def relative_fit(lines: Lines, dt: float, order: int | None) -> "Fit":
     from ilcjax.fitting import fit_response
 
-    return fit_response(
-        lines.frequencies, lines.values, dt, order=order, relative=True, stable=stable
-    )
+    return fit_response(lines.frequencies, lines.values, dt, order=order, relative=True)
 
 
-def loop_is_unstable(open_loop: Lines, dt: float, order: int | None) -> bool:
-    """A stable model can fit an unstable loop's lines closely, so a good fit proves nothing.
+@lru_cache(KEPT_FITS)
+def held(lines: Lines, dt: float) -> Lines:
+    """From an analogue plant's lines, those of the plant behind a zero-order hold."""
+    from ilcjax.fitting import hold
 
-    Nyquist's criterion sees such a loop. But it can be misled by a resonance between two lines, so
-    a model with free poles must agree. That model also finds what the criterion cannot: a loop
-    that fails to stabilise an unstable plant, or has the wrong sign.
-    """
-    sensitivity = open_loop.sensitivity()
-    stable, encircles = relative_fit(sensitivity, dt, order), _encircles_clockwise(open_loop)
-    if not (encircles or stable.doubt == "unstable" or stable.misfit > 0.1):
-        return False
-    free = relative_fit(sensitivity, dt, None, stable=False)
-    believed = encircles or _BETTER * free.misfit < stable.misfit
-    return bool(believed and np.any(np.abs(free.poles) > _OUTSIDE))
-
-
-def _encircles_clockwise(open_loop: Lines) -> bool:
-    """Whether det(I + L) has turned clockwise around zero by the last line."""
-    shown = open_loop.frequencies > 0
-    frequencies, L = open_loop.frequencies[shown], open_loop.values[shown]
-    distance = np.linalg.det(np.eye(L.shape[1]) + L)
-    phase, first = np.unwrap(np.angle(distance)), slice(max(len(L) // 20, 3))
-    # The turns below the first line follow from the slope there: an integrator lags by 90 degrees.
-    slope = np.polyfit(np.log(frequencies[first]), np.log(np.abs(distance[first])), 1)[0]
-    missed = np.floor((slope * np.pi / 2 - phase[0]) / (2 * np.pi) + 1 / 3)
-    return bool(phase[-1] + 2 * np.pi * missed < -np.pi)
+    return Lines(*hold.held(lines.frequencies, lines.values, dt))

@@ -58,6 +58,7 @@ class LiftedProblem:
         trials: As in `Problem`.
         seed: As in `Problem`.
         has_reference: Whether the problem gave a reference.
+        measured: Whether the plant was given as measured lines, and not as a model.
     """
 
     plant: LiftedPlant
@@ -79,6 +80,7 @@ class LiftedProblem:
     trials: int | None = static()
     seed: int = static()
     has_reference: bool = static()
+    measured: bool = static(default=False)
 
     @property
     def symmetric(self) -> bool:
@@ -175,6 +177,7 @@ def lift_problem(
         trials=problem.trials,
         seed=problem.seed,
         has_reference=problem.reference is not None,
+        measured=described.is_measured,
     )
 
 

@@ -73,7 +73,7 @@ function drawMap(canvas, map, view) {
     Object.assign(pen, { fillStyle: "#0072b2" }).fill();
   }
   for (const row of y.cells) {
-    for (const column of x.cells.filter(column => isDoubted(map, rows[row][column]))) {
+    for (const column of x.cells.filter(column => isRefuted(map, rows[row][column]))) {
       Object.assign(pen, { fillStyle: CROSS, textAlign: "center", font: "bold 24px sans-serif" });
       pen.fillText("×", x.middle(column), isCurve ? heightOf(column) : y.middle(row));
     }
@@ -108,8 +108,8 @@ function legendOf(map, view) {
   const swatch = (background, label) => element("span", {}, element("i", { style: `background: ${background}` }), label);
   const kinds = new Set(sliceOf(map, view).flat().map(cell => flawOf(map, cell)));
   const entries = map.unsafe.filter(kind => kinds.has(kind)).map(([label, colour]) => swatch(colour, label));
-  if (sliceOf(map, view).flat().some(cell => isDoubted(map, cell))) {
-    entries.push(element("span", {}, element("b", { style: `color: ${CROSS}` }, "× "), map.doubted));
+  if (sliceOf(map, view).flat().some(cell => isRefuted(map, cell))) {
+    entries.push(element("span", {}, element("b", { style: `color: ${CROSS}` }, "× "), map.refuted));
   }
   if (holdsPick(map, view)) entries.unshift(element("span", {}, "☆ the pick"));
   if (view.y === null) return entries;

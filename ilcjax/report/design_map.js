@@ -58,7 +58,8 @@ function flawOf(map, cell) {
   return cell.flaws & map.bits.unsafe ? map.unsafe[cell.flaws & map.bits.notConverging ? 1 : 0] : null;
 }
 
-const isDoubted = (map, cell) => !flawOf(map, cell) && (cell.flaws & map.bits.doubted) > 0;
+// Whether only the measured lines keep a cell from being safe.
+const isRefuted = (map, cell) => (cell.flaws & (map.bits.refuted | map.bits.failsOnModel)) === map.bits.refuted;
 
 function short(value) {
   if (!Number.isFinite(value)) return "too large, or unknown";
@@ -75,10 +76,10 @@ function describe(map, view, cell, column, row) {
   const values = map.axes.flatMap((axis, side) => (at[side] === WORST ? [] : [`${axis.name} = ${cellText(axis, at[side])}`]));
   const isPick = map.picked && map.axes.every((axis, side) => axis.centre === null || axis.centre === at[side]);
   const flaw = flawOf(map, cell), only = singlePlants(map, view).map(axis => axis.name).join(" and ");
-  const facts = [flaw ? flaw[0] : isDoubted(map, cell) ? map.doubted : only ? `safe at this ${only}` : "safe"];
+  const facts = [isRefuted(map, cell) ? map.refuted : flaw ? flaw[0] : only ? `safe at this ${only}` : "safe"];
   if (map.label.includes("error")) facts.push(`${map.label} ${short(cell.score)}`);
   if (map.norms && !flaw) facts.push(`margin ${short(Math.max(1 - cell.norm, 0))}`);
-  if (map.norms && flaw && cell.norm > 1) facts.push(`worst ‖M‖₂ ${cell.norm < 1.01 ? `1 + ${short(cell.norm - 1)}` : short(cell.norm)}`);
+  if (map.norms && flaw && cell.norm > 1) facts.push(`worst ${isRefuted(map, cell) ? "gain on the lines" : "‖M‖₂"} ${cell.norm < 1.01 ? `1 + ${short(cell.norm - 1)}` : short(cell.norm)}`);
   return `${values.join(", ")}${isPick ? " (the pick)" : ""}: ${facts.join("; ")}.`;
 }
 

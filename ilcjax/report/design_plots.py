@@ -17,7 +17,7 @@ from ilcjax.findings.designs import NOT_CONVERGING, Designs
 from ilcjax.findings.trade import Trade
 from ilcjax.report import style
 from ilcjax.report.colours import DESIGN_COLOURS, DOUBT_COLOUR, SAFE_COLOUR, UNSAFE_COLOURS
-from ilcjax.report.design_view import DOUBTED, DesignView, Measure, Scale
+from ilcjax.report.design_view import REFUTED_LABEL, DesignView, Measure, Scale
 from ilcjax.report.maps import draw_mark
 from ilcjax.report.phrases import assignments, distinct
 from ilcjax.report.style import literal
@@ -64,7 +64,7 @@ def designs_figure(view: DesignView) -> Figure:
     return drawing
 
 
-def trade_figure(designs: Designs, trade: Trade, measure: Measure) -> Figure:
+def trade_figure(designs: Designs, trade: Trade, measure: Measure, margin_label: str) -> Figure:
     drawing = style.figure(6.4, 4.2)
     ax = drawing.add_subplot()
     (margins, errors), others = (
@@ -77,7 +77,7 @@ def trade_figure(designs: Designs, trade: Trade, measure: Measure) -> Figure:
     marker = "o" if len(errors) <= _MARKED_POINTS else ""
     ax.plot(margins, errors, color=SAFE_COLOUR, marker=marker, label="least error for its margin")
     draw_mark(ax, margins[0], errors[0], "pick")
-    ax.set(xlabel="margin, 1 − worst ‖M‖₂ (more is safer)", ylabel=measure.label)
+    ax.set(xlabel=f"{margin_label} (more is safer)", ylabel=measure.label)
     ax.set_xlim(left=min(ax.get_xlim()[0], 0))
     ax.ticklabel_format(scilimits=(-3, 4))
     if scale.logarithmic:
@@ -98,7 +98,7 @@ def _plane(
     ax.pcolormesh(
         x.starts, y.starts, values, cmap=shades.cmap, norm=_norm(view.scale), rasterized=True
     )
-    rows, columns = np.nonzero(view.doubted(cells)[through].T)
+    rows, columns = np.nonzero(view.refuted(cells)[through].T)
     handles += _cross_out(ax, _middles(x)[columns], _middles(y)[rows])
     for side, axis in (("x", x), ("y", y)):
         _label(ax, side, axis, view.windows[axis.name])
@@ -114,8 +114,9 @@ def _curve(ax: Axes, view: DesignView, cells: DesignMap) -> list[Artist]:
     values = np.maximum(np.where(cells.safe, cells.scores * view.measure.factor, np.nan), scale.low)
     ax.plot(_middles(x), values, ".-", color=SAFE_COLOUR, label="safe")
     handles: list[Artist] = [*ax.lines]
-    doubted = view.doubted(cells)
-    handles += _cross_out(ax, _middles(x)[doubted], values[doubted])
+    refuted = view.refuted(cells)
+    promised = np.maximum(cells.scores[refuted] * view.measure.factor, scale.low)
+    handles += _cross_out(ax, _middles(x)[refuted], promised)
     if view.picked:
         handles += draw_mark(ax, _centre(x), values[x.centre].item(), "pick")
     if scale.logarithmic:
@@ -130,7 +131,11 @@ def _curve(ax: Axes, view: DesignView, cells: DesignMap) -> list[Artist]:
 
 
 def _cross_out(ax: Axes, x: np.ndarray, y: np.ndarray) -> list[Artist]:
-    return [*ax.plot(x, y, "x", color=DOUBT_COLOUR, mew=2, ms=9, label=DOUBTED)] if len(x) else []
+    return (
+        [*ax.plot(x, y, "x", color=DOUBT_COLOUR, mew=2, ms=9, label=REFUTED_LABEL)]
+        if len(x)
+        else []
+    )
 
 
 def _shade_unsafe(

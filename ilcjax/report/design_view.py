@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcjax.findings.design_map import DesignMap
-from ilcjax.findings.designs import FAILS_Z_TEST, NOT_CONVERGING, UNSAFE
+from ilcjax.findings.designs import FAILS_ON_MODEL, NOT_CONVERGING, REFUTED, UNSAFE, only_refuted
 from ilcjax.findings.pick import TrialShape
 from ilcjax.report.colours import DESIGN_COLOURS, SAFE_COLOUR, UNSAFE_COLOURS
 from ilcjax.report.phrases import assignments, distinct, listed
 
-DOUBTED = "safe on the fit, but not on the measured lines"
+REFUTED_LABEL = "refuted by the measured lines"
 _SLIVER = 0.3  # safe designs on less of an axis than this get a closer look
 _WIDE = 10  # a range of more than this factor gets a logarithmic scale
 _DECADES = 1e-16
@@ -52,26 +52,20 @@ class DesignView(NamedTuple):
 
     Attributes:
         unsafe: What to call a design that is not safe, if it converges and if it may not.
-        measured: Whether the z-domain test is of measured lines, and the rest of a fit to them.
     """
 
     cells: DesignMap
     measure: Measure
     picked: bool
     unsafe: tuple[str, str]
-    measured: bool
 
     @classmethod
-    def of(
-        cls, cells: DesignMap, shape: TrialShape, picked: bool, known: set[str], measured: bool
-    ) -> "DesignView":
+    def of(cls, cells: DesignMap, shape: TrialShape, picked: bool, known: set[str]) -> "DesignView":
         last = "not shown to converge" if "converges" in known else "not safe"
-        return cls(
-            cells, Measure.of(cells.score, shape), picked, ("converges, not safe", last), measured
-        )
+        return cls(cells, Measure.of(cells.score, shape), picked, ("converges, not safe", last))
 
-    def doubted(self, cells: DesignMap) -> np.ndarray:
-        return np.asarray(cells.safe & (cells.flaws & FAILS_Z_TEST > 0) & self.measured)
+    def refuted(self, cells: DesignMap) -> np.ndarray:
+        return only_refuted(cells.flaws)
 
     @property
     def scale(self) -> Scale:
@@ -130,9 +124,10 @@ class DesignView(NamedTuple):
             "bits": {
                 "unsafe": UNSAFE,
                 "notConverging": NOT_CONVERGING,
-                "doubted": FAILS_Z_TEST * self.measured,
+                "refuted": REFUTED,
+                "failsOnModel": FAILS_ON_MODEL,
             },
-            "doubted": DOUBTED,
+            "refuted": REFUTED_LABEL,
             "label": self.measure.label,
             "scale": Scale.of(cells.scores[cells.safe] * self.measure.factor)._asdict(),
             "picked": self.picked,

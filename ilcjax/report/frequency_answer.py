@@ -18,16 +18,30 @@ def limiting_frequency(view: FrequencyView) -> Sentence:
     return Sentence(text)
 
 
-def doubts_of_the_fit(view: FrequencyView, fit_is_safe: bool) -> list[str]:
-    """For a measured plant. `fit_is_safe` says whether the fitted models call the design safe."""
-    doubts, peak = [], view.peak
-    if fit_is_safe and peak.curve.measured and peak.gain >= 1:
+def doubts_of_the_fit(view: FrequencyView, fit_is_safe: bool | None) -> list[str]:
+    """What a plant's measured lines say against a design.
+
+    `fit_is_safe` says whether the fitted models pass it, and is None if they were not asked.
+    """
+    doubts = []
+    if fit_is_safe is not False and (peak := view.refutation):
+        claim = "the measured lines refute this design"
+        if fit_is_safe:
+            claim = "the fitted model calls this design safe, but the measured lines do not"
+        case = f" on {peak.curve.case}" if peak.curve.case else ""
         doubts.append(
-            f"the fitted model calls this design safe, but the measured lines do not: "
-            f"{gain_label(view)} is {number(peak.gain, 3)} at {frequency(peak.frequency, view.dt)}"
+            f"{claim}: {gain_label(view)} is {number(peak.gain, 3)} at "
+            f"{frequency(peak.frequency, view.dt)}{case}"
+        )
+    passer = "the Q-filter still passes" if view.filtered else "with no Q-filter the law learns"
+    if view.lost is not None:
+        low, high = (frequency(end, view.dt) for end in view.lost)
+        where = f"at {low}" if low == high else f"at frequencies from {low} to {high}"
+        doubts.append(
+            f"the measured response is lost in noise {where}, but {passer} there, where the "
+            "fitted model is only a guess"
         )
     if view.last_line is not None:
-        passer = "the Q-filter still passes" if view.filtered else "with no Q-filter the law learns"
         doubts.append(
             f"the measured lines stop at {frequency(view.last_line, view.dt)}, but {passer} above "
             "that, where the fitted model is only a guess"
@@ -35,11 +49,12 @@ def doubts_of_the_fit(view: FrequencyView, fit_is_safe: bool) -> list[str]:
     return doubts
 
 
-def lines_differ(count: int) -> str:
-    return (
-        f"in {counted(count, 'sample')} the fitted model is monotonic, but on the measured lines "
-        "frequency_bound is not below 1"
-    )
+def lines_differ(count: int, monotonic: bool) -> str:
+    """`monotonic` says whether the table shows that of the fitted model."""
+    samples = counted(count, "sample")
+    if not monotonic:
+        return f"in {samples} the measured lines refute the design: the error grows at some of them"
+    return f"in {samples} the fitted model is monotonic, but the measured lines refute the design"
 
 
 def frequency_answer(view: FrequencyView | None, fit_is_safe: bool) -> list[Sentence]:

@@ -5,7 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
+from ilcjax.metrics.notes import FIT, OWN_MODEL
 
 MEANINGS = {
     "monotonic": "converges, and every trial is nearer to the limit than the one before",
@@ -13,6 +15,22 @@ MEANINGS = {
     "marginal": "on the edge: rho is 1 to nine digits, so some components may never be learned",
     "divergent": "does not converge",
     "unknown": "could not be shown to converge or to diverge",
+}
+_WATCH = "watch the first trials on the machine, with step's --history and max_change"
+_CAVEATS = {
+    (FIT,): (
+        "That rests on a fitted model, and the machine may do what the measurements did not show; "
+        f"{_WATCH}."
+    ),
+    (OWN_MODEL,): (
+        "The law was checked only against the model that it is designed on, where it always looks "
+        "good; next, give it a fixed [model], and let the plant differ from that."
+    ),
+    (FIT, OWN_MODEL): (
+        "That rests on a fitted model, and the law was checked only against the model that it is "
+        "designed on and the data behind it; next, check it on a second measurement, with the "
+        f"first as its [model], and {_WATCH}."
+    ),
 }
 
 
@@ -29,6 +47,25 @@ def plain(texts: Iterable[str]) -> list[Sentence]:
 
 def warning(text: str) -> Sentence:
     return Sentence(f"Warning: {text}", "warning")
+
+
+def as_warnings(clauses: Iterable[str]) -> list[Sentence]:
+    return [warning(f"{clause}.") for clause in clauses]
+
+
+def warnings_in(answer: Iterable[Sentence]) -> list[str]:
+    """An answer's warnings as clauses again, for a JSON file or for Python's `warnings`."""
+    texts = (sentence.text for sentence in answer if sentence.tone == "warning")
+    return [text.removeprefix("Warning: ").removesuffix(".") for text in texts]
+
+
+def with_caveat(verdict: str, rests_on: tuple[str, ...]) -> str:
+    """A favourable verdict, with why it may not hold on the machine and what to do next."""
+    return f"{verdict} {_CAVEATS[rests_on]}" if rests_on else verdict
+
+
+def of_circumstances(given: Circumstances) -> list[Sentence]:
+    return as_warnings(given.warnings) + plain(given.notes)
 
 
 def assignments(values: Mapping[str, object], digits: int = 4) -> str:

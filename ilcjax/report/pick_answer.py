@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilcjax.findings.designs import Designs
+from ilcjax.core.status import STATUS_WORDS, Status, explain
+from ilcjax.findings.designs import FAILS_ON_MODEL, Designs, only_refuted
 from ilcjax.findings.pick import Pick
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import SweepFindings
 from ilcjax.metrics.columns import COLUMNS
-from ilcjax.report.frequency_answer import doubts_of_the_fit, frequency_answer
+from ilcjax.report.frequency_answer import frequency_answer, lines_differ
 from ilcjax.report.phrases import (
     Sentence,
     assignments,
@@ -22,6 +23,7 @@ from ilcjax.report.phrases import (
     percent,
     plain,
     uncertainty,
+    with_caveat,
 )
 
 _OF_A_STEP = 1e-3  # of the grid, by which a printed value may differ from the true one
@@ -46,11 +48,13 @@ def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
     summary, pick, view = findings.summary, findings.pick, findings.frequencies
     if pick is None:
         lines = [_no_pick(summary), *plain(_worst_case(summary))]
-        return lines + frequency_answer(view, fit_is_safe=summary.designs.safe_count > 0)
-    lines = plain([_headline(summary, pick, origin), _margin(summary, pick)])
+        flaws = summary.designs.flaws[summary.designs.leader]
+        return lines + frequency_answer(view, fit_is_safe=not flaws & FAILS_ON_MODEL)
+    headline = with_caveat(_headline(summary, pick, origin), findings.circumstances.rests_on)
+    lines = plain([headline, _margin(summary, pick)])
     lines += _errors(findings, pick) + plain(_limit(summary, pick))
     lines += frequency_answer(view and view._replace(design={}), fit_is_safe=True)
-    lines += plain(_roomier(findings))
+    lines += plain(_roomier(findings) + _refuted(summary))
     if pick.edges:
         ends = listed([f"the {end} {name}" for name, end in pick.edges.items()])
         text = f"the pick is on the grid's edge, at {ends}. A better design may lie beyond it."
@@ -61,9 +65,12 @@ def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
     ]
 
 
-def best_record(findings: SweepFindings, pick: Pick, origin: Origin) -> dict[str, object]:
-    """What best.json holds. A figure that is not known is left out."""
+def best_record(
+    findings: SweepFindings, pick: Pick, origin: Origin, warnings: list[str]
+) -> dict[str, object]:
+    """What best.json holds, given the answer's warnings. A figure that is not known is left out."""
     summary, view = findings.summary, findings.frequencies
+    of_table = table_warnings(summary)
     record: dict[str, object] = {"parameters": _exact(pick.values), **pick.worst}
     record |= {f"{name}_rms": pick.rms[name] for name in sorted(pick.rms, reverse=True)}
     record |= {"on_edge": list(pick.edges), "monotonic": pick.monotonic, "ranked_by": pick.score}
@@ -72,11 +79,27 @@ def best_record(findings: SweepFindings, pick: Pick, origin: Origin) -> dict[str
     if view:
         record["frequency_peak"] = view.peak.frequency
     return record | {
-        "warnings": doubts_of_the_fit(view, fit_is_safe=True) if view else [],
+        "shift": findings.circumstances.shift,
+        "rests_on": findings.circumstances.rests_on,
+        "warnings": [text for text in warnings if text not in of_table],
+        "table_warnings": of_table,
         "fixed": origin.fixed,
         "samples": summary.samples_per_design,
         "verify": verify_command(summary, pick, origin),
     }
+
+
+def table_warnings(summary: Summary) -> list[str]:
+    """Of the samples that are not safe, and so none of which is the pick's."""
+    found = [
+        f"{counted(count, 'sample')} {'has' if count == 1 else 'have'} "
+        f"status {STATUS_WORDS[code]}: {explain(code)[1]}"
+        for code, count in enumerate(summary.status_counts.tolist())
+        if count and code != Status.OK
+    ]
+    if summary.refuted_rows:
+        found.append(lines_differ(summary.refuted_rows, "monotonic" in summary.known))
+    return found
 
 
 def verify_command(summary: Summary, pick: Pick, origin: Origin) -> str:
@@ -129,9 +152,16 @@ def _margin(summary: Summary, pick: Pick) -> str:
     holds = f"That holds on {covered(summary)}"
     if pick.margin is None:
         return f"{holds}. For its margin, add norm2 to the metrics."
+    norm = number(pick.worst["norm2"], 4)
+    if "measured_bound" in pick.worst:
+        margin = margin_text(pick.margin)
+        return (
+            f"{holds}, with {'no margin' if margin == 'none' else f'a margin of {margin}'}: the "
+            f"worst ‖M‖₂ is {norm} on the fitted model, and the worst gain on the measured lines "
+            f"is {number(pick.worst['measured_bound'], 4)}."
+        )
     if pick.margin < _LEAST_MARGIN:
         return f"{holds}, with no margin: the worst ‖M‖₂ is 1 to nine digits."
-    norm = number(pick.worst["norm2"], 4)
     return f"{holds}, with a margin of {margin_text(pick.margin)}: the worst ‖M‖₂ is {norm}."
 
 
@@ -163,13 +193,19 @@ def _limit(summary: Summary, pick: Pick) -> list[str]:
 
 def _roomier(findings: SweepFindings) -> list[str]:
     designs, trade = findings.summary.designs, findings.trade
-    if not trade or (index := trade.roomier(designs, findings.circumstances.measured)) is None:
+    if not trade or (index := trade.roomier(designs)) is None:
         return []
     extra = max(100 * (designs.scores[index] / designs.scores[designs.leader] - 1), 0)
     return [
         f"For {extra:.2g}% more error, {assignments(design_values(designs, index))} "
         f"has a margin of {margin_text(1 - designs.norms[index])}."
     ]
+
+
+def _refuted(summary: Summary) -> list[str]:
+    if not (count := summary.designs.refuted_count):
+        return []
+    return [f"The measured lines rule out {counted(count, 'design')} that the fitted model passes."]
 
 
 def _what_to_verify(summary: Summary) -> str:
@@ -196,7 +232,14 @@ def _no_pick(summary: Summary) -> Sentence:
             "To pick the best, add norm2 or error_final to the metrics."
         )
     norm = float(designs.norms[designs.leader])
-    worst = f"its worst ‖M‖₂ is {number(norm, 4)}" if 0 < norm < np.inf else ""
+    if only_refuted(designs.flaws[designs.leader]):
+        values = assignments(design_values(designs, designs.leader))
+        if not summary.design:
+            return Sentence("The design is not safe: the measured lines refute it.", "stressed")
+        text = f"No design on the grid is safe on {where}, so none is picked."
+        return Sentence(f"{text} The measured lines refute the nearest, {values}.", "stressed")
+    gain = "‖M‖₂ or gain on the lines" if "measured_bound" in summary.known else "‖M‖₂"
+    worst = f"its worst {gain} is {number(norm, 4)}" if 0 < norm < np.inf else ""
     if not summary.design:
         text = f"The design is fixed, and is not shown to be monotonic on {where}"
         return Sentence(f"{text}: {worst}." if worst else f"{text}.", "stressed")
@@ -213,6 +256,8 @@ def _worst_case(summary: Summary) -> list[str]:
         return []
     worst = space.case_name(space.point(int(unsafe.argmax()) * space.draws))
     fails = "are not monotonic" if summary.safety_test == "monotonic" else "do not converge"
+    if "measured_bound" in summary.known:
+        fails += ", or are refuted by the measured lines"
     share = percent(int(unsafe.max()), space.size // len(unsafe))
     return [f"The limit is set by {worst}: {share} of its samples {fails}."]
 

@@ -5,7 +5,6 @@ import numpy as np
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
 from ilcjax.findings.design_map import design_map
-from ilcjax.findings.designs import FAILS_Z_TEST
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import Example, SweepFindings
@@ -15,7 +14,7 @@ from ilcjax.metrics.history import History
 from ilcjax.metrics.regions import REGIONS
 from ilcjax.report import design_plots, lines, pictures, style, tables
 from ilcjax.report.chart import Chart, Mark
-from ilcjax.report.design_view import DOUBTED, DesignView, Measure
+from ilcjax.report.design_view import DesignView, Measure
 from ilcjax.report.page import PagePart, Report
 from ilcjax.report.phrases import MEANINGS, assignments, number, uncertainty
 from ilcjax.report.pick_answer import covered, design_values, margin_text
@@ -95,25 +94,30 @@ def _tiles(findings: SweepFindings) -> list[tuple[str, str]]:
         return []
     tiles = [(f"best {n}", text) for n, text in design_values(designs, designs.leader).items()]
     if pick.margin is not None:
-        tiles.append(("margin, 1 − worst ‖M‖₂", margin_text(pick.margin)))
+        tiles.append((_margin_label(findings), margin_text(pick.margin)))
     if len(pick.rms) == 2:
         errors = f"{pick.rms['error_initial']:.3g} → {pick.rms['error_final']:.3g}"
         tiles.append(("worst RMS error, first and last trial", errors))
     return tiles
 
 
+def _margin_label(findings: SweepFindings) -> str:
+    if findings.circumstances.has_lines:
+        return "margin, on the model and on the lines"
+    return "margin, 1 − worst ‖M‖₂"
+
+
 def _designs_part(findings: SweepFindings) -> PagePart | None:
     summary = findings.summary
     if (cells := design_map(summary)) is None:
         return None
-    picked, measured = findings.pick is not None, findings.circumstances.measured
-    view = DesignView.of(cells, findings.shape, picked, summary.known, measured)
+    view = DesignView.of(cells, findings.shape, findings.pick is not None, summary.known)
     designs, drawing = summary.designs, design_plots.designs_figure(view)
     text = f"Safe on {covered(summary)}: {designs.safe_count:,} of {designs.count:,} designs."
     caption = f"The {view.measure.label} of the safe designs" if cells.score else "The safe designs"
     picture = Picture(style.png(drawing), caption, width=round(100 * drawing.get_figwidth()))
-    if view.doubted(cells).any():
-        text += f" Do not rely on those with a cross: they are {DOUBTED}."
+    if view.refuted(cells).any():
+        text += " Those with a cross pass on the fitted model, but the measured lines refute them."
     text = f"{text} {view.thinning}".strip()
     return PagePart("The safe designs", text, [picture], explorer=view.for_script())
 
@@ -140,13 +144,9 @@ def _trade_part(findings: SweepFindings) -> PagePart | None:
     )
     if len(trade.others) < designs.safe_count:
         text += f" The dots are {len(trade.others):,} of the {designs.safe_count:,} safe designs."
-    png = style.png(design_plots.trade_figure(designs, trade, measure))
+    png = style.png(design_plots.trade_figure(designs, trade, measure, _margin_label(findings)))
     picture = Picture(png, "Each dot is a safe design")
     header = [*designs.grids, "margin", measure.label] if count > 1 else []
-    doubted = designs.flaws[shown] & FAILS_Z_TEST > 0
-    if header and findings.circumstances.measured and doubted.any():
-        header.append("on the measured lines")
-        rows = [[*row, "fails" if fails else "passes"] for row, fails in zip(rows, doubted)]
     return PagePart("Error against margin", text, [picture], header, rows, marked=[0])
 
 

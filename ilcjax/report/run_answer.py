@@ -10,11 +10,21 @@ from ilcjax.metrics import columns
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.verdicts import still_grows
 from ilcjax.plants.margins import Margins
-from ilcjax.report.phrases import MEANINGS, Sentence, assignments, frequency, plain, warning
+from ilcjax.report.phrases import (
+    MEANINGS,
+    Sentence,
+    assignments,
+    frequency,
+    plain,
+    warning,
+    with_caveat,
+)
 
 
-def run_answer(row: Row, doubts: list[str], notes: list[str]) -> list[Sentence]:
-    """`doubts` become warnings."""
+def run_answer(
+    row: Row, refuted: bool, rests_on: tuple[str, ...], doubts: list[str], notes: list[str]
+) -> list[Sentence]:
+    """`refuted` says whether only measured lines speak against it. `doubts` become warnings."""
     lines, told = [], {"status"}
     if "region" in row:
         lines.append(f"{str(row['region']).capitalize()}: {MEANINGS[str(row['region'])]}.")
@@ -26,7 +36,12 @@ def run_answer(row: Row, doubts: list[str], notes: list[str]) -> list[Sentence]:
             lines.append(assignments({n: untold[n] for n in untold if n in names}, 6) + ".")
     if still_grows(row):
         lines.append("The error is still growing in the last trial, so its peak may be far higher.")
+    if lines and not refuted and row.get("region") not in ("divergent", "unknown"):
+        lines[0] = with_caveat(lines[0], rests_on)
     answer = plain(lines)
+    if refuted:
+        verdict = "Not safe: the measured lines refute this design. On the fitted model alone:"
+        answer.insert(0, Sentence(verdict, "stressed"))
     if code := STATUS_WORDS.index(str(row["status"])):
         answer.append(warning(f"status {row['status']}: {explain(code)[1]}."))
     answer += [warning(f"{doubt}.") for doubt in doubts]

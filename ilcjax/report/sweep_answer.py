@@ -1,25 +1,25 @@
 """A sweep's answer in words."""
 
-from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.findings.intervals import Slice, Span
 from ilcjax.findings.summary import Summary, Transient
 from ilcjax.findings.sweep import SweepFindings
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.regions import REGIONS
 from ilcjax.metrics.verdicts import still_grows
-from ilcjax.report.frequency_answer import lines_differ
 from ilcjax.report.phrases import (
     Sentence,
+    as_warnings,
     assignments,
     counted,
     distinct,
     listed,
+    of_circumstances,
     percent,
     plain,
     uncertainty,
-    warning,
 )
-from ilcjax.report.pick_answer import Origin, design_values, pick_answer
+from ilcjax.report.pick_answer import Origin, design_values, pick_answer, table_warnings
+from ilcjax.report.run_answer import of_margins
 from ilcjax.report.tables import TESTS
 
 _MEASURED = {"error": "the error", "input": "the input's distance from its limit"}
@@ -29,22 +29,13 @@ _LISTED_SPANS = 3
 def sweep_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
     """The pick comes first, and then the sweep as a whole."""
     summary, given = findings.summary, findings.circumstances
-    warnings = [
-        warning(
-            f"{counted(count, 'sample')} {'has' if count == 1 else 'have'} "
-            f"status {STATUS_WORDS[code]}: {explain(code)[1]}."
-        )
-        for code, count in enumerate(summary.status_counts.tolist())
-        if count and code != Status.OK
-    ]
-    if given.measured and summary.doubted_rows:
-        warnings.append(warning(f"{lines_differ(summary.doubted_rows)}."))
+    loop = [of_margins(findings.margins, given.dt)] if findings.margins else []
     return [
         *pick_answer(findings, origin),
         *overview(findings),
-        *plain(findings.edge_notes),
-        *warnings,
-        *plain(given.notes),
+        *plain([*loop, *findings.edge_notes]),
+        *as_warnings(table_warnings(summary)),
+        *of_circumstances(given),
     ]
 
 
@@ -100,6 +91,7 @@ def _passing_gains(summary: Summary, part: Slice) -> str:
         f"{words[test]} for {_listed(gain, spans)}"
         for test, spans in part.spans.items()
         if test != "never_grows" or marginal
+        if test != "frequency_test" or "measured_test" not in part.spans
     )
     return f"{place[0].upper()}{place[1:]}: {clauses}."
 

@@ -7,7 +7,16 @@ from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.frequency_answer import frequency_answer
-from ilcjax.report.phrases import MEANINGS, Sentence, assignments, number, plain, warning
+from ilcjax.report.phrases import (
+    MEANINGS,
+    Sentence,
+    assignments,
+    number,
+    of_circumstances,
+    plain,
+    warning,
+    with_caveat,
+)
 from ilcjax.tuning.options import Options
 from ilcjax.tuning.outcome import Tuning
 
@@ -19,14 +28,16 @@ def tuning_answer(findings: TuningFindings) -> list[Sentence]:
     lines = _tuned(findings) if result.feasible else _infeasible(result, findings.options)
     if findings.interrupted:
         lines.append(warning("the search was interrupted, so a better design may exist."))
-    lines += frequency_answer(findings.frequencies, result.feasible)
-    return lines + plain(findings.circumstances.notes)
+    lines += frequency_answer(findings.frequencies, result.feasible or None)
+    return lines + of_circumstances(findings.circumstances)
 
 
 def _infeasible(result: Tuning, options: Options) -> list[Sentence]:
     demands = [_safe(options)]
     demands += [f"with ‖M‖₂ below {1 - options.margin:g}"] * bool(options.margin)
     demands += [f"with |u| within {options.input_max or 0:g}"] * bool(options.input_max)
+    if result.measured_bound is not None:
+        demands.append("and not refuted by the measured lines")
     box = " and the whole box of uncertainty" if result.fresh_rows else ""
     verdict = (
         f"No feasible gain: none within the bounds was found to be {', '.join(demands)} "
@@ -50,7 +61,7 @@ def _tuned(findings: TuningFindings) -> list[Sentence]:
     if result.box_plants:
         verdict += f", and on the {result.box_plants:,} plants that a search of the box tried"
     lines = [
-        Sentence(f"Tuned: {assignments(result.nearest, 6)}."),
+        Sentence(with_caveat(f"Tuned: {assignments(result.nearest, 6)}.", result.rests_on)),
         Sentence(f"{score} {verdict}."),
         *_limits(result, options),
     ]
@@ -79,6 +90,10 @@ def _limits(result: Tuning, options: Options) -> list[Sentence]:
     largest = "The largest ‖M‖₂" if result.feasible or options.monotonic else "‖M‖₂"
     largest += " in the box" * (result.feasible and result.box_plants > 0)
     lines = [f"{largest} is {number(result.limiting_norm2, 6)}{where}."]
+    if result.measured_bound is not None:
+        lines.append(
+            f"The largest gain on the measured lines is {number(result.measured_bound, 6)}."
+        )
     if result.input_max is not None:
         lines.append(
             f"The largest |u| is {result.input_max:.6g}; the limit is {options.input_max:g}."

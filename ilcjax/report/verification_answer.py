@@ -4,12 +4,20 @@ import math
 
 import numpy as np
 
-from ilcjax.core.status import STATUS_WORDS, explain
+from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.findings.verification import Faulty, VerificationFindings
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.frequency_answer import frequency_answer
-from ilcjax.report.phrases import Sentence, assignments, listed, number, plain, warning
+from ilcjax.report.phrases import (
+    Sentence,
+    assignments,
+    listed,
+    number,
+    of_circumstances,
+    warning,
+    with_caveat,
+)
 from ilcjax.verification.box import DEVIATIONS
 from ilcjax.verification.outcome import CONFIDENCE
 
@@ -18,9 +26,14 @@ _DIGITS = 6
 
 def verification_answer(findings: VerificationFindings) -> list[Sentence]:
     result = findings.verification
-    verdicts = {"counterexample": _counterexample, "proof": _proof, "search": _search}
-    lines = [Sentence(f"Design: {assignments(findings.design, _DIGITS)}.")] * bool(findings.design)
-    lines += verdicts[result.outcome](findings)
+    if not result.safe:
+        verdict, *lines = _counterexample(findings)
+    else:
+        verdict, *lines = _complete(findings) if findings.complete else _search(findings)
+        verdict = Sentence(with_caveat(verdict.text, result.rests_on))
+    if findings.design:
+        lines.insert(0, Sentence(f"Design: {assignments(findings.design, _DIGITS)}."))
+    lines.insert(0, verdict)
     lines += [Sentence(_fault(faulty, result.samples), "stressed") for faulty in findings.faults]
     if result.safe and result.norm2 >= 1:
         slow = "A norm of 1 means that nothing grows, but some components may never be learned."
@@ -35,14 +48,21 @@ def verification_answer(findings: VerificationFindings) -> list[Sentence]:
         held = f"{name} is on a grid, so only {assignments({name: value}, _DIGITS)} was verified"
         advice = "" if name == "horizon" else "; to cover its range, make it uniform or list cases"
         lines.append(warning(f"{held}{advice}."))
-    lines += frequency_answer(findings.frequencies, result.safe)
-    return lines + plain(findings.circumstances.notes)
+    lines += frequency_answer(findings.frequencies, result.safe or findings.only_refuted)
+    return lines + of_circumstances(findings.circumstances)
 
 
 def _counterexample(findings: VerificationFindings) -> list[Sentence]:
     result = findings.verification
     norm = f"‖M‖₂ is {number(result.norm2, _DIGITS)}"
-    if result.status == "ok":
+    if findings.only_refuted:
+        gain = number(result.measured_bound or 0, _DIGITS)
+        found = f"the gain on them reaches {gain}{_where(findings)}, though {norm} on the fit"
+        return [Sentence(f"Not safe, as the measured lines refute it: {found}.", "stressed")]
+    if result.status == STATUS_WORDS[Status.UNCERTAIN_LOOP]:
+        cause = explain(Status.UNCERTAIN_LOOP)[1]
+        lines = [Sentence(f"Not shown to be safe: {cause}{_where(findings)}.", "stressed")]
+    elif result.status == "ok":
         lines = [Sentence(f"Not safe, by a counterexample: {norm}{_where(findings)}.", "stressed")]
     else:
         found = f"the status is {result.status}{_where(findings)}"
@@ -66,14 +86,20 @@ def _counterexample(findings: VerificationFindings) -> list[Sentence]:
     return lines
 
 
-def _proof(findings: VerificationFindings) -> list[Sentence]:
+def _complete(findings: VerificationFindings) -> list[Sentence]:
     if findings.box.names:
         grounds = f"{_affine(findings)}, so the corners decide for the whole box{_on(findings)}"
     elif findings.cases:
         grounds = f"no parameter is random, and it was analysed{_on(findings)}"
     else:
         grounds = "nothing in the study is uncertain, so this holds for its one plant only"
-    return [Sentence(f"Safe, with a proof: {grounds}."), _largest(findings, "")]
+    if not findings.verification.rests_on:
+        verdict = "Safe, with a proof"
+    elif findings.circumstances.has_lines:
+        verdict = "Safe on the fitted model and the measured lines"
+    else:
+        verdict = "Safe on the model"
+    return [Sentence(f"{verdict}: {grounds}."), _largest(findings, "")]
 
 
 def _search(findings: VerificationFindings) -> list[Sentence]:
@@ -90,17 +116,20 @@ def _search(findings: VerificationFindings) -> list[Sentence]:
         why = "the corners prove that nothing grows, but not that the error falls"
     else:
         why = "the box has too many corners to try them all"
-    return [
+    lines = [
         Sentence(f"Safe as far as was searched: {verdict}."),
         _largest(findings, " found"),
         Sentence(rate),
-        Sentence(f"This is not a proof: {why}."),
     ]
+    return lines if result.rests_on else [*lines, Sentence(f"This is not a proof: {why}.")]
 
 
 def _largest(findings: VerificationFindings, found: str) -> Sentence:
     norm = number(findings.verification.norm2, _DIGITS)
-    return Sentence(f"The largest ‖M‖₂{found} is {norm}{_where(findings)}.")
+    text = f"The largest ‖M‖₂{found} is {norm}{_where(findings)}."
+    if (on_lines := findings.verification.measured_bound) is not None:
+        text += f" The largest gain on the measured lines is {number(on_lines, _DIGITS)}."
+    return Sentence(text)
 
 
 def _fault(faulty: Faulty, samples: int) -> str:

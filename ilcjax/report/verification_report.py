@@ -42,7 +42,10 @@ def of_verification(findings: VerificationFindings) -> Report:
 def _tiles(findings: VerificationFindings) -> list[tuple[str, str]]:
     result = findings.verification
     norm = "not known" if np.isnan(result.norm2) else number(result.norm2, 4)
-    return [("verdict", _VERDICTS[result.outcome]), ("‖M‖₂ of the worst plant", norm)]
+    tiles = [("verdict", _VERDICTS[result.outcome]), ("‖M‖₂ of the worst plant", norm)]
+    if result.measured_bound is not None and not np.isnan(result.measured_bound):
+        tiles.append(("largest gain on the measured lines", number(result.measured_bound, 4)))
+    return tiles
 
 
 def _profiles_part(findings: VerificationFindings) -> PagePart:

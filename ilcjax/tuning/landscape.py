@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ilcjax.analysis.tolerances import MARGINAL
 from ilcjax.core import size_limits
 from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import InputError
@@ -18,9 +19,9 @@ from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space, Values
 from ilcjax.engine.template import Build
+from ilcjax.metrics import safety
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.columns import NeedsTrials
-from ilcjax.metrics.verdicts import is_safe
 from ilcjax.problem.definition import Problem
 from ilcjax.tuning.box import TUNED, Box
 from ilcjax.tuning.options import Options
@@ -34,15 +35,19 @@ _PAIRS_AT_ONCE = 8192
 
 
 class Heights(NamedTuple):
-    """Logarithms. `safety` and `input` are those of ratios to their limits, so must be negative."""
+    """Logarithms. All but the objective are those of ratios to their limits, so must be negative.
+
+    `lines` is that of the gain on a plant's measured lines.
+    """
 
     objective: np.ndarray
     safety: np.ndarray
     input: np.ndarray
+    lines: np.ndarray
 
     @property
     def excess(self) -> np.ndarray:
-        return np.maximum(self.safety, self.input)
+        return np.maximum(np.maximum(self.safety, self.input), self.lines)
 
 
 class Landscape:
@@ -96,9 +101,11 @@ class Landscape:
         self._stack = ExitStack()
 
     @property
-    def columns(self) -> tuple[str, str | None, str | None]:
+    def columns(self) -> tuple[str, str | None, str | None, str | None]:
         """The column behind each of the `Heights`, or None if it has no limit."""
-        return self.options.column, self.safety, "input_max" if self.options.input_max else None
+        inputs = "input_max" if self.options.input_max else None
+        lines = "measured_bound" if self.job.has_lines else None
+        return self.options.column, self.safety, inputs, lines
 
     @property
     def labels(self) -> list[str]:
@@ -180,24 +187,26 @@ class Landscape:
             ratio = table[name] / limit if name else np.full(usable.shape, np.exp(-1))
             return np.where(usable & ~np.isnan(ratio), np.log(np.fmax(ratio, _TINY)), np.inf)
 
-        objective, safety, inputs = map(logarithm, self.columns, self.limits)
-        if self.safety == "norm2":
-            safety = np.where(usable & self.passes(table), np.minimum(safety, FLAT), safety)
-        return Heights(objective, safety, inputs)
+        heights = Heights(*map(logarithm, self.columns, self.limits))
+        if self.safety != "norm2":
+            return heights
+        passes = safety.passes_on_model(table, self.requirement)
+        return heights._replace(
+            safety=np.where(passes, np.minimum(heights.safety, FLAT), heights.safety)
+        )
 
     @property
-    def limits(self) -> tuple[float, float, float]:
+    def limits(self) -> tuple[float, float, float, float]:
         """What each of the `Heights` is a ratio to."""
-        return 1.0, 1 - self.options.margin, self.options.input_max or 1.0
+        return 1.0, 1 - self.options.margin, self.options.input_max or 1.0, 1 + MARGINAL
 
-    def passes(self, table: Columns) -> np.ndarray:
-        """Which rows count as monotonic, with the margin that was asked for."""
-        if self.accepts_marginal:
-            return is_safe(table)
-        return table["norm2"] < 1 - self.options.margin
+    @property
+    def requirement(self) -> safety.Requirement:
+        options = self.options
+        return safety.Requirement(options.margin, self.accepts_marginal, not options.monotonic)
 
     def _job_with(self, *more: str | None) -> Job:
-        objective, _, inputs = self.columns
+        objective, inputs = self.options.column, "input_max" if self.options.input_max else None
         initial = "error_initial" if objective == "error_final" else None
         try:
             return self.job_for(tuple(name for name in (objective, initial, inputs, *more) if name))

@@ -9,8 +9,9 @@ import numpy as np
 
 from ilcjax.core.aliases import PyTree
 from ilcjax.core.errors import InputError
-from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, Status, explain
+from ilcjax.core.status import INPUT_FAULTS, STATUS_WORDS, explain
 from ilcjax.engine import devices
+from ilcjax.metrics import safety
 from ilcjax.metrics.column import Columns
 from ilcjax.tuning.descent import Visit
 from ilcjax.tuning.landscape import Landscape
@@ -27,6 +28,7 @@ class Tuning:
         feasible: Whether the gains are monotonic, or never grow while the error falls, or converge
             if that is all that was asked; and whether they keep `margin` and `input_max`. That
             holds on every row, and on every plant that a search of the box of uncertainty found.
+            Nor may any plant's measured lines refute them.
         parameters: The tuned and the chosen values by name. None if not feasible.
         nearest: The same, or else the values that came nearest to being safe.
         objective: Its value, at the worst row or as the mean.
@@ -42,6 +44,10 @@ class Tuning:
         limiting_status: Its status.
         box_plants: How many plants the last search of the box analysed; 0 if there was none.
         input_max: The largest |u| on any of those plants and rows, if it was limited.
+        measured_bound: The highest gain on any plant's measured lines, or None without such lines.
+        shift: By how many samples the judged output follows the input.
+        rests_on: Why the verdict may not hold on the machine, as for a `Verification`.
+        warnings: Whatever else bears on the verdict, in words.
     """
 
     feasible: bool
@@ -60,6 +66,10 @@ class Tuning:
     limiting_status: str = "ok"
     box_plants: int = 0
     input_max: float | None = None
+    measured_bound: float | None = None
+    shift: int = 0
+    rests_on: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Outcome(NamedTuple):
@@ -151,6 +161,9 @@ def _judged(search: Search, design: np.ndarray, safe: bool) -> Tuning:
         limiting_status=STATUS_WORDS[whole["status"][limiting]],
         box_plants=max((len(found.tried["status"]) for found in searches), default=0),
         input_max=float(whole["input_max"].max()) if options.input_max else None,
+        measured_bound=float(whole["measured_bound"].max()) if examiner.has_lines else None,
+        shift=examiner.circumstances.shift,
+        rests_on=examiner.circumstances.rests_on,
     )
 
 
@@ -165,11 +178,10 @@ def values_of(landscape: Landscape, design: np.ndarray) -> dict[str, PyTree]:
 
 
 def _fails(landscape: Landscape, table: Columns) -> np.ndarray:
-    options = landscape.options
-    passed = landscape.passes(table) | (not options.monotonic and table["converges"])
-    if options.input_max:
-        passed &= table["input_max"] <= options.input_max
-    return np.asarray(~passed | (table["status"] != Status.OK))
+    passed = safety.is_safe(table, landscape.requirement)
+    if limit := landscape.options.input_max:
+        passed &= table["input_max"] <= limit
+    return np.asarray(~passed)
 
 
 def _least_convergent(landscape: Landscape, design: np.ndarray) -> Found:

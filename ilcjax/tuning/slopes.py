@@ -21,6 +21,7 @@ from ilcjax.engine.compiled import Compiled
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Values
 from ilcjax.engine.template import Structure, padded
+from ilcjax.metrics.frequency_response import highest_on_lines
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import run_trials
 from ilcjax.tuning.box import TUNED
@@ -52,7 +53,10 @@ class Slopes:
                 self._codes[column, structure] = self._pool.submit(self._compile, column, structure)
 
     def start(self, column: str, values: Values, norms: np.ndarray) -> Callable[[], Tangents]:
-        """Call the result to wait for it. Only `norm2` reads `norms`, its own value on each row."""
+        """Call the result to wait for it. Only `norm2` reads `norms`, its own value on each row.
+
+        A derivative that could not be computed is not finite.
+        """
         self.prepare([column])
         traced, batch = {name: values[name] for name in self._job.template.traced}, self._batch
 
@@ -69,7 +73,10 @@ class Slopes:
             logs, slopes = np.zeros(len(norms)), np.zeros(values[TUNED].shape)
             for rows, task in tasks:
                 logs[rows], slopes[rows] = (part[: len(rows)] for part in task.result())
-            return np.where(np.isnan(logs), np.inf, logs), np.where(np.isfinite(slopes), slopes, 0)
+            logs = np.where(np.isnan(logs), np.inf, logs)
+            # A value of exactly zero is a minimum, and a row with a fault has no way down.
+            slopes[(logs <= np.log(2 * _TINY)) | (logs == np.inf)] = 0
+            return logs, slopes
 
         return finish
 
@@ -114,6 +121,7 @@ def _norm2(lifted: LiftedProblem, known: Array) -> Array:
 _DIFFERENTIABLE: dict[str, Callable[[LiftedProblem, Array], Array]] = {
     "error_final": _final_error,
     "input_max": _largest_input,
+    "measured_bound": lambda lifted, _: highest_on_lines(lifted),
     "norm2": _norm2,
     "rho": lambda lifted, _: block_radius(lifted.iteration_map().diagonal()),
 }

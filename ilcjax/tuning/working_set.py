@@ -9,7 +9,7 @@ from ilcjax.tuning.landscape import FLAT, Heights, Landscape
 from ilcjax.tuning.minimax import Pieces
 from ilcjax.tuning.slopes import Tangents
 
-OBJECTIVE, SAFETY, INPUT = range(3)  # the places in `Heights`
+OBJECTIVE, SAFETY, INPUT, LINES = KINDS = range(4)  # the places in `Heights`
 
 _NOISY = 100 * FLAT  # nearer to 1 than this, a gentle slope of the norm is round-off
 _GENTLE = 1e-4
@@ -23,6 +23,7 @@ class WorkingSet(NamedTuple):
     objective: np.ndarray = np.arange(0)
     safety: np.ndarray = np.arange(0)
     input: np.ndarray = np.arange(0)
+    lines: np.ndarray = np.arange(0)
 
 
 class Request(NamedTuple):
@@ -36,13 +37,18 @@ class Request(NamedTuple):
 def pieces_of(landscape: Landscape, requests: list[Request]) -> list[Pieces]:
     """The heights and their slopes by the angles. All the requests go through as one batch."""
     lengths = np.array([[len(part) for part in request.rows] for request in requests])
-    owners, kinds = np.divmod(np.repeat(np.arange(lengths.size), lengths.ravel()), 3)
+    owners, kinds = np.divmod(np.repeat(np.arange(lengths.size), lengths.ravel()), len(KINDS))
     rows = np.concatenate([part for request in requests for part in request.rows])
     angles = np.stack([request.angles for request in requests])[owners]
     choices = np.stack([request.choice for request in requests])[owners]
     waiting = [
         (which, _start(landscape, kind, angles[which], choices[which], rows[which]))
-        for kind in (INPUT, OBJECTIVE, SAFETY)  # the norm last, since it makes the others wait
+        for kind in (
+            INPUT,
+            LINES,
+            OBJECTIVE,
+            SAFETY,
+        )  # the norm last, since it makes the others wait
         if (which := kinds == kind).any()
     ]
     values, slopes = np.zeros(len(rows)), np.zeros(angles.shape)
@@ -64,23 +70,42 @@ def _start(
     """One of the heights. A norm or a radius that has to be searched for comes from the job."""
     column, plants = str(landscape.columns[kind]), landscape.plants(rows)
 
-    def analysed(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table = landscape.paired(np.hstack([landscape.box.from_angles(angles)[0], choices]), plants)
+    def analysed(
+        angles: np.ndarray, which: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        designs = np.hstack([landscape.box.from_angles(angles)[0], choices])[which]
+        table = landscape.paired(designs, landscape.plants(rows[which]))
         return landscape.heights_of(table)[kind], table[column]
 
+    def by_differences(which: np.ndarray | slice) -> Tangents:
+        """Forwards, or backwards where the next design has a fault."""
+        here = analysed(angles, which)[0]
+        slopes = np.zeros((len(here), landscape.box.size))
+        for index, step in enumerate(_DIFFERENCE * np.eye(landscape.box.size)):
+            rise = analysed(angles + step, which)[0] - here
+            if not np.isfinite(rise[np.isfinite(here)]).all():
+                rise = np.where(np.isfinite(rise), rise, here - analysed(angles - step, which)[0])
+            slopes[:, index] = np.where(np.isfinite(rise), rise / _DIFFERENCE, 0)
+        return here, slopes
+
     if not landscape.slopes.exist_for(column):
-        here, steps = analysed(angles)[0], _DIFFERENCE * np.eye(landscape.box.size)
-        rises = np.stack([analysed(angles + step)[0] - here for step in steps], 1)
-        return lambda: (here, np.where(np.isfinite(rises), rises / _DIFFERENCE, 0))
-    heights, norms = analysed(angles) if column == "norm2" else (None, np.zeros(len(rows)))
+        found = by_differences(slice(None))
+        return lambda: found
+    # The job alone confirms a norm, and sees a law that is unstable apart from the lines.
+    from_job = column in ("norm2", "measured_bound")
+    heights, norms = analysed(angles) if from_job else (None, np.zeros(len(rows)))
     points, stretch = landscape.box.from_angles(angles)
     settings = landscape.settings(np.hstack([points, choices]))
     wait = landscape.slopes.start(column, plants | settings, norms)
 
     def finish() -> Tangents:
         logs, slopes = wait()
+        slopes = slopes * stretch
+        # A gradient may fail where its value does not, as that of √x does at 0.
+        if (failed := ~np.isfinite(slopes).all(1)).any():
+            slopes[failed] = by_differences(failed)[1]
         own = logs - np.log(landscape.limits[kind])
-        return own if heights is None else heights, slopes * stretch
+        return own if heights is None else heights, slopes
 
     return finish
 

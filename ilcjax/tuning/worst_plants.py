@@ -10,7 +10,7 @@ from ilcjax.verification.search import BAND_POINTS, QUICK, BoxSearch, Effort, Fo
 
 _PLANTS_AT_ONCE = 3
 _LATEST = 16  # of the added plants, from which a search starts too
-_THOROUGH_SECONDS = 3.0
+_THOROUGH_OPERATIONS = 7e9  # about three seconds of one core
 _WORSE = 1e-6  # by which a plant must raise the largest norm, if that is the objective
 
 
@@ -61,5 +61,7 @@ class WorstPlants:
 
 def thorough_effort(landscape: Landscape, search: BoxSearch, column: str | None) -> Effort:
     """A grid of plants shares the time. Only a norm has frequency bands to follow."""
-    effort = search.affordable(_THOROUGH_SECONDS * landscape.space.repeats / landscape.space.size)
+    effort = search.affordable(
+        _THOROUGH_OPERATIONS * landscape.space.repeats / landscape.space.size
+    )
     return effort._replace(bands=BAND_POINTS) if column == "norm2" else effort

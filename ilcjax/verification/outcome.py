@@ -8,16 +8,14 @@ import numpy as np
 
 from ilcjax.core.status import STATUS_WORDS, Status
 from ilcjax.engine.job import Job
-from ilcjax.engine.parameters import Grid
-from ilcjax.engine.space import Space
-from ilcjax.engine.template import Build, ProblemTemplate
+from ilcjax.metrics import safety
 from ilcjax.metrics.column import Columns
-from ilcjax.metrics.verdicts import is_safe, never_grows
 from ilcjax.verification.proof import not_shown_affine
 from ilcjax.verification.search import BAND_POINTS, BoxSearch, Effort, Survey
 
 CONFIDENCE = 0.95
-_SECONDS = 4.0  # for the space-filling points, and as much again for the random draws
+# About four seconds of one core, for the space-filling points, and again for the random draws.
+_OPERATIONS = 1e10
 _MOST_DRAWS = 2**16
 _CORNERS_PER_DRAW = 4  # so that a proof takes little longer than a search
 # No sweep or tuning gets this far in the stream of draws, so no design was chosen to suit these.
@@ -29,10 +27,11 @@ class Verification:
     """What `verify` found.
 
     Attributes:
-        safe: Whether every plant that was analysed has the status "ok" and ‖M‖₂ < 1. As in a
-            sweep, a norm of 1 will do if the simulated error falls.
+        safe: Whether every plant that was analysed has the status "ok" and ‖M‖₂ < 1, and no
+            measured line refutes the design. A norm of 1 will do if the simulated error falls.
         outcome: "counterexample" if it is not safe; "proof" if no plant in the box can be worse;
-            "search" if a search found no counterexample.
+            "search" if no counterexample was found. A verdict that `rests_on` something is never
+            a proof.
         norm2: ‖M‖₂ of the worst plant. It is NaN if that plant's norm is withheld.
         parameters: The worst plant's random parameters, and the names of its plant and case.
         status: The worst plant's, as in a sweep's column.
@@ -41,8 +40,14 @@ class Verification:
         draws: How many of them were independent random draws, each tried on every plant and case.
         failures: How many of those draws are not safe.
         failure_rate: After a search: with 95% confidence, a smaller share than this of the draws
-            in the box are not safe. It is 0 after a proof, and None after a counterexample.
+            in the box are not safe. It is 0 if the corners decide, and None after a
+            counterexample.
         share_outside: The probability that a draw lies outside the box, where nothing is claimed.
+        measured_bound: The highest gain on any plant's measured lines, or None without such lines.
+        shift: By how many samples the judged output follows the input.
+        rests_on: Why the verdict may not hold on the machine: "fit" if a plant is fitted to
+            measurements, and "own-model" if the law is designed on each plant that it is checked on.
+        warnings: Whatever else bears on the verdict, in words.
     """
 
     safe: bool
@@ -56,6 +61,10 @@ class Verification:
     failures: int
     failure_rate: float | None
     share_outside: float
+    measured_bound: float | None = None
+    shift: int = 0
+    rests_on: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class Evidence(NamedTuple):
@@ -67,6 +76,7 @@ class Evidence(NamedTuple):
         lines: The numbers of the plants along each parameter through it.
         not_affine: The parameters that stand in the way of a proof.
         corners_decide: Whether the largest norm of the box is known to be at a corner.
+        complete: Whether no plant of the study can be worse than those that were analysed.
     """
 
     verification: Verification
@@ -75,23 +85,12 @@ class Evidence(NamedTuple):
     lines: np.ndarray
     not_affine: list[str]
     corners_decide: bool
-
-
-def held_values(build: Build, space: Space) -> dict[str, object]:
-    """The nominal value of each parameter that is not uncertain."""
-    held = {n: v for n, v in space.nominal.items() if n not in (*space.randoms, *space.cases)}
-    held |= {n: v.item() for n, v in held.items() if isinstance(v, np.ndarray) and not v.ndim}
-    whole = [name for name, grid in space.grids.items() if _is_whole(grid)]
-    if any(space.grids[name].nominal % 1 for name in whole):
-        # A lead or a delay cannot lie between two of its values, but a gain can.
-        nominal = ProblemTemplate.of(build, space).nominal_point
-        held |= {name: nominal[name] for name in whole}
-    return held | {n: int(v) for n in whole if isinstance(v := held[n], float) and not v % 1}
+    complete: bool
 
 
 def search_for(job: Job) -> tuple[BoxSearch, Effort]:
-    search = BoxSearch(job, _largest_norm)
-    return search, search.affordable(_SECONDS)._replace(bands=BAND_POINTS)
+    search = BoxSearch(job, _largest_gain)
+    return search, search.affordable(_OPERATIONS)._replace(bands=BAND_POINTS)
 
 
 def expected_samples(job: Job) -> int:
@@ -107,12 +106,14 @@ def examine(job: Job, design: dict[str, object], progress: Callable[[int], None]
     """The job must give `norm2`, and have the design's values as constants."""
     search, effort = search_for(job)
     box, survey = search.box, Survey(search, {}, progress)
-    not_affine = not_shown_affine(job, box.names)
+    # That M is affine says nothing of the gain on the measured lines.
+    not_affine = box.names if job.has_lines else not_shown_affine(job, box.names)
     corners_decide = not not_affine and 2**box.dimension <= _CORNERS_PER_DRAW * effort.draws
     proven, drawn = False, np.empty((0, 0), int)
     if corners_decide:
         survey.on_every_sheet(box.corners(2**box.dimension, 0))
-        proven = not box.dimension or bool(_contracts(survey.table).all())
+        # Between the corners only a norm below 1 is sure to hold, and not that the error falls.
+        proven = not box.dimension or bool(safety.is_safe(survey.table).all())
     if box.dimension and not proven:
         count = max(effort.draws, min(job.space.draws, _MOST_DRAWS))
         drawn = survey.on_every_sheet(box.draws(np.arange(count) + _FRESH, job.space.seed))
@@ -125,9 +126,11 @@ def examine(job: Job, design: dict[str, object], progress: Callable[[int], None]
 
     table, draws = survey.table, drawn.shape[1]
     rate = 0.0 if proven else 1 - (1 - CONFIDENCE) ** (1 / max(draws, 1))
+    given = job.circumstances
+    is_proof = proven and not given.rests_on
     verification = Verification(
         safe=bool(safe.all()),
-        outcome="counterexample" if not safe.all() else "proof" if proven else "search",
+        outcome="counterexample" if not safe.all() else "proof" if is_proof else "search",
         norm2=float(table["norm2"][worst]),
         parameters=job.space.labelled({n: table[n][worst].item() for n in job.space.swept}),
         status=STATUS_WORDS[table["status"][worst]],
@@ -137,25 +140,28 @@ def examine(job: Job, design: dict[str, object], progress: Callable[[int], None]
         failures=int((~safe[drawn]).any(0).sum()),
         failure_rate=rate if safe.all() else None,
         share_outside=box.share_outside,
+        measured_bound=_highest_on_lines(table),
+        shift=given.shift,
+        rests_on=given.rests_on,
     )
-    return Evidence(verification, survey, worst, lines, not_affine, corners_decide)
+    return Evidence(verification, survey, worst, lines, not_affine, corners_decide, proven)
 
 
-def _is_whole(grid: Grid) -> bool:
-    return not np.any(grid.at(np.arange(min(grid.count, 100_000))) % 1)
+def _highest_on_lines(table: Columns) -> float | None:
+    if "measured_bound" not in table:
+        return None
+    return float(
+        np.fmax.reduce(np.where(table["status"] == Status.OK, table["measured_bound"], np.nan))
+    )
 
 
 def _is_numeric(value: object) -> bool:
     return isinstance(value, int | float | np.number | np.ndarray | list | dict)
 
 
-def _largest_norm(table: Columns) -> np.ndarray:
+def _largest_gain(table: Columns) -> np.ndarray:
     """A plant without a norm is reported anyway, and must not end the climb to a larger one."""
-    return np.where(np.isnan(table["norm2"]), -np.inf, table["norm2"])
-
-
-def _contracts(table: Columns) -> np.ndarray:
-    return (table["status"] == Status.OK) & (table["norm2"] < 1)
+    return np.where(np.isnan(table["norm2"]), -np.inf, safety.worst_gain(table))
 
 
 def _worst_with_lines(job: Job, survey: Survey, count: int) -> tuple[int, np.ndarray, np.ndarray]:
@@ -171,20 +177,20 @@ def _worst_with_lines(job: Job, survey: Survey, count: int) -> tuple[int, np.nda
 
 
 def _safe(job: Job, table: Columns) -> np.ndarray:
-    """By a sweep's rule. The norm alone cannot tell slow learning from a gain of zero."""
-    safe = _contracts(table)
-    marginal = (table["status"] == Status.OK) & never_grows(table["norm2"]) & ~safe
+    """The trials are simulated only for the plants that need them."""
+    safe, marginal = safety.is_safe(table), safety.needs_errors(table)
     if marginal.any() and job.template.simulates:
-        wanted = ("error_initial", "error_final")
-        with Job(job.template.build, job.space, wanted, device=job.requested_device) as trials:
+        build, device = job.template.build, job.requested_device
+        with Job(build, job.space, safety.ERRORS, device=device) as trials:
             values = {name: table[name][marginal].astype(float) for name in job.space.swept}
             found = trials.evaluate(values, int(marginal.sum()))
-        learns = is_safe(found | {"norm2": table["norm2"][marginal]})
-        safe[marginal] = learns & (found["status"] == Status.OK)
+        safe[marginal] = safety.is_safe(found | {"norm2": table["norm2"][marginal]})
     return safe
 
 
 def _worst(table: Columns, safe: np.ndarray) -> int:
-    """The largest norm. If any plants are not safe, it is one of them."""
-    candidates = np.flatnonzero(safe if safe.all() else ~safe)
-    return int(candidates[_largest_norm(table)[candidates].argmax()])
+    """The largest norm. If any plants are not safe, it is one of them, by the lines' gain too."""
+    if safe.all():
+        return int(table["norm2"].argmax())
+    unsafe = np.flatnonzero(~safe)
+    return int(unsafe[_largest_gain(table)[unsafe].argmax()])

@@ -74,9 +74,10 @@ class BoxSearch:
     def __init__(self, job: Job, height: Height = confirmed_norm) -> None:
         self.job, self.height, self.box = job, height, UncertaintyBox(job.space.randoms)
 
-    def affordable(self, seconds: float) -> Effort:
-        """A thorough effort whose points take one core about so long, by the cost model."""
-        rows = seconds / self.job.seconds_per_row / (self.job.space.repeats // self.job.space.draws)
+    def affordable(self, operations: float) -> Effort:
+        """A thorough effort whose points take about so much arithmetic."""
+        space = self.job.space
+        rows = operations / self.job.operations_per_row / (space.repeats // space.draws)
         draws = 1 << (int(np.clip(rows, _FEWEST_DRAWS, _MOST_DRAWS)).bit_length() - 1)
         return THOROUGH._replace(draws=draws, starts=8 if draws < THOROUGH.draws else 16)
 

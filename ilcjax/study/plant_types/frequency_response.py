@@ -21,14 +21,15 @@ def _read(section: Section) -> Maker[Plant]:
     (frequencies, values, _), dt = _stored(section), section.source.dt
     if dt is None:
         raise InputError("is missing; a measured response needs the sample time", "dt")
-    order = section.constant("order")
+    options = {name: section.constant(name) for name in ("order", "unstable_poles")}
+    options |= {name: section.typed(name, bool, False) for name in ("continuous", "stable_loop")}
     with located(section.path):
-        plant = frequency_response(frequencies, values, dt=dt, order=order)  # type: ignore[arg-type]
+        plant = frequency_response(frequencies, values, dt=dt, **options)  # type: ignore[arg-type]
     return lambda _: plant
 
 
 TYPE = PlantType(
-    keys=("file", "sheet", "order"),
+    keys=("file", "sheet", "order", "continuous", "unstable_poles", "stable_loop"),
     implied_by=(),
     read=_read,
     sample_time=lambda section: _stored(section).sample_time,

@@ -1,0 +1,106 @@
+"""The one design that `run`, `step` and `verify` take from a study.
+
+A law acts on e(n + shift), so the same gains at another shift are another law. A sweep judges all
+its samples at the least relative degree of any of them, and so must every other command.
+"""
+
+import dataclasses
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.core.errors import InputError
+from ilcjax.engine.parameters import Grid
+from ilcjax.engine.space import Space
+from ilcjax.engine.template import Build, ProblemTemplate
+from ilcjax.problem.definition import Problem
+from ilcjax.problem.windows import own_window
+
+_LONGEST_READ_GRID = 100_000
+
+
+class NominalDesign(NamedTuple):
+    """A study with its grids and tunables held, and only its uncertainty left to vary.
+
+    Attributes:
+        space: The random parameters and the cases, with the `held` values as constants.
+        held: The nominal value of each parameter that is not uncertain.
+        shift: The whole study's, or None if it has only one sample.
+    """
+
+    build: Build
+    space: Space
+    held: dict[str, object]
+    shift: int | None
+
+    @classmethod
+    def of(cls, build: Build, space: Space) -> "NominalDesign":
+        """JAX must be in float64."""
+        held = _held_values(build, space)
+        return cls(build, space.with_parameters(**held), held, study_shift(build, space, held))
+
+    def problems(self) -> dict[str, Problem]:
+        """At the nominal values, for each plant and case by its name. The nominal one is first."""
+        space, found = self.space, {}
+        for row in range(0, space.repeats, space.draws):
+            point = space.point(row)
+            values = space.nominal | {name: point[name] for name in space.cases}
+            found[space.case_name(point)] = at_shift(
+                self.build(**space.arguments(values)), self.shift
+            )
+        return found
+
+    def build_over_uncertainty(self) -> Build:
+        """The function for a job over `space`, whose samples alone might give another shift."""
+        if self.shift is None or ProblemTemplate.shift_of(self.build, self.space) == self.shift:
+            return self.build
+        return lambda **values: dataclasses.replace(self.build(**values), shift=self.shift)
+
+
+def study_shift(build: Build, space: Space, held: dict[str, object]) -> int | None:
+    """The shift of a sweep of the study, or None if nothing in it is swept.
+
+    Some studies can be run but not swept, such as one with a grid of controllers around a measured
+    plant. For those it is the shift of as much as can be swept, with the rest `held` or nominal.
+    """
+    nominal = {name: axis.nominal for name, axis in space.randoms.items()}
+    for part in (space, space.with_parameters(**held), space.with_parameters(**held, **nominal)):
+        if part.swept:
+            with suppress(InputError):
+                return ProblemTemplate.shift_of(build, part)
+    return None
+
+
+def at_shift(problem: Problem, shift: int | None) -> Problem:
+    """A stated shift draws no note on how it was found, so it is stated only if it must be."""
+    if shift is None or problem.shift is not None or problem.plant.is_absent:
+        return problem
+    if own_window(problem.plant, problem.horizon, None, np.float64).shift == shift:
+        return problem
+    return dataclasses.replace(problem, shift=shift)
+
+
+def _held_values(build: Build, space: Space) -> dict[str, object]:
+    held = {n: v for n, v in space.nominal.items() if n not in (*space.randoms, *space.cases)}
+    held |= {n: v.item() for n, v in held.items() if isinstance(v, np.ndarray) and not v.ndim}
+    whole = [name for name, grid in space.grids.items() if _is_whole(grid)]
+    held |= {n: int(v) for n in whole if isinstance(v := held[n], float) and not v % 1}
+    between = [name for name in whole if isinstance(held[name], float)]
+    if between and not _can_build(build, space.with_parameters(**held)):
+        # A lead or a filter's order cannot lie between two of its values, but a gain can.
+        nominal = ProblemTemplate.of(build, space).nominal_point
+        held |= {name: nominal[name] for name in between}
+    return held
+
+
+def _is_whole(grid: Grid) -> bool:
+    return not np.any(grid.at(np.arange(min(grid.count, _LONGEST_READ_GRID))) % 1)
+
+
+def _can_build(build: Build, space: Space) -> bool:
+    try:
+        build(**space.arguments(space.nominal))
+    except (InputError, TypeError, LookupError):  # a user's function may use it as an index
+        return False
+    return True

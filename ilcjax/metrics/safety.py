@@ -1,0 +1,92 @@
+"""What *safe* means. The pick, the maps, `tune`, `verify` and `step` all ask this module.
+
+A design is safe on a plant if
+
+1. the status is ok, so that a loop is shown to be stable and no figure is withheld;
+2. ‖M‖₂ < 1; or ‖M‖₂ is 1 to nine digits and the simulated error falls, as it would not with a gain
+   of zero;
+3. no measured line refutes it, by a gain |Q(1 − L·G)| above 1.
+
+Whoever judges a table must first have asked for the columns in `with_evidence`.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ilcjax.core.status import Status
+from ilcjax.metrics.column import Columns
+from ilcjax.metrics.verdicts import tests_passed, with_verdicts
+
+ERRORS = ("error_initial", "error_final")  # the columns that tell slow learning from none
+_LEAST_FALL = 0.999
+
+
+class Requirement(NamedTuple):
+    """How `tune` may vary the second condition. The other two always hold.
+
+    Attributes:
+        margin: ‖M‖₂ must be below 1 − margin.
+        allows_marginal: Whether a norm of 1 will do if the error falls.
+        allows_transient: Whether any design that converges will do.
+    """
+
+    margin: float = 0.0
+    allows_marginal: bool = True
+    allows_transient: bool = False
+
+
+_USUAL = Requirement()
+
+
+def with_evidence(wanted: Iterable[str], has_lines: bool) -> tuple[str, ...]:
+    """These columns, and those that can veto a design whatever was asked for."""
+    return tuple(dict.fromkeys([*wanted, "measured_bound"] if has_lines else wanted))
+
+
+def is_safe(table: Columns, requirement: Requirement = _USUAL) -> np.ndarray:
+    """Which rows are safe. A row is not, if the table lacks the columns that would show it."""
+    return passes_on_model(table, requirement) & ~is_refuted(table)
+
+
+def passes_on_model(table: Columns, requirement: Requirement = _USUAL) -> np.ndarray:
+    """Which rows meet the first two conditions."""
+    passed, nowhere = tests_passed(with_verdicts(table)), np.zeros(table["status"].shape, bool)
+    passes = passed.get("monotonic", nowhere)
+    if requirement.margin:
+        passes = passes & (table["norm2"] < 1 - requirement.margin)
+    elif requirement.allows_marginal and set(ERRORS) <= set(table):
+        learns = table["error_final"] < _LEAST_FALL * table["error_initial"]
+        passes = passes | (passed.get("never_grows", nowhere) & learns)
+    if requirement.allows_transient:
+        passes = passes | passed.get("converges", nowhere)
+    return np.asarray(passes & (table["status"] == Status.OK))
+
+
+def is_refuted(table: Columns) -> np.ndarray:
+    """Which rows fail the third condition."""
+    if "measured_bound" not in table:
+        return np.zeros(table["status"].shape, bool)
+    return (table["status"] == Status.OK) & ~tests_passed(with_verdicts(table))["measured_test"]
+
+
+def is_only_refuted(table: Columns) -> np.ndarray:
+    """Which rows the measured lines refute, though the table shows no failure on the model."""
+    passed, refuted = tests_passed(with_verdicts(table)), is_refuted(table)
+    for test in ("never_grows", "monotonic", "converges"):
+        if test in passed:
+            return np.asarray(refuted & passed[test])
+    return refuted
+
+
+def needs_errors(table: Columns) -> np.ndarray:
+    """Which rows only their trials can decide, since their norm is 1."""
+    passed, nowhere = tests_passed(with_verdicts(table)), np.zeros(table["status"].shape, bool)
+    marginal = passed.get("never_grows", nowhere) & ~passed.get("monotonic", nowhere)
+    return np.asarray(marginal & (table["status"] == Status.OK))
+
+
+def worst_gain(table: Columns) -> np.ndarray:
+    """The larger of ‖M‖₂ and the gain on the measured lines. A margin is 1 minus this."""
+    return np.maximum(table["norm2"], table.get("measured_bound", 0))

@@ -1,0 +1,212 @@
+"""Whether a loop around a measured plant is stable: yes, no, or not shown by the data.
+
+Nyquist's criterion on the lines alone is not enough. It misses a resonance that turns between two
+lines, it needs the plant's number of unstable poles, and noise can change its count. So a model of
+the plant is fitted, and the loop is closed around it with the exact controller. Its poles decide,
+provided that
+
+- the lines go on until the loop's gain has fallen below 1;
+- det(I + P·K) of the lines does not wind around that of the model, so that by the argument
+  principle both loops have the same number of unstable poles;
+- no single line hints at a resonance that the model lacks;
+- the other models that the noise allows give the same answer.
+
+Nothing can be known of a resonance that leaves no trace in the lines, or that lies beyond them.
+"""
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ilcjax.core.status import Status
+from ilcjax.plants.measured_lines import KEPT_FITS, Lines, SampledController
+
+if TYPE_CHECKING:
+    from ilcjax.fitting.assembly import Matrices
+    from ilcjax.fitting.ensemble import Ensemble
+
+# A window's leakage spoils the lowest three lines of a spectral estimate.
+_LEAKY_LINES = 3
+_NEAR_NYQUIST = 0.98 * np.pi
+# A loop may keep a pole at z = 1 that a zero cancels, and a fit moves it a little.
+_UNSTABLE_RADIUS = 1 + 1e-7
+# A line that misses the model by so many standard deviations may be the flank of a resonance. Its
+# peak matters if it would reach −1 at this many times the height of the flank.
+_OUTLIER, _PEAK_OVER_FLANK = 4.0, 20.0
+# The share of the refits that must be unstable as well, for the loop to be called so.
+_MOSTLY = 0.75
+_MOST_NAMED = 4
+
+
+class Stability(NamedTuple):
+    """`status` is ok, or says that the loop is unstable or uncertain. `cause` is then a clause."""
+
+    status: Status
+    cause: str = ""
+
+
+_STABLE = Stability(Status.OK)
+
+
+@lru_cache(KEPT_FITS)
+def stability(
+    plant: Lines, controller: SampledController, dt: float, unstable_poles: int | None
+) -> Stability:
+    """Judge the loop with negative unity feedback.
+
+    Args:
+        plant: The measured response.
+        controller: The sampled controller.
+        dt: The sample time.
+        unstable_poles: How many poles the plant has outside the unit circle, if that is known.
+
+    Returns:
+        The answer, with the frequencies that are its cause.
+    """
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1):  # faster on such thin matrices
+        return _Loop(plant, controller, dt, unstable_poles).stability()
+
+
+class _Loop:
+    """The plant's lines, and the controller at the same frequencies."""
+
+    def __init__(
+        self, plant: Lines, controller: SampledController, dt: float, unstable_poles: int | None
+    ) -> None:
+        self._dt, self._unstable_poles = dt, unstable_poles
+        angles = np.minimum(2 * np.pi * dt * plant.frequencies, np.pi)
+        first = max(min(_LEAKY_LINES, len(angles) // 10), int(angles[0] == 0))
+        self._angles, P = angles[first:], plant.values[first:]
+        # An improper controller is delayed until it is proper, and the plant advanced to match.
+        advance = np.exp(1j * controller.excess * self._angles)[:, None, None]
+        self._P, self._K = P * advance, controller.response(self._angles) / advance
+        self._controller = controller.proper()
+
+    def stability(self) -> Stability:
+        ensemble = _ensemble(Lines(self._angles, self._P))
+        known = self._unstable_poles
+        answers = [
+            self._judged(ensemble, stable)
+            for stable in (ensemble.plausible() if known is None else [known == 0])
+        ]
+        if answers[0].status == answers[-1].status:
+            return answers[0]
+        return _uncertain(
+            "the plant may or may not have unstable poles, and the answer depends on that; give "
+            "their number as the plant's unstable_poles"
+        )
+
+    def _judged(self, ensemble: "Ensemble", stable: bool) -> Stability:
+        """By the stable model of the plant, or by the one with free poles."""
+        model = ensemble.matrices(stable)
+        if cause := self._misses_unstable_poles(model) or self._stops_too_early():
+            return _uncertain(cause)
+        response = ensemble.response(stable)
+        if cause := self._winds_differently(response):
+            return _uncertain(cause)
+        pole = self._unstable_pole(model)
+        others = [self._unstable_pole(refit) for refit in ensemble.refits(stable)]
+        unstable = [other for other in others if other is not None]
+        if pole is not None and len(unstable) >= _MOSTLY * len(others):
+            return Stability(
+                Status.UNSTABLE_LOOP,
+                f"it has a pole of size {abs(pole):.5g}, near {self._hertz(_speed(pole))} Hz",
+            )
+        if pole is not None or unstable:
+            speed = _speed(unstable[0] if pole is None else pole)
+            return _uncertain(
+                f"it has a pole near {self._hertz(speed)} Hz that is stable or not according to "
+                f"the noise in {self._lines_around(speed)}"
+            )
+        if cause := self._hides_a_resonance(response, ensemble.misses(stable)):
+            return _uncertain(cause)
+        return _STABLE
+
+    def _misses_unstable_poles(self, model: "Matrices") -> str:
+        """A pole below the first line looks like an integrator, and may lie on either side."""
+        if self._unstable_poles is None:
+            return ""
+        poles = np.linalg.eigvals(model[0])
+        slow = np.abs(poles - 1) < self._angles[0]
+        shown = int(np.sum((np.abs(poles) > 1) & ~slow & self._within_band(poles)))
+        if shown <= self._unstable_poles <= shown + slow.sum():
+            return ""
+        return f"unstable_poles is {self._unstable_poles}, but the lines show {shown}"
+
+    def _stops_too_early(self) -> str:
+        gain = np.abs(np.linalg.eigvals(self._P[-3:] @ self._K[-3:])).max(1).mean()
+        if self._angles[-1] >= _NEAR_NYQUIST or gain < 1:
+            return ""
+        last = self._hertz(self._angles[-1])
+        return f"the lines stop at {last} Hz, where the loop's gain is still {gain:.3g}"
+
+    def _winds_differently(self, response: np.ndarray) -> str:
+        unit = np.eye(self._P.shape[1])
+        ratio = np.linalg.det(unit + self._P @ self._K) / np.linalg.det(unit + response @ self._K)
+        # While the ratio stays in the right half-plane, it cannot wind around zero.
+        apart = ~(ratio.real > 0)
+        if not apart.any():
+            return ""
+        return f"no model follows the lines at {self._listed(self._angles[apart])} Hz"
+
+    def _hides_a_resonance(self, response: np.ndarray, misses: np.ndarray) -> str:
+        error = self._P - response
+        sensitivity = np.linalg.inv(np.eye(self._P.shape[1]) + response @ self._K)
+        in_loop = np.abs(np.linalg.eigvals(error @ self._K @ sensitivity)).max(1)
+        suspect = (misses > _OUTLIER) & (_PEAK_OVER_FLANK * in_loop > 1)
+        if not suspect.any():
+            return ""
+        return (
+            f"the lines at {self._listed(self._angles[suspect])} Hz stand out from their "
+            "neighbours, as the flank of a resonance between two lines would"
+        )
+
+    def _unstable_pole(self, model: "Matrices") -> complex | None:
+        """The closed loop's outermost pole, if it is unstable."""
+        (A, B, C, D), (Ak, Bk, Ck, Dk) = model, self._controller
+        # The error e = −y and the input u, each as a function of both systems' states.
+        error = -np.linalg.solve(np.eye(len(D)) + D @ Dk, np.hstack([C, D @ Ck]))
+        drive = np.hstack([np.zeros((len(Ck), len(A))), Ck]) + Dk @ error
+        apart = np.block([[A, np.zeros((len(A), len(Ak)))], [np.zeros((len(Ak), len(A))), Ak]])
+        poles = np.linalg.eigvals(apart + np.vstack([B @ drive, Bk @ error]))
+        poles = poles[(np.abs(poles) > _UNSTABLE_RADIUS) & self._within_band(poles)]
+        return complex(poles[np.abs(poles).argmax()]) if poles.size else None
+
+    def _within_band(self, poles: np.ndarray) -> np.ndarray:
+        """Above the last line a model is only a guess, and so are its poles there."""
+        last = self._angles[-1]
+        return np.array([last >= _NEAR_NYQUIST or _speed(pole) <= last for pole in poles], bool)
+
+    def _lines_around(self, angle: float) -> str:
+        above = int(np.searchsorted(self._angles, angle))
+        if above == 0:
+            return f"the lowest lines, from {self._hertz(self._angles[0])} Hz"
+        return f"the lines around it, at {self._listed(self._angles[above - 1 : above + 1])} Hz"
+
+    def _listed(self, angles: np.ndarray) -> str:
+        if len(angles) > _MOST_NAMED:
+            return f"{len(angles)} frequencies from {self._hertz(angles[0])} to {self._hertz(angles[-1])}"
+        return ", ".join(map(self._hertz, angles))
+
+    def _hertz(self, angle: float) -> str:
+        return f"{angle / (2 * np.pi * self._dt):.4g}"
+
+
+@lru_cache(KEPT_FITS)
+def _ensemble(plant: Lines) -> "Ensemble":
+    """Its frequencies are in radians per sample. Several controllers share it."""
+    from ilcjax.fitting.ensemble import Ensemble  # SciPy is slow to import
+
+    return Ensemble(plant.frequencies, plant.values)
+
+
+def _uncertain(cause: str) -> Stability:
+    return Stability(Status.UNCERTAIN_LOOP, cause)
+
+
+def _speed(pole: complex) -> float:
+    """A pole's natural frequency, in radians per sample."""
+    return min(float(abs(np.log(complex(pole) or 1e-300))), np.pi)
