@@ -1,12 +1,14 @@
-"""Two kinds of trouble that come from a trial's edges, and the notes that explain them.
+"""Three kinds of trouble that come from a trial's edges, and the notes that explain them.
 
 1. A filter that looks ahead reads zeros past the trial's end, and pulls the input towards them.
    That spoils a move that ends away from zero.
 2. A constant map differs from its frequency response only near the trial's two ends. So if ‖M‖₂ is
    far above the peak of that response, the input that it magnifies most lies at an end.
+3. A law that inverts the plant takes large differences of the error, which the filter averages
+   out. At an end the differences are cut off, and a padded filter makes a spike of what is left.
 
-The evidence is plain numbers, from two pure JAX functions. `edge_evidence` is quick to compile, and
-is always wanted. `growth_evidence` is wanted only if `may_grow_at_edges` says so.
+The evidence is plain numbers, from pure JAX functions. `edge_evidence` is quick to compile, and
+is always wanted. `growth_evidence` and `spike_evidence` are wanted only if they can lead to a note.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,6 +22,7 @@ from ilcjax.core.aliases import Scalar
 from ilcjax.core.matrices import signal_norm
 from ilcjax.metrics import frequency_response
 from ilcjax.metrics.history import History
+from ilcjax.metrics.spikes import end_spike
 from ilcjax.operators import Operator
 from ilcjax.operators.uncertainty import white_noise
 from ilcjax.problem.lifting import LiftedProblem
@@ -31,6 +34,9 @@ _FAR_RATIO, _FAR_MARGIN = 1.2, 0.02  # a norm is far above a peak if it is over 
 _ROUGH_FREQUENCIES = 200
 _ITERATIONS = 60
 _MOST = 0.9  # the share of a signal's energy that shows where it lies
+# By mirroring alone an end gets √2 times the noise of the middle. A spike is well beyond that.
+_SPIKE_GAIN = 4
+_NOTICEABLE_NOISE = 0.01  # a standard deviation, as a share of the largest input
 
 
 def diagnose(
@@ -50,15 +56,21 @@ def diagnose(
     Returns:
         Sentences for the user. Most samples have none.
     """
-    if np.isnan(norm) and (trials is None or lifted.Q is None):
-        return []  # neither diagnosis can be made, so nothing is compiled
     u, e = np.zeros(lifted.initial_input.shape), np.zeros(lifted.reference.shape)
+    spikes = []
     if trials is not None:
         u, e = np.asarray(trials.u), np.asarray(trials.errors[-1])
+        spike = end_spike(np.zeros_like(u), u, np.asarray(trials.errors[0]))
+        spikes = [f"In the last trial {spike}."] if spike and len(trials.error_norm) > 1 else []
+    if np.isnan(norm) and (trials is None or lifted.Q is None):
+        return spikes  # no other diagnosis can be made, so nothing is compiled
     found = dict(call("edges", edge_evidence, np.asarray(norm, float), u, e))
     if may_grow_at_edges(found):
         found |= call("growth at edges", growth_evidence)
-    return edge_notes(found)
+    is_noisy = trials is not None and lifted.noise is not None and "end_level" in found
+    if _spoils_the_end(found) or is_noisy:
+        found |= call("spikes at edges", spike_evidence, u)
+    return edge_notes(found) + spikes
 
 
 def edge_evidence(lifted: LiftedProblem, norm: Array, u: Array, e: Array) -> dict[str, Array]:
@@ -118,16 +130,68 @@ def growth_evidence(lifted: LiftedProblem) -> dict[str, Array]:
     }
 
 
+def spike_evidence(lifted: LiftedProblem, u: Array) -> dict[str, Array]:
+    """How much more one update makes of an error at the trial's ends than in its middle.
+
+    Args:
+        lifted: One sample, with a filter that looks ahead.
+        u: The last trial's input, of shape (N, inputs).
+
+    Returns:
+        `even_gain` and `filtfilt_gain`, that factor as it would be with each padding. With noise,
+        also `noise_gain`, the factor for the filter as it is; and `noise_level` and `noise_sample`,
+        the standard deviation that one update gives an end of the input, and which end that is.
+    """
+    assert lifted.Q is not None
+    horizon, inputs = u.shape
+    middle, ends = horizon // 2, (0, horizon - 1)
+
+    def impulse(n: int) -> Array:
+        return jnp.zeros((horizon, inputs, inputs), u.dtype).at[n].set(np.eye(inputs))
+
+    # Each of these is a row of a filter's matrix, for every input.
+    impulses = jnp.concatenate([impulse(n) for n in (middle, *ends)], -1)
+    centred, *own = jnp.split(lifted.Q.apply_transpose(impulses), 3, -1)
+    even = [_mirrored(centred, n - middle) for n in ends]
+    unfiltered = [impulse(n) for n in ends]  # as "filtfilt" nearly leaves the two ends
+    rows = lifted.rule.L.apply_transpose(jnp.concatenate([centred, *own, *even, *unfiltered], -1))
+    rows = rows.reshape(horizon, -1, 7, inputs)
+    # The rows of Q·L give what becomes of white noise, and of an error that is constant.
+    of_noise = jnp.linalg.norm(rows, axis=(0, 1))
+    of_offset = jnp.maximum(jnp.linalg.norm(rows.sum(0), axis=0), of_noise)
+    gains = jnp.nan_to_num(jnp.maximum(of_noise / of_noise[0], of_offset / of_offset[0]))
+    found = {"even_gain": gains[3:5].max(), "filtfilt_gain": gains[5:].max()}
+    if lifted.noise is not None:
+        levels = jnp.linalg.norm(rows[:, :, :3] * lifted.noise[..., None, None], axis=(0, 1))
+        factors = jnp.nan_to_num(levels[1:] / levels[0])
+        factors = jnp.where(levels[1:] > _NOTICEABLE_NOISE * jnp.abs(u).max(0), factors, 0)
+        end, channel = jnp.unravel_index(factors.argmax(), factors.shape)
+        found |= {
+            "noise_gain": factors.max(),
+            "noise_level": levels[1:][end, channel],
+            "noise_sample": jnp.asarray(ends)[end],
+        }
+    return found
+
+
 def edge_notes(evidence: Mapping[str, Scalar]) -> list[str]:
-    """The notes, from `edge_evidence` and, if it was computed, `growth_evidence`."""
+    """The notes, from `edge_evidence` and whatever other evidence was computed."""
     numbers = {name: float(value) for name, value in evidence.items()}
     notes = []
-    if numbers.get("end_level", 0) > _AWAY_FROM_ZERO and numbers["end_error"] > _GATHERED:
+    if _spoils_the_end(numbers):
         notes.append(
             "The Q-filter spoils the end of the move: it takes the input as zero after the trial, "
             f"though it ends away from zero. {numbers['end_error']:.0%} of the last trial's "
-            f"squared error is in {_samples('last', numbers['end_window'])}. "
-            'Give the filter padding = "even" or "filtfilt", with zero_phase.'
+            f"squared error is in {_samples('last', numbers['end_window'])}. {_remedy(numbers)}"
+        )
+    if numbers.get("noise_gain", 0) > _SPIKE_GAIN:
+        sample = int(numbers["noise_sample"])
+        notes.append(
+            f"The noise makes a spike in the input at the trial's {'end' if sample else 'start'}: "
+            f"each update adds a standard deviation of {numbers['noise_level']:.3g} at "
+            f"n = {sample}, which is {numbers['noise_gain']:.0f} times that in mid-trial. The "
+            "filter does not smooth what the law makes of the error there. If it is padded, try "
+            "it without."
         )
     if _far_above(numbers["norm"], numbers.get("peak", np.nan)):
         notes.append(
@@ -136,6 +200,30 @@ def edge_notes(evidence: Mapping[str, Scalar]) -> list[str]:
             f"shows them: the signal that M magnifies most lies {_place(numbers)}."
         )
     return notes
+
+
+def _spoils_the_end(evidence: Mapping[str, Scalar]) -> bool:
+    ends_away = float(evidence.get("end_level", 0)) > _AWAY_FROM_ZERO
+    return ends_away and float(evidence["end_error"]) > _GATHERED
+
+
+def _remedy(numbers: Mapping[str, float]) -> str:
+    """For a filter that spoils the end of a move: each padding that would make no spike."""
+    gains = {padding: numbers.get(f"{padding}_gain", 0) for padding in ("even", "filtfilt")}
+    if suitable := [f'"{padding}"' for padding, gain in gains.items() if gain <= _SPIKE_GAIN]:
+        return f"Give the filter padding = {' or '.join(suitable)}, with zero_phase."
+    return (
+        "Do not pad the filter: with this law, noise or an error that is left at the trial's ends "
+        f"would then make a spike in the input, {min(gains.values()):.0f} times its effect in "
+        "mid-trial. Instead let the trial run on after the move, and disregard its last samples."
+    )
+
+
+def _mirrored(row: Array, steps: int) -> Array:
+    """A filter's row, moved by so many steps. What passes an end of the trial is folded back."""
+    zeros = jnp.zeros_like(row)
+    before, inside, after = jnp.split(jnp.roll(jnp.concatenate([zeros, row, zeros]), steps, 0), 3)
+    return before[::-1] + inside + after[::-1]
 
 
 def _end_of_move(Q: Operator, u: Array, e: Array) -> dict[str, Array]:
