@@ -1,6 +1,7 @@
 """The ways a parameter can vary: on a grid, at random, or under tuning."""
 
 import dataclasses
+import warnings
 import zlib
 from collections.abc import Mapping
 
@@ -14,6 +15,7 @@ from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine.cases import Cases
 
 _FARTHEST_DRAW = 6  # standard deviations
+_USUAL_DRAW = 3  # likewise; this is as far as `verify` searches
 
 
 @dataclasses.dataclass(frozen=True)
@@ -100,7 +102,8 @@ def values(points: Numbers, nominal: float | None = None) -> Grid:
     Returns:
         An axis for `sweep`'s parameters.
     """
-    return Grid("values", *_listed(points, nominal, "values"))
+    listed = _listed(points, "values")
+    return Grid("values", listed, len(listed), _nominal(nominal, listed[len(listed) // 2], listed))
 
 
 def choose(values: Numbers, nominal: float | None = None) -> Choice:
@@ -115,7 +118,9 @@ def choose(values: Numbers, nominal: float | None = None) -> Choice:
     Returns:
         An entry for the parameters of `sweep` or `tune`.
     """
-    return Choice("values", *_listed(values, nominal, "choose"))
+    listed = _listed(values, "choose")
+    middle = listed[len(listed) // 2]
+    return Choice("values", listed, len(listed), _nominal(nominal, middle, listed))
 
 
 def linspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
@@ -136,7 +141,7 @@ def linspace(start: float, stop: float, count: int, nominal: float | None = None
         [0.0, 0.25, 0.5, 0.75, 1.0]
     """
     ends = _numbers("linspace", start, stop)
-    return Grid("linspace", ends, _count(count, "linspace"), _nominal(nominal, sum(ends) / 2))
+    return Grid("linspace", ends, _count(count, "linspace"), _nominal(nominal, sum(ends) / 2, ends))
 
 
 def geomspace(start: float, stop: float, count: int, nominal: float | None = None) -> Grid:
@@ -155,7 +160,7 @@ def geomspace(start: float, stop: float, count: int, nominal: float | None = Non
     if np.sign(a) * np.sign(b) <= 0:
         raise InputError("its ends must be non-zero and of one sign", "geomspace")
     middle = a * (b / a) ** 0.5
-    return Grid("geomspace", (a, b), _count(count, "geomspace"), _nominal(nominal, middle))
+    return Grid("geomspace", (a, b), _count(count, "geomspace"), _nominal(nominal, middle, (a, b)))
 
 
 def uniform(low: float, high: float, nominal: float | None = None) -> Random:
@@ -170,7 +175,7 @@ def uniform(low: float, high: float, nominal: float | None = None) -> Random:
         A random axis for `sweep`'s parameters.
     """
     a, b = _ordered("uniform", low, high)
-    return Random("uniform", a, b, _nominal(nominal, (a + b) / 2))
+    return Random("uniform", a, b, _nominal(nominal, (a + b) / 2, (a, b)))
 
 
 def loguniform(low: float, high: float, nominal: float | None = None) -> Random:
@@ -187,7 +192,7 @@ def loguniform(low: float, high: float, nominal: float | None = None) -> Random:
     a, b = _ordered("loguniform", low, high)
     if a <= 0:
         raise InputError("its ends must be positive", "loguniform")
-    return Random("loguniform", a, b, _nominal(nominal, a * (b / a) ** 0.5))
+    return Random("loguniform", a, b, _nominal(nominal, a * (b / a) ** 0.5, (a, b)))
 
 
 def normal(mean: float, sd: float, nominal: float | None = None) -> Random:
@@ -204,7 +209,8 @@ def normal(mean: float, sd: float, nominal: float | None = None) -> Random:
     a, b = _numbers("normal", mean, sd)
     if b < 0:
         raise InputError("its standard deviation must not be negative", "normal")
-    return Random("normal", a, b, _nominal(nominal, a))
+    usual = (a - _USUAL_DRAW * b, a + _USUAL_DRAW * b)
+    return Random("normal", a, b, _nominal(nominal, a, usual))
 
 
 def tunable(low: PyTree, high: PyTree, nominal: PyTree = None) -> Tunable:
@@ -240,6 +246,9 @@ def tunable(low: PyTree, high: PyTree, nominal: PyTree = None) -> Tunable:
         raise InputError("needs low < high", "tune")
     if nominal is None:
         starts = tuple((a + b) / 2 for a, b in zip(lows, highs))
+    for start, least, most in zip(starts, lows, highs):
+        if doubt := _outside(start, least, most):
+            warnings.warn(doubt, stacklevel=2)
     return Tunable(
         *(structure.unflatten([np.array(x) for x in part]) for part in (lows, highs, starts))
     )
@@ -256,13 +265,11 @@ def _is_matrix(node: object) -> bool:
     return isinstance(node, list) and all(np.isscalar(x) or _is_matrix(x) for x in node)
 
 
-def _listed(
-    points: Numbers, nominal: float | None, key: str
-) -> tuple[tuple[float, ...], int, float]:
+def _listed(points: Numbers, key: str) -> tuple[float, ...]:
     array = as_array(points, key, float)
     if array.ndim != 1 or not array.size:
         raise InputError("must be a flat list of at least one number", key)
-    return tuple(array.tolist()), len(array), _nominal(nominal, float(array[len(array) // 2]))
+    return tuple(array.tolist())
 
 
 def _numbers(key: str, *given: float) -> tuple[float, ...]:
@@ -286,8 +293,25 @@ def _count(count: int, key: str) -> int:
         raise InputError(f"the count of samples: {error.cause}", key) from None
 
 
-def _nominal(given: float | None, default: float) -> float:
-    return float(default) if given is None else _numbers("nominal", given)[0]
+def _nominal(given: float | None, default: float, points: tuple[float, ...]) -> float:
+    """`points` are the axis's values, or its ends."""
+    if given is None:
+        return float(default)
+    (nominal,) = _numbers("nominal", given)
+    if doubt := _outside(nominal, min(points), max(points)):
+        warnings.warn(doubt, stacklevel=3)
+    return nominal
+
+
+def _outside(nominal: Numbers, low: Numbers, high: Numbers) -> str | None:
+    """A warning, if some entry of a nominal value lies beyond its ends by more than round-off."""
+    for value, least, most in zip(*map(np.ravel, (nominal, low, high))):
+        if not np.isclose(value, np.clip(value, least, most), rtol=1e-12, atol=0):
+            return (
+                f"its nominal value {value:g} lies outside its range, {least:g} to {most:g}, so "
+                "`run` and `step` use a value that no sweep or search covers"
+            )
+    return None
 
 
 def _mix(x: np.ndarray) -> np.ndarray:

@@ -75,5 +75,5 @@ def _axis(section: Section) -> Axis:
     ):
         raise InputError(f"must be [{', '.join(fields)}], each one number", section.key(forms[0]))
     arguments = numbers if fields and isinstance(numbers, list) else [numbers]
-    with located(section.path):
+    with located(section.path), section.keeping_warnings():
         return constructor(*arguments, nominal=nominal)

@@ -87,8 +87,7 @@ class Expression:
         self._known, self._tokens = known, self._tokenise(text.translate(_SIGNS).strip())
         self._tree = self._chain("+-", 0)
         if self._tokens:
-            hint = "; write * to multiply" if self._tokens[-1] not in (")", ",") else ""
-            raise self._fault(f"unexpected {shorten(self._tokens[-1])}{hint}")
+            raise self._unexpected()
 
     def __call__(self, values: Mapping[str, Value]) -> Value:
         with np.errstate(all="ignore"):
@@ -103,6 +102,16 @@ class Expression:
 
     def _fault(self, cause: str) -> InputError:
         return InputError(f"{cause}, in the expression {shorten(self.text)}")
+
+    def _unexpected(self) -> InputError:
+        """For a token that follows a whole value, with no operator between them."""
+        token = self._tokens[-1]
+        if token == ",":
+            has_decimal_comma = re.search(r"\d,\d", self.text)
+            hint = "; write a decimal point, as in 0.5" if has_decimal_comma else ""
+        else:
+            hint = "" if token == ")" else "; write * to multiply"
+        return self._fault(f"unexpected {shorten(token)}{hint}")
 
     def _tokenise(self, text: str) -> list[float | str]:
         """The tokens in reverse, so that the parser can pop the next one."""
@@ -178,13 +187,20 @@ class Expression:
 
     def _closed(self, tree: _Tree) -> _Tree:
         if not self._take(")"):
-            raise self._fault("a ')' is missing")
+            raise self._unexpected() if self._tokens else self._fault("a ')' is missing")
         return tree
 
     def _unknown(self, kind: str, name: str, known: Collection[str]) -> InputError:
         return InputError(
             f"{self._fault(f'unknown {kind} {shorten(name)}')}; {suggest(name, known)}"
         )
+
+
+def names_in(entry: object) -> set[str]:
+    """The names in a text, or in nested lists of them, before it is known which are allowed."""
+    if isinstance(entry, list):
+        return {name for part in entry for name in names_in(part)}
+    return {match[2] for match in _TOKEN.finditer(str(entry).translate(_SIGNS)) if match[2]}
 
 
 def _evaluate(tree: _Tree, values: Mapping[str, Value]) -> Value:

@@ -35,7 +35,6 @@ def _read_coefficients(section: Section, key: str) -> Maker:
         return section.entries(key)
     table = section.child(key)
     makers = {name: table.entries(name) for name in table.table}
-    section.used += table.used
     return lambda scope: {name: make(scope) for name, make in makers.items()}
 
 
@@ -54,12 +53,14 @@ class _Form(NamedTuple):
         required: The keys that must be given, and how each is read.
         optional: The keys that may be left to the constructor's defaults.
         takes_tf: Whether it also takes a transfer function: `tf`, or `num` and `den`.
+        needs_model: Whether it is a law that is designed from the model.
     """
 
     constructor: Callable[..., laws.Law | filters.Filter]
     required: Mapping[str, _Reader] = {}
     optional: Mapping[str, _Reader] = {}
     takes_tf: bool = False
+    needs_model: bool = True
 
     @property
     def keys(self) -> tuple[str, ...]:
@@ -67,15 +68,15 @@ class _Form(NamedTuple):
 
 
 _LAWS = {
-    "d": _Form(laws.d, {"gain": _VARYING}, {"lead": _FIXED}),
-    "pd": _Form(laws.pd, {"kp": _VARYING, "kd": _VARYING}, {"lead": _FIXED}),
+    "d": _Form(laws.d, {"gain": _VARYING}, {"lead": _FIXED}, needs_model=False),
+    "pd": _Form(laws.pd, {"kp": _VARYING, "kd": _VARYING}, {"lead": _FIXED}, needs_model=False),
     "singular-pd": _Form(
         laws.singular_pd, {}, {"gain1": _VARYING, "gain2": _VARYING, "gain": _VARYING}
     ),
     "markov-inverse": _Form(laws.markov_inverse, {}, {"gain": _VARYING, "phi": _VARYING}),
     "two-d": _Form(laws.two_d, {"K1": _VARYING, "K2": _VARYING}),
     "deadbeat": _Form(laws.deadbeat),
-    "transfer-function": _Form(laws.transfer_function, takes_tf=True),
+    "transfer-function": _Form(laws.transfer_function, takes_tf=True, needs_model=False),
     "gradient": _Form(laws.gradient, {"gain": _VARYING}),
     "inverse": _Form(laws.inverse, {}, {"gain": _VARYING, "regularization": _FIXED}),
     "zpetc": _Form(laws.zpetc, {}, {"gain": _VARYING, "min_damping": _FIXED}),
@@ -90,7 +91,7 @@ _LAWS = {
         {"change_weight": _VARYING},
         {"error_weight": _VARYING, "input_weight": _VARYING, "output_limits": _PAIR},
     ),
-    "model-free": _Form(laws.model_free, {"gain": _FIXED}, {"probe": _FIXED}),
+    "model-free": _Form(laws.model_free, {"gain": _FIXED}, {"probe": _FIXED}, needs_model=False),
 }
 _FILTERS = {
     "butterworth": _Form(filters.butterworth, {"cutoff": _FIXED, "order": _FIXED}),
@@ -101,6 +102,11 @@ _FILTERS = {
 
 def law(section: Section) -> Maker:
     return _construct(section, _LAWS, shared={"input_limits": _PAIR})
+
+
+def needs_model(section: Section) -> bool:
+    """As `Law.needs_model`, before any parameter has a value."""
+    return _LAWS[section.choice("type", _LAWS)].needs_model
 
 
 def q_filter(section: Section) -> Maker:

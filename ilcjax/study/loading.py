@@ -3,8 +3,7 @@
 import dataclasses
 import hashlib
 import json
-import re
-import tomllib
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,13 +18,13 @@ from ilcjax.engine import parameters
 from ilcjax.engine.cases import Cases
 from ilcjax.engine.parameters import Grid
 from ilcjax.engine.space import Space
-from ilcjax.files.reading import TYPOGRAPHY, decode, read_bytes
+from ilcjax.files.reading import decode, read_bytes
 from ilcjax.files.signals import SignalFile
 from ilcjax.plants.base import Plant
 from ilcjax.plants.feedback import feedback
 from ilcjax.plants.state_space import as_sample_time
 from ilcjax.problem.definition import Problem
-from ilcjax.study import axes, learning, plant_sets, systems
+from ilcjax.study import axes, learning, plant_sets, slips, syntax, systems, unread
 from ilcjax.study.axes import Parameter
 from ilcjax.study.plant_sets import CASE, PLANT
 from ilcjax.study.section import Constant, Maker, Scope, Section, Source
@@ -79,6 +78,9 @@ class Study:
     _label: str  # the study as the user named it, for messages
     _record: dict[str, object]  # what a result folder keeps, to recognise its study
     _inputs: tuple[Path, ...]  # the study file and its data files, which no output may replace
+    _of_plant: tuple[str, ...]  # the parameters that [plant] reads
+    _unread: tuple[str, ...]  # the parameters, and the names set by cases, that nothing reads
+    _warnings: tuple[str, ...]  # each starts with its key, and has no final full stop
 
     def problem(self, **values: Numbers | str) -> Problem:
         """The problem of one sample.
@@ -92,6 +94,10 @@ class Study:
         """
         with naming(self):
             space = space_of(self)
+            known = {*space.parameters, *space.arguments(space.nominal), "horizon", "dt"}
+            for name in values:
+                if name in self._unread or name not in known:
+                    warnings.warn(f"{name}: nothing in the study reads it", stacklevel=2)
             return self.build(**space.arguments(space.nominal | values))
 
 
@@ -137,6 +143,9 @@ def load_study(study: str | Path, /, **overrides: float | str) -> Study:
     Raises:
         InputError: If the study has a mistake. The message names the file, the key and the cause.
 
+    Warns:
+        UserWarning: For a name that nothing reads, a key that has no effect, or a likely slip.
+
     Examples:
         >>> import ilcjax as ilc
         >>> study = ilc.load_study("tian", g2=0.5)
@@ -145,24 +154,19 @@ def load_study(study: str | Path, /, **overrides: float | str) -> Study:
         >>> study.problem(g1=2).horizon
         21
     """
+    found = read_study(study, overrides)
+    for doubt in found._warnings:
+        warnings.warn(doubt, stacklevel=2)
+    return found
+
+
+def read_study(study: str | Path, overrides: Mapping[str, float | str]) -> Study:
+    """As `load_study`, for a caller that shows the study's `_warnings` itself."""
     path, label = examples.locate(study), str(study)
     content = read_bytes(path, size_limits.STUDY_BYTES)
     with naming(label):
         text = decode(content)
-        return _read(_parse(text), text, path, label, overrides)
-
-
-def _parse(text: str) -> dict[str, object]:
-    mended = text.translate(TYPOGRAPHY | str.maketrans("“”„", '"""'))
-    try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(mended)  # it was pasted from a paper or a word processor
-    except (ValueError, RecursionError) as error:
-        line = re.search(r"line (\d+)", str(error))
-        quoted = f": {text.split(chr(10))[int(line[1]) - 1].strip()[:80]}" if line else ""
-        raise InputError(f"is not valid TOML: {error}{quoted}") from None
+        return _read(syntax.parse(text), text, path, label, overrides)
 
 
 def _read(
@@ -195,10 +199,12 @@ def _read(
     given |= listed
     source.dt = as_sample_time(root.constant("dt"))
     fixed = axes.read_overrides(overrides, given, [*by_cases, "horizon"])
-    law, q_filter = root.child("law"), root.child("filter")
-    build = _builder(root, law, q_filter, horizon)
+    build = _builder(root, horizon)
     sampling = root.child("sampling").allow(("draws", "seed"))
     space = Space.of(given | fixed, sampling.constant("draws", 100), sampling.constant("seed", 0))
+    slips.warn_of_slips(root, text, {"horizon": horizon} | given | fixed)
+    unread.ignore_idle_keys(root, given)
+    unread_names = unread.unread_names(root, given, fixed)
     analysis = root.child("analysis")
     # The machine's limits change no result, so a folder of results outlives an edit of them.
     decisive = {name: value for name, value in table.items() if name != "machine"}
@@ -213,7 +219,7 @@ def _read(
         seed=space.seed,
         gains=tuple(
             name
-            for name in dict.fromkeys(law.used + q_filter.used)
+            for name in dict.fromkeys(root.child("law").used + root.child("filter").used)
             if name in given and name != "horizon"
         ),
         analysis={
@@ -224,6 +230,9 @@ def _read(
         _label=label,
         _record=record | {"hash": hashlib.sha256(identity.encode()).hexdigest()},
         _inputs=(path, *source.paths),
+        _of_plant=tuple(dict.fromkeys(root.child("plant").used)),
+        _unread=tuple(unread_names),
+        _warnings=tuple(dict.fromkeys(source.warnings)),
     )
 
 
@@ -257,20 +266,18 @@ def _horizon(value: Constant | None) -> int | Grid:
         )
 
 
-def _builder(
-    root: Section, law: Section, q_filter: Section, horizon: int | Grid
-) -> Callable[..., Problem]:
+def _builder(root: Section, horizon: int | Grid) -> Callable[..., Problem]:
     """Read every table that describes the problem, and return the study's `build`."""
     plants = plant_sets.each_plant(root.child("plant"))
     for section in (*plants, root.child("model"), root.child("controller")):
         systems.settle_sample_time(section)
     plant = plant_sets.read_plants(root.child("plant")) if "plant" in root else None
     makers: dict[str, Maker[object]] = {"plant": plant} if plant else {}
-    makers["law"] = learning.law(law)
+    makers["law"] = learning.law(root.child("law"))
     if "model" in root:
         makers["model"] = _model(root.child("model"), plant)
     if "filter" in root:
-        makers["filter"] = learning.q_filter(q_filter)
+        makers["filter"] = learning.q_filter(root.child("filter"))
     loop = root.child("controller")
     controller = systems.system(loop, ("inject",)) if "controller" in root else None
     inject = loop.choice("inject", ("input", "reference"), "input")

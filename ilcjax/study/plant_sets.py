@@ -9,6 +9,7 @@ from ilcjax.engine.cases import Cases, cases
 from ilcjax.plants.base import Plant
 from ilcjax.study import axes, systems
 from ilcjax.study.section import Maker, Scope, Section
+from ilcjax.study.syntax import require_no_escapes
 
 CASE, PLANT = "case", "plant"  # the two axes' names, which are also their columns'
 
@@ -50,6 +51,8 @@ def plant_axis(section: Section) -> Cases | None:
     stems = [PurePosixPath(name.replace("\\", "/")).stem for name in names]
     labels = stems if len(set(stems)) == len(stems) else names
     with located(section.key("file")):
+        for name in names:
+            require_no_escapes(name)
         return cases({label: position for position, label in enumerate(labels)})
 
 

@@ -7,7 +7,9 @@ to the key's value. Mistakes of syntax are reported on reading, before any maker
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias, TypeVar, cast, overload
@@ -22,6 +24,7 @@ from ilcjax.files.models import Model, read_model
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.signals import SignalFile
 from ilcjax.study.expression import Expression, Value
+from ilcjax.study.syntax import require_no_escapes
 
 T = TypeVar("T")
 
@@ -50,6 +53,8 @@ class Source:
         files: The hash of each data file read so far, by the name that the study gives it.
         paths: Where those files are.
         models: The model files among them, parsed.
+        uses: The names in each key's expressions, by the key's full name, in the order read.
+        warnings: What is doubtful or has no effect. Each starts with its key.
     """
 
     folder: Path
@@ -58,8 +63,14 @@ class Source:
     files: dict[str, str] = dataclasses.field(default_factory=dict)
     paths: list[Path] = dataclasses.field(default_factory=list)
     models: dict[str, Model] = dataclasses.field(default_factory=dict)
+    uses: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def warn(self, key: str, doubt: str) -> None:
+        self.warnings.append(f"{key}: {doubt}")
 
     def read(self, name: str) -> tuple[Path, bytes]:
+        require_no_escapes(name)
         path = self.folder / name
         if "\\" in name and not path.exists():  # the study was written on Windows
             path = self.folder / name.replace("\\", "/")
@@ -84,7 +95,6 @@ class Section:
         table: The table as TOML gave it.
         path: Its dotted name, such as "task.reference", for messages.
         source: What it shares with the study's other tables.
-        used: The parameters that its expressions name, in the order read.
     """
 
     def __init__(self, table: object, path: str, source: Source) -> None:
@@ -92,10 +102,35 @@ class Section:
             raise InputError(f"must be a table, not {shorten(table)}", path)
         self.table: dict[str, object] = table
         self.path, self.source = path, source
-        self.used: list[str] = []
 
     def __contains__(self, key: str) -> bool:
         return key in self.table
+
+    @property
+    def used(self) -> list[str]:
+        """The names in its expressions and in those of its own tables, in the order read."""
+        uses = self.source.uses
+        return [name for key in uses if _is_within(key, self.path) for name in uses[key]]
+
+    def ignore(self, name: str, why: str) -> None:
+        """Warn that a key, if it is given, has no effect. What it names is then not used by it."""
+        if name not in self.table:
+            return
+        source, ignored = self.source, self.key(name)
+        source.warn(ignored, f"has no effect, as {why}")
+        source.uses = {key: v for key, v in source.uses.items() if not _is_within(key, ignored)}
+
+    @contextmanager
+    def keeping_warnings(self) -> Iterator[None]:
+        """Add a warning that is given inside to the study's own, under this table's name."""
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", UserWarning)
+            yield
+        for warning in raised:
+            if warning.category is UserWarning:
+                self.source.warn(self.path, str(warning.message))
+            else:
+                warnings.warn(warning.message, stacklevel=1)
 
     def key(self, name: str) -> str:
         """A key's full name, for messages."""
@@ -190,7 +225,7 @@ class Section:
                     makers[text] = partial(lambda word, _: word, text)
                     continue
                 # The words are parsed as names, so that a misspelt one is recognised.
-                tree = self._tree(entry, [*self.source.names, *_TIME, *known])
+                tree = self._tree(name, entry, [*self.source.names, *_TIME, *known])
                 for leaf in _expressions(tree):
                     if inside := sorted(leaf.names.intersection(known) - {*self.source.names}):
                         raise InputError(f"'{inside[0]}' must stand alone, not in {shorten(text)}")
@@ -211,9 +246,11 @@ class Section:
         return SignalFile(str(path), content, dt or 1.0, columns, sheet, usual_names, dt is None)
 
     def _parsed(self, name: str, known: list[str], finite: bool = True) -> _Tree:
-        return self._tree(self.table[name], known, finite)
+        return self._tree(name, self.table[name], known, finite)
 
-    def _tree(self, value: object, known: list[str], finite: bool = True) -> _Tree:
+    def _tree(self, name: str, value: object, known: list[str], finite: bool = True) -> _Tree:
+        used = self.source.uses.setdefault(self.key(name), [])
+
         def parse(leaf: object, depth: int) -> _Tree:
             if isinstance(leaf, list):
                 if depth > 2:
@@ -221,7 +258,7 @@ class Section:
                 return [parse(entry, depth + 1) for entry in leaf]
             if isinstance(leaf, str):
                 expression = Expression(leaf, known)
-                self.used += [name for name in self.source.names if name in expression.names]
+                used.extend(one for one in self.source.names if one in expression.names)
                 return expression
             if isinstance(leaf, bool) or not isinstance(leaf, int | float):
                 raise InputError(f"must hold numbers or expressions, not {shorten(leaf)}")
@@ -260,6 +297,11 @@ class Section:
         if any(expression.names & _TIME for expression in expressions):
             return lambda scope: lambda n: make(scope | {"n": n, "t": n * dt})
         return make
+
+
+def _is_within(key: str, outer: str) -> bool:
+    """Whether a key is this one, or lies in this table. The empty name is the whole study's."""
+    return not outer or f"{key}.".startswith(f"{outer}.")
 
 
 def _evaluated(tree: _Tree, evaluate: Callable[[Expression], Value]) -> object:

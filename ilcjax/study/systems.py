@@ -37,7 +37,8 @@ def system(section: Section, extra: Iterable[str] = ()) -> Maker[Plant]:
             {"type", *extra, *(key for kind in PLANT_TYPES.values() for key in kind.keys)}
         )
     kind = PLANT_TYPES[section.choice("type", PLANT_TYPES, _implied_type(section))]
-    return kind.read(section.allow(("type", *kind.keys, *extra)))
+    with section.keeping_warnings():
+        return kind.read(section.allow(("type", *kind.keys, *extra)))
 
 
 def settle_sample_time(section: Section) -> None:

@@ -17,6 +17,8 @@ def _taps(section: Section) -> Maker[Numbers]:
     if ("g" in section) == ("file" in section):
         raise InputError("needs either g or file", section.path)
     if "g" in section:
+        for name in ("columns", "sheet"):
+            section.ignore(name, "the taps are given by g, and not in a file")
         return section.entries("g")
     file = section.signal_file("g", "h")
     with located(section.key("file")):
