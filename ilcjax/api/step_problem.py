@@ -105,7 +105,10 @@ def warn_if_unsafe(problems: Mapping[str, Problem], first: LiftedProblem) -> Non
 
 
 def _doubts(lifted: LiftedProblem, plant: str, where: str) -> list[str]:
-    """Why the design is not safe, and what measured lines leave open. Both strings name the plant."""
+    """Why the design is not safe, and what measured lines leave open.
+
+    `plant` names the plant inside a clause, and `where` before one.
+    """
     if lifted.fault.code:
         return [where + explain(int(lifted.fault.code))[1]]
     row, table = row_of(lifted, ["monotonic"])

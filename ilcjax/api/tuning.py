@@ -63,7 +63,8 @@ def tune(
 
     By default it minimises the largest final ‖e‖₂ over the sweep of the other parameters. ‖M‖₂ must
     be below 1 on every row of that sweep, and on the worst plants that a search of the whole box of
-    the random parameters can find. Nor may a plant's measured lines refute the design. It starts from a coarse sweep, and descends by gradient.
+    the random parameters can find. Nor may a plant's measured lines refute the design. It
+    starts from a coarse sweep, and descends by gradient.
 
     Args:
         build: Makes a `Problem`, as for `sweep`.

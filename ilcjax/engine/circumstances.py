@@ -53,8 +53,8 @@ def assumptions_of(template: ProblemTemplate) -> Assumptions:
     nominal = template.nominal_samples()
     space, ends = template.space, []
     for row in sorted({0, space.size - 1}) if space.size > 1 else ():
-        point = space.point(row)
-        ends.append((template.structure_at(point), point))
+        values = space.point(row)
+        ends.append((template.structure_at(values), values))
     examined: list[tuple[Problem, Window]] = []
     found, warnings, errors = [], [], []
     for position, (structure, point) in enumerate([*nominal, *ends]):

@@ -56,7 +56,7 @@ def measured_bound(lifted: LiftedProblem) -> Array:
 
 
 def highest_on_lines(lifted: LiftedProblem) -> Array:
-    """The part of `measured_bound` that has a gradient. Lines that are lost in noise are left out."""
+    """The part of `measured_bound` that has a gradient. Lines lost in noise are left out."""
     M, lines = lifted.iteration_map(), lifted.plant.lines
     if lines is None or not exists(lifted, M):
         return jnp.zeros((), M.dtype)

@@ -100,7 +100,7 @@ def _knows_its_plant(problem: Problem, window: Window) -> bool:
         lags = min(len(plant), len(model))
         return _are_alike(plant[:lags], model[:lags])
     (ours, form), (theirs, other) = map(jax.tree.flatten, (problem.plant, problem.model))
-    return form == other and all(map(_are_alike, ours, theirs))
+    return str(form) == str(other) and all(map(_are_alike, ours, theirs))
 
 
 def _are_alike(ours: np.ndarray, theirs: np.ndarray) -> bool:

@@ -188,7 +188,8 @@ class _Loop:
 
     def _listed(self, angles: np.ndarray) -> str:
         if len(angles) > _MOST_NAMED:
-            return f"{len(angles)} frequencies from {self._hertz(angles[0])} to {self._hertz(angles[-1])}"
+            first, last = self._hertz(angles[0]), self._hertz(angles[-1])
+            return f"{len(angles)} frequencies from {first} to {last}"
         return ", ".join(map(self._hertz, angles))
 
     def _hertz(self, angle: float) -> str:

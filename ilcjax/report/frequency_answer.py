@@ -57,7 +57,7 @@ def lines_differ(count: int, monotonic: bool) -> str:
     return f"in {samples} the fitted model is monotonic, but the measured lines refute the design"
 
 
-def frequency_answer(view: FrequencyView | None, fit_is_safe: bool) -> list[Sentence]:
+def frequency_answer(view: FrequencyView | None, fit_is_safe: bool | None) -> list[Sentence]:
     if view is None:
         return []
     doubts = doubts_of_the_fit(view, fit_is_safe)

@@ -46,7 +46,7 @@ class Verification:
         measured_bound: The highest gain on any plant's measured lines, or None without such lines.
         shift: By how many samples the judged output follows the input.
         rests_on: Why the verdict may not hold on the machine: "fit" if a plant is fitted to
-            measurements, and "own-model" if the law is designed on each plant that it is checked on.
+            measurements, and "own-model" if the law is designed on every plant it is checked on.
         warnings: Whatever else bears on the verdict, in words.
     """
 
