@@ -149,7 +149,10 @@ def coefficients_and_shift(b, a, delay, gain, q, p):
     q=(0.8, 0.7),
 )
 def loop_that_learns_its_reference(a, k, gain, p, q):
-    loop, F = held([k], [1, a + k], 0.5, 1), filter_matrix([q], [1, -0.2], N)
+    # A plain gain is discrete, so the loop is closed around the sampled plant.
+    pole, F = np.exp(-0.5 * a), filter_matrix([q], [1, -0.2], N)
+    drive = k * (1 - pole) / a
+    loop = lifted(pole - drive, drive, 1, None, N, 1)
     return learn(loop, filter_matrix([gain], [1, p], N), 1 - loop.sum(1), F.T @ F)
 
 

@@ -83,6 +83,7 @@ DOUBTFUL = [
     (plant('tf = "1/(s + 1)", delay = 0.005'), 'if seconds were meant, write "0.005/dt"'),
     (plant('tf = "1/(s + 1)", delay = "5*dt"'), "plant.delay: counts samples"),
     (delay("{ uniform = [0, 0.004] }"), 'write "k/dt"'),
+    ({"parameters": "{ gain = 1, dt = 0.1 }", "plant": '{ tf = "dt/z" }'}, "does not set the"),
     ({"horizon": "2.0"}, "horizon: counts samples, so 2 is only 0.002 s; if seconds were meant"),
     (plant("num = [1], den = [1, -1,8, 0,81]"), "plant.den: seems to have decimal commas"),
     (plant("num = [1], den = [1,-0,5]"), "is read as [1, 0, 5]; write [1, -0.5]"),

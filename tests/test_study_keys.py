@@ -61,7 +61,7 @@ DRAWN = tomllib.loads("""
     analysis = { metrics = ["error_initial"], precision = "float32" }
     [parameters]
     fixed = 2.5
-    listed = { values = [3, 1], nominal = 7 }
+    listed = { values = [3, 1], nominal = 2 }
     even = { linspace = [0, 1, 3] }
     ratio = { geomspace = [1, 100, 3] }
     flat = { uniform = [2, 4] }
@@ -221,7 +221,7 @@ def test_the_forms_of_a_parameter_the_draws_and_the_precision(command):
     changes = {"sampling": {"draws": 200, "seed": 6}, "analysis": {"metrics": ["error_initial"]}}
     other, round_off = swept(DRAWN | changes, "double")
     assert round_off < 1e-14 and not set(other.flat) & set(table.flat)
-    nominal = 2.5 + 7 + 0.5 + 10 + 3 + 10 + 5 + 1.5
+    nominal = 2.5 + 2 + 0.5 + 10 + 3 + 10 + 5 + 1.5
     assert_allclose(load(text_of(DRAWN)).problem().reference, nominal)
 
 

@@ -305,7 +305,7 @@ def _nominal(given: float | None, default: float, points: tuple[float, ...]) -> 
 
 def _outside(nominal: Numbers, low: Numbers, high: Numbers) -> str | None:
     """A warning, if some entry of a nominal value lies beyond its ends by more than round-off."""
-    for value, least, most in zip(*map(np.ravel, (nominal, low, high))):
+    for value, least, most in zip(*(np.asarray(part).ravel() for part in (nominal, low, high))):
         if not np.isclose(value, np.clip(value, least, most), rtol=1e-12, atol=0):
             return (
                 f"its nominal value {value:g} lies outside its range, {least:g} to {most:g}, so "

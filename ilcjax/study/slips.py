@@ -18,6 +18,7 @@ _ROUND_OFF = 1e-4  # it moves a repeated root by up to about this much
 _ABSURD_POLE = 10  # no sampled system grows by this factor in one step
 _NEGLIGIBLE_DELAY = 0.1  # samples; few would trouble to state less
 _FEW_SAMPLES = 10
+_HIGHEST_ORDER = 100  # no one types more, and its roots would be slow to find
 
 
 def warn_of_slips(root: Section, text: str, given: Mapping[str, Parameter]) -> None:
@@ -39,6 +40,12 @@ def warn_of_slips(root: Section, text: str, given: Mapping[str, Parameter]) -> N
             if name not in with_commas:
                 _check_time_base(section, scopes[0])
             _check_delay(section, scopes)
+    if "dt" in given and "dt" in root.used and given["dt"] != (source.dt or 1):
+        source.warn(
+            "parameters.dt",
+            f"does not set the sample time, which is {source.dt or 1:g}; the study's own dt goes "
+            "before the first table",
+        )
     horizon = root.table["horizon"]
     if isinstance(horizon, float) and horizon <= _FEW_SAMPLES and (source.dt or 1) < 1:
         dt = cast(float, source.dt)
@@ -63,7 +70,7 @@ def _ends(parameter: Parameter) -> tuple[float, float] | None:
     if isinstance(parameter, Grid):
         return min(parameter.points), max(parameter.points)
     if isinstance(parameter, Tunable):
-        return parameter.low, parameter.high
+        return cast(float, parameter.low), cast(float, parameter.high)
     return parameter.ends if isinstance(parameter, Random) else None
 
 
@@ -74,6 +81,10 @@ def _check_time_base(section: Section, scope: Scope) -> None:
 
     def value(name: str) -> np.ndarray:
         return np.asarray(section.entries(name)(scope), float)
+
+    lists = [section.table.get(name) for name in ("num", "den", "A")]
+    if any(isinstance(entry, list) and len(entry) > _HIGHEST_ORDER for entry in lists):
+        return
 
     if "den" in section and "num" in section:
         key, den = "den", np.trim_zeros(value("den").ravel(), "f")

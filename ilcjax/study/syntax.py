@@ -61,7 +61,7 @@ def decimal_commas(text: str) -> Iterator[tuple[str, list[object], list[object]]
         entries = match[0]
         # A bare comma is an ordinary separator, unless the list's other ones are spaced.
         is_mixed = _SPACED_COMMA.search(entries) and any(
-            int(fraction) for _, fraction in _BARE_PAIR.findall(entries)
+            fraction.strip("0") for _, fraction in _BARE_PAIR.findall(entries)
         )
         # No one writes a negative zero, and few start a numerator with a zero.
         is_numerator = re.search(r"\bnum\s*=\s*$", text[max(match.start() - 20, 0) : match.start()])
