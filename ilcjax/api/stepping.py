@@ -26,6 +26,7 @@ from ilcjax.findings.step import Step
 from ilcjax.lab import logs, outliers
 from ilcjax.lab.history import Logbook, Signals
 from ilcjax.lab.logs import Columns, Given
+from ilcjax.lab.spikes import spike_warning
 from ilcjax.laws.base import Trial
 from ilcjax.problem import trials
 from ilcjax.problem.definition import Problem
@@ -133,10 +134,12 @@ def step(
     given: dict[str, Given | None],
     reading: Reading,
     experiment: Callable[[np.ndarray, np.ndarray], Given] | None,
+    only_probing: bool = False,
 ) -> Step:
     """The update of the first problem, which is checked on all of them: a study's plants and cases.
 
     `given` has "applied", and "measured" or "error". An experiment also gets the last input.
+    With `only_probing`, the experiments' inputs are wanted, and the next input is of no use.
     """
     problems = {name: step_problem.with_model_as_plant(one) for name, one in problems.items()}
     problem = next(iter(problems.values()))
@@ -189,6 +192,8 @@ def step(
         _warn_of_outliers(np.asarray(e), np.asarray(lifted.reference), read[key], sources[key])
         step_problem.warn_if_unsafe(step_problem.under_first_law(problems), lifted)
         next_u = _checked(lifted, trials.next_input(lifted, Trial(jnp.asarray(u), y, e, probe)))
+        if not only_probing and (spike := spike_warning(u, next_u, np.asarray(e))):
+            warnings.warn(spike, ConvergenceWarning, stacklevel=3)
         has_plant = not problem.plant.is_absent
         known_y = np.asarray(y) if lifted.has_reference else None
         predicted = _predicted(lifted, u, next_u, e) if has_plant else None

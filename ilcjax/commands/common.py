@@ -18,7 +18,7 @@ from ilcjax.engine.manifest import REPORT
 from ilcjax.engine.nominal import NominalDesign
 from ilcjax.files.writing import atomically, write_text
 from ilcjax.report.phrases import Sentence, as_warnings
-from ilcjax.study.loading import Study, load_study, naming, space_of, with_metrics
+from ilcjax.study.loading import Study, naming, read_study, space_of, with_metrics
 
 if TYPE_CHECKING:
     from ilcjax.report.page import Report
@@ -55,9 +55,9 @@ def _loaded(name: str, overrides: dict[str, str]) -> Study:
     """With whatever its files warned of among its own warnings, so that the answer has them all."""
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", UserWarning)
-        study = load_study(name, **overrides)
+        study = read_study(name, overrides)
     texts = [str(one.message) for one in raised if issubclass(one.category, UserWarning)]
-    return dataclasses.replace(study, _warnings=tuple(dict.fromkeys(texts)))
+    return dataclasses.replace(study, _warnings=tuple(dict.fromkeys([*texts, *study._warnings])))
 
 
 def nominal_design(study: Study) -> NominalDesign:

@@ -92,7 +92,7 @@ def _stepped(problems: dict[str, Problem], arguments: Namespace) -> tuple[Step, 
         columns, applied_columns, arguments.sheet, arguments.start, arguments.resample
     )
     is_probing = arguments.probe or probed
-    found = step(problems, given, reading, experiment if is_probing else None)
+    found = step(problems, given, reading, experiment if is_probing else None, arguments.probe)
     if is_probing and not probes:
         raise InputError("this law needs no extra experiment", "--probe")
     if probed and len(probed) != len(probes):

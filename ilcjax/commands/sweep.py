@@ -14,12 +14,12 @@ from ilcjax.engine.folder import Folder
 from ilcjax.engine.job import Job
 from ilcjax.files.writing import write_csv, write_json
 from ilcjax.findings.summary import StoredTable, Summary
-from ilcjax.findings.sweep import of_sweep
+from ilcjax.findings.sweep import SweepFindings, of_sweep
 from ilcjax.report import region_table
 from ilcjax.report.phrases import warnings_in
-from ilcjax.report.pick_answer import Origin, best_record
+from ilcjax.report.pick_answer import Origin, best_record, verified_values
 from ilcjax.report.sweep_answer import sweep_answer
-from ilcjax.study.loading import Study, space_of
+from ilcjax.study.loading import Study, shift_with, space_of
 from ilcjax.study.roles import design_parameters
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def execute(arguments: Namespace) -> int:
             if arguments.csv:
                 store.export_csv(table, folder.file("samples.csv"), job.space.labels)
             findings = of_sweep(summary, job, with_pictures=not arguments.no_report)
-            origin = _origin(arguments, study)
+            origin = _origin(arguments, study, findings)
             answer = common.with_study_warnings(study, sweep_answer(findings, origin))
             if findings.pick:
                 record = best_record(findings, findings.pick, origin, warnings_in(answer))
@@ -65,10 +65,16 @@ def execute(arguments: Namespace) -> int:
     return 0
 
 
-def _origin(arguments: Namespace, study: Study) -> Origin:
+def _origin(arguments: Namespace, study: Study, findings: SweepFindings) -> Origin:
     space, settings = space_of(study), cast(dict[str, float | str], study._record["set"])
     fixed = [name for name in design_parameters(study) if name not in space.swept]
-    return Origin(str(arguments.study), settings, {name: space.nominal[name] for name in fixed})
+    origin = Origin(str(arguments.study), settings, {name: space.nominal[name] for name in fixed})
+    values = verified_values(findings.summary, findings.pick) if findings.pick else {}
+    deciding = tuple((name, values[name]) for name in study._decide_shift if name in values)
+    shift = findings.circumstances.shift
+    if deciding and shift_with(study, deciding) != shift:
+        return origin._replace(shift=shift)
+    return origin
 
 
 def _compute(

@@ -38,7 +38,8 @@ class NominalDesign(NamedTuple):
     def of(cls, build: Build, space: Space) -> "NominalDesign":
         """JAX must be in float64."""
         held = _held_values(build, space)
-        return cls(build, space.with_parameters(**held), held, study_shift(build, space, held))
+        shift = least_shift(build, space) if space.swept else None
+        return cls(build, space.with_parameters(**held), held, shift)
 
     def problems(self) -> dict[str, Problem]:
         """At the nominal values, for each plant and case by its name. The nominal one is first."""
@@ -58,17 +59,20 @@ class NominalDesign(NamedTuple):
         return lambda **values: dataclasses.replace(self.build(**values), shift=self.shift)
 
 
-def study_shift(build: Build, space: Space, held: dict[str, object]) -> int | None:
-    """The shift of a sweep of the study, or None if nothing in it is swept.
+def least_shift(build: Build, space: Space) -> int | None:
+    """The shift of a sweep of this space, or None if not even one problem of it has a shift.
 
     Some studies can be run but not swept, such as one with a grid of controllers around a measured
-    plant. For those it is the shift of as much as can be swept, with the rest `held` or nominal.
+    plant. For those it is the shift of as much as can be swept, with the rest at nominal values.
     """
-    nominal = {name: axis.nominal for name, axis in space.randoms.items()}
-    for part in (space, space.with_parameters(**held), space.with_parameters(**held, **nominal)):
-        if part.swept:
-            with suppress(InputError):
-                return ProblemTemplate.shift_of(build, part)
+    with suppress(InputError):
+        return ProblemTemplate.shift_of(build, space)
+    with suppress(InputError):
+        space = space.with_parameters(**_held_values(build, space))
+        return ProblemTemplate.shift_of(build, space)
+    with suppress(InputError):
+        nominal = {name: axis.nominal for name, axis in space.randoms.items()}
+        return ProblemTemplate.shift_of(build, space.with_parameters(**nominal))
     return None
 
 

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
 # A window's leakage spoils the lowest three lines of a spectral estimate.
 _LEAKY_LINES = 3
 _NEAR_NYQUIST = 0.98 * np.pi
+# A sampled system is real at the Nyquist frequency. A response that is this far from real there is
+# an analogue one, which a discrete model can follow only with unstable poles that are this fast.
+_REAL_ENOUGH, _FAST = 0.05, 0.8 * np.pi
 # A loop may keep a pole at z = 1 that a zero cancels, and a fit moves it a little.
 _UNSTABLE_RADIUS = 1 + 1e-7
 # A line that misses the model by so many standard deviations may be the flank of a resonance. Its
@@ -131,7 +134,11 @@ class _Loop:
             return ""
         poles = np.linalg.eigvals(model[0])
         slow = np.abs(poles - 1) < self._angles[0]
-        shown = int(np.sum((np.abs(poles) > 1) & ~slow & self._within_band(poles)))
+        shown = int(
+            np.sum(
+                (np.abs(poles) > 1) & ~slow & self._within_band(poles) & ~self._are_artefacts(poles)
+            )
+        )
         if shown <= self._unstable_poles <= shown + slow.sum():
             return ""
         return f"unstable_poles is {self._unstable_poles}, but the lines show {shown}"
@@ -172,8 +179,22 @@ class _Loop:
         drive = np.hstack([np.zeros((len(Ck), len(A))), Ck]) + Dk @ error
         apart = np.block([[A, np.zeros((len(A), len(Ak)))], [np.zeros((len(Ak), len(A))), Ak]])
         poles = np.linalg.eigvals(apart + np.vstack([B @ drive, Bk @ error]))
-        poles = poles[(np.abs(poles) > _UNSTABLE_RADIUS) & self._within_band(poles)]
+        poles = poles[np.abs(poles) > _UNSTABLE_RADIUS]
+        # By the argument principle, each such pole of the model adds one to the loop's count.
+        artefacts = int(self._are_artefacts(np.linalg.eigvals(A)).sum())
+        poles = np.array(sorted(poles, key=_speed, reverse=True), complex)
+        poles = poles[min(artefacts, sum(_speed(pole) >= _FAST for pole in poles)) :]
+        poles = poles[self._within_band(poles)]
         return complex(poles[np.abs(poles).argmax()]) if poles.size else None
+
+    def _are_artefacts(self, poles: np.ndarray) -> np.ndarray:
+        """Which of a model's poles are unstable only so that it can follow an analogue response."""
+        (before, last), (earlier, final) = self._angles[-2:], self._P[-2:]
+        at_nyquist = final + (final - earlier) * (np.pi - last) / (last - before)
+        is_real = np.linalg.norm(at_nyquist.imag) < _REAL_ENOUGH * np.linalg.norm(at_nyquist)
+        if is_real and last >= _NEAR_NYQUIST:
+            return np.zeros(len(poles), bool)
+        return np.array([abs(pole) > 1 and _speed(pole) >= _FAST for pole in poles], bool)
 
     def _within_band(self, poles: np.ndarray) -> np.ndarray:
         """Above the last line a model is only a guess, and so are its poles there."""

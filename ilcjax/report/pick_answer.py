@@ -37,11 +37,13 @@ class Origin(NamedTuple):
         study: As the command line named it.
         settings: Its `--set` values.
         fixed: The design's parameters that are not swept.
+        shift: The sweep's, if `verify` must be told it, as its values alone would give another.
     """
 
     study: str
     settings: Mapping[str, float | str]
     fixed: Mapping[str, object]
+    shift: int | None = None
 
 
 def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
@@ -102,11 +104,15 @@ def table_warnings(summary: Summary) -> list[str]:
     return found
 
 
-def verify_command(summary: Summary, pick: Pick, origin: Origin) -> str:
+def verified_values(summary: Summary, pick: Pick) -> dict[str, float]:
     """`verify` holds a grid axis at one value, so it is given the one that limits the design."""
-    held = {name: pick.limiting[name] for name in summary.conditions}
+    return pick.values | {name: pick.limiting[name] for name in summary.conditions}
+
+
+def verify_command(summary: Summary, pick: Pick, origin: Origin) -> str:
+    pinned = {} if origin.shift is None else {"shift": origin.shift}
     words = ["ilcjax", "verify", origin.study]
-    for name, value in {**origin.settings, **pick.values, **held}.items():
+    for name, value in {**origin.settings, **verified_values(summary, pick), **pinned}.items():
         words += ["--set", f"{name}={value if isinstance(value, str) else f'{value:.12g}'}"]
     # In the sweep's own folder, the page of `verify` would replace the sweep's.
     return shlex.join([*words, "-o", f"{Path(origin.study).stem}-verified"])

@@ -6,16 +6,19 @@ import json
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import TypedDict, cast
 
 from ilcjax import examples
-from ilcjax.core import size_limits
+from ilcjax.core import placement, size_limits
 from ilcjax.core.aliases import Numbers, Scalar, Setting
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
-from ilcjax.engine import parameters
+from ilcjax.core.pytrees import is_traced
+from ilcjax.engine import devices, parameters
 from ilcjax.engine.cases import Cases
+from ilcjax.engine.nominal import at_shift, least_shift
 from ilcjax.engine.parameters import Grid
 from ilcjax.engine.space import Space
 from ilcjax.files.reading import decode, read_bytes
@@ -79,6 +82,7 @@ class Study:
     _record: dict[str, object]  # what a result folder keeps, to recognise its study
     _inputs: tuple[Path, ...]  # the study file and its data files, which no output may replace
     _of_plant: tuple[str, ...]  # the parameters that [plant] reads
+    _decide_shift: tuple[str, ...]  # those that the relative degree may depend on, if it counts
     _unread: tuple[str, ...]  # the parameters, and the names set by cases, that nothing reads
     _warnings: tuple[str, ...]  # each starts with its key, and has no final full stop
 
@@ -90,7 +94,8 @@ class Study:
                 A `plant` or a `case` is given by its name, and is otherwise the first.
 
         Returns:
-            The problem, for `analyse`, `run` or `simulate`.
+            The problem, for `analyse`, `run`, `simulate` or `next_input`. Its shift is the one at
+                which the commands judge the study, with these values given to `--set`.
         """
         with naming(self):
             space = space_of(self)
@@ -98,7 +103,28 @@ class Study:
             for name in values:
                 if name in self._unread or name not in known:
                     warnings.warn(f"{name}: nothing in the study reads it", stacklevel=2)
-            return self.build(**space.arguments(space.nominal | values))
+            problem = self.build(**space.arguments(space.nominal | values))
+            deciding = {name: values[name] for name in self._decide_shift if name in values}
+            left = set(self._decide_shift).intersection(space.swept) - set(deciding)
+            if not left or is_traced(deciding):
+                return problem
+            settings = tuple(
+                (n, v if isinstance(v, str) else float(v)) for n, v in deciding.items()
+            )  # type: ignore[arg-type]
+            with devices.float64_on(placement.host()):
+                return at_shift(problem, shift_with(self, settings))
+
+
+@lru_cache(64)
+def shift_with(study: Study, settings: tuple[tuple[str, float | str], ...]) -> int | None:
+    """The shift of the study with these further `--set` values. None if it has no plant."""
+    space = space_of(study)
+    fixed: dict[str, object] = dict(settings)
+    for name, value in settings:
+        if axis := space.cases.get(name):
+            fixed[name] = axis.only(value if isinstance(value, str) else axis.labels[int(value)])
+    with devices.float64_on(placement.host()), placement.constants_at_once():
+        return least_shift(study.build, space.with_parameters(**fixed))
 
 
 def space_of(study: Study) -> Space:
@@ -133,7 +159,7 @@ def load_study(study: str | Path, /, **overrides: float | str) -> Study:
 
     Args:
         study: The path of a TOML file, or the name of a bundled study.
-        overrides: Parameters, or `horizon`, to hold constant, as `--set` does on the command
+        overrides: Parameters, `horizon` or `shift`, to hold constant, as `--set` does on the command
             line. Each is a number, or an expression such as "1/3". `plant` and `case` take
             a name.
 
@@ -198,8 +224,11 @@ def _read(
     source.names = list(dict.fromkeys([*given, *by_cases, "horizon", "dt"]))
     given |= listed
     source.dt = as_sample_time(root.constant("dt"))
-    fixed = axes.read_overrides(overrides, given, [*by_cases, "horizon"])
-    build = _builder(root, horizon)
+    fixed = axes.read_overrides(overrides, given, [*by_cases, "horizon", "shift"])
+    settings, shift = _as_written(fixed), root.constant("shift")
+    if "shift" in fixed and "shift" not in source.names:
+        shift = as_count(fixed.pop("shift"), "--set shift", size_limits.SHIFT + size_limits.DELAY)
+    build = _builder(root, horizon, shift)
     sampling = root.child("sampling").allow(("draws", "seed"))
     space = Space.of(given | fixed, sampling.constant("draws", 100), sampling.constant("seed", 0))
     slips.warn_of_slips(root, text, {"horizon": horizon} | given | fixed)
@@ -209,8 +238,10 @@ def _read(
     # The machine's limits change no result, so a folder of results outlives an edit of them.
     decisive = {name: value for name, value in table.items() if name != "machine"}
     identity = json.dumps([decisive, source.files], default=str)
-    record = {"name": path.stem, "text": text, "set": _as_written(fixed), "files": source.files}
-    return Study(
+    record = {"name": path.stem, "text": text, "set": settings, "files": source.files}
+    in_loop = [*root.child("plant").used, *root.child("controller").used]
+    in_loop += [name for name in listed if name == PLANT or set(by_cases) & set(in_loop)]
+    study = Study(
         name=path.stem,
         title=root.typed("title", str, path.stem),
         build=build,
@@ -231,9 +262,29 @@ def _read(
         _record=record | {"hash": hashlib.sha256(identity.encode()).hexdigest()},
         _inputs=(path, *source.paths),
         _of_plant=tuple(dict.fromkeys(root.child("plant").used)),
+        _decide_shift=tuple(dict.fromkeys(in_loop)) if shift is None else (),
         _unread=tuple(unread_names),
         _warnings=tuple(dict.fromkeys(source.warnings)),
     )
+    return _warned_of_other_shift(study, given, list(fixed))
+
+
+def _warned_of_other_shift(study: Study, given: dict[str, Parameter], fixed: list[str]) -> Study:
+    """Holding a delay at one value can change the shift, and with it what the law does."""
+    swept = Space.of(given).swept
+    names = [name for name in fixed if name in study._decide_shift and name in swept]
+    if not names:
+        return study
+    others = {name: study.parameters[name] for name in fixed if name not in names}
+    whole = shift_with(dataclasses.replace(study, parameters=given | others), ())
+    own = shift_with(study, ())
+    if whole is None or own is None or whole == own:
+        return study
+    warning = (
+        f"--set {', '.join(names)}: makes the shift {own}, but the whole study is judged at shift "
+        f"{whole}, where the same gains are another law; add --set shift={whole} for that one"
+    )
+    return dataclasses.replace(study, _warnings=(*study._warnings, warning))
 
 
 def _listed_axes(root: Section, given: Mapping[str, Parameter]) -> dict[str, Cases]:
@@ -266,7 +317,7 @@ def _horizon(value: Constant | None) -> int | Grid:
         )
 
 
-def _builder(root: Section, horizon: int | Grid) -> Callable[..., Problem]:
+def _builder(root: Section, horizon: int | Grid, shift: Constant | None) -> Callable[..., Problem]:
     """Read every table that describes the problem, and return the study's `build`."""
     plants = plant_sets.each_plant(root.child("plant"))
     for section in (*plants, root.child("model"), root.child("controller")):
@@ -289,7 +340,7 @@ def _builder(root: Section, horizon: int | Grid) -> Callable[..., Problem]:
     dt = root.source.dt
     options = {
         "trials": root.constant("trials"),
-        "shift": root.constant("shift"),
+        "shift": shift,
         "seed": as_count(root.child("sampling").constant("seed", 0), "sampling.seed", 2**63 - 1),
         "domain": analysis.table.get("domain"),
         "norm": str(analysis.table.get("norm", "inf")),

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ilcjax.engine.parameters import Random, uniform
+from ilcjax.engine.parameters import Random
 from ilcjax.engine.space import Values
 
 DEVIATIONS = 3  # how far the box reaches on each side of a normal parameter's mean
@@ -93,4 +93,5 @@ def _scrambled_digits(count: int, base: int, random: np.random.Generator) -> np.
 def _bounded(axis: Random) -> Random:
     if axis.kind != "normal":
         return axis
-    return uniform(axis.a - DEVIATIONS * axis.b, axis.a + DEVIATIONS * axis.b, axis.nominal)
+    reach = DEVIATIONS * axis.b
+    return Random("uniform", axis.a - reach, axis.a + reach, axis.nominal)
