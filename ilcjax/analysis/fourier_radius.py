@@ -31,6 +31,8 @@ from ilcjax.operators.fourier import Form, bin_matrices, flat, inner, times, tra
 _SOLVES = 4  # for each pole; each gives two real vectors
 _MOST_CANDIDATES = 6
 _MOST_REFINEMENTS = 5
+# Gram–Schmidt ends at a pass that keeps this share of the vector's length, the usual 1/√2.
+_KEPT_SHARE, _MOST_PASSES = 0.7, 6
 # In units of the accuracy: a guess this near its eigenvalue is sharp, and points of the curve this
 # near its peak crowd there.
 _SHARP, _CROWDED = 1000, 3000
@@ -99,7 +101,7 @@ class _Search(NamedTuple):
     modulus: Array
     error: Array
     moved: Array  # how far that eigenvalue lay from its Ritz value
-    doubt: Array  # the outermost Ritz value that led to no trusted eigenvalue
+    doubt: Array  # the outermost Ritz value that led to no trusted eigenvalue near it
     reach: Array  # no Ritz value in `rest` lies further out
     rest: Array  # the small matrix, without the Ritz values that have been tried
     steps: Array
@@ -126,11 +128,13 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
         modulus, error = jnp.abs(found.value), (found.residual + noise) / found.overlap
         trusted = error <= accuracy * modulus
         better = trusted & ~(modulus <= state.modulus)
+        # A guess that strays may have left behind the eigenvalue that it stood for.
+        explained = trusted & (jnp.abs(found.value - guess) <= _SHARP * accuracy * modulus)
         return _Search(
             jnp.where(better, modulus, state.modulus),
             jnp.where(better, error, state.error),
             jnp.where(better, jnp.abs(found.value - guess), state.moved),
-            jnp.where(trusted | last_look, state.doubt, jnp.maximum(state.doubt, reach)),
+            jnp.where(explained | last_look, state.doubt, jnp.maximum(state.doubt, reach)),
             jnp.where(last_look, state.reach, reach),
             rest,
             jnp.where(last_look, jnp.inf, state.steps + 1),
@@ -150,12 +154,13 @@ def outermost(form: Form, noise: Array, accuracy: float) -> Outermost:
     small = _projected(form, start.astype(np.float32), _poles(values))
     first = _Search(nothing, nothing, nothing, zero, nothing, small, zero, zero + 0j, vectors)
     last = packed_while(unfinished, attempt, first)
-    # Where the curve reaches further out, so may an eigenvalue, unless the space is sharp there.
+    # A space that gave only a rough guess at this eigenvalue may have merged it with another.
+    sharp = last.moved <= _SHARP * accuracy * last.modulus
+    # Where the curve reaches further out, so may an eigenvalue, unless only a few points of it do.
     outside = (jnp.abs(values) > last.modulus * (1 + accuracy)).sum()
-    sharp = (outside <= _BINS_OUTSIDE) & (last.moved <= _SHARP * accuracy * last.modulus)
     # On a short trial such a pair can be too far apart for the last look, but counting is cheap.
-    resolved = (outside == 0) | (sharp & ~(crowded & (start.size <= _SHORT_TRIAL)))
-    alone = resolved & ~beyond(jnp.maximum(last.reach, last.doubt), last)
+    few = (outside <= _BINS_OUTSIDE) & ~(crowded & (start.size <= _SHORT_TRIAL))
+    alone = sharp & ((outside == 0) | few) & ~beyond(jnp.maximum(last.reach, last.doubt), last)
     return Outermost(last.modulus, last.error, alone)
 
 
@@ -199,8 +204,7 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
 
     def add_vector(carry: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], None]:
         basis, count = carry
-        x = jax.lax.fori_loop(0, 2, lambda _, x: _unit(x - _dot(_dot(basis, x), basis)), x)
-        return (basis.at[count + 1].set(x), count + 1), None
+        return (basis.at[count + 1].set(_orthogonal_to(basis, x)), count + 1), None
 
     def add_pole(carry: tuple[Array, Array], pole: Array) -> tuple[tuple[Array, Array], None]:
         solver = _Shifted.of(rough, pole)
@@ -219,6 +223,27 @@ def _projected(form: Form, start: Array, poles: Array) -> Array:
         return small
     # The vectors are orthonormal only to single precision.
     return 2 * small - _dot(inner(basis, basis), small)
+
+
+def _orthogonal_to(basis: Array, x: Array) -> Array:
+    """The unit vector along what these orthonormal rows leave of x, by Gram–Schmidt.
+
+    Two passes are not always enough. Under a low cutoff the space soon holds all of the few
+    frequencies that matter, and then even the round-off of a pass lies within it. So passes are
+    repeated until one keeps most of the vector.
+    """
+
+    def one_pass(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _, passes = state
+        rest = x - _dot(_dot(basis, x), basis)
+        return _unit(rest), _size(rest), passes + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, kept, passes = state
+        return (kept < _KEPT_SHARE) & (passes < _MOST_PASSES)
+
+    first = (_unit(x), jnp.zeros((), x.dtype), jnp.array(0))
+    return jax.lax.while_loop(unfinished, one_pass, first)[0]
 
 
 def _refine(
