@@ -15,11 +15,11 @@ from scipy.optimize import linear_sum_assignment
 import ilcjax as ilc
 from benchmarks.gpu.programs import Program, Work
 from ilcjax import filters, laws
+from ilcjax.analysis import second_pass
 from ilcjax.core import machine, matrices
 from ilcjax.engine import compiled, devices
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space
-from ilcjax.metrics import refinement
 from ilcjax.operators.simulation import run_system
 from ilcjax.study.loading import space_of
 
@@ -175,8 +175,10 @@ def test_a_batch_shrinks_to_what_the_compiler_says_will_fit(monkeypatch, batches
 
 def test_rows_left_to_the_host_use_all_its_cores(accelerator, monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 5)
-    all_at_once, solve = threading.Barrier(5, timeout=60), refinement._by_matrix
-    monkeypatch.setattr(refinement, "_by_matrix", lambda *row: (all_at_once.wait(), solve(*row)))
+    all_at_once, solve = threading.Barrier(5, timeout=60), second_pass._by_matrix
+    monkeypatch.setattr(
+        second_pass, "_by_matrix", lambda *row: (all_at_once.wait(), solve(*row))[1]
+    )
 
     def build(gain):
         return example2(laws.d(gain), 12, filter=filters.butterworth(1, 0.2))

@@ -1,5 +1,6 @@
 """A quick part of the hunt for wrong answers. `python -m benchmarks hunt` runs all of it."""
 
+import jax
 import pytest
 
 from benchmarks.hunt.families import FAMILIES
@@ -31,6 +32,28 @@ def test_no_answer_is_wrong(name, rows, by_each_method, some_withheld):
     assert (table.withheld & table.well_conditioned).mean() <= share
     assert table.withheld.any() or not some_withheld
     assert table.monotonic.any()
+
+
+@pytest.mark.parametrize(
+    ("name", "horizon", "statuses"),
+    [
+        ("Loop with a delay, lead and filtfilt", 61, {"ok", "unstable-loop"}),
+        ("ZPETC, wrong model and filter", 24, {"ok"}),
+        ("Stable inversion, 2 channels", 12, {"ok"}),
+        ("Basis functions, wrong model", 150, {"ok"}),
+        ("Limits, norm-optimal", 47, {"ok", "infeasible-limits"}),
+        ("Limits, wrong model, 2 channels, deadbeat", 30, {"ok"}),
+    ],
+)
+def test_loops_inverses_and_limits(name, horizon, statuses):
+    """Compiling is nearly all of the work, so it is not optimised, and some trials are shorter."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    family = BY_NAME[name]
+    family = family._replace(design=family.design._replace(horizon=horizon))
+    table = findings(family, range(40), 0)
+    assert table[table.wrong | table.off | table.without_rho].empty
+    assert set(table.status) == statuses
+    assert (table.true_error if family.design.limited else table.true_rho).notna().mean() > 0.5
 
 
 def test_twin_eigenvalues_from_the_two_ends_of_a_trial(monkeypatch):

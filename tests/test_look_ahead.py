@@ -11,8 +11,8 @@ from oracle import gelfand_radius, norm
 
 import ilcjax as ilc
 from ilcjax import filters, laws
+from ilcjax.analysis import fourier_radius, second_pass
 from ilcjax.core import size_limits
-from ilcjax.metrics import refinement
 
 COLUMNS = ["norm2", "monotonic", "rho", "rho_bound", "region"]
 
@@ -21,7 +21,7 @@ COLUMNS = ["norm2", "monotonic", "rho", "rho_bound", "region"]
 def no_matrix(monkeypatch):
     """A short trial then takes the ways of one that is too long for the dense solvers."""
     monkeypatch.setattr(size_limits, "EIGENVALUE_SIZE", 0)
-    monkeypatch.setattr(refinement, "_QUICK_MATRIX", 0)
+    monkeypatch.setattr(second_pass, "_QUICK_MATRIX", 0)
 
 
 def check(row, M):
@@ -53,8 +53,8 @@ def test_the_stage_without_a_matrix(no_matrix, tmp_path):
     axes = study.parameters | {"gain": [0.2, 0.8, 1.4], "lead": [2, 12], "cutoff": [30.5, 58, 300]}
     counted = []
     with pytest.MonkeyPatch.context() as patch:
-        original = refinement._by_counting
-        patch.setattr(refinement, "_by_counting", lambda *a: counted.append(original(*a)))
+        original = second_pass._by_counting
+        patch.setattr(second_pass, "_by_counting", lambda *a: counted.append(a) or original(*a))
         table = ilc.sweep(build, axes, draws=2, metrics=COLUMNS)
     for row in table.itertuples():
         check(row, stage_matrix(400, row.gain, row.lead, row.cutoff, row.mode, row.damping))
@@ -92,6 +92,20 @@ def test_the_pure_functions_under_vmap_and_grad():
         assert_allclose(value, expected(point), rtol=1e-8)
         assert_allclose(slope, differences, rtol=1e-5, atol=1e-7)
         assert_allclose(radius, gelfand_radius(lead_and_filter_matrix(301, *point, 3)), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_the_function_rho_has_the_columns_second_pass(no_matrix, monkeypatch):
+    """Here the first search is never sure, and there is no matrix, so only a count can tell."""
+    monkeypatch.setattr(fourier_radius, "_SHARP", 0)
+    gains = np.array([3.0, 40.0])
+
+    def radius(gain):
+        return ilc.rho(ilc.iteration_map(lead_and_filter(90, gain, 0.3, 0.06, 3)))
+
+    expected = [gelfand_radius(lead_and_filter_matrix(90, gain, 0.3, 0.06, 3)) for gain in gains]
+    assert_allclose(jax.jit(jax.vmap(radius))(gains), expected, rtol=1e-7)
+    assert expected[0] < 1 < expected[1]
 
 
 def test_the_method_gram_is_still_accepted():

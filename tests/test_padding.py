@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracle import close
+from oracle import close, gelfand_radius, lifted
 from scipy import fft, linalg, signal
 
 import ilcjax as ilc
 from ilcjax import filters
-from ilcjax.analysis import look_ahead, methods
+from ilcjax.analysis import look_ahead, methods, second_pass
 from ilcjax.metrics import edges
 from ilcjax.operators import semiseparable
 from ilcjax.operators.fourier import Basis
@@ -121,6 +121,22 @@ def test_the_weighted_norm_that_proves_convergence(gain, cutoff, rate):
     Q = by_scipy(signal.butter(2, cutoff, fs=1, output="sos"), 300, "even")
     M, w = Q @ (np.eye(300) - gain * lag_matrix(300)), np.exp(rate * np.arange(300))
     close(weighted_norm(gain, cutoff, rate), np.linalg.norm(w[:, None] * M / w, 2), 1e-8)
+
+
+def test_the_radius_among_the_close_eigenvalues_of_a_low_cutoff(monkeypatch):
+    """The trial's two ends put four eigenvalues together. The first search must part them."""
+    monkeypatch.delattr(second_pass, "settle")
+    mode = signal.cont2discrete(signal.tf2ss([0.164], [1, 0.074, 0.164]), 1)[:3]
+
+    def build(gain, cutoff):
+        q_filter = filters.butterworth(2, cutoff, padding="even")
+        return ilc.Problem(ilc.state_space(*mode), ilc.laws.d(gain, 4), 120, filter=q_filter)
+
+    axes = {"gain": ilc.uniform(0.11, 0.17), "cutoff": ilc.uniform(0.023, 0.036)}
+    learned = np.eye(120, k=4) @ lifted(*mode, None, 120, 1)
+    for row in ilc.sweep(build, axes, draws=24, metrics=["rho"]).itertuples():
+        Q = by_scipy(signal.butter(2, 2 * row.cutoff, output="sos"), 120, "even")
+        close(row.rho, gelfand_radius(Q @ (np.eye(120) - row.gain * learned)), 1e-8)
 
 
 def test_the_derivative_by_the_cutoff():

@@ -1,9 +1,9 @@
 """A hunt for wrong answers: seeded problems of many kinds, judged in extended precision."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from benchmarks import timing
-from benchmarks.hunt.families import FAMILIES
+from benchmarks.hunt.families import FAMILIES, Family
 from benchmarks.hunt.judging import Tally, hunt
 
 HEADER = (
@@ -17,12 +17,12 @@ HEADER = (
     "`rho` alone withheld",
     "Other methods",
 )
-_ROWS = 50_000
+ROWS = 2500  # for each family
 
 
-def rows() -> Iterator[list[str]]:
-    each, total = -(-_ROWS // len(FAMILIES)), Tally()
-    for family in FAMILIES:
+def rows(families: Sequence[Family] = FAMILIES, each: int = ROWS) -> Iterator[list[str]]:
+    total = Tally()
+    for family in families:
         tally = hunt(family, each, each // 10, timing.pool().map)
         total = Tally(*map(sum, zip(total[:-1], tally[:-1])))
         yield _row(family.name, tally)

@@ -21,6 +21,7 @@ class Family(NamedTuple):
 
 
 _SLOW_MODES = partial(plants.modes, slowest=0.02)
+_WRONG_INVERTIBLE = partial(plants.invertible, exact=False)
 FAMILIES = (
     Family("One mode, D", partial(plants.modes, count=1), Design(200, "d", continuous=True)),
     Family("Four modes, PD", partial(plants.modes, count=4), Design(240, "pd", continuous=True)),
@@ -66,6 +67,64 @@ FAMILIES = (
         partial(plants.lags, order=3, channels=2),
         Design(41, "norm-optimal", wrong_model=True),
     ),
+    Family(
+        "Loop in continuous time, PD",
+        plants.servo,
+        Design(200, "pd", continuous=True, inject="input"),
+    ),
+    Family(
+        "Loop with a delay, lead and filtfilt",
+        partial(plants.servo, digital=True),
+        Design(61, "d", 3, True, continuous=True, padding="filtfilt", inject="reference"),
+    ),
+    Family("Fractional delay, D", plants.delayed_modes, Design(150, "d", continuous=True)),
+    Family(
+        "Fractional delay, lead and filter",
+        partial(plants.resonance, delayed=True),
+        Design(100, "d", 3, True, continuous=True),
+    ),
+    Family(
+        "Padding even, lead",
+        plants.resonance,
+        Design(120, "d", 4, True, continuous=True, padding="even"),
+    ),
+    Family(
+        "Padding filtfilt, 2 channels, gradient",
+        partial(plants.lags, order=3, channels=2),
+        Design(60, "gradient", filtered=True, padding="filtfilt"),
+    ),
+    Family("ZPETC", plants.invertible, Design(70, "zpetc")),
+    Family("ZPETC, wrong model and filter", _WRONG_INVERTIBLE, Design(80, "zpetc", 0, True, True)),
+    Family(
+        "Stable inversion, 2 channels",
+        partial(plants.invertible, channels=2),
+        Design(45, "stable-inverse"),
+    ),
+    Family(
+        "Stable inversion, wrong model and filter",
+        _WRONG_INVERTIBLE,
+        Design(80, "stable-inverse", 0, True, True),
+    ),
+    Family(
+        "Basis functions, wrong model",
+        _SLOW_MODES,
+        Design(150, "basis", wrong_model=True, continuous=True),
+    ),
+    Family(
+        "Limits, norm-optimal",
+        _SLOW_MODES,
+        Design(47, "norm-optimal", continuous=True, limited=True),
+    ),
+    Family(
+        "Limits, wrong model, 2 channels, deadbeat",
+        partial(plants.lags, order=3, channels=2),
+        Design(30, "deadbeat", wrong_model=True, limited=True),
+    ),
+    Family(
+        "Limits, lead and filter",
+        plants.resonance,
+        Design(80, "d", 2, True, continuous=True, limited=True),
+    ),
 )
 
 
@@ -75,7 +134,7 @@ def sample(family: Family, index: int) -> Data:
     data, design = family.plant(random), family.design
     G = oracle.lifted(design, data).astype(float)
     size = np.linalg.norm(G, 2)
-    if design.law in ("d", "pd"):
+    if design.law in ("d", "pd") and "gain" not in data:
         first = G[: len(G) // design.horizon, : G.shape[1] // design.horizon]
         turn = np.linalg.pinv(first)
         least, most = 0.3 / size / np.linalg.norm(turn, 2), 3
@@ -85,14 +144,27 @@ def sample(family: Family, index: int) -> Data:
             data["gain"] /= 1 + data["kd"] * random.random()
     elif design.law == "gradient":
         data["gain"] = random.uniform(0.05, 2.4) / size**2
-    else:
-        data["weight"] = size**2 * between(random, 1e-6 if design.wrong_model else 1e-14, 1)
+    elif "gain" not in data:
+        lightest = 1e-6 if design.wrong_model or design.limited else 1e-14
+        data["weight"] = size**2 * between(random, lightest, 1)
         data["gain"] = random.uniform(0.2, 2.3) if design.law == "inverse" else 1.0
     if design.filtered:
         data["cutoff"] = between(random, 0.01, 0.35)
-    if design.wrong_model:
+    if design.wrong_model and "model" not in data:
         data["model"] = data["A"] * (1 - between(random, 1e-3, 0.3))
+    if design.limited:
+        data |= _limits(random, size)
     return {name: np.asarray(value, float) for name, value in data.items()}
+
+
+def _limits(random: Generator, gain: float) -> Data:
+    """Limits that often bind. Those on the output are a range, or a band about the reference."""
+    on_input = np.array([-1, 1]) * between(random, 0.3, 100, 2) / gain
+    on_input = np.where(random.random(2) < 0.35, on_input * np.inf, on_input)
+    follows = random.random() < 0.3
+    top = between(random, 0.02, 0.5) if follows else random.uniform(0.6, 1.05)
+    on_output = np.array([-between(random, 0.02, 0.5), top])
+    return {"input_limits": on_input, "output_limits": on_output, "follows": np.array(follows)}
 
 
 def sample_and_truth(family: Family, index: int) -> tuple[Data, oracle.Truth]:

@@ -11,13 +11,17 @@ import pandas as pd
 from jax import Array
 
 import ilcjax as ilc
+from benchmarks.hunt import limits
 from benchmarks.hunt.families import Family, sample_and_truth
 from benchmarks.hunt.oracle import Design, Truth
+from benchmarks.hunt.plants import LONGEST_DELAY
 from ilcjax.analysis import methods
 
 WELL_CONDITIONED = 1e-11  # the most that the data's last digits may change the norm by
 _ACCURACY = {"float64": 1e-8, "float32": 2e-3}
 _EDGE = 1e-8  # a figure within its accuracy of 1 may fall on either side
+_TRIAL_ACCURACY = 1e-6  # of the last trial's ‖e‖₂ under limits, where the reference is about 1
+_CLAIMS = ("ok", "unstable-loop", "infeasible-limits")  # the statuses that can be false
 
 
 class Tally(NamedTuple):
@@ -40,7 +44,7 @@ def hunt(
     table = findings(family, range(count), by_each_method, mapped)
     well = table.well_conditioned
     counts = (well, table.wrong, table.off, table.withheld & well, table.withheld & ~well)
-    counts += (table.rho.isna() & ~table.withheld,)
+    counts += (table.without_rho,)
     return Tally(count, *(int(rows.sum()) for rows in counts), table.attrs["methods"])
 
 
@@ -59,26 +63,48 @@ def findings(
         return _problem(family.design, {k: jnp.asarray(v)[index] for k, v in tables.items()})
 
     rows = np.arange(len(indices)) + 0.5
-    table = ilc.sweep(build, {"row": rows}, precision=family.precision)
-    true = pd.DataFrame(truths, columns=Truth._fields)
-    ok, accuracy = table.status == "ok", _ACCURACY[family.precision]
-    table["wrong"] = _wrong(table.monotonic, true.norm, ok) | _wrong(table.converges, true.rho, ok)
+    metrics = ["error_final"] if family.design.limited else None
+    table = ilc.sweep(build, {"row": rows}, metrics=metrics, precision=family.precision)
+    true, status = pd.DataFrame(truths, columns=Truth._fields), table.status.astype(str)
+    table["wrong"] = status.isin(_CLAIMS) & (true.status != "") & (status != true.status)
+    table["withheld"] = ~status.isin(_CLAIMS)
+    table["well_conditioned"] = true.spread <= WELL_CONDITIONED
+    tried = []
+    if family.design.limited:
+        miss = (table.error_final - true.error).abs() / np.maximum(true.error, 1)
+        table["off"] = table.well_conditioned & (miss > _TRIAL_ACCURACY)
+        table["without_rho"] = False
+    else:
+        _judge_map(table, true, _ACCURACY[family.precision])
+        if by_each_method and family.precision == "float64":
+            tried = _judge_other_methods(table, true.norm[:by_each_method], build)
+    table = table.join(true.add_prefix("true_"))
+    table.attrs["methods"] = tuple(tried)
+    return table
+
+
+def _judge_map(table: pd.DataFrame, true: pd.DataFrame, accuracy: float) -> None:
+    ok = table.status == "ok"
+    table["wrong"] |= _wrong(table.monotonic, true.norm, ok) | _wrong(table.converges, true.rho, ok)
     table["wrong"] |= _wrong(table.region != "divergent", true.rho, True) & (
         table.region == "divergent"
     )
     table["off"] = _off(table.norm2, true.norm, accuracy) | _off(table.rho, true.rho, accuracy)
-    table["withheld"], table["well_conditioned"] = ~ok, true.spread <= WELL_CONDITIONED
+    table["without_rho"] = table.rho.isna() & ok
+
+
+def _judge_other_methods(
+    table: pd.DataFrame, norms: pd.Series, build: Callable[[Array], ilc.Problem]
+) -> list[str]:
+    """For the first rows, whose true norms these are. The result names the methods."""
+    few, ok = table.row[norms.index].to_numpy(), table.status[norms.index] == "ok"
+    alone = ilc.sweep(build, {"row": few}, metrics=["monotonic"])
+    table.loc[norms.index, "wrong"] |= _wrong(alone.monotonic, norms, alone.status == "ok")
     tried = []
-    if by_each_method and family.precision == "float64":
-        few, norms = rows[:by_each_method], true.norm[:by_each_method]
-        alone = ilc.sweep(build, {"row": few}, metrics=["monotonic"])
-        table.loc[norms.index, "wrong"] |= _wrong(alone.monotonic, norms, alone.status == "ok")
-        for method, values in _by_other_methods(build, few):
-            table.loc[norms.index, "off"] |= _off(values, norms, accuracy) & ok[norms.index]
-            tried.append(method)
-    table = table.join(true.add_prefix("true_"))
-    table.attrs["methods"] = tuple(tried)
-    return table
+    for method, values in _by_other_methods(build, few):
+        table.loc[norms.index, "off"] |= _off(values, norms, _ACCURACY["float64"]) & ok
+        tried.append(method)
+    return tried
 
 
 def _by_other_methods(
@@ -104,25 +130,48 @@ def _off(found: pd.Series | np.ndarray, true: pd.Series, accuracy: float) -> pd.
 
 
 def _problem(design: Design, data: dict[str, Array]) -> ilc.Problem:
-    if design.law == "d":
-        law = ilc.laws.d(data["gain"], design.lead)
-    elif design.law == "pd":
-        law = ilc.laws.pd(data["gain"], data["kd"] * data["gain"], design.lead)
-    elif design.law == "gradient":
-        law = ilc.laws.gradient(data["gain"])
-    elif design.law == "inverse":
-        law = ilc.laws.inverse(data["gain"], data["weight"])
-    else:
-        law = ilc.laws.norm_optimal(data["weight"])
+    q_filter = reference = None
+    if design.filtered:
+        q_filter = ilc.filters.butterworth(2, data["cutoff"], padding=design.padding)
+    if design.limited or design.law == "basis":
+        reference = limits.reference(design.horizon, len(data["C"]))
     return ilc.Problem(
         _plant(design, data),
-        law,
+        _law(design, data),
         design.horizon,
         model=_plant(design, data | {"A": data["model"]}) if design.wrong_model else None,
-        filter=ilc.filters.butterworth(2, data["cutoff"]) if design.filtered else None,
+        filter=q_filter,
+        reference=reference,
+        trials=limits.TRIALS if design.limited else None,
         shift=1,
         dt=1,
     )
+
+
+def _law(design: Design, data: dict[str, Array]) -> ilc.Law:
+    on_input = tuple(data["input_limits"]) if design.limited else None
+    match design.law:
+        case "d":
+            return ilc.laws.d(data["gain"], design.lead, input_limits=on_input)
+        case "pd":
+            return ilc.laws.pd(data["gain"], data["kd"] * data["gain"], design.lead)
+        case "gradient":
+            return ilc.laws.gradient(data["gain"])
+        case "inverse":
+            return ilc.laws.inverse(data["gain"], data["weight"])
+        case "zpetc":
+            return ilc.laws.zpetc(data["gain"])
+        case "stable-inverse":
+            return ilc.laws.stable_inverse(data["gain"])
+        case "basis":
+            return ilc.laws.basis(["position", "velocity", "acceleration"], data["weight"])
+        case "deadbeat":
+            return ilc.laws.deadbeat(input_limits=on_input)
+    on_output = None
+    if design.limited:
+        centre = limits.reference(design.horizon, 1)[1:] * data["follows"]
+        on_output = tuple(centre + limit for limit in data["output_limits"])
+    return ilc.laws.norm_optimal(data["weight"], input_limits=on_input, output_limits=on_output)
 
 
 def _plant(design: Design, data: dict[str, Array]) -> object:
@@ -135,4 +184,12 @@ def _plant(design: Design, data: dict[str, Array]) -> object:
     if "swing" in data:
         steps = np.sin(np.arange(design.horizon + 1) / 7)[:, None, None]
         return ilc.state_space(data["A"] + steps * data["swing"], data["B"], data["C"])
-    return ilc.state_space(data["A"], data["B"], data["C"], continuous=design.continuous)
+    matrices, delay = (data[name] for name in "ABC"), data.get("delay", 0)
+    plant = ilc.state_space(*matrices, continuous=design.continuous, delay=delay)
+    if "delay" in data:
+        plant = plant.with_delay_ranges([(0, LONGEST_DELAY)])
+    if not design.inject:
+        return plant
+    matrices = (data[name] for name in ("Ak", "Bk", "Ck", "Dk"))
+    controller = ilc.state_space(*matrices, continuous="delay" not in data)
+    return ilc.feedback(plant, controller, inject=design.inject, dt=1)

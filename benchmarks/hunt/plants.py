@@ -11,6 +11,8 @@ from numpy.random import Generator
 
 Data = dict[str, np.ndarray]
 
+LONGEST_DELAY = 3
+
 
 def between(random: Generator, low: float, high: float, size: int | None = None) -> np.ndarray:
     """Even in the logarithm."""
@@ -92,3 +94,57 @@ def circuit(random: Generator) -> Data:
     E, leaks = first * a + second * b, random.uniform(0.02, 0.6, 3)
     A = E - leaks[0] * first * a - leaks[1] * second * b - leaks[2] * second * np.diag([0, 0, 1])
     return {"E": E, "A": A, "B": first * np.eye(3, 1)}
+
+
+def resonance(random: Generator, delayed: bool = False) -> Data:
+    """A continuous mode with a gain of 1 at rest, as a closed loop is, and a gain for its law."""
+    speed, damping = between(random, 0.03, 0.8), between(random, 0.02, 0.7)
+    data = {"A": [[0, 1], [-(speed**2), -2 * damping * speed]], "B": [[0], [1]]}
+    data |= {"C": [[speed**2, 0]], "gain": [[between(random, 0.03, 1.5)]]}
+    if delayed:
+        data["delay"] = random.uniform(0, LONGEST_DELAY)
+    return {name: np.array(value, float) for name, value in data.items()}
+
+
+def delayed_modes(random: Generator) -> Data:
+    """Modes whose input arrives within the first sample."""
+    return modes(random) | {"delay": np.array(random.uniform(0, 1))}
+
+
+def servo(random: Generator, digital: bool = False) -> Data:
+    """A mass with a flexible mode, and a PID controller (Ak, Bk, Ck, Dk). Some loops are unstable.
+
+    A digital controller is sampled by Tustin's method, and its output is delayed.
+    """
+    crossover = between(random, 0.008, 0.15)
+    mode, damping = crossover * between(random, 3, 20), between(random, 0.008, 0.1)
+    A = scipy.linalg.block_diag([[0, 1], [0, 0]], [[0, 1], [-(mode**2), -2 * damping * mode]])
+    data = {"A": A, "B": np.array([[0.0], [1], [0], [1]])}
+    data["C"] = np.array([[1, 0, random.uniform(-0.3, 0.3), 0]])
+    gain = between(random, 0.6, 1.5) * 3 * crossover**2
+    controller = scipy.signal.zpk2ss([-crossover / 5, -crossover / 3], [0, -3 * crossover], gain)
+    if digital:
+        controller = scipy.signal.cont2discrete(controller, 1, "bilinear")[:4]
+        data |= {
+            "delay": np.array(random.uniform(0, LONGEST_DELAY)),
+            "gain": between(random, 0.1, 1.5, 1)[None],
+        }
+    return data | dict(zip(("Ak", "Bk", "Ck", "Dk"), controller))
+
+
+def zeros(A: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """Those of a square discrete system with an invertible C·B, and one at 0 for each channel."""
+    return np.linalg.eigvals(A - B @ np.linalg.solve(C @ B, C @ A))
+
+
+def invertible(random: Generator, order: int = 4, channels: int = 1, exact: bool = True) -> Data:
+    """A model with zeros on either side of the circle, but not near it, and a plant like it."""
+    while True:
+        data = lags(random, order, channels, 0.95)
+        sizes = np.abs(zeros(**data))
+        if np.abs(sizes - 1).min() > 0.05 and sizes.max() < 30:
+            break
+    data["gain"] = np.array(random.uniform(0.1, 2.2))
+    if exact:
+        return data
+    return data | {"model": data["A"], "A": data["A"] * (1 - between(random, 1e-3, 0.3))}

@@ -19,7 +19,7 @@ import numpy as np
 
 from ilcjax.analysis import saddles
 from ilcjax.analysis.counting import Counter
-from ilcjax.analysis.look_ahead import Weighted
+from ilcjax.analysis.look_ahead import Explore, Weighted
 from ilcjax.analysis.tolerances import MARGINAL, tolerances
 
 _ACCURACY = tolerances(np.float64).eigenvalue
@@ -29,9 +29,6 @@ _MOST_CIRCLES = 24
 _MOST_STEPS = 6
 _KEPT_FORMS = 2
 _FIRST_FALL = 0.02  # the share by which a circle with nothing outside is first shrunk
-
-# `look_ahead.explore` for one map: (rate, focus, reach) to (eigenvalue, error, vector sizes).
-Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
 class Known(NamedTuple):

@@ -14,10 +14,12 @@ form (`operators/fourier.py`), in these steps:
 Every proof allows for the noise. `weighted` and `explore` serve `careful_radius.py`.
 """
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ilcjax.analysis import fourier_norm, fourier_radius, weighting
@@ -29,6 +31,8 @@ from ilcjax.operators.uncertainty import white_noise
 
 # When to search for an eigenvalue: "for-verdict" is only if the bound has not proven convergence.
 Search = Literal["always", "for-verdict", "never"]
+# `explore` for one map: (rate, focus, reach) to (eigenvalue, error, vector sizes).
+Explore = Callable[[float, complex, float], tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 # One random probe may see too little of the form's error, so results allow for this many times it.
 _SAFETY = 10
@@ -89,7 +93,7 @@ def norm(M: Operator, sharp: bool = True) -> Array:
 
 
 def norm_and_radius(
-    M: Operator, sharp_norm: bool, sharp_bound: bool, search: Search
+    M: Operator, sharp_norm: bool | Array, sharp_bound: bool, search: Search
 ) -> NormAndRadius:
     """The norm, the weighted norm and the outermost eigenvalue of one map.
 

@@ -1,21 +1,29 @@
 """The spectral radius of an iteration map."""
 
-from types import ModuleType
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis import look_ahead, methods
+from ilcjax.analysis import look_ahead, methods, second_pass
 from ilcjax.analysis.batching import in_groups
-from ilcjax.analysis.tolerances import MARGINAL
+from ilcjax.analysis.norm2 import near_one_as_one
+from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core import size_limits
-from ilcjax.core.matrices import eigenvalues
+from ilcjax.core.aliases import PyTree
+from ilcjax.core.matrices import eigenvalues, signal_norm
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
+from ilcjax.operators.uncertainty import white_noise
 
-Real = Array | float
+# One probe may see too little of M − Mᵀ, so it must be within this share of the accuracy.
+_SYMMETRY = 0.1
+
+# These are compiled only when a map first needs its eigenvalues counted.
+_weighted, _explore = jax.jit(look_ahead.weighted), jax.jit(look_ahead.explore)
 
 
 def rho(M: Operator) -> Array:
@@ -23,8 +31,8 @@ def rho(M: Operator) -> Array:
 
     Learning converges if and only if it is below 1. The error may still grow for many trials first,
     which `monotonic` rules out. For a causal M the radius is read from the diagonal blocks. For any
-    other it is the outermost eigenvalue that a search finds, and has no derivative. `analyse`
-    proves the verdict as well.
+    other it is found in the same steps as the column `rho`, and has no derivative. It is given as
+    below 1 only where that is proven. It may be used under `jit` and `vmap`.
 
     Args:
         M: A square operator.
@@ -43,14 +51,19 @@ def rho(M: Operator) -> Array:
         return block_radius(M.diagonal())
     M = jax.lax.stop_gradient(M)
     if not methods.has_fast_radius(M):
-        return _in_numpy(M, jnp.array(True))
+        return _second_pass(M, (jnp.asarray(np.nan, M.dtype), jnp.int8(0)))
 
     def search(M: Operator) -> Array:
-        value = radius_and_proof(look_ahead.norm_and_radius(M, False, False, "always"))[0]
-        if M.shape[0] * M.shape[1] > size_limits.EIGENVALUE_SIZE:
-            return value
-        missing = jnp.isnan(value)
-        return jax.lax.cond(missing, lambda: _in_numpy(M, missing), lambda: value)
+        symmetric = _is_symmetric(M)
+        found = look_ahead.norm_and_radius(M, symmetric, False, "always")
+        value, proof = radius_and_proof(found)
+        # A symmetric map's radius is its norm, however closely its eigenvalues crowd.
+        by_norm, norm = symmetric & ~jnp.isnan(found.norm), near_one_as_one(found.norm)
+        value = jnp.where(by_norm, norm, value)
+        proof = jnp.where(by_norm, jnp.sign(1 - norm).astype(proof.dtype), proof)
+        known = (value, proof, found.bound, found.eigenvalue, found.error, found.rate)
+        lacking = second_pass.is_lacking(value, proof, True, jnp)
+        return jax.lax.cond(lacking, lambda: _second_pass(M, known), lambda: value)
 
     return in_groups(search, 1)(M)
 
@@ -59,13 +72,7 @@ def radius_and_proof(found: look_ahead.NormAndRadius) -> tuple[Array, Array]:
     """The radius or NaN, and 1 if it is proven below 1, −1 if above, else 0."""
     value, error = found.eigenvalue, found.error
     proof = jnp.where(found.bound < 1, 1, jnp.where(value - error > 1, -1, 0))
-    return reported_radius(value, error, found.outermost, jnp), proof.astype(jnp.int8)
-
-
-def reported_radius(value: Real, error: Real, outermost: Real, xp: ModuleType) -> Array:
-    """An eigenvalue within its error of the unit circle counts as on it, if that error is tiny."""
-    value = xp.where(xp.abs(value - 1) <= error, xp.where(error < MARGINAL, 1, np.nan), value)
-    return xp.where(outermost, value, np.nan)
+    return second_pass.reported_radius(value, error, found.outermost, jnp), proof.astype(jnp.int8)
 
 
 def block_radius(blocks: Array) -> Array:
@@ -82,19 +89,44 @@ def dense_pair(M: Operator) -> tuple[Array, Array]:
     return M.dense(), M.apply_transpose(columns).reshape(horizon * channels, -1).T
 
 
-def _in_numpy(M: Operator, wanted: Array) -> Array:
-    """The radius by `dense_radius.py`, called from compiled code.
+def _is_symmetric(M: Operator) -> Array:
+    """Whether M and its transpose answer noise alike, to well within a radius's accuracy."""
+    M, probe = M.pruned(), white_noise(M)
+    image = M.apply(probe)
+    allowed = _SYMMETRY * tolerances(M.dtype).eigenvalue * signal_norm(image) / signal_norm(probe)
+    return signal_norm(image - M.apply_transpose(probe)) <= allowed
 
-    Under vmap both sides of a `cond` may run, so `wanted` tells NumPy which samples to skip.
+
+def _second_pass(M: Operator, known: tuple[Array, ...]) -> Array:
+    """The radius by `second_pass.py`, called from compiled code. `known` is its `Evidence`.
+
+    Under vmap both sides of a `cond` may run, but a sample that lacks nothing is left as it is.
     """
-    horizon = M.shape[0]
+    horizon, size, dtype = M.shape[0], M.shape[0] * M.shape[1], M.dtype
+    has_form = methods.has_fast_radius(M)
+    forms_matrix = size <= size_limits.EIGENVALUE_SIZE or not has_form
 
-    def solve(*arrays: np.ndarray) -> np.ndarray:
-        from ilcjax.analysis.dense_radius import trusted_radius  # SciPy is slow to import
+    def solve(
+        M: Operator, known: tuple[Array, ...], pair: tuple[Array, Array] | None
+    ) -> np.ndarray:
+        def matrices() -> tuple[np.ndarray, np.ndarray]:
+            assert pair is not None
+            return np.asarray(pair[0]), np.asarray(pair[1])
 
-        matrix, twin, wanted = map(np.asarray, arrays)
-        value = trusted_radius(matrix, twin, horizon, prove=False).value if wanted else np.nan
-        return np.asarray(value, matrix.dtype)
+        views = second_pass.Map(horizon, size, matrices if forms_matrix else None)
+        if has_form and dtype == np.float64:  # a count needs all its digits
+            views = views._replace(
+                weighted=partial(_at_once, _weighted, M), explore=partial(_at_once, _explore, M)
+            )
+        evidence = second_pass.Evidence(*(np.asarray(number).item() for number in known))
+        return np.asarray(second_pass.settle(evidence, views, with_radius=True).rho, dtype)
 
-    result = jax.ShapeDtypeStruct((), M.dtype)
-    return jax.pure_callback(solve, result, *dense_pair(M), wanted, vmap_method="sequential")
+    pair = dense_pair(M) if forms_matrix else None
+    result = jax.ShapeDtypeStruct((), dtype)
+    return jax.pure_callback(solve, result, M, known, pair, vmap_method="sequential")
+
+
+def _at_once(function: Callable[..., PyTree], M: Operator, *numbers: complex) -> PyTree:
+    """A compiled function's result in NumPy. The caller's thread may not be in float64 mode."""
+    with jax.enable_x64(True):
+        return jax.device_get(function(M, *map(np.asarray, numbers)))

@@ -118,8 +118,10 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         lifted = lift_checked(problem)
         wanted = columns.choose(metrics, lifted.trials is not None, _tests_lines(lifted))
         history, sizes = one_sample.history(lifted) if lifted.has_reference else (None, None)
-        # A constrained law's trials are slow to compile, and have no quicker form.
-        row = row_of(lifted, wanted or ["status"], sizes if lifted.rule.is_constrained else None)
+        # A constrained law's trials are slow to compile, and have no quicker form. They are run
+        # again only if an update failed, to find out why.
+        reused = sizes and lifted.rule.is_constrained and np.isfinite(sizes.error_norm).all()
+        row = row_of(lifted, wanted or ["status"], sizes if reused else None)
         doubts = doubts_of_lines(lifted, row)
         notes = assumed(problem, lifted.window) + structural_notes(lifted) + task_notes(lifted)
         notes += one_sample.edge_notes(lifted, float(row.get("norm2") or np.nan), history)
@@ -220,6 +222,7 @@ def warn_of_assumptions(notes: list[str]) -> None:
 def _warn_if_harmful(row: Row, doubts: list[str]) -> None:
     for doubt in doubts:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=3)
-    for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, Status.INFEASIBLE_LIMITS):
+    unsolved = (Status.INFEASIBLE_LIMITS, Status.SOLVER_FAILED)
+    for code in (Status.UNSTABLE_LOOP, Status.UNSTABLE_INVERSE, *unsolved):
         if row["status"] == STATUS_WORDS[code]:
             warnings.warn(": ".join(explain(code)), ConvergenceWarning, stacklevel=3)

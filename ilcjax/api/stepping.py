@@ -15,7 +15,7 @@ from ilcjax.api.single import coefficients_of
 from ilcjax.core.aliases import Numbers
 from ilcjax.core.checks import as_array, require_sign
 from ilcjax.core.errors import ConvergenceWarning, InputError
-from ilcjax.core.status import Status, explain
+from ilcjax.core.status import Fault, Status, explain
 from ilcjax.engine import devices
 from ilcjax.engine.folder import versions
 from ilcjax.engine.locks import locked
@@ -184,7 +184,7 @@ def step(
         e = lifted.reference - y
         _warn_of_outliers(np.asarray(e), np.asarray(lifted.reference), read[key], sources[key])
         step_problem.warn_if_unsafe(problem, lifted)
-        next_u = _checked(lifted, trials.next_input(lifted, Trial(jnp.asarray(u), y, e, probe)))
+        next_u = _checked(*trials.attempt_update(lifted, Trial(jnp.asarray(u), y, e, probe)))
         has_plant = not problem.plant.is_absent
         known_y = np.asarray(y) if lifted.has_reference else None
         predicted = _predicted(lifted, u, next_u, e) if has_plant else None
@@ -234,10 +234,9 @@ def kept_in(
                 file.write(content)
 
 
-def _checked(lifted: LiftedProblem, u: Array) -> np.ndarray:
+def _checked(u: Array, fault: Fault) -> np.ndarray:
     if not jnp.isfinite(u).all():
-        limited = lifted.rule.is_constrained
-        key, cause = explain(Status.INFEASIBLE_LIMITS if limited else Status.OVERFLOW)
+        key, cause = explain(int(fault.code) or Status.OVERFLOW)
         raise InputError(cause, key or "law")
     return np.array(u)
 

@@ -87,7 +87,7 @@ class Rule:
 
     @property
     def is_constrained(self) -> bool:
-        """Whether the update solves a problem under limits. It is NaN if they cannot be met."""
+        """Whether the update solves a problem under limits. It may fail; see `attempt`."""
         return False
 
     @property
@@ -143,6 +143,10 @@ class Rule:
     def update(self, trial: Trial) -> Array:
         """The next input, before the Q-filter and the limits."""
         return trial.u + self.L.apply(trial.e)
+
+    def attempt(self, trial: Trial) -> tuple[Array, Fault]:
+        """`update`, and why it is NaN if it could not be solved."""
+        return self.update(trial), NO_FAULT
 
     def error_map(self, G: Operator) -> Operator:
         """What takes one trial's error to the next one's, on the plant G."""

@@ -6,6 +6,9 @@ lower all those products together, and stops each step short of making either fa
 
 In a Newton step the limits only add dual/slack to the diagonal of the weights. So it is solved as
 the law without limits is: for a state-space model, in time proportional to the horizon.
+
+If the limits cannot be met, the duals grow without bound, in a direction that proves it (Farkas's
+lemma). Only that proof makes a problem infeasible. A search that ends without it has just failed.
 """
 
 from collections.abc import Callable
@@ -17,10 +20,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax import operators
-from ilcjax.core.matrices import above_zeros, below_zeros, mm
+from ilcjax.core.matrices import above_zeros, below_zeros, mm, pseudo_inverse
+from ilcjax.core.pytrees import all_finite
+from ilcjax.core.status import Fault, Status, fault_if
 from ilcjax.operators import Causal
 from ilcjax.operators.least_squares import LeastSquares, least_squares, state_space_of
 from ilcjax.operators.riccati import factorise_weighted
+from ilcjax.operators.uncertainty import white_noise
 
 _Solver: TypeAlias = Callable[[Array], Array]  # from a force on v to the v that balances it
 
@@ -45,6 +51,7 @@ class _Search(NamedTuple):
     error: Array
     best: _Point
     least_error: Array
+    refuted: Array  # whether the duals of any point have proven that the limits cannot be met
 
 
 class _Programme(NamedTuple):
@@ -110,24 +117,63 @@ class _Programme(NamedTuple):
         moved = jnp.where(self.present, _both(v), 0)
         return _Point(v, moved + violation, push - point.dual / point.slack * moved)
 
+    def is_refuted_by(self, dual: Array, reach: Array) -> Array:
+        """Whether these duals prove that no change of input meets the limits.
+
+        Summed with the duals as weights, the output's limits demand slope·change ≥ demand. That
+        refutes them if no change within the input's own limits gets so far. On a side with no
+        limit, the change may be as large as `reach`.
+        """
+        outputs = self.cost.model.shape[1]
+        weights = dual[..., :outputs] / dual[..., :outputs].max()
+        demand = weights * self.floor[..., :outputs]
+        slope = _both(self.cost.model.pruned().apply_transpose(weights[0] - weights[1]))
+        least = jnp.where(self.present[..., outputs:], self.floor[..., outputs:], -reach[None])
+        supply = jnp.where(slope < 0, slope * least, 0)
+        round_off = jnp.finfo(dual.dtype).eps ** 0.6 * (abs(demand).sum() + abs(supply).sum())
+        return demand.sum() - supply.sum() > round_off
+
+    def reach(self, size: Array) -> Array:
+        """For `is_refuted_by`, from the sizes of v's entries that the problem suggests.
+
+        If the inputs can steer every output, any output can be had, however large an input that
+        takes. If not, the slope is zero only to round-off, so it must be enough that no input of
+        1/√eps times the usual size would do.
+        """
+        G = self.cost.model.pruned()
+        _, outputs, inputs = G.shape
+        echo = G.apply_transpose(white_noise(G.T) / size[:, :outputs])
+        gain = jnp.abs(echo).max(0, keepdims=True)
+        usual = jnp.maximum(size[:, outputs:], jnp.where(gain > 0, 1 / gain, 0))
+        far = usual / jnp.finfo(size.dtype).eps ** 0.5
+        if not G.causal or outputs > inputs:
+            return far
+        steers = pseudo_inverse(G.diagonal())[1].all() & ~self.present[..., outputs:].any()
+        return jnp.where(steers, jnp.inf, far)
+
 
 @jax.jit
-def minimise(cost: LeastSquares, pull: Array, low: Array, high: Array) -> Array:
-    """The change of input, with low ≤ [G·change; change] ≤ high. NaN if there is none."""
+def minimise(cost: LeastSquares, pull: Array, low: Array, high: Array) -> tuple[Array, Fault]:
+    """The change of input, with low ≤ [G·change; change] ≤ high. Or NaN, and the reason."""
     floor = jnp.stack([low, -high])
     present = jnp.isfinite(floor)
     programme = _Programme(
         cost, state_space_of(cost.model), pull, jnp.where(present, floor, 0), present
     )
     frozen = jax.lax.stop_gradient(programme)
-    point, solved = _iterate(frozen)
+    point, solved, refuted = _iterate(frozen)
     # JAX cannot differentiate the loop in reverse. One more Newton step from the solution has the
     # solution's derivative, so that is added, without the step's value.
     outputs = cost.model.shape[1]
     change = point.v[:, outputs:]
     point = point._replace(v=programme.spread(change))
     nudge = programme.newton(frozen.solver(point), point, point.slack * point.dual).v[:, outputs:]
-    return jnp.where(solved, change + _derivative_only(nudge), jnp.nan)
+    fault = (
+        fault_if(~all_finite(pull), Status.OVERFLOW)
+        .otherwise(fault_if(~solved & (refuted | (low > high).any()), Status.INFEASIBLE_LIMITS))
+        .otherwise(fault_if(~solved, Status.SOLVER_FAILED))
+    )
+    return jnp.where(solved, change + _derivative_only(nudge), jnp.nan), fault
 
 
 @jax.custom_jvp
@@ -139,8 +185,11 @@ def _derivative_only(x: Array) -> Array:
 _derivative_only.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
 
 
-def _iterate(programme: _Programme) -> tuple[_Point, Array]:
-    """The best point found from the solution without limits, and whether it is a solution."""
+def _iterate(programme: _Programme) -> tuple[_Point, Array, Array]:
+    """The best point found, whether it is a solution, and whether the limits were refuted.
+
+    The search starts from the solution without limits.
+    """
     present = programme.present
     precision = float(jnp.finfo(programme.pull.dtype).eps)
     free = programme.spread(programme.cost.apply(programme.pull))
@@ -151,6 +200,7 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
     energy = jnp.abs(programme.weigh(size) * size).max()
     slack = jnp.stack([size, size])
     start = _Point(free, slack, jnp.where(present, energy / slack, 0))
+    reach = programme.reach(size)
 
     def gap(point: _Point) -> Array:
         return (point.slack * point.dual).sum() / jnp.maximum(present.sum(), 1).astype(size.dtype)
@@ -174,7 +224,10 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
             step = programme.newton(solver, point, carry[0])
             reached = advance(point, step, caution)
             centring = (gap(reached) / gap(point)) ** 3
-            return (centring * gap(point) - step.slack * step.dual, reached), None
+            # Mehrotra corrects for the whole step's second-order term. Where the step was cut
+            # short, that can make the search cycle, so only the part that was taken counts.
+            curvature = (reached.slack - point.slack) * (reached.dual - point.dual)
+            return (centring * gap(point) - curvature, reached), None
 
         # A first step aims straight at zero. How far it gets sets the aim of the real one.
         # The two are a loop, so that the solve is compiled once.
@@ -182,14 +235,16 @@ def _iterate(programme: _Programme) -> tuple[_Point, Array]:
         new = jax.lax.scan(attempt, (jnp.zeros_like(point.slack), point), cautions)[0][1]
         now, least = error(new), search.least_error
         best = jax.tree.map(partial(jnp.where, now < least), new, search.best)
-        return _Search(search.steps + 1, new, now, best, jnp.fmin(now, least))
+        refuted = search.refuted | programme.is_refuted_by(new.dual, reach)
+        return _Search(search.steps + 1, new, now, best, jnp.fmin(now, least), refuted)
 
     def unfinished(search: _Search) -> Array:
         return (search.steps < _ITERATIONS) & (search.error > precision**0.75)
 
-    first = jnp.full((), jnp.inf, size.dtype)
-    search = jax.lax.while_loop(unfinished, improve, _Search(0, start, first, start, first))
-    return search.best, search.least_error < precision**0.4
+    unknown = jnp.full((), jnp.inf, size.dtype)
+    first = _Search(0, start, unknown, start, unknown, jnp.array(False))
+    search = jax.lax.while_loop(unfinished, improve, first)
+    return search.best, search.least_error < precision**0.4, search.refuted
 
 
 def _both(v: Array) -> Array:

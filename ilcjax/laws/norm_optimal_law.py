@@ -14,7 +14,7 @@ from ilcjax.core.checks import require_sign
 from ilcjax.core.matrices import above_zeros, below_zeros
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.schedules import as_setting
-from ilcjax.core.status import Status, fault_if, fault_unless_finite
+from ilcjax.core.status import NO_FAULT, Fault, Status, fault_if, fault_unless_finite
 from ilcjax.laws import constrained
 from ilcjax.laws.base import Context, Law, Rule, Trial, identity_like
 from ilcjax.laws.settings import (
@@ -86,13 +86,17 @@ class OptimalRule(Rule):
         return identity_like(G, G.shape[1]) - least_squares(G, q, r + s, predicts=True) @ pull
 
     def update(self, trial: Trial) -> Array:
+        return self.attempt(trial)[0]
+
+    def attempt(self, trial: Trial) -> tuple[Array, Fault]:
         q, _, s = (operators.gain(weight, len(trial.u)) for weight in self.weights)
         pull = jnp.concatenate([q.apply(trial.e), -s.apply(trial.u)], 1)
         if self.bounds is None:
-            return trial.u + self.solver.apply(pull)
+            return trial.u + self.solver.apply(pull), NO_FAULT
         now = jnp.concatenate([trial.y, trial.u], 1)
         low, high = (bound - now for bound in self.bounds)
-        return trial.u + constrained.minimise(self.solver, pull, low, high)
+        change, fault = constrained.minimise(self.solver, pull, low, high)
+        return trial.u + change, fault
 
     def input_map(self, G: Operator) -> Operator:
         horizon, outputs, inputs = G.shape
@@ -173,7 +177,8 @@ def norm_optimal(
         input_weight: s, of shape inputs × inputs. It keeps the input small, but leaves an error.
         input_limits: The pair (low, high) within which the new input must lie.
         output_limits: The same for the predicted output. A Q-filter acts afterwards, and can move
-            the output past them. If no input meets them, the status is `infeasible-limits`.
+            the output past them. The status is `infeasible-limits` if it is proven that no input
+            meets them, and `solver-failed` if the search ends with neither an input nor that proof.
 
     Returns:
         The law, for a `Problem`.

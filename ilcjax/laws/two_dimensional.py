@@ -1,20 +1,21 @@
 """The laws of Li, Ho and Chow, from two-dimensional system theory."""
 
+from dataclasses import KW_ONLY
+
 import jax.numpy as jnp
+from jax import Array
 
 from ilcjax import operators
 from ilcjax.core.aliases import CheckedSetting, Limits, Setting
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm
 from ilcjax.core.pytrees import pytree
+from ilcjax.core.scans import time_scan
 from ilcjax.core.schedules import as_setting
 from ilcjax.core.status import fault_unless_finite
-from ilcjax.laws.base import Context, Law, Rule
+from ilcjax.laws.base import Context, Law, Rule, Trial
 from ilcjax.laws.first_markov import right_inverse
-from ilcjax.laws.settings import (
-    as_limits,
-    gain_matrix,
-)
+from ilcjax.laws.settings import Bounds, as_limits, gain_matrix, limit_signals
 from ilcjax.operators import Causal, Operator
 
 
@@ -74,11 +75,39 @@ class StateFeedbackRule(Rule):
 
     That difference obeys the true plant's equations. So L is the plant itself under the feedback
     K1, driven by K2·e.
+
+    Attributes:
+        plant: The plant, whose state is fed back.
+        bounds: The limits on the input, if there are any.
     """
+
+    _: KW_ONLY
+    plant: Causal
+    bounds: Bounds | None
 
     @property
     def needs_states(self) -> bool:
         return True
+
+    @property
+    def adds_learned_error(self) -> bool:
+        return self.bounds is None
+
+    def update(self, trial: Trial) -> Array:
+        if self.bounds is None:
+            return super().update(trial)
+        # Each sample is clipped before it moves the state, on which the later samples depend.
+        L = self.L.state_space()
+        assert L
+
+        def step(moved: Array, *current: Array) -> tuple[Array, Array]:
+            A, B, K1, K2, u, e, low, high = current
+            following = jnp.clip(u + mm(K1, moved) + mm(K2, e), low, high)
+            return mm(A, moved) + mm(B, following - u), following[:, 0]
+
+        signals = (signal[:, :, None] for signal in (trial.u, trial.e, *self.bounds))
+        matrices = (self.plant.A, self.plant.B, L.C, L.D, *signals)
+        return time_scan(step, jnp.zeros((L.order, 1), trial.u.dtype), matrices, L.horizon)[1]
 
     def error_map(self, G: Operator) -> Operator:
         # G and L have the same state, so I − G·L needs it only once. As a product it would be
@@ -114,7 +143,10 @@ class TwoD(Law):
             K2 = gain_matrix(self.K2, "K2", inputs, outputs, plant)
             fault = fault_unless_finite(K1, K2)
         L = Causal(plant.A + mm(plant.B, K1), mm(plant.B, K2), K1, K2, horizon)
-        return StateFeedbackRule(L, fault)
+        bounds = None
+        if self.input_limits is not None:
+            bounds = limit_signals(self.input_limits, "input_limits", horizon, inputs, plant.dtype)
+        return StateFeedbackRule(L, fault, plant=plant, bounds=bounds)
 
 
 def two_d(K1: Setting, K2: Setting, *, input_limits: Limits | None = None) -> Law:
@@ -127,7 +159,8 @@ def two_d(K1: Setting, K2: Setting, *, input_limits: Limits | None = None) -> La
     Args:
         K1: The gain on the change of state, of shape inputs × states.
         K2: The gain on the error, of shape inputs × outputs.
-        input_limits: The pair (low, high) to which the new input is clipped.
+        input_limits: The pair (low, high) to which each sample of the new input is clipped. x⁺ is
+            the state under that clipped input. A Q-filter acts on the whole input afterwards.
 
     Returns:
         The law, for a `Problem`.
@@ -147,7 +180,7 @@ def deadbeat(*, input_limits: Limits | None = None) -> Law:
     the plant, and its CB must have full row rank at every step.
 
     Args:
-        input_limits: The pair (low, high) to which the new input is clipped.
+        input_limits: As for `two_d`.
 
     Returns:
         The law, for a `Problem`.

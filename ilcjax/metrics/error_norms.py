@@ -15,7 +15,7 @@ from ilcjax.operators import Causal
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import require_trials, run_trials
 
-_LANES = 32
+LANES = 32
 _UNROLLED_SIZE = 7
 # A trial's error at step n needs the last trial's only up to step n. So a chain of trials can go
 # along together, and the errors between them are never stored.
@@ -31,7 +31,7 @@ def error_norms(lifted: LiftedProblem) -> Array:
         first = _first_error(lifted)
         size = signal_norm(first)
         kernel = partial(_iterate, require_trials(lifted))
-        norms = across_lanes(kernel, _LANES)(first / jnp.where(size > 0, size, 1), *M.matrices)
+        norms = across_lanes(kernel, LANES)(first / jnp.where(size > 0, size, 1), *M.matrices)
         return size * jnp.concatenate([jnp.ones(1, size.dtype), norms])
 
     def simulated(lifted: LiftedProblem) -> Array:
@@ -40,7 +40,7 @@ def error_norms(lifted: LiftedProblem) -> Array:
         return run_trials(lifted, lambda trial: signal_norm(trial.e))[1]
 
     # Users' functions may close over the batch, which a block cannot be cut from.
-    return simulated(lifted) if lifted.has_functions else in_groups(simulated, _LANES)(lifted)
+    return simulated(lifted) if lifted.has_functions else in_groups(simulated, LANES)(lifted)
 
 
 def _is_plain(lifted: LiftedProblem) -> bool:

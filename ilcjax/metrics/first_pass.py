@@ -43,9 +43,7 @@ def first_pass(
         found |= _follow_recipes(sorted(of_trials, key=lambda c: not c.needs_signals), sample)
         found["trials_overflow"] = jnp.isinf(sample.error_norms.max())
         if lifted.rule.is_constrained:
-            norms = sample.simulated_norms
-            infeasible = jnp.isnan(norms).any() & (norms[0] < jnp.inf)
-            fault = fault.otherwise(fault_if(infeasible, Status.INFEASIBLE_LIMITS))
+            fault = fault.otherwise(sample.update_fault())
     if of_map := columns.named(plan.wanted, "map"):
         small = is_toeplitz(sample.M) and not any(c.takes_much_memory for c in of_map)
         with located("analysis.metrics"):

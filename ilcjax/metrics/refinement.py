@@ -6,16 +6,17 @@ This module decides what to compute, and runs in plain Python. The engine compil
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ilcjax.analysis import look_ahead
-from ilcjax.analysis.radius import dense_pair, reported_radius
-from ilcjax.analysis.tolerances import MARGINAL, tolerances
-from ilcjax.core import machine
+from ilcjax.analysis import look_ahead, second_pass
+from ilcjax.analysis.radius import dense_pair
+from ilcjax.analysis.second_pass import Evidence
+from ilcjax.analysis.tolerances import tolerances
+from ilcjax.core.status import Status
 from ilcjax.metrics import spectral, verdicts
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.first_pass import first_pass
@@ -27,8 +28,6 @@ from ilcjax.problem.lifting import LiftedProblem
 OnBatch = Literal["single", "double"]
 OnRow = Literal["second_norm", "weighted_form", "eigenvalue_search", "dense_matrix"]
 Computation = OnBatch | OnRow
-
-_QUICK_MATRIX = 500  # up to this size the dense solver is quicker than counting
 
 
 class Probe(NamedTuple):
@@ -100,8 +99,11 @@ def settled_columns(plan: Plan, runner: Runner) -> Columns:
         for name in better.keys() & found.keys():
             found[name][rows] = better[name]
 
-    if plan.single and (rows := np.flatnonzero(verdicts.doubtful(found, single=True))).size:
-        replace(rows, runner.on_batch("double", rows))
+    if plan.single:
+        # What the solver under limits could not do in float32, it may in float64.
+        unsolved = np.isin(found["fault"], (Status.SOLVER_FAILED, Status.INFEASIBLE_LIMITS))
+        if (rows := np.flatnonzero(verdicts.doubtful(found, single=True) | unsolved)).size:
+            replace(rows, runner.on_batch("double", rows))
     if plan.second_method:
         runner.host.each(
             lambda row: replace(row, runner.on_row("second_norm", row, Probe())),
@@ -125,22 +127,29 @@ def _settle_radii(plan: Plan, found: Columns, runner: Runner) -> None:
     rho = found.setdefault("rho", np.full(count, np.nan))
     proof = found.setdefault("proof", np.zeros(count, np.int8))
     proof[found["margin"] > 0] = 1
-    ways = [_by_matrix] * plan.may_form_matrix
-    if plan.route == "fourier":
-        ways.insert(len(ways) if plan.size <= _QUICK_MATRIX else 0, _by_counting)
-    for way in ways:
-        undecided = (proof == 0) & ~(np.abs(rho - 1) <= MARGINAL)
-        lacking = undecided & (Need.RADIUS_SIDE in plan.needs)
-        lacking |= np.isnan(rho) & (Need.RADIUS in plan.needs)
-        lacking |= plan.route == "dense" and Need.RADIUS_BOUND in plan.needs
-        runner.host.each(partial(way, plan, found, runner), sound & lacking)
-    # An eigenvalue inside the circle is the radius only if nothing can lie outside.
-    rho[(rho < 1 - MARGINAL) & (proof <= 0)] = np.nan
+    with_radius, with_verdict = Need.RADIUS in plan.needs, Need.RADIUS_SIDE in plan.needs
+    lacking = np.asarray(second_pass.is_lacking(rho, proof, with_radius)) & with_verdict
+    with_bound = plan.route == "dense" and plan.may_form_matrix and Need.RADIUS_BOUND in plan.needs
+
+    def settle(row: int) -> None:
+        M = _map_of(plan, runner, row)
+        if lacking[row]:
+            known = {name: found[name][row] for name in Evidence._fields if name in found}
+            rho[row], proof[row], *_ = second_pass.settle(Evidence(**known), M, with_radius)
+        if with_bound and M.matrices:
+            from ilcjax.analysis import dense_radius  # SciPy is slow to import
+
+            bound = dense_radius.weighted_norm(*M.matrices(), plan.horizon)
+            found["rho_bound"][row] = np.fmin(found["rho_bound"][row], bound)
+
+    runner.host.each(settle, sound & (lacking | with_bound))
 
 
-def _by_counting(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
-    """Count the eigenvalues outside a circle, with no lifted matrix."""
-    from ilcjax.analysis import careful_radius  # SciPy is slow to import
+def _map_of(plan: Plan, runner: Runner, row: int) -> second_pass.Map:
+    @cache
+    def matrices() -> tuple[np.ndarray, np.ndarray]:
+        pair = runner.on_row("dense_matrix", row, Probe())
+        return pair["matrix"], pair["twin"]
 
     def weighted(rate: float) -> look_ahead.Weighted:
         return look_ahead.Weighted(**runner.on_row("weighted_form", row, Probe(rate)))  # type: ignore[arg-type]
@@ -151,28 +160,7 @@ def _by_counting(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
         seen = runner.on_row("eigenvalue_search", row, Probe(rate, focus, reach))
         return seen["value"], seen["error"], seen["energies"]
 
-    bound, value, error, rate, proof = (
-        found[name][row] for name in ("rho_bound", "eigenvalue", "error", "rate", "proof")
-    )
-    known = careful_radius.Known(bound, value, error, not np.isnan(found["rho"][row]), rate, proof)
-    with runner.host.turn():
-        known = careful_radius.settle(known, weighted, explore, Need.RADIUS in plan.needs)
-    found["proof"][row] = known.proof
-    found["rho"][row] = reported_radius(known.eigenvalue, known.error, known.outermost, np)
-    if not plan.may_form_matrix:
-        machine.release_free_memory()
-
-
-def _by_matrix(plan: Plan, found: Columns, runner: Runner, row: int) -> None:
-    from ilcjax.analysis import dense_radius  # SciPy is slow to import
-
-    pair = runner.on_row("dense_matrix", row, Probe())
-    matrix, twin = pair["matrix"], pair["twin"]
-    value, verdict = dense_radius.trusted_radius(
-        matrix, twin, plan.horizon, not found["proof"][row]
-    )
-    found["rho"][row] = found["rho"][row] if np.isnan(value) else value
-    found["proof"][row] = found["proof"][row] or verdict
-    if plan.route == "dense" and Need.RADIUS_BOUND in plan.needs:
-        bound = dense_radius.weighted_norm(matrix, twin, plan.horizon)
-        found["rho_bound"][row] = np.fmin(found["rho_bound"][row], bound)
+    M = second_pass.Map(plan.horizon, plan.size, matrices if plan.may_form_matrix else None)
+    if plan.route == "fourier":
+        return M._replace(weighted=weighted, explore=explore, turn=runner.host.turn)
+    return M

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.analysis import induced
+from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.fixed_point import fixed_point
 from ilcjax.core.aliases import NumericArray
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import signal_norm
 from ilcjax.core.pytrees import in_float32
+from ilcjax.core.status import Fault, Status
 from ilcjax.laws.base import Trial
 from ilcjax.metrics import frequency_response
-from ilcjax.metrics.error_norms import error_norms
+from ilcjax.metrics.error_norms import LANES, error_norms
 from ilcjax.operators import Causal, Operator
 from ilcjax.problem.lifting import LiftedProblem
-from ilcjax.problem.trials import run_trials
+from ilcjax.problem.trials import attempt_trials
 
 
 class TrialSizes(NamedTuple):
@@ -34,7 +36,12 @@ class Sample:
     def __init__(
         self, lifted: LiftedProblem, single: bool = False, known: TrialSizes | None = None
     ) -> None:
-        self.lifted, self._sizes = lifted, known
+        self.lifted = lifted
+        self._outcome: tuple[TrialSizes, Array] | None = None
+        if known is not None:
+            # Sizes alone hold no proof that the limits cannot be met.
+            failed = jnp.isnan(known.error_norm).any() & (known.error_norm[0] < jnp.inf)
+            self._outcome = known, jnp.where(failed, int(Status.SOLVER_FAILED), 0)
         self._simulated = in_float32(lifted) if single else lifted
 
     @cached_property
@@ -55,18 +62,31 @@ class Sample:
     @cached_property
     def simulated_norms(self) -> Array:
         """‖e‖₂ by trial. It is NaN after an overflow, or an update that could not be solved."""
-        if self._sizes and not self.lifted.rule.follows_error_map:
-            return jnp.asarray(self._sizes.error_norm)
+        rule = self.lifted.rule
+        if rule.is_constrained or (self._outcome and not rule.follows_error_map):
+            return jnp.asarray(self._trials()[0].error_norm)
         return error_norms(self._simulated).astype(self.lifted.plant.G.dtype)
 
     def trial_sizes(self) -> TrialSizes:
-        def record(trial: Trial) -> TrialSizes:
-            return TrialSizes(signal_norm(trial.e), jnp.abs(trial.e).max(), jnp.abs(trial.u).max())
+        return TrialSizes(
+            *(jnp.where(jnp.isnan(size), jnp.inf, size) for size in self._trials()[0])
+        )
 
-        if self._sizes is None:
-            sizes = run_trials(self._simulated, record)[1]
-            self._sizes = TrialSizes(*(size.astype(self.lifted.plant.G.dtype) for size in sizes))
-        return TrialSizes(*(jnp.where(jnp.isnan(size), jnp.inf, size) for size in self._sizes))
+    def update_fault(self) -> Fault:
+        """Why an update under limits could not be solved, if one could not."""
+        code = self._trials()[1]
+        # An overflow is seen in the trials themselves, and leaves the verdicts standing.
+        return Fault(jnp.where(code == Status.OVERFLOW, 0, code))
+
+    def _trials(self) -> tuple[TrialSizes, Array]:
+        if self._outcome is None:
+            lifted = self._simulated
+            # Users' functions may close over the batch, which a block cannot be cut from.
+            in_blocks = lifted.rule.is_constrained and not lifted.has_functions
+            sizes, code = (in_groups(_simulate, LANES) if in_blocks else _simulate)(lifted)
+            dtype = self.lifted.plant.G.dtype
+            self._outcome = TrialSizes(*(jnp.asarray(size, dtype) for size in sizes)), code
+        return self._outcome
 
     @cached_property
     def frequency_peak(self) -> tuple[Array, Array]:
@@ -101,3 +121,10 @@ class Sample:
         drive = rule.L.apply(target)
         drive = drive if lifted.Q is None else lifted.Q.apply(drive)
         return signal_norm(target - G.apply(fixed_point(self.input_map, drive)))
+
+
+def _simulate(lifted: LiftedProblem) -> tuple[TrialSizes, Array]:
+    def record(trial: Trial) -> TrialSizes:
+        return TrialSizes(signal_norm(trial.e), jnp.abs(trial.e).max(), jnp.abs(trial.u).max())
+
+    return attempt_trials(lifted, record)[1:]

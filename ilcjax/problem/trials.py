@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ilcjax.core.errors import InputError
+from ilcjax.core.status import Fault
 from ilcjax.laws.base import Context, Trial
 from ilcjax.problem.definition import Problem
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
@@ -53,14 +54,25 @@ def simulate(problem: Problem) -> Trials:
 
 def run_trials(lifted: LiftedProblem, record: Callable[[Trial], Record]) -> tuple[Array, Record]:
     """The last trial's input, and what `record` makes of each trial, stacked along a first axis."""
+    return attempt_trials(lifted, record)[:2]
+
+
+def attempt_trials(
+    lifted: LiftedProblem, record: Callable[[Trial], Record]
+) -> tuple[Array, Record, Array]:
+    """As `run_trials`, and the status code of the first update that could not be solved, or 0."""
     count = require_trials(lifted)
 
-    def step(u: Array, index: Array) -> tuple[Array, Record]:
+    def step(u: Array, index: Array) -> tuple[Array, tuple[Record, Array]]:
         trial = perform(lifted, u, index)
-        return jnp.where(index < count, next_input(lifted, trial), u), record(trial)
+        following, fault = attempt_update(lifted, trial)
+        is_used = index < count
+        return jnp.where(is_used, following, u), (record(trial), jnp.where(is_used, fault.code, 0))
 
     # With the checkpoint, a derivative stores one input per trial, not every state of every trial.
-    return jax.lax.scan(jax.checkpoint(step), lifted.initial_input, jnp.arange(count + 1))
+    indices = jnp.arange(count + 1)
+    u, (records, codes) = jax.lax.scan(jax.checkpoint(step), lifted.initial_input, indices)
+    return u, records, codes[(codes != 0).argmax()]
 
 
 def require_trials(lifted: LiftedProblem) -> int:
@@ -94,12 +106,19 @@ def perform(lifted: LiftedProblem, u: Array, index: int | Array) -> Trial:
 
 def next_input(lifted: LiftedProblem, trial: Trial) -> Array:
     """The law's update, then the Q-filter, then the limits."""
+    return attempt_update(lifted, trial)[0]
+
+
+def attempt_update(lifted: LiftedProblem, trial: Trial) -> tuple[Array, Fault]:
+    """`next_input`, and why it is NaN if the law's update could not be solved."""
     rule = lifted.rule
     if lifted.redesign is not None:
         law, model, reference = lifted.redesign
         plant = lifted.plant.about(trial.u)
         rule = law.init(Context(model.about(trial.u), plant, lifted.dt, reference))
-    u = rule.update(trial)
+    u, fault = rule.attempt(trial)
     if lifted.Q is not None:
         u = lifted.Q.apply(u)
-    return u if lifted.input_limits is None else jnp.clip(u, *lifted.input_limits)
+    if lifted.input_limits is not None:
+        u = jnp.clip(u, *lifted.input_limits)
+    return u, fault
