@@ -130,9 +130,10 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         lifted = lift_checked(problem)
         wanted = _chosen(lifted, metrics)
         history, sizes = one_sample.history(lifted) if lifted.has_reference else (None, None)
-        # A constrained law's trials are slow to compile, and have no quicker form.
-        known = sizes if lifted.rule.is_constrained else None
-        row, evidence = row_of(lifted, wanted or ["status"], known)
+        # A constrained law's trials are slow to compile, and have no quicker form. They are run
+        # again only if an update failed, to find out why.
+        reused = sizes and lifted.rule.is_constrained and np.isfinite(sizes.error_norm).all()
+        row, evidence = row_of(lifted, wanted or ["status"], sizes if reused else None)
         doubts, of_plant = doubts_of_lines(lifted, evidence), cautions(problem, lifted)
         rests_on = notes.rests_on([(problem, lifted.window)])
         told = notes.assumed(problem, lifted.window) + notes.structural_notes(lifted)
