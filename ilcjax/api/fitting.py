@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Protocol, TypeAlias, runtime_checkable
 
@@ -12,17 +13,21 @@ from numpy.typing import ArrayLike
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.logs import APPLIED_NAMES, MEASURED_NAMES, logged_sample_time
+from ilcjax.files.models import FittedLines
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.responses import Response, checked_response, lines_first, read_response
 from ilcjax.files.signals import SignalFile
+from ilcjax.fitting.estimate import MATTERS, Estimate, of_response
 from ilcjax.fitting.response import fit_response, fit_with_either_weighting
 from ilcjax.fitting.result import Fit
-from ilcjax.fitting.trials import Trial, fit_trials
+from ilcjax.fitting.samples import Trial
+from ilcjax.fitting.trials import TrialsFit, fit_trials
 from ilcjax.plants.base import Plant
+from ilcjax.plants.fitted import as_fitted
 from ilcjax.plants.state_space import as_sample_time, require_same_sample_time, state_space
 
 _POOR = 0.2  # a misfit that draws a warning
-_NARROW = 0.125  # and an input that has nothing above this share of the sample rate
+_MOST_RANGES = 4  # that a warning names; the closest are joined
 _LONGEST_TAIL = 0.1  # the share of a trial by which its measured log may go on after the input
 _DOUBTS = {
     "integrating": "the data look integrating, or slowly unstable: the response still rises at "
@@ -49,14 +54,17 @@ class FittedPlant:
     """What `fit` returns.
 
     Attributes:
-        plant: The stable, discrete state-space plant.
+        plant: The stable, discrete state-space plant. It is known as a fit, and carries the
+            response that the data show, so that a design can be tested against them.
         misfit: The norm of the model's error, as a share of the data's. For trials it is the root
-            mean square error in samples that the fit did not see, over the output's standard
+            mean square error in samples that were kept from the fit, over the output's standard
             deviation.
         order: The number of states, with those of any delay.
         relative_degree: The number of samples before the output responds.
         dt: The sample time.
         matrices: A, B, C and D by name.
+        unseen: Whether the misfit is that of data that the fit did not see. It is false for a
+            response, and where the samples that were kept from the fit repeat the others.
     """
 
     plant: Plant = field(repr=False)
@@ -65,18 +73,21 @@ class FittedPlant:
     relative_degree: int
     dt: float
     matrices: dict[str, np.ndarray] = field(repr=False)
+    unseen: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A fit beside its data: a response, or else trials with the model's output in each."""
+    """A fit beside the response that its data show, and any trials with how it does in each."""
 
     fit: Fit
-    response: Response | None = None
+    estimate: Estimate
     trials: Sequence[Trial] = ()
-    simulated: Sequence[np.ndarray] = ()
-    seen: Sequence[int] = ()
-    band: float = np.inf
+    in_time: TrialsFit | None = None
+
+    @property
+    def lines(self) -> FittedLines:
+        return FittedLines(self.estimate.frequencies, self.estimate.values, self.estimate.shown)
 
 
 def fit(
@@ -94,10 +105,14 @@ def fit(
     """Fit a stable, discrete state-space plant to a frequency response, or to logged trials.
 
     The model G minimises Σ ‖G(exp(2πj·f·dt)) − measured(f)‖² over the lines, or Σ ‖y − G·u‖² over
-    the samples. A trial may have an offset, and may start in motion. About the last quarter of
-    each is kept from the fit, to judge it. A delay is found from the data, and is exact in the
-    model. It warns if the data look unstable or integrating, if the misfit is above 20%, or if
-    the trials' input is too smooth to show the response.
+    the samples. Where that would drop a resonance that stands clear of the noise, the errors are
+    weighted by frequency. A trial may have an offset, and may start in motion. About the last
+    quarter of each is kept from the fit, to judge it. A delay is found from the data, and is exact
+    in the model.
+
+    Warnings name the frequencies at which the model misses the data, and those at which the
+    response is lost in noise. It also warns if the data look unstable or integrating, if the
+    misfit is above 20%, or if the model may only imitate one repeated move.
 
     Args:
         response: A file, python-control's `frd`, or the pair (frequencies in Hz, complex values).
@@ -131,8 +146,11 @@ def fit(
     model = evidence.fit
     for doubt in doubts(evidence):
         warnings.warn(doubt, stacklevel=2)
-    plant = state_space(model.A, model.B, model.C, model.D, dt=model.dt)
-    return FittedPlant(plant, model.misfit, model.order, model.degree, model.dt, model.matrices)
+    plant = as_fitted(state_space(model.A, model.B, model.C, model.D, dt=model.dt), evidence.lines)
+    unseen = evidence.in_time is not None and not evidence.in_time.repeated
+    return FittedPlant(
+        plant, model.misfit, model.order, model.degree, model.dt, model.matrices, unseen
+    )
 
 
 def with_evidence(
@@ -164,8 +182,8 @@ def with_evidence(
     files = [log for log in (*inputs, *outputs) if isinstance(log, SignalFile)]
     dt = logged_sample_time(files, dt)
     trials = _trials(inputs, outputs)
-    model, simulated, seen, band = fit_trials(trials, dt or 1.0, order=order)
-    return Evidence(model, None, trials, simulated, seen, band)
+    result = fit_trials(trials, dt or 1.0, order=order)
+    return Evidence(result.fit, result.estimate, trials, result)
 
 
 def doubts(evidence: Evidence) -> list[str]:
@@ -177,12 +195,48 @@ def doubts(evidence: Evidence) -> list[str]:
             f"the model misses the data by {model.misfit:.0%}; they may be noisy, nonlinear or "
             "unstable, or the order too low"
         )
-    if evidence.band * model.dt < _NARROW:
+    # Without a sample time, a frequency is in cycles per sample.
+    unit = "cycles per sample" if model.dt == 1 else "Hz"
+    if evidence.in_time and evidence.in_time.imitates:
+        peaks = _listed([_number(peak) for peak in model.resonances])
+        made_up = f", and its resonances at {peaks} {unit} may not exist" if peaks else ""
         found.append(
-            f"above {evidence.band:.3g} Hz the input is too weak to show the response, so the "
-            "model is a guess there; add a trial with noise or a chirp, or keep the Q-filter below"
+            f"the input repeats one move, which cannot support a model: this one may only imitate "
+            f"that move, with its friction and feedback{made_up}; add a trial with noise or a "
+            "chirp, and log it where it enters the loop"
+        )
+    if missed := evidence.estimate.missed_ranges():
+        found.append(
+            f"the model misses the data {_spans(missed)} {unit}, by more than the noise and over "
+            f"{MATTERS:.0%} of the response, so a law that inverts it may diverge there; keep the "
+            "Q-filter below, or try another order"
+        )
+    if lost := evidence.estimate.lost_ranges():
+        cause, remedy = "", "measure it with a larger input or more averages"
+        if evidence.in_time:
+            cause = ": the input is too weak to show the response there"
+            remedy = "add a trial with a stronger noise or chirp"
+        found.append(
+            f"the response is lost in the noise {_spans(lost)} {unit}{cause}, so the model is a "
+            f"guess and may lack a resonance; keep the Q-filter from learning there, or {remedy}"
         )
     return found
+
+
+def _spans(ranges: list[tuple[float, float]]) -> str:
+    ranges = list(ranges)
+    while len(ranges) > _MOST_RANGES:
+        i = int(np.argmin([after[0] / before[1] for before, after in pairwise(ranges)]))
+        ranges[i : i + 2] = [(ranges[i][0], ranges[i + 1][1])]
+    return _listed([f"from {_number(low)} to {_number(high)}" for low, high in ranges])
+
+
+def _number(frequency: float) -> str:
+    return f"{frequency:.0f}" if frequency >= 100 else f"{frequency:.3g}"
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _of_response(
@@ -200,9 +254,10 @@ def _of_response(
             raise InputError("must be given, as the response states no sample time", "dt")
         frequencies, values, _ = response
         if relative is None:
-            return Evidence(fit_with_either_weighting(frequencies, values, dt, order), response)
-        model = fit_response(frequencies, values, dt, order=order, relative=relative)
-        return Evidence(model, response)
+            model = fit_with_either_weighting(frequencies, values, dt, order)
+        else:
+            model = fit_response(frequencies, values, dt, order=order, relative=relative)
+        return Evidence(model, of_response(model, frequencies, values))
 
 
 def _as_response(source: ResponseSource, sheet: str | None) -> Response:

@@ -1,6 +1,7 @@
 """A plant from a user's file."""
 
 from pathlib import Path
+from typing import cast
 
 from ilcjax.core.aliases import Scalar
 from ilcjax.core.errors import InputError, located
@@ -9,7 +10,8 @@ from ilcjax.files.reading import read_bytes
 from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
 from ilcjax.plants.descriptor import descriptor
-from ilcjax.plants.state_space import is_zero, require_same_sample_time, state_space
+from ilcjax.plants.fitted import as_fitted
+from ilcjax.plants.state_space import StateSpace, is_zero, require_same_sample_time, state_space
 
 
 def read_plant(
@@ -25,7 +27,8 @@ def read_plant(
 
     The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. With an E
     it needs no C. Their shapes are as for `state_space`, except that a .mat file has time as a
-    matrix's last axis.
+    matrix's last axis. A model that `ilcjax fit` wrote is known as a fit, and keeps the measured
+    lines that the file holds, unless it is given a `delay`.
 
     Args:
         path: A .mat, .npz or .json file.
@@ -50,7 +53,7 @@ def read_plant(
         0.01
     """
     with located(file=str(path)):
-        matrices, sample_time = read_model(read_bytes(Path(path)), Path(path).suffix)
+        matrices, sample_time, lines = read_model(read_bytes(Path(path)), Path(path).suffix)
         require_same_sample_time(sample_time, dt)
         whole_state = from_file.has_e(matrices) and not from_file.has_output_matrix(matrices)
         singular = from_file.has_singular_e(matrices)
@@ -66,7 +69,7 @@ def read_plant(
             if is_zero(delay):  # a delay needs the output matrix
                 matrices = from_file.without_whole_state_output(matrices)
         continuous = from_file.is_continuous(evidence, sample_time, continuous)
-        return (descriptor if "E" in matrices else state_space)(
+        plant = (descriptor if "E" in matrices else state_space)(
             **matrices,
             dt=sample_time or dt,
             continuous=continuous,
@@ -74,3 +77,6 @@ def read_plant(
             method=method,
             prewarp=prewarp,
         )
+        if lines is None or "E" in matrices:
+            return plant
+        return as_fitted(cast(StateSpace, plant), lines)

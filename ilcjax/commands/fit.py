@@ -26,17 +26,18 @@ def execute(arguments: Namespace) -> int:
                 cause = "is one of this command's own inputs; choose another name"
                 raise InputError(cause, "-o", str(path))
     evidence = _fitted(arguments)
-    model, response = evidence.fit, evidence.response
-    if response is None:
-        drawing = bode.trials_figure(model, evidence.trials, evidence.simulated, evidence.seen)
-        unseen = sum(len(trial.applied) for trial in evidence.trials) - sum(evidence.seen)
-        judged = f"on the {unseen:,} samples that the fit did not see"
+    model, in_time = evidence.fit, evidence.in_time
+    if in_time is None:
+        drawing, lines = bode.response_figure(model, evidence.estimate), evidence.lines.frequencies
+        judged = f"over {len(lines):,} lines from {lines[0]:.4g} to {lines[-1]:.4g} Hz"
     else:
-        drawing = bode.response_figure(model, response.frequencies, response.values)
-        low, high = response.frequencies[[0, -1]]
-        judged = f"over {len(response.frequencies):,} lines from {low:.4g} to {high:.4g} Hz"
+        drawing = bode.trials_figure(in_time, evidence.trials)
+        held = sum(len(trial.applied) for trial in evidence.trials) - sum(in_time.seen)
+        judged = f"on the {held:,} samples that the fit did not see"
+        if in_time.repeated:
+            judged = f"on {held:,} samples that repeat the fitted ones, so no other input tested it"
     picture = style.png(drawing)
-    write_model(output, model.matrices, model.dt)
+    write_model(output, model.matrices, model.dt, evidence.lines)
     deliver(plot, picture)
     print(f"Wrote the model to {output}, and its Bode plot to {plot}.")
     outputs, inputs = model.D.shape

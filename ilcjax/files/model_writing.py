@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.core.errors import InputError
+from ilcjax.files.models import FORMAT, FORMAT_NAME, LINE_NAMES, FittedLines
 from ilcjax.files.writing import deliver, plain
 
 
@@ -16,11 +17,19 @@ def require_model_suffix(path: Path) -> None:
         raise InputError("must end in .mat, .npz or .json", file=str(path))
 
 
-def write_model(path: Path, matrices: Mapping[str, np.ndarray], sample_time: float) -> None:
+def write_model(
+    path: Path,
+    matrices: Mapping[str, np.ndarray],
+    sample_time: float,
+    lines: FittedLines | None = None,
+) -> None:
     import scipy.io
 
     require_model_suffix(path)
     variables = {**matrices, "Ts": np.array(sample_time)}
+    if lines is not None:
+        arrays = lines.frequencies, lines.values.real, lines.values.imag, lines.shown.astype(int)
+        variables |= {FORMAT_NAME: np.array(FORMAT), **dict(zip(LINE_NAMES, arrays))}
     file = io.BytesIO()
     if path.suffix.lower() == ".json":
         file.write(json.dumps(plain(variables), indent=2).encode() + b"\n")

@@ -10,13 +10,34 @@ from ilcjax.files.arrays.contents import OBJECT
 from ilcjax.files.arrays.variables import EXPORT_ADVICE, Variables, as_real, read_variables
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")
+# Format 1 has no number. Format 2 adds the lines of a fitted model.
+FORMAT, FORMAT_NAME = 2, "ilcjax_format"
+LINE_NAMES = ("lines_frequency", "lines_real", "lines_imag", "lines_shown")
+
+
+class FittedLines(NamedTuple):
+    """What the data of a fit showed of the response.
+
+    Attributes:
+        frequencies: In Hz, rising, of shape (lines,).
+        values: Complex, of shape (lines, outputs, inputs).
+        shown: Whether each line stands clear of the noise.
+    """
+
+    frequencies: np.ndarray
+    values: np.ndarray
+    shown: np.ndarray
 
 
 class Model(NamedTuple):
-    """`sample_time` is 0 for a continuous model, as in MATLAB, and None if it is not given."""
+    """`sample_time` is 0 for a continuous model, as in MATLAB, and None if it is not given.
+
+    Only a model that was fitted has `lines`.
+    """
 
     matrices: dict[str, np.ndarray]
     sample_time: float | None
+    lines: FittedLines | None = None
 
 
 def read_model(content: bytes, suffix: str) -> Model:
@@ -24,6 +45,7 @@ def read_model(content: bytes, suffix: str) -> Model:
     variables = read_variables(io.BytesIO(content), suffix)
     if variables is None:
         raise InputError("is not a .mat, .npz or .json model file")
+    _check_format(variables)
     scope = _scope(variables)
     matrices = {}
     for name in _MATRICES:
@@ -40,13 +62,58 @@ def read_model(content: bytes, suffix: str) -> Model:
             raise InputError(
                 "is not read from files; remove it, and set `delay` in the study", name
             )
+    lines = _lines(scope, matrices)
     time = _find(scope, "Ts")
     time = _find(scope, "dt") if time is None else time
     if time is None or not time.size or (time == -1).all():  # −1 is MATLAB's "unspecified"
-        return Model(matrices, None)
+        return Model(matrices, None, lines)
     if time.size != 1 or not 0 <= time.item() < np.inf:
         raise InputError("must be one sample time, or 0 for a continuous model", "Ts")
-    return Model(matrices, time.item())
+    return Model(matrices, time.item(), lines)
+
+
+def _check_format(variables: Variables) -> None:
+    """This comes first, as a newer format may hold the matrices in another way."""
+    for key, value in variables.items():
+        if key.rpartition(".")[2] != FORMAT_NAME:
+            continue
+        number = as_real(value, key)
+        if number.size != 1 or not (number.item() >= 1 and number.item().is_integer()):
+            raise InputError("must be a whole number from 1", key)
+        if number.item() > FORMAT:
+            raise InputError(
+                f"is in format {number.item():g}, but this ilcjax reads model files up to format "
+                f"{FORMAT}; upgrade ilcjax"
+            )
+
+
+def _lines(scope: Variables, matrices: dict[str, np.ndarray]) -> FittedLines | None:
+    if FORMAT_NAME not in scope or not any(name in scope for name in LINE_NAMES):
+        return None
+    arrays = []
+    for name in LINE_NAMES:
+        value = _find(scope, name)
+        if value is None or not value.size or not np.isfinite(value).all():
+            raise InputError("is missing, or contains NaN or infinity; fit the model again", name)
+        arrays.append(value)
+    frequencies, real, imaginary, shown = arrays
+    frequencies = frequencies.ravel()
+    if frequencies[0] < 0 or np.any(np.diff(frequencies) <= 0):
+        raise InputError("must rise, and must not be negative", LINE_NAMES[0])
+    # MATLAB drops an array's last axes if their length is 1, so the matrices give the shape.
+    states = len(np.atleast_2d(matrices.get("A", 0)))
+    outputs, inputs = (np.size(matrices.get(name, 0)) // states for name in "CB")
+    shape = (len(frequencies), outputs, inputs)
+    for name, value, size in zip(LINE_NAMES[1:], arrays[1:], (np.prod(shape),) * 2 + shape[:1]):
+        if value.size != size:
+            raise InputError(
+                f"has {value.size} entries, which does not suit {len(frequencies)} lines of a "
+                f"{outputs}×{inputs} model; fit it again, or remove the variables lines_…",
+                name,
+            )
+    return FittedLines(
+        frequencies, real.reshape(shape) + 1j * imaginary.reshape(shape), shown.ravel() != 0
+    )
 
 
 def _scope(variables: Variables) -> Variables:

@@ -1,6 +1,10 @@
 """What the two kinds of fit share: checking their settings, and the finished matrices."""
 
+from contextlib import AbstractContextManager
+from functools import cache
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.fitting.regression import Candidate, Regression
@@ -21,6 +25,16 @@ def checked_settings(dt: float, order: int | None) -> tuple[float, int | None]:
         cause = f"must be a whole number from 1 to {MOST_ASKED}, not {shorten(order)}"
         raise InputError(cause, "order")
     return float(dt), int(order)
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Faster on such thin matrices, and the same on any number of cores."""
+    return _libraries().limit(limits=1)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()  # finding them takes as long as a small fit's step
 
 
 def assembled(

@@ -27,10 +27,11 @@ def state_responses(pair: Pair, angles: np.ndarray) -> np.ndarray:
     z, rotated = np.exp(1j * angles), pair.C @ U
     solved = np.empty((len(T), len(rotated), len(z)), complex)
     flat = solved.reshape(len(T), -1)
+    distances = z - np.diag(T)[:, None]
+    distances[distances == 0] = 1e-16
     for i in range(len(T)):
         earlier = (T[:i, i] @ flat[:i]).reshape(solved.shape[1:])
-        distance = z - T[i, i]
-        solved[i] = (rotated[:, i, None] + earlier) / np.where(distance == 0, 1e-16, distance)
+        np.divide(rotated[:, i, None] + earlier, distances[i], out=solved[i])
     return (U.conj() @ flat).reshape(solved.shape)
 
 

@@ -115,7 +115,8 @@ def _solve(data: Regression, pair: Pair, timing: Timing, caution: float) -> _Sol
     fitted = coefficients @ design.regressors
     residual = (design.targets - fitted)[:, ~design.unseen]
     error, excess = np.sum(residual**2), np.sum(fitted[:, design.unseen] ** 2)
-    model = Candidate(pair, timing, coefficients, residual, float(error), float(excess))
+    leverage = np.einsum("ij,ij->j", basis, basis)[~design.unseen]
+    model = Candidate(pair, timing, coefficients, residual, float(error), float(excess), leverage)
     return _Solved(model, design, scale, basis, fitted)
 
 

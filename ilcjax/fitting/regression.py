@@ -45,6 +45,7 @@ class Candidate(NamedTuple):
     residual: np.ndarray  # of the equations that hold data
     error: float  # the residual's sum of squares
     excess: float  # the same of the unseen equations
+    leverage: np.ndarray  # how closely B and D follow each equation that holds data, from 0 to 1
 
     @property
     def order(self) -> int:
@@ -98,6 +99,10 @@ class Regression(ABC):
     @abstractmethod
     def noise(self, residual: np.ndarray) -> np.ndarray:
         """The variance of one equation at each of `angles`, as a residual shows it."""
+
+    def noise_left(self, model: Candidate) -> np.ndarray | float:
+        """The share of the noise's power that is still in the residual, at each of `angles`."""
+        return max(self.count - self.unknowns(model.order, model.timing), 1) / self.count
 
     def unknowns(self, order: int, timing: Timing) -> int:
         """How many numbers a model of this shape is free to choose."""

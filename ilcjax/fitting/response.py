@@ -5,10 +5,17 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import median_filter
-from threadpoolctl import threadpool_limits
 
 from ilcjax.core.errors import InputError
-from ilcjax.fitting.assembly import assembled, checked_settings, transposed
+from ilcjax.fitting.assembly import assembled, checked_settings, one_thread, transposed
+from ilcjax.fitting.estimate import (
+    FLOOR,
+    WORTH_MENDING,
+    channel_sizes,
+    is_mended,
+    of_response,
+    scatter,
+)
 from ilcjax.fitting.pairs import Pair, state_responses
 from ilcjax.fitting.regression import NEIGHBOURS, Candidate, Design, Regression, Timing, averaged
 from ilcjax.fitting.result import Fit
@@ -35,8 +42,8 @@ def fit_response(
         values: Complex, of shape (lines, outputs, inputs), or (lines,) for one channel.
         dt: The sample time.
         order: The number of states, with those of a delay. By default it is chosen.
-        relative: Whether w is about the inverse of a line's size, and not 1. Channels then count
-            alike too, whatever their units.
+        relative: Whether w is about the inverse of a line's size, and not 1. A noisy line then
+            counts by its noise instead, and channels count alike, whatever their units.
         stable: Whether the poles must lie inside the unit circle.
 
     Returns:
@@ -47,35 +54,68 @@ def fit_response(
     # The work grows with the square of the number of outputs, so the shorter side plays that part.
     tall = values.shape[1] > values.shape[2]
     wide = values.transpose(0, 2, 1) if tall else values
-    rows, columns = _channel_sizes(wide, relative)
+    rows, columns = np.full(wide.shape[1], np.abs(wide).max()), np.ones(wide.shape[2])
+    if relative:
+        rows, columns = channel_sizes(wide)
     scaled = wide / rows[:, None] / columns
     weights = _inverse_sizes(scaled) if relative else np.ones(len(scaled))
     data = Lines(np.minimum(2 * np.pi * dt * frequencies, np.pi), scaled, weights)
-    with threadpool_limits(1):  # faster on such thin matrices, and the same on any number of cores
+
+    def finished(model: Candidate) -> Fit:
+        matrices = assembled(data, model, rows, columns)
+        return Fit(*(transposed(matrices) if tall else matrices), dt, np.nan, sum(model.timing))
+
+    with one_thread():
         search = Search(data, stable, order)
         model = search.best()
         doubt = search.doubt(model)
-    matrices = assembled(data, model, rows, columns)
-    fit = Fit(*(transposed(matrices) if tall else matrices), dt, np.nan, sum(model.timing), doubt)
+        if stable and not doubt:
+            model = search.with_missed_modes(
+                model, lambda model: of_response(finished(model), frequencies, values), dt
+            )
+    fit = finished(model)
     error = (fit.response(frequencies) - values) / np.abs(values).max()
     misfit = np.linalg.norm(error) / np.linalg.norm(values / np.abs(values).max())
-    return dataclasses.replace(fit, misfit=float(misfit))
+    return dataclasses.replace(fit, misfit=float(misfit), doubt=doubt)
 
 
 def fit_with_either_weighting(
     frequencies: np.ndarray, values: np.ndarray, dt: float, order: int | None
 ) -> Fit:
-    """Relative errors are fitted if the response spans decades, and that adds little misfit.
+    """Relative errors are fitted if the response spans decades, or small lines are missed without.
 
     The misfit hardly sees the small lines, but a learning law that inverts the model does.
     """
-    plain = fit_response(frequencies, values, dt, order=order)
-    sizes = np.linalg.norm(values, axis=(1, 2))
-    if sizes.max() < 100 * np.quantile(sizes, 0.1):
-        return plain
-    relative = fit_response(frequencies, values, dt, order=order, relative=True)
-    allowed = max(1.2 * plain.misfit, min(5 * plain.misfit, 0.03), 1e-6)
-    return relative if relative.misfit <= allowed else plain
+    frequencies, values = _checked(frequencies, values, checked_settings(dt, order)[0])
+    sizes = np.linalg.norm(values / np.abs(values).max(), axis=(1, 2))
+    spans_decades = bool(sizes.max() >= 100 * np.quantile(sizes, 0.1))
+
+    def attempt(relative: bool) -> tuple[Fit, int, float]:
+        """The fit, how many lines it misses, and the misfit that the noise alone would leave."""
+        fit = fit_response(frequencies, values, dt, order=order, relative=relative)
+        estimate = of_response(fit, frequencies, values)
+        return fit, int(estimate.missed(WORTH_MENDING).sum()), estimate.noise_share
+
+    if spans_decades:
+        relative, missed, noise = attempt(True)
+        if not missed and _is_nearly_as_close(relative.misfit, noise):
+            return relative
+        plain, plainly_missed, _ = attempt(False)
+        if _is_nearly_as_close(relative.misfit, plain.misfit):
+            return relative
+    else:
+        plain, plainly_missed, _ = attempt(False)
+        # Over so narrow a span the weights change little, and several channels are slow to fit.
+        if not plainly_missed or min(values.shape[1:]) > 1:
+            return plain
+        relative, missed, _ = attempt(True)
+    mended = is_mended(missed, relative.misfit, plainly_missed, plain.misfit)
+    return relative if mended else plain
+
+
+def _is_nearly_as_close(misfit: float, least: float) -> bool:
+    """Whether a weighted fit has given up little of the misfit that an unweighted one reaches."""
+    return misfit <= max(1.2 * least, min(5 * least, 0.03), 1e-6)
 
 
 def _checked(frequencies: ArrayLike, values: ArrayLike, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -102,23 +142,17 @@ def _checked(frequencies: ArrayLike, values: ArrayLike, dt: float) -> tuple[np.n
     return lines, response
 
 
-def _channel_sizes(values: np.ndarray, relative: bool) -> tuple[np.ndarray, np.ndarray]:
-    """A size for each output and each input, by which the values are divided."""
-    sizes = np.abs(values)
-    if not relative:
-        return np.full(sizes.shape[1], sizes.max()), np.ones(sizes.shape[2])
-    usual = np.median(sizes, axis=0)
-    usual = np.maximum(usual, 1e-12 * sizes.max())
-    rows = usual.max(1)
-    return rows, (usual / rows[:, None]).max(0)
-
-
 def _inverse_sizes(values: np.ndarray) -> np.ndarray:
-    """The floors keep a line at a zero, which is mostly noise, from outweighing the rest."""
+    """The floors keep lines that are mostly noise, as at a zero, from outweighing the rest."""
     sizes = np.linalg.norm(values, axis=(1, 2))
     nearby = median_filter(sizes, 7, mode="nearest")
     floor = max(1e-3 * np.median(sizes), 1e-9 * sizes.max())
-    return 1 / np.maximum(np.maximum(sizes, nearby), floor)
+    sizes = np.maximum(np.maximum(sizes, nearby), floor)
+    # The logarithm of a magnitude is smooth whatever the slope and the delay. It holds half of the
+    # noise's power.
+    magnitudes = np.abs(values) + 1e-100
+    noise = np.sqrt(2 * np.sum(scatter(np.log(magnitudes), magnitudes), axis=(1, 2)))
+    return 1 / np.hypot(sizes, noise / FLOOR)
 
 
 class Lines(Regression):
@@ -171,6 +205,13 @@ class Lines(Regression):
         # Noise may also be a share of each line, and so be far larger at a peak than beside it.
         share = median_filter(rough / self._squares, NEIGHBOURS, mode="mirror")
         return np.maximum(power, share * self._squares) / (2 * self.outputs * self.inputs)
+
+    def noise_left(self, model: Candidate) -> np.ndarray:
+        # Where lines are sparse, poles can pass through each one and leave no noise to be seen.
+        # They take even more than their count says, because they were placed to do so.
+        leverage = self.power(np.sqrt(model.leverage))
+        taken = leverage * self.unknowns(model.order, model.timing) / leverage.sum()
+        return np.maximum(1 - averaged(taken) * len(self.angles) / self.count, 0.1) ** 2
 
 
 def _real(rows: np.ndarray) -> np.ndarray:

@@ -40,6 +40,13 @@ class Fit:
     def poles(self) -> np.ndarray:
         return np.linalg.eigvals(self.A)
 
+    @property
+    def resonances(self) -> np.ndarray:
+        """The rising frequencies, in Hz, of the modes with a damping ratio below 0.2."""
+        poles = self.poles
+        rates = np.log(poles[poles.imag > 0])
+        return np.sort(rates.imag[-rates.real < 0.2 * np.abs(rates)]) / (2 * np.pi * self.dt)
+
     def response(self, frequencies: ArrayLike) -> np.ndarray:
         """At frequencies in Hz, with shape (lines, outputs, inputs)."""
         angles = 2 * np.pi * self.dt * np.ravel(np.asarray(frequencies, float))

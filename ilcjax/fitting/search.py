@@ -6,13 +6,14 @@ set to zero. One rule decides every step. The model with more unknowns wins only
 error by more than noise could, and by enough to matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ilcjax.core.errors import InputError
 from ilcjax.fitting import pairs
+from ilcjax.fitting.estimate import WORTH_MENDING, Estimate
 from ilcjax.fitting.pairs import Margin, Pair
 from ilcjax.fitting.refinement import refine
 from ilcjax.fitting.regression import EXACT, Candidate, Regression, Timing
@@ -23,6 +24,7 @@ MOST_ASKED = 200
 # By what factor a state must divide the squared error, against log10 of the misfit without it.
 # Smooth data, such as a continuous system's, would otherwise take ever more states for more digits.
 _WORTHWHILE = ((-6, -3, -2), (8, 1.5, 1.01))
+_MOST_MISSES = 3  # ranges in which one more mode is tried
 _LONG_DELAYS = (8, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256)
 
 
@@ -45,6 +47,28 @@ class Search:
                 raise InputError("is more than these data can determine", "order")
             model = larger
         return self._damped(model)
+
+    def with_missed_modes(
+        self, model: Candidate, judge: Callable[[Candidate], Estimate], dt: float
+    ) -> Candidate:
+        """With a mode in each range that the model misses, where that mends the miss.
+
+        A small resonance may hardly lower the error over all frequencies, and yet stand clear of
+        the noise around it. An inverse of the model would excite it.
+        """
+        estimate = judge(model)
+        missed = estimate.missed(WORTH_MENDING)
+        for run, frequency in estimate.worst_misses()[:_MOST_MISSES]:
+            if not missed[run].any() or model.order + 2 > self._room(model.timing):
+                continue
+            larger = self._larger(model, model.order + 2, 2 * np.pi * dt * frequency)
+            if larger is None or larger.cost >= model.cost:
+                continue
+            larger = self._damped(larger)
+            left = judge(larger).missed(WORTH_MENDING)
+            if left[run].sum() < missed[run].sum() / 2 and left.sum() < missed.sum():
+                model, missed = larger, left
+        return model
 
     def fitted(
         self, start: Pair, timing: Timing, relocations: int = 8, descents: int = 12
@@ -95,8 +119,7 @@ class Search:
         data = self.data
         extra = max(self.unknowns(rich) - self.unknowns(plain) if extra is None else extra, 1)
         change = data.power(rich.residual - plain.residual) + 1e-300
-        noise = data.noise(rich.residual) @ change / change.sum()
-        noise *= data.count / max(data.count - self.unknowns(rich), 1)
+        noise = (data.noise(rich.residual) / data.noise_left(rich)) @ change / change.sum()
         by_chance = (np.log(data.count) + 3) * noise
         states = extra / (data.outputs + data.inputs)
         worthwhile = np.interp(np.log10(plain.cost) / 2, *_WORTHWHILE) ** min(states, 8)
@@ -113,10 +136,10 @@ class Search:
         by_ratio = np.geomspace(angles[0], angles[-1], 2 * count + 1)[1::2]
         return _modes(np.sqrt(even * by_ratio), 0.1, order, outputs)
 
-    def _larger(self, model: Candidate, order: int) -> Candidate | None:
-        """With more poles, which start where the error is largest."""
+    def _larger(self, model: Candidate, order: int, angle: float = 0) -> Candidate | None:
+        """With more poles, which start at this angle, or else where the error is largest."""
         angles, added = self.data.angles, order - model.order
-        worst = angles[np.argmax(self.data.power(model.residual))]
+        worst = angle or angles[np.argmax(self.data.power(model.residual))]
         worst = np.clip(worst, angles[angles > 0][0], 0.98 * np.pi)
         near = worst * 0.97 ** np.arange((added + 1) // 2)
         more = _modes(near, 0.03, added, self.data.outputs)
@@ -163,13 +186,22 @@ class Search:
         B = self.data.input_matrices(model)[0]
         return pairs.truncated(model.pair, B, order, self.data.angles, self.data.weights)
 
+    def _rival(
+        self, model: Candidate, start: Pair, timing: Timing, relocations: int = 8
+    ) -> Candidate | None:
+        """A plainer model. Most are far worse, which shows before the costly descents."""
+        rough = self.fitted(start, timing, relocations, 0)
+        if rough is None or self.earns(model, rough._replace(error=rough.error / 3, excess=0)):
+            return None
+        return self.fitted(rough.pair, timing, 0)
+
     def _smaller(self, model: Candidate) -> Iterator[Candidate | None]:
         """Attempts with fewer states. A mode's two states can only go together."""
         for order in (model.order - 2, model.order - 1):
             if order >= 1:
-                yield self.fitted(self._truncated(model, order), model.timing, 4)
+                yield self._rival(model, self._truncated(model, order), model.timing, 4)
                 if self.data.outputs == 1 and order <= 16:
-                    yield self.fitted(self._spread(order), model.timing)
+                    yield self._rival(model, self._spread(order), model.timing)
 
     def _simplest(self, model: Candidate) -> Candidate:
         """With the fewest states, and then the highest relative degree, that fit as well."""
@@ -182,7 +214,7 @@ class Search:
             model = smaller
         while True:
             timing = model.timing._replace(degree=model.timing.degree + 1)
-            later = self.fitted(model.pair, timing, 3)
+            later = self._rival(model, model.pair, timing, 3)
             if later is None or not as_good(later):
                 return model
             model = later

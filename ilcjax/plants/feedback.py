@@ -21,13 +21,22 @@ from ilcjax.core.matrices import block, eigenvalues, inverse, mm
 from ilcjax.core.pytrees import all_finite, is_traced, pytree, static
 from ilcjax.core.status import Fault, Status, fault_if
 from ilcjax.operators.simulation import run_system
-from ilcjax.plants.base import Degree, LiftedPlant, StateMatrices, Window, needs_ranges
+from ilcjax.plants.base import (
+    Degree,
+    LiftedPlant,
+    MeasuredLines,
+    StateMatrices,
+    Window,
+    needs_ranges,
+)
 from ilcjax.plants.delay import behind_chain
+from ilcjax.plants.fitted import LiftedFit
 from ilcjax.plants.foreign import System, as_plant
 from ilcjax.plants.margins import Margins, of_loop
 from ilcjax.plants.realisation import (
     LinearPlant,
     Realisation,
+    as_operator,
     lift_realisation,
     on_each_channel,
 )
@@ -35,6 +44,7 @@ from ilcjax.plants.state_space import as_sample_time, sample_times_differ
 
 # A loop may keep a double pole at z = 1 that a zero cancels. Round-off moves it by up to 1e-7.
 _UNSTABLE_RADIUS = 1 + 1e-7
+_LOWEST_ANGLE = 1e-6  # an integrator is infinite at 0 Hz, so a line there is closed beside it
 _HELD_CONTROLLER = (
     "The loop has a delay or a sampled plant, so its continuous controller is sampled by itself, "
     "with a zero-order hold. That adds lag, and can make a notch much shallower; give the "
@@ -43,7 +53,7 @@ _HELD_CONTROLLER = (
 
 
 @pytree
-class LiftedLoop(LiftedPlant):
+class LiftedLoop(LiftedFit):
     _: KW_ONLY
     tracking: StateMatrices  # the matrices from the loop's reference to its output
 
@@ -74,6 +84,10 @@ class Feedback(LinearPlant):
         if self.controller.is_held_by_default and not self._joined_first:
             return (*notes, _HELD_CONTROLLER)
         return notes
+
+    @property
+    def is_fitted(self) -> bool:
+        return self.plant.is_fitted or self.controller.is_fitted
 
     @property
     def _joined_first(self) -> bool:
@@ -115,7 +129,25 @@ class Feedback(LinearPlant):
     def lift(self, window: Window) -> LiftedPlant:
         learned, tracking = self._loop(window.span, window.dtype)
         lifted = lift_realisation(learned, window)
-        return LiftedLoop(lifted.G, lifted.free, lifted.fault, tracking=tracking)
+        lines = self._closed_lines(window) if self.plant.is_fitted and lifted.G.constant else None
+        return LiftedLoop(lifted.G, lifted.free, lifted.fault, measured=lines, tracking=tracking)
+
+    def _closed_lines(self, window: Window) -> MeasuredLines | None:
+        """The plant's measured lines, with the loop closed at each."""
+        unshifted = window._replace(shift=0, degree=0)
+        lines = self.plant.with_sample_time(self.dt).lift(unshifted).lines
+        if lines is None:
+            return None
+        controller = self._parts(window.span, window.dtype)[1]
+        z, P = jnp.exp(1j * jnp.maximum(lines.angles, _LOWEST_ANGLE)), lines.values
+        K = as_operator(controller, window.span).response(z)
+        loop = mm(P, K) * jnp.exp(-1j * controller.delay * lines.angles)[:, None, None]
+        sensitivity = inverse(jnp.eye(P.shape[1], dtype=P.dtype) + loop)
+        values = mm(sensitivity, P if self.inject == "input" else loop)
+        values *= jnp.exp(1j * window.shift * lines.angles)[:, None, None]
+        finite = jnp.isfinite(values).all((1, 2))
+        values = jnp.where(finite[:, None, None], values, 0)
+        return MeasuredLines(lines.angles, values, lines.shown & finite)
 
     def _parts(self, span: int, dtype: DTypeLike) -> tuple[Realisation, Realisation]:
         """The plant and the controller as they are joined: both continuous, or both sampled."""

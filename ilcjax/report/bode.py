@@ -6,36 +6,36 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ilcjax.fitting.estimate import Estimate
 from ilcjax.fitting.result import Fit
-from ilcjax.fitting.trials import Trial
+from ilcjax.fitting.samples import Trial
+from ilcjax.fitting.trials import TrialsFit
 from ilcjax.report import style
 
 _DATA, _MODEL, _ERROR = "#999999", "#0072B2", "#D55E00"
 _MOST_CHANNELS = 6  # outputs, or inputs, that a page can show
-_EXCITED = 1e-3  # a line of a trial is shown if its input is this share of the largest
 
 
-def response_figure(fit: Fit, frequencies: np.ndarray, values: np.ndarray) -> Figure:
+def response_figure(fit: Fit, estimate: Estimate) -> Figure:
     drawing, grid = _page(fit, f"misfit {percent(fit.misfit)}", 0)
-    _bode(grid, fit, frequencies[frequencies > 0], values[frequencies > 0])
+    _bode(grid, fit, estimate)
     return drawing
 
 
-def trials_figure(
-    fit: Fit, trials: Sequence[Trial], simulated: Sequence[np.ndarray], seen: Sequence[int]
-) -> Figure:
+def trials_figure(result: TrialsFit, trials: Sequence[Trial]) -> Figure:
     """The Bode plot against the trials' own estimate, and below it the last trial in time."""
+    fit, held = result.fit, "repeated" if result.repeated else "unseen"
     outputs = min(len(fit.C), _MOST_CHANNELS)
-    drawing, grid = _page(fit, f"misfit {percent(fit.misfit)} on unseen samples", outputs)
-    _bode(grid[:-outputs], fit, *_estimate(fit, trials, simulated))
-    y, guess = trials[-1].measured, simulated[-1]
+    drawing, grid = _page(fit, f"misfit {percent(fit.misfit)} on {held} samples", outputs)
+    _bode(grid[:-outputs], fit, result.estimate)
+    y, guess = trials[-1].measured, result.simulated[-1]
     times = fit.dt * np.arange(len(y))
     for output, row in enumerate(grid[-outputs:]):
         layout = row[0].get_gridspec()
         for ax in row:
             ax.remove()
         ax = drawing.add_subplot(layout[output - outputs, :])
-        ax.axvspan(times[seen[-1]], times[-1], color="#F0E442", alpha=0.25, label="unseen")
+        ax.axvspan(times[result.seen[-1]], times[-1], color="#F0E442", alpha=0.25, label=held)
         ax.plot(times, y[:, output], color=_DATA, linewidth=1.6)
         ax.plot(times, guess[:, output], color=_MODEL, linewidth=0.7)
         ax.plot(times, (y - guess)[:, output], color=_ERROR, linewidth=0.7)
@@ -59,8 +59,15 @@ def _page(fit: Fit, verdict: str, extra_rows: int) -> tuple[Figure, np.ndarray]:
     return drawing, drawing.subplots(rows, inputs, squeeze=False)
 
 
-def _bode(grid: np.ndarray, fit: Fit, frequencies: np.ndarray, values: np.ndarray) -> None:
+def _bode(grid: np.ndarray, fit: Fit, estimate: Estimate) -> None:
     """The model is drawn up to the Nyquist frequency and at its peaks, so that nothing hides."""
+    drawn = estimate.frequencies > 0
+    frequencies, values = estimate.frequencies[drawn], estimate.values[drawn]
+    shown = estimate.shown[drawn]
+    shades = (
+        (estimate.lost_ranges(), _DATA, "lost in noise"),
+        (estimate.missed_ranges(), _ERROR, "missed"),
+    )
     low, nyquist = frequencies[0], 0.5 / fit.dt
     peaks = np.abs(np.angle(fit.poles)) * nyquist / np.pi
     dense = np.unique([*np.geomspace(low, nyquist, 1500), *frequencies, *peaks[peaks > low]])
@@ -68,24 +75,35 @@ def _bode(grid: np.ndarray, fit: Fit, frequencies: np.ndarray, values: np.ndarra
     for i, j in np.ndindex(len(grid) // 2, grid.shape[1]):
         gain, phase = grid[2 * i, j], grid[2 * i + 1, j]
         data, model = values[:, i, j], curve[:, i, j]
-        gain.plot(frequencies, _decibels(data), ".", color=_DATA, markersize=3, label="data")
+        _dots(gain, frequencies[shown], _decibels(data[shown]), label="data")
         gain.plot(dense, _decibels(model), color=_MODEL, linewidth=1, label="model")
+        # Lines that hold only noise may be of any size, so they do not set the axis.
         bottom, top = gain.get_ylim()
-        error = _decibels(data - model[at_lines])
+        _dots(gain, frequencies[~shown], _decibels(data[~shown]), alpha=0.3)
+        error = _decibels(np.where(shown, data - model[at_lines], 0))
         gain.plot(frequencies, error, color=_ERROR, linewidth=0.5, label="error", zorder=1)
         gain.set_ylim(bottom - 20, top)
         turns = np.unwrap(np.angle(model))
         # Each line is drawn within half a turn of the model, so that noise cannot add turns.
         beside = turns[at_lines] + np.angle(data * model[at_lines].conj())
-        phase.plot(frequencies, np.degrees(beside), ".", color=_DATA, markersize=3)
+        _dots(phase, frequencies[shown], np.degrees(beside[shown]))
         phase.plot(dense, np.degrees(turns), color=_MODEL, linewidth=1)
         if grid.size > 2:
             gain.set_title(f"Input {j + 1} to output {i + 1}", fontsize=9)
         for ax, label in ((gain, "magnitude (dB)"), (phase, "phase (deg)")):
             _frequency_axis(ax, low, nyquist, label if j == 0 else "")
+            for ranges, colour, name in shades:
+                for index, (start, end) in enumerate(ranges):
+                    ax.axvspan(
+                        start, end, color=colour, alpha=0.18, lw=0, label="" if index else name
+                    )
     for ax in grid[-1]:
         ax.set_xlabel("frequency (Hz)" if fit.dt != 1 else "cycles per sample", labelpad=1)
     grid[0, 0].legend(fontsize=8, ncols=3, loc="lower left")
+
+
+def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, label: str = "", alpha: float = 1) -> None:
+    ax.plot(x, y, ".", color=_DATA, markersize=3, label=label, alpha=alpha, zorder=1.5)
 
 
 def _frequency_axis(ax: Axes, low: float, high: float, label: str) -> None:
@@ -96,30 +114,3 @@ def _frequency_axis(ax: Axes, low: float, high: float, label: str) -> None:
 
 def _decibels(values: np.ndarray) -> np.ndarray:
     return 20 * np.log10(np.where(values == 0, np.nan, np.abs(values)))
-
-
-def _estimate(
-    fit: Fit, trials: Sequence[Trial], simulated: Sequence[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The response that the trials show: the model's, plus what its errors have of the input.
-
-    A plain ratio of spectra would be spoilt by the trials' starts and ends. With several inputs,
-    neighbouring lines are pooled to tell them apart.
-    """
-    length, inputs = max(len(trial.applied) for trial in trials), fit.B.shape[1]
-    pooled = 1 if inputs == 1 else min(4 * inputs, length // 2)
-    bands = length // 2 // pooled
-
-    def banded(signals: list[np.ndarray]) -> np.ndarray:
-        lines = np.stack([np.fft.rfft(signal, length, axis=0) for signal in signals], 1)
-        return lines[1 : 1 + bands * pooled].reshape(bands, -1, lines.shape[-1])
-
-    U = banded([u for u, _ in trials])
-    errors = banded([y - guess for (_, y), guess in zip(trials, simulated)])
-    frequencies = np.fft.rfftfreq(length, fit.dt)[1 : 1 + bands * pooled].reshape(bands, -1).mean(1)
-    weakest = np.linalg.svd(U, compute_uv=False)[:, -1]
-    excited = weakest >= _EXCITED * weakest.max()
-    values = fit.response(frequencies) + (np.linalg.pinv(U) @ errors).swapaxes(1, 2)
-    # A constant input has no lines at all.
-    values[weakest <= 1e-9 * max(np.abs(u).max() for u, _ in trials)] = np.nan
-    return frequencies[excited], values[excited]

@@ -3,11 +3,12 @@
 from ilcjax.core.errors import InputError, located
 from ilcjax.plants import from_file
 from ilcjax.plants.base import Plant
+from ilcjax.plants.fitted import as_fitted
 from ilcjax.plants.state_space import state_space
 from ilcjax.study.plant_types import descriptor
 from ilcjax.study.plant_types.base import SAMPLING_KEYS, PlantType, read_sampling
 from ilcjax.study.plant_types.matrices import read_matrices, stored_model, stored_sample_time
-from ilcjax.study.section import Maker, Section
+from ilcjax.study.section import Maker, Scope, Section
 
 
 def _read(section: Section) -> Maker[Plant]:
@@ -29,11 +30,18 @@ def _read(section: Section) -> Maker[Plant]:
         evidence = {} if "A" in section else explicit
         continuous = from_file.is_continuous(evidence, stored.sample_time, stated)
     matrices = read_matrices(section, explicit, ("A", "B", "C"), ("D", "x0"))
-    return lambda scope: state_space(
-        **(matrices(scope) | sampling(scope)),  # type: ignore[arg-type]
-        dt=dt,
-        continuous=continuous,
-    )
+    # With another matrix it is no longer the system that was measured.
+    lines = None if any(name in section for name in "ABCD") else stored.lines
+
+    def make(scope: Scope) -> Plant:
+        plant = state_space(
+            **(matrices(scope) | sampling(scope)),  # type: ignore[arg-type]
+            dt=dt,
+            continuous=continuous,
+        )
+        return plant if stored.lines is None else as_fitted(plant, lines)
+
+    return make
 
 
 TYPE = PlantType(
