@@ -195,11 +195,9 @@ def doubts(evidence: Evidence) -> list[str]:
             f"the model misses the data by {model.misfit:.0%}; they may be noisy, nonlinear or "
             "unstable, or the order too low"
         )
-    # Without a sample time, a frequency is in cycles per sample.
-    unit = "cycles per sample" if model.dt == 1 else "Hz"
     if evidence.in_time and evidence.in_time.imitates:
         peaks = _listed([_number(peak) for peak in model.resonances])
-        made_up = f", and its resonances at {peaks} {unit} may not exist" if peaks else ""
+        made_up = f", and its resonances at {peaks} Hz may not exist" if peaks else ""
         found.append(
             f"the input repeats one move, which cannot support a model: this one may only imitate "
             f"that move, with its friction and feedback{made_up}; add a trial with noise or a "
@@ -207,18 +205,19 @@ def doubts(evidence: Evidence) -> list[str]:
         )
     if missed := evidence.estimate.missed_ranges():
         found.append(
-            f"the model misses the data {_spans(missed)} {unit}, by more than the noise and over "
+            f"the model misses the data {_spans(missed)} Hz, by more than the noise and over "
             f"{MATTERS:.0%} of the response, so a law that inverts it may diverge there; keep the "
             "Q-filter below, or try another order"
         )
     if lost := evidence.estimate.lost_ranges():
         cause, remedy = "", "measure it with a larger input or more averages"
         if evidence.in_time:
-            cause = ": the input is too weak to show the response there"
+            cause = ", where the input is too weak to show the response"
             remedy = "add a trial with a stronger noise or chirp"
         found.append(
-            f"the response is lost in the noise {_spans(lost)} {unit}{cause}, so the model is a "
-            f"guess and may lack a resonance; keep the Q-filter from learning there, or {remedy}"
+            f"the response is lost in the noise {_spans(lost)} Hz{cause}, so the model is a "
+            "guess there and may lack a resonance; keep the Q-filter from passing it, or "
+            f"{remedy}"
         )
     return found
 

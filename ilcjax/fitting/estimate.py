@@ -21,6 +21,7 @@ FLOOR = 0.03
 
 NOISE_LINES = 21  # independent lines over which the median of the noise is taken
 _BEYOND_CHANCE = 5  # standard deviations, with room for the error in the deviation itself
+_SUSPECT = 3.5  # enough to try a mode, which a test of its own then decides
 _NARROWEST_LOST = 1.1  # the ratio of a range's ends; a narrower one is only a zero of the response
 
 
@@ -49,7 +50,8 @@ class Estimate:
     @cached_property
     def _units(self) -> np.ndarray:
         rows, columns = channel_sizes(self.model if self.model.any() else self.model + 1)
-        return np.outer(rows, columns)
+        units = np.outer(rows, columns)
+        return np.maximum(units, 1e-9 * units.max())  # a dead channel holds only round-off
 
     def _sizes(self, matrices: np.ndarray) -> np.ndarray:
         """One norm for each line, in which all channels count alike."""
@@ -81,7 +83,7 @@ class Estimate:
         expected = self._sizes(self.model) > self.clear * self._deviations
         return high & (expected | self.missed())
 
-    def missed(self, share: float = MATTERS) -> np.ndarray:
+    def missed(self, share: float = MATTERS, deviations: float = _BEYOND_CHANCE) -> np.ndarray:
         """Whether the model's error at each line is beyond noise, and this share of the response.
 
         Neighbours are also pooled, which shows a broad miss that no single line does.
@@ -97,13 +99,18 @@ class Estimate:
             error = self._sizes(pooled) / total
             size = convolve1d(sizes * precisions, window, mode="constant") / total
             deviation = np.sqrt(min(width, self.overlap) / total)
-            found |= error > np.maximum(_BEYOND_CHANCE * deviation, share * size)
+            found |= error > np.maximum(deviations * deviation, share * size)
         return found
 
-    def worst_misses(self) -> list[tuple[slice, float]]:
-        """The stretches worth mending, clearest first, with the frequency of each one's peak."""
+    @cached_property
+    def suspect(self) -> np.ndarray:
+        """Whether each line may hold a resonance that the model lacks."""
+        return self.missed(WORTH_MENDING, _SUSPECT)
+
+    def suspect_stretches(self) -> list[tuple[slice, float]]:
+        """The clearest comes first. Each has the frequency of its largest error."""
         ratios = self._sizes(self.values - self.model) / self._deviations
-        runs = self._runs(self.missed(WORTH_MENDING), self._lines(3))
+        runs = self._runs(self.suspect, self._lines(3))
         runs.sort(key=lambda run: -np.sum(ratios[run] ** 2))
         return [(run, self.frequencies[run][ratios[run].argmax()]) for run in runs]
 
@@ -150,9 +157,9 @@ def of_response(fit: Fit, frequencies: np.ndarray, values: np.ndarray) -> Estima
     return Estimate(frequencies, values, variances, model)
 
 
-def is_mended(missed: int, misfit: float, missed_before: int, misfit_before: float) -> bool:
-    """Whether a weighted fit misses far fewer lines, without giving up the large ones."""
-    return missed < missed_before / 2 and misfit < max(2 * misfit_before, WORTH_MENDING)
+def keeps_large_lines(misfit: float, unweighted: float) -> bool:
+    """Whether a weighted fit has gained its small lines without giving up the large ones."""
+    return misfit < max(2 * unweighted, WORTH_MENDING)
 
 
 def scatter(values: np.ndarray, scales: np.ndarray) -> np.ndarray:

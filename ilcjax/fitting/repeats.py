@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import find_objects, label
 
+from ilcjax.fitting.result import Fit
+
 # Two inputs are alike if their difference has less than this share of the power, which leaves room
-# for noise. Now and then two unrelated steps are alike too, but seldom the same.
-_ALIKE, _SAME = 0.02, 1e-3
+# for noise. Shorter stretches must be the same, as unrelated ones are often alike.
+_ALIKE, _SAME = 0.02, 1e-5
 _SHORTEST = 8  # samples; shorter stretches are alike by chance
 _FEW_LINES = 20  # of equal power; about as many as a model of modest order can match exactly
 
@@ -33,32 +35,38 @@ class Repeat(NamedTuple):
 
 
 def find_repeats(applied: Sequence[np.ndarray], seen: Sequence[int]) -> list[Repeat]:
-    """Those among the halves of each trial's end. None, unless they hold much of its movement."""
-    return _repeats(applied, seen, _ALIKE, 0.9) or _repeats(applied, seen, _SAME, 1 / 3)
-
-
-def _repeats(
-    applied: Sequence[np.ndarray], seen: Sequence[int], tolerance: float, least_share: float
-) -> list[Repeat]:
+    """Those among the trials' ends. None, unless they hold a third of the movement there."""
     found, repeated, total = [], 0.0, 0.0
     for trial, (u, count) in enumerate(zip(applied, seen)):
-        middle = (count + len(u)) // 2
-        for held in (slice(count, middle), slice(middle, len(u))):
-            stretch = u[held] - u[held].sum(0) / max(len(u[held]), 1)
-            power = float(np.sum(stretch**2))
-            total += power
-            if len(stretch) < _SHORTEST or power <= 1e-20 * np.sum(u**2):
-                continue
-            for source, (other, end) in enumerate(zip(applied, seen)):
-                starts, signs = _matches(stretch, other[:end], tolerance)
-                if len(starts):
-                    fitted = slice(starts[-1], starts[-1] + len(stretch))
-                    visits = [*starts, held.start] if source == trial else starts
-                    period = min(np.diff(visits), default=np.inf)
-                    found.append(Repeat(trial, held, source, fitted, signs[-1], period))
-                    repeated += power
-                    break
-    return found if repeated > least_share * total else []
+        total += _power(u[count:])
+        whole = slice(max(count, len(u) - max(seen)), len(u))
+        # A log of little more than one period repeats only its very end.
+        for held, tolerance in ((whole, _ALIKE), (slice((count + len(u)) // 2, len(u)), _SAME)):
+            if repeat := _repeat(applied, seen, trial, held, tolerance):
+                found.append(repeat)
+                repeated += _power(u[held])
+                break
+    return found if repeated > total / 3 else []
+
+
+def _power(signal: np.ndarray) -> float:
+    return float(np.sum((signal - signal.mean(0)) ** 2))
+
+
+def _repeat(
+    applied: Sequence[np.ndarray], seen: Sequence[int], trial: int, held: slice, tolerance: float
+) -> Repeat | None:
+    stretch = applied[trial][held]
+    if len(stretch) < _SHORTEST or _power(stretch) <= 1e-20 * np.sum(stretch**2):
+        return None
+    for source, (other, end) in enumerate(zip(applied, seen)):
+        starts, signs = _matches(stretch - stretch.mean(0), other[:end], tolerance)
+        if len(starts):
+            fitted = slice(starts[-1], starts[-1] + len(stretch))
+            visits = np.append(starts, held.start) if source == trial else starts
+            period = min(np.diff(visits), default=np.inf)
+            return Repeat(trial, held, source, fitted, signs[-1], period)
+    return None
 
 
 def _matches(
@@ -91,7 +99,23 @@ def has_few_lines(signals: Sequence[np.ndarray]) -> bool:
     return bool(power.sum() ** 2 < _FEW_LINES * np.sum(power**2))
 
 
-def errors_repeat(repeats: Sequence[Repeat], errors: Sequence[np.ndarray]) -> bool:
+def may_imitate(
+    fit: Fit, applied: Sequence[np.ndarray], repeats: Sequence[Repeat], errors: Sequence[np.ndarray]
+) -> bool:
+    """Whether the input is one repeated move, and the model shows signs of only imitating it.
+
+    One sign is a resonance that is narrower than the distance between the move's harmonics. It can
+    set one of them by itself.
+    """
+    if not repeats or not has_few_lines(applied):
+        return False
+    period = min(*(repeat.period for repeat in repeats), max(map(len, applied)))
+    poles = fit.poles
+    widths = 2 * (1 - np.abs(poles[poles.imag > 0]))
+    return bool(np.any(widths < 2 * np.pi / period)) or _errors_repeat(repeats, errors)
+
+
+def _errors_repeat(repeats: Sequence[Repeat], errors: Sequence[np.ndarray]) -> bool:
     """Whether more than half of the model's error comes back with the input, as no noise does."""
     held = np.vstack([one.sign * errors[one.trial][one.held] for one in repeats])
     fitted = np.vstack([errors[one.source][one.fitted] for one in repeats])

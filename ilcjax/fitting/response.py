@@ -12,7 +12,7 @@ from ilcjax.fitting.estimate import (
     FLOOR,
     WORTH_MENDING,
     channel_sizes,
-    is_mended,
+    keeps_large_lines,
     of_response,
     scatter,
 )
@@ -109,7 +109,7 @@ def fit_with_either_weighting(
         if not plainly_missed or min(values.shape[1:]) > 1:
             return plain
         relative, missed, _ = attempt(True)
-    mended = is_mended(missed, relative.misfit, plainly_missed, plain.misfit)
+    mended = missed < plainly_missed / 2 and keeps_large_lines(relative.misfit, plain.misfit)
     return relative if mended else plain
 
 

@@ -51,9 +51,9 @@ def state_outputs(pair: Pair, signals: np.ndarray) -> np.ndarray:
     return outputs.reshape(count, order, len(C), -1)[..., :samples]
 
 
-def fade(samples: int, at_rest: bool) -> np.ndarray:
-    """A window that falls to zero over the last fifth, and unless at rest, over the first."""
-    rise = np.sin(np.pi / 2 * np.minimum(5 * np.arange(1, samples + 1) / samples, 1)) ** 2
+def fade(samples: int, at_rest: bool, share: float = 0.2) -> np.ndarray:
+    """A window that falls to zero over this share at its end, and unless at rest, at its start."""
+    rise = np.sin(np.pi / 2 * np.minimum(np.arange(1, samples + 1) / (share * samples), 1)) ** 2
     return rise[::-1] * (1 if at_rest else rise)
 
 

@@ -3,7 +3,8 @@
 The order grows until more states stop helping. The model is then made as simple as the data
 allow: states are dropped, traded for samples of pure delay, and its first Markov parameters are
 set to zero. One rule decides every step. The model with more unknowns wins only if it lowers the
-error by more than noise could, and by enough to matter.
+error by more than noise could, and by enough to matter. At the end, a mode is also kept if it
+matters only at its own frequency.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,7 +14,7 @@ import numpy as np
 
 from ilcjax.core.errors import InputError
 from ilcjax.fitting import pairs
-from ilcjax.fitting.estimate import WORTH_MENDING, Estimate
+from ilcjax.fitting.estimate import Estimate
 from ilcjax.fitting.pairs import Margin, Pair
 from ilcjax.fitting.refinement import refine
 from ilcjax.fitting.regression import EXACT, Candidate, Regression, Timing
@@ -57,18 +58,26 @@ class Search:
         the noise around it. An inverse of the model would excite it.
         """
         estimate = judge(model)
-        missed = estimate.missed(WORTH_MENDING)
-        for run, frequency in estimate.worst_misses()[:_MOST_MISSES]:
+        missed, extra = estimate.suspect, 2 * (self.data.outputs + self.data.inputs)
+        for run, frequency in estimate.suspect_stretches()[:_MOST_MISSES]:
             if not missed[run].any() or model.order + 2 > self._room(model.timing):
                 continue
-            larger = self._larger(model, model.order + 2, 2 * np.pi * dt * frequency)
-            if larger is None or larger.cost >= model.cost:
-                continue
-            larger = self._damped(larger)
-            left = judge(larger).missed(WORTH_MENDING)
-            if left[run].sum() < missed[run].sum() / 2 and left.sum() < missed.sum():
-                model, missed = larger, left
+            for larger in self._with_mode(model, 2 * np.pi * dt * frequency):
+                if larger is None or not self._beats_chance(larger, model, extra):
+                    continue
+                damped = self._damped(larger)
+                left = judge(damped).suspect
+                if left[run].sum() < missed[run].sum() / 2 and left.sum() < missed.sum():
+                    model, missed = damped, left
+                    break
         return model
+
+    def _with_mode(self, model: Candidate, angle: float) -> Iterator[Candidate | None]:
+        """Noise can draw new poles away, so a second attempt is sharp and only descends."""
+        yield self._larger(model, model.order + 2, angle)
+        if self.data.outputs == 1 and 0 < angle < np.pi:
+            mode = _modes(np.array([angle]), 0.003, 2, 1)
+            yield self.fitted(pairs.side_by_side(model.pair, mode), model.timing, 0)
 
     def fitted(
         self, start: Pair, timing: Timing, relocations: int = 8, descents: int = 12
@@ -112,18 +121,20 @@ class Search:
         return int(np.clip(determined, 1, max(MOST_CHOSEN - waiting, MOST_CHOSEN // 2)))
 
     def earns(self, rich: Candidate, plain: Candidate, extra: int | None = None) -> bool:
-        """Whether `rich` fits better by enough to pay for its `extra` unknowns.
-
-        The noise is taken at the frequencies where the two differ, as it is seldom even.
-        """
-        data = self.data
+        """Whether `rich` fits better by enough to pay for its `extra` unknowns."""
         extra = max(self.unknowns(rich) - self.unknowns(plain) if extra is None else extra, 1)
+        states = extra / (self.data.outputs + self.data.inputs)
+        worthwhile = np.interp(np.log10(plain.cost) / 2, *_WORTHWHILE) ** min(states, 8)
+        matters = plain.cost > rich.cost * worthwhile + EXACT
+        return bool(matters and self._beats_chance(rich, plain, extra))
+
+    def _beats_chance(self, rich: Candidate, plain: Candidate, extra: int) -> bool:
+        """The noise is taken at the frequencies where the two differ, as it is seldom even."""
+        data = self.data
         change = data.power(rich.residual - plain.residual) + 1e-300
         noise = (data.noise(rich.residual) / data.noise_left(rich)) @ change / change.sum()
         by_chance = (np.log(data.count) + 3) * noise
-        states = extra / (data.outputs + data.inputs)
-        worthwhile = np.interp(np.log10(plain.cost) / 2, *_WORTHWHILE) ** min(states, 8)
-        return bool(plain.cost > max(rich.cost + extra * by_chance, rich.cost * worthwhile) + EXACT)
+        return bool(plain.cost > rich.cost + extra * by_chance + EXACT)
 
     def unknowns(self, model: Candidate) -> int:
         return self.data.unknowns(model.order, model.timing)

@@ -14,6 +14,7 @@ from scipy.ndimage import median_filter
 
 from ilcjax.fitting.estimate import FLOOR, NOISE_LINES, Estimate
 from ilcjax.fitting.regression import averaged
+from ilcjax.fitting.repeats import has_few_lines
 from ilcjax.fitting.result import Fit
 from ilcjax.fitting.samples import Trial, fade
 
@@ -40,20 +41,25 @@ def of_trials(
     trials: Sequence[Trial],
     simulated: Sequence[np.ndarray],
     at_rest: bool,
-    tones: bool = False,
+    periodic: bool = False,
 ) -> Spectra:
     """`simulated` is the model's output in each trial, and `at_rest` how the model starts them.
 
-    If the input is a few steady `tones`, what the window leaks from them shows nothing.
+    `periodic` says that the input repeats.
     """
     length, inputs = max(len(trial.applied) for trial in trials), fit.B.shape[1]
     angles, bins, used = _bands(length, inputs)
     rows = used.sum(1) * len(trials)
 
+    # A cut in a smooth input would pass for excitation, so it is faded slowly. A chirp must not be,
+    # as its ends hold frequencies of their own.
+    smooth = has_few_lines([np.diff(u, axis=0) for u, _ in trials])
+    share = 1 / 5 if smooth else 1 / 16
+
     def banded(signals: list[np.ndarray]) -> np.ndarray:
         """As (lines, bins of all trials, channels). Steps are faded, so that a cut is no jump."""
         steps = [np.diff(x, axis=0, prepend=0 if at_rest else x[:1]) for x in signals]
-        spectra = [np.fft.rfft(x * fade(len(x), at_rest)[:, None], length, 0) for x in steps]
+        spectra = [np.fft.rfft(x * fade(len(x), at_rest, share)[:, None], length, 0) for x in steps]
         differencing = 2 * np.sin(np.pi * bins / length)
         return np.hstack([x[bins] * (used / differencing)[..., None] for x in spectra])
 
@@ -77,7 +83,7 @@ def of_trials(
     levels = np.max([np.abs(y).max(0) for _, y in trials], axis=0)
     noise = _WINDOW_LOSS * noise + (1e-14 * levels) ** 2 * length
     signal = np.sum(np.abs(banded([y - y[0] for _, y in trials])) ** 2, axis=1) / rows[:, None]
-    if tones:
+    if smooth and periodic:  # between a few tones there is only what the window leaks
         noise = np.maximum(noise, _LEAKAGE**2 * signal.max(0))
     frequencies = angles / (2 * np.pi * fit.dt)
     model = fit.response(frequencies)

@@ -21,8 +21,7 @@ from ilcjax.fitting.spectra import Spectra
 
 _FEWEST_SAMPLES = 12
 _EXACT_MISFIT = 1e-6
-_UNEVEN = 100  # the ratio of two frequencies' noise beyond which equal weights mislead the fit
-_FEW_STATES = 6
+_UNEVEN = 10  # where noise is this many times larger in some lines, equal weights mislead a fit
 
 
 class TrialsFit(NamedTuple):
@@ -46,7 +45,10 @@ class TrialsFit(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """A model, with how it does on the samples that are fitted. Its misfit is theirs too."""
+    """A model, with how it does on the samples that are fitted. Its misfit is theirs too.
+
+    `offsets` has the output with which each trial starts, which for one from rest is its level.
+    """
 
     fit: Fit
     data: Samples
@@ -59,11 +61,10 @@ class _Attempt(NamedTuple):
         return int(self.spectra.estimate.missed(WORTH_MENDING).sum())
 
     @property
-    def may_follow_noise(self) -> bool:
-        """Whether the noise towers in a few lines, and the model has states to spare for them."""
+    def has_uneven_noise(self) -> bool:
         noise = self.spectra.noise.sum(1)
-        towers = noise.max() > _UNEVEN**2 * np.quantile(noise, 0.25)
-        return bool(towers and self.model.order > _FEW_STATES and self.fit.misfit > _EXACT_MISFIT)
+        uneven = noise.max() > _UNEVEN**2 * np.quantile(noise, 0.25)
+        return bool(uneven and self.fit.misfit > _EXACT_MISFIT)
 
 
 def fit_trials(trials: Sequence[Trial], dt: float, *, order: int | None = None) -> TrialsFit:
@@ -80,28 +81,21 @@ def fit_trials(trials: Sequence[Trial], dt: float, *, order: int | None = None) 
     scaled = [Trial(u / input_sizes, y / output_sizes) for u, y in trials]
     applied = [u for u, _ in scaled]
     found = repeats.find_repeats(applied, seen)
-    one_move = bool(found) and repeats.has_few_lines(applied)
     parts = [Trial(u[:count], y[:count]) for (u, y), count in zip(scaled, seen)]
     with one_thread():
         best = _attempt(parts, parts, dt, order)
-        doubt = best.fit.doubt
-        if (best.missed or best.may_follow_noise) and not doubt:
+        if best.has_uneven_noise or (best.missed and not best.fit.doubt):
             best = _mended(best, parts, order)
         data, model = best.data, best.model
         simulated = [data.simulated(model, *pair) * output_sizes for pair in zip(scaled, seen)]
     errors = [y - guess for (_, y), guess in zip(trials, simulated)]
     misfit = _misfit([error[count:] for error, count in zip(errors, seen)], trials)
     matrices = assembled(data, model, output_sizes, 1 / input_sizes)
-    fit = Fit(*matrices, dt, misfit, sum(model.timing), doubt)
-    tones = one_move and repeats.has_few_lines([np.diff(u, axis=0) for u in applied])
-    estimate = spectra.of_trials(fit, trials, simulated, data.at_rest, tones).estimate
-    spacing = 1 / (dt * float(min((repeat.period for repeat in found), default=np.inf)))
-    estimate = dataclasses.replace(estimate, spacing=spacing)
-    imitates = (
-        one_move
-        and misfit > _EXACT_MISFIT
-        and (len(fit.resonances) > 0 or repeats.errors_repeat(found, errors))
-    )
+    fit = Fit(*matrices, dt, misfit, sum(model.timing), best.fit.doubt)
+    estimate = spectra.of_trials(fit, trials, simulated, data.at_rest, bool(found)).estimate
+    period = min((repeat.period for repeat in found), default=np.inf)
+    estimate = dataclasses.replace(estimate, spacing=float(1 / (period * dt)))
+    imitates = misfit > _EXACT_MISFIT and repeats.may_imitate(fit, applied, found, errors)
     return TrialsFit(fit, simulated, seen, estimate, bool(found), imitates)
 
 
@@ -121,23 +115,24 @@ def _attempt(fitted: list[Trial], trials: list[Trial], dt: float, order: int | N
         return _Attempt(fit, data, model, shown, offsets)
 
     first = judged(model)
-    if doubt or not first.missed:
+    if doubt or not first.spectra.estimate.suspect.any():
         return first
     return judged(search.with_missed_modes(model, lambda one: judged(one).spectra.estimate, dt))
 
 
 def _mended(plain: _Attempt, trials: list[Trial], order: int | None) -> _Attempt:
-    """A second fit in which the noise is even, if that misses fewer lines or needs fewer states.
+    """A second fit in which the noise is even, unless that is no better.
 
-    Noise is mostly largest at low frequencies, where it outweighs a small resonance that stands
-    clear of the noise around it. A filter on both signals leaves the system between them as it is.
+    Noise is mostly largest at low frequencies. A plain fit spends states on it there, and neglects
+    a small resonance that stands clear of the noise around it. A filter on both signals leaves the
+    system between them as it is.
     """
     taps = spectra.whitening_filter(plain.spectra, plain.fit.dt)
     if min(len(u) for u, _ in trials) < 4 * len(taps):
         return plain
-    # Several outputs are slow to fit, so it is worth it only if the weights differ widely.
+    # Several outputs are slow to fit, so it is worth it only if the weights span 40 dB.
     gains = np.abs(np.fft.rfft(taps, 256))
-    if plain.data.outputs > 1 and gains.max() < _UNEVEN * gains.min():
+    if plain.data.outputs > 1 and gains.max() < 100 * gains.min():
         return plain
 
     def filtered(signal: np.ndarray, before: np.ndarray | float) -> np.ndarray:
@@ -149,9 +144,9 @@ def _mended(plain: _Attempt, trials: list[Trial], order: int | None) -> _Attempt
     size = _sizes([y for _, y in even]).max()
     weighted = _attempt([Trial(u / size, y / size) for u, y in even], trials, plain.fit.dt, order)
     mended = weighted.missed < plain.missed / 2
-    simpler = weighted.missed <= plain.missed and weighted.fit.order < plain.fit.order
+    surer = weighted.missed <= plain.missed and plain.has_uneven_noise
     close = keeps_large_lines(weighted.fit.misfit, plain.fit.misfit)
-    return weighted if close and (mended or simpler) else plain
+    return weighted if close and (mended or surer) else plain
 
 
 def _misfit(errors: Sequence[np.ndarray], trials: Sequence[Trial]) -> float:
