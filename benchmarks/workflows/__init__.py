@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 
 from benchmarks import timing
-from benchmarks.workflows.judging import FAMILIES, Family, judge
+from benchmarks.workflows.judging import FAMILIES, LAWS, Family, judge
 
 _COLUMNS = {
     "machines": "Machines",
@@ -27,7 +27,8 @@ _MACHINES = 2025
 def rows() -> Iterator[list[str]]:
     total: Counter[str] = Counter()
     for family in FAMILIES:
-        seeds = range(_MACHINES // len(FAMILIES))
+        # Machines with one law share compiled code, which a process can hold only so much of.
+        seeds = sorted(range(_MACHINES // len(FAMILIES)), key=lambda seed: seed % len(LAWS))
         counts = sum(timing.pool().map(_quickly, itertools.repeat(family), seeds), Counter())
         total += counts
         yield _row(family.name, counts)

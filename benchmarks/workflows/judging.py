@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,9 @@ DESIGNS = 4  # cutoffs for each machine, from timid to bold
 _DEVIATIONS = 3  # by which the growth at a line must stand out from the noise, to be shown
 _POOLED = 3  # neighbouring frequencies of a log that count as one line
 _FINE = np.linspace(0, NYQUIST, 2001)[1:]
+
+# Every machine's gain is about 1 at low frequencies, so these settings suit them all.
+LAWS = (ilc.laws.zpetc, partial(ilc.laws.norm_optimal, 1e-4), partial(ilc.laws.d, 0.6, lead=4))
 
 _dense = jax.jit(lambda operator: operator.dense())
 _response = jax.jit(lambda operator, z: operator.response(z)[:, 0, 0])
@@ -61,11 +65,10 @@ def judge(family: Family, seed: int) -> Counter[str]:
         data = machines.measured_response(machine.plant, family.data, random)
     is_stable = machine.learned.radius < 1
     counts = Counter(machines=1, unstable_loops=int(not is_stable))
-    law = _law(seed)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            plant = _plant(machine, data)
+            plant, law = _plant(machine, data), LAWS[seed % len(LAWS)]()
             for cutoff in np.geomspace(20, 400, DESIGNS) * random.uniform(0.7, 1.1):
                 q_filter = ilc.filters.butterworth(2, cutoff)
                 counts += _judged(ilc.Problem(plant, law, HORIZON, filter=q_filter), machine, data)
@@ -81,12 +84,6 @@ def _plant(machine: Machine, data: Response | Log) -> ilc.Plant:
     if machine.controller is None:
         return plant
     return ilc.feedback(plant, ilc.state_space(*machine.controller, dt=DT), inject="reference")
-
-
-def _law(seed: int) -> ilc.Law:
-    """Every machine's gain is about 1 at low frequencies, so these settings suit them all."""
-    laws = (ilc.laws.zpetc(), ilc.laws.norm_optimal(1e-4), ilc.laws.d(0.6, lead=4))
-    return laws[seed % len(laws)]
 
 
 def _judged(problem: ilc.Problem, machine: Machine, data: Response | Log) -> Counter[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,12 @@ from ilcjax.analysis.batching import in_groups
 from ilcjax.analysis.norm2 import near_one_as_one
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core import size_limits
-from ilcjax.core.aliases import PyTree
 from ilcjax.core.matrices import eigenvalues, signal_norm
 from ilcjax.operators import Operator
 from ilcjax.operators.base import require_dense
 from ilcjax.operators.uncertainty import white_noise
+
+Result = TypeVar("Result")
 
 # One probe may see too little of M − Mᵀ, so it must be within this share of the accuracy.
 _SYMMETRY = 0.1
@@ -126,7 +128,7 @@ def _second_pass(M: Operator, known: tuple[Array, ...]) -> Array:
     return jax.pure_callback(solve, result, M, known, pair, vmap_method="sequential")
 
 
-def _at_once(function: Callable[..., PyTree], M: Operator, *numbers: complex) -> PyTree:
+def _at_once(function: Callable[..., Result], M: Operator, *numbers: complex) -> Result:
     """A compiled function's result in NumPy. The caller's thread may not be in float64 mode."""
     with jax.enable_x64(True):
         return jax.device_get(function(M, *map(np.asarray, numbers)))

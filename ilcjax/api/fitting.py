@@ -18,6 +18,7 @@ from ilcjax.files.reading import read_bytes
 from ilcjax.files.responses import Response, checked_response, lines_first, read_response
 from ilcjax.files.signals import SignalFile
 from ilcjax.fitting.estimate import MATTERS, Estimate, of_response
+from ilcjax.fitting.hold import held
 from ilcjax.fitting.response import fit_response, fit_with_either_weighting
 from ilcjax.fitting.result import Fit
 from ilcjax.fitting.samples import Trial
@@ -116,7 +117,8 @@ def fit(
 
     Args:
         response: A file, python-control's `frd`, or the pair (frequencies in Hz, complex values).
-            The values have the shape (lines,) or (lines, outputs, inputs).
+            The values have the shape (lines,) or (lines, outputs, inputs). A continuous `frd` is
+            sampled behind a zero-order hold.
         applied: A trial's input, as a file or an array of shape (samples,) or (samples, inputs).
             For several trials, a list of files or of NumPy arrays.
         measured: The output of each, likewise. Row n of both is the same instant.
@@ -252,6 +254,8 @@ def _of_response(
         if dt is None:
             raise InputError("must be given, as the response states no sample time", "dt")
         frequencies, values, _ = response
+        if isinstance(source, ResponseData) and source.dt == 0:  # an analogue plant
+            frequencies, values = held(frequencies, values, dt)
         if relative is None:
             model = fit_with_either_weighting(frequencies, values, dt, order)
         else:

@@ -195,7 +195,8 @@ def row_of(
 ) -> tuple[Row, Columns]:
     """The columns that were asked for; and a table of one row that also has what can veto them."""
     asked = _chosen(lifted, metrics)
-    table = one_sample.columns(lifted, safety.with_evidence(asked, _tests_lines(lifted)), sizes)
+    wanted = safety.with_evidence(asked, _tests_lines(lifted), lifted.trials is not None)
+    table = one_sample.columns(lifted, wanted, sizes)
     return tables.first_row({name: table[name] for name in (*asked, "status")}), table
 
 

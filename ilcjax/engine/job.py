@@ -67,7 +67,7 @@ class Job:
             self.template = ProblemTemplate.of(build, space)
             measured, self.has_lines = self.template.lines_tested()
         self.asked = columns.choose(metrics, self.template.simulates, measured, self.has_lines)
-        self.wanted = safety.with_evidence(self.asked, self.has_lines)
+        self.wanted = safety.with_evidence(self.asked, self.has_lines, self.template.simulates)
         space.refuse_names(self.wanted)
         self.recipe = (build, space, self.wanted, precision, device)
         self.kernels = {

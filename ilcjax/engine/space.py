@@ -22,8 +22,8 @@ Kind = TypeVar("Kind")
 
 # Other columns' names are free unless they are asked for, so a new column breaks no old study.
 _READ_BY_VERDICTS = (
-    *(name for name, c in COLUMNS.items() if c.default or c.threshold or c.kind == "flag"),
-    *("status", "detail"),
+    *(name for name, column in COLUMNS.items() if column.default or column.threshold),
+    *("never_grows", "status", "detail"),
 )
 
 

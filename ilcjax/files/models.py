@@ -10,6 +10,10 @@ from ilcjax.files.arrays.contents import OBJECT
 from ilcjax.files.arrays.variables import EXPORT_ADVICE, Variables, as_real, read_variables
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")
+_COMPLEX = (
+    "is complex, but a model must be real; give I and Q as two channels, with each matrix M as "
+    "[[Re M, −Im M], [Im M, Re M]]"
+)
 # Format 1 has no number. Format 2 adds the lines of a fitted model.
 FORMAT, FORMAT_NAME = 2, "ilcjax_format"
 LINE_NAMES = ("lines_frequency", "lines_real", "lines_imag", "lines_shown")
@@ -49,6 +53,8 @@ def read_model(content: bytes, suffix: str) -> Model:
     scope = _scope(variables)
     matrices = {}
     for name in _MATRICES:
+        if isinstance(stored := scope.get(name), np.ndarray) and np.iscomplex(stored).any():
+            raise InputError(_COMPLEX, name)
         value = _find(scope, name)
         if value is not None and value.size:
             if not np.isfinite(value).all():

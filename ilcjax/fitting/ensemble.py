@@ -13,9 +13,10 @@ from scipy.ndimage import median_filter
 
 from ilcjax.fitting import pairs
 from ilcjax.fitting.assembly import Matrices, assembled
+from ilcjax.fitting.estimate import channel_sizes
 from ilcjax.fitting.refinement import refine
 from ilcjax.fitting.regression import Candidate, averaged
-from ilcjax.fitting.response import Lines, _channel_sizes
+from ilcjax.fitting.response import Lines
 from ilcjax.fitting.search import Search
 
 # With twice the noise, 16 refits all stay on one side of a boundary in 6% of the cases where it is
@@ -40,7 +41,7 @@ class Ensemble:
     """
 
     def __init__(self, angles: np.ndarray, values: np.ndarray) -> None:
-        self._rows, self._columns = _channel_sizes(values, relative=True)
+        self._rows, self._columns = channel_sizes(values)
         self._angles, self._values = angles, values / self._rows[:, None] / self._columns
         self._weights = 1 / _noise_level(self._values)
         self._data = Lines(angles, self._values, self._weights)

@@ -26,6 +26,10 @@ class SingularPD(Law):
     gain2: CheckedSetting | None
     gain: CheckedSetting | None
 
+    @property
+    def is_model_based(self) -> bool:
+        return self.gain is not None
+
     def init(self, context: Context) -> Rule:
         model = context.model
         dynamic = model.dynamic_projector

@@ -126,6 +126,10 @@ class TwoD(Law):
     K1: CheckedSetting | None
     K2: CheckedSetting | None
 
+    @property
+    def is_model_based(self) -> bool:
+        return self.K1 is None
+
     def init(self, context: Context) -> Rule:
         plant, model = context.plant.G.state_space(), context.model.G.state_space()
         if not (plant and model and context.plant.linear):

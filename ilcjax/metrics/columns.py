@@ -74,6 +74,7 @@ _ENTRIES = [
     ),
     _radius_verdict("rho_bound", "bound on ρ", needs=Need.RADIUS_BOUND, confirms_itself=True),
     _norm_verdict("never_grows", "never grows", kind="flag", needs=Need.NORM, less_is_worse=True),
+    _norm_verdict("safe", "safe", kind="flag", needs=Need.NORM, less_is_worse=True),
     _of_map("norm1", "‖M‖₁", recipe=lambda s: induced.norm1(s.M), may_overflow=True),
     _of_map("norm_inf", "‖M‖∞", recipe=lambda s: induced.norm_inf(s.M), may_overflow=True),
     _of_map(

@@ -17,7 +17,7 @@ from ilcjax.analysis.radius import dense_pair
 from ilcjax.analysis.second_pass import Evidence
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core.status import Status
-from ilcjax.metrics import spectral, verdicts
+from ilcjax.metrics import safety, spectral, verdicts
 from ilcjax.metrics.column import Columns
 from ilcjax.metrics.first_pass import first_pass
 from ilcjax.metrics.plan import Need, Plan
@@ -118,7 +118,10 @@ def settled_columns(plan: Plan, runner: Runner) -> Columns:
         found["rho_bound"] = np.fmin(found.get("rho_bound", np.nan), above)
     if plan.route in ("fourier", "dense"):
         _settle_radii(plan, found, runner)
-    return verdicts.conclude(found, plan.wanted) | {"detail": found["detail"]}
+    table = verdicts.conclude(found, tuple(name for name in plan.wanted if name != "safe"))
+    if "safe" in plan.wanted:
+        table["safe"] = safety.is_safe(table)
+    return {name: table[name] for name in (*plan.wanted, "status")} | {"detail": found["detail"]}
 
 
 def _settle_radii(plan: Plan, found: Columns, runner: Runner) -> None:

@@ -10,7 +10,7 @@ A design is safe on a plant if
 Whoever judges a table must first have asked for the columns in `with_evidence`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,9 +40,12 @@ class Requirement(NamedTuple):
 _USUAL = Requirement()
 
 
-def with_evidence(wanted: Iterable[str], has_lines: bool) -> tuple[str, ...]:
-    """These columns, and those that can veto a design whatever was asked for."""
-    return tuple(dict.fromkeys([*wanted, "measured_bound"] if has_lines else wanted))
+def with_evidence(wanted: Sequence[str], has_lines: bool, simulates: bool) -> tuple[str, ...]:
+    """These columns, those that `safe` is read from, and any that can veto a design."""
+    evidence = ["measured_bound"] if has_lines else []
+    if "safe" in wanted:
+        evidence += ["norm2", "monotonic", *(ERRORS if simulates else ())]
+    return tuple(dict.fromkeys([*wanted, *evidence]))
 
 
 def is_safe(table: Columns, requirement: Requirement = _USUAL) -> np.ndarray:

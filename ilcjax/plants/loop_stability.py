@@ -67,9 +67,9 @@ def stability(
     Returns:
         The answer, with the frequencies that are its cause.
     """
-    from threadpoolctl import threadpool_limits
+    from ilcjax.fitting.assembly import one_thread  # SciPy is slow to import
 
-    with threadpool_limits(1):  # faster on such thin matrices
+    with one_thread():
         return _Loop(plant, controller, dt, unstable_poles).stability()
 
 

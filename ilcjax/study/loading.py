@@ -109,8 +109,9 @@ class Study:
             if not left or is_traced(deciding):
                 return problem
             settings = tuple(
-                (n, v if isinstance(v, str) else float(v)) for n, v in deciding.items()
-            )  # type: ignore[arg-type]
+                (name, value if isinstance(value, str) else float(cast(float, value)))
+                for name, value in deciding.items()
+            )
             with devices.float64_on(placement.host()):
                 return at_shift(problem, shift_with(self, settings))
 
@@ -159,8 +160,8 @@ def load_study(study: str | Path, /, **overrides: float | str) -> Study:
 
     Args:
         study: The path of a TOML file, or the name of a bundled study.
-        overrides: Parameters, `horizon` or `shift`, to hold constant, as `--set` does on the command
-            line. Each is a number, or an expression such as "1/3". `plant` and `case` take
+        overrides: Parameters, `horizon` or `shift`, to hold constant, as `--set` does on the
+            command line. Each is a number, or an expression such as "1/3". `plant` and `case` take
             a name.
 
     Returns:
