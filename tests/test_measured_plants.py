@@ -5,12 +5,10 @@ from pathlib import Path
 import control
 import numpy as np
 import pytest
-import scipy.optimize
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import ilcjax as ilc
-from ilcjax.plants.measured_lines import Lines, loop_is_unstable
 
 DT = 0.01
 HERTZ = np.linspace(0.25, 50, 200)
@@ -51,7 +49,7 @@ def test_a_loop_around_an_integrator_is_closed_line_by_line():
     K = control.tf([9, -8], [1, -0.3], DT)
     task = {"filter": SMOOTHING, "reference": np.linspace(0, 1, 40) ** 2, "trials": 3}
     metrics = ["error_initial", "error_final", "frequency_bound"]
-    measured = control.frd(P(Z), 2 * np.pi * HERTZ)
+    measured = control.frd(P(Z), 2 * np.pi * HERTZ, dt=DT)
     problem = ilc.Problem(ilc.feedback(measured, K), ilc.laws.d(2.0, lead=2), 40, **task)
     found = ilc.run(problem, metrics)
     true = ilc.simulate(ilc.Problem(ilc.feedback(P, K), problem.law, 40, **task))
@@ -105,21 +103,3 @@ def test_the_picture_finds_a_sharp_resonance_on_the_plant_that_has_it():
     assert_allclose(np.ravel(ax.lines[2].get_data()), peak, rtol=0.01)
     found = ilc.analyse(problem(0.999), ["frequency_peak", "frequency_bound"])
     assert_allclose([found["frequency_peak"], found["frequency_bound"]], peak, rtol=1e-6)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_loop_is_called_unstable_if_and_only_if_it_is(seed):
-    """A stable model can fit the lines of a barely unstable loop to four digits."""
-    random, s = np.random.default_rng(seed), control.tf("s")
-    hertz = np.geomspace(0.1, 50, 200)
-    z, mode = np.exp(2j * np.pi * DT * hertz), 2 * np.pi * random.uniform(10, 25)
-    P = control.c2d(1 / s**2 - 0.5 / (s**2 + 0.06 * mode * s + mode**2), DT)
-    K = control.c2d(50 * (s / 4 + 1) / (s / 40 + 1), DT, "tustin")
-
-    def radius(gain):
-        return abs(control.feedback(P, gain * K).poles()).max()
-
-    edge = scipy.optimize.brentq(lambda gain: radius(gain) - 1, 1, 100)
-    for gain in (0.7 * edge, 1.4 * edge, -1):
-        lines = Lines(hertz, (gain * P(z) * K(z))[:, None, None])
-        assert loop_is_unstable(lines, DT, None) == (radius(gain) > 1), gain

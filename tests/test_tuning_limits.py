@@ -225,3 +225,16 @@ def test_what_cannot_work_is_refused(options, message):
 
     with pytest.raises(ilc.InputError, match=message):
         ilc.tune(build, {"gain": ilc.tunable(0, 1)}, objective="norm2", **options)
+
+
+def test_a_gradient_that_is_nan_is_found_by_differences():
+    wanted = np.array([0.2, 0.9, 0.4, 0.7, 0.3, 0.6])
+
+    def build(gain):
+        # The branch that is never taken makes the gradient NaN everywhere.
+        gain = jnp.where(gain > 5, jnp.sqrt(gain - 5), gain)
+        law = ilc.laws.d(gain[:, None, None] / wanted[:, None, None])
+        return ilc.Problem(ilc.transfer_function([1]), law, 6, reference=1.0, trials=1)
+
+    found = ilc.tune(build, {"gain": ilc.tunable(0.1, 1, np.full(6, 0.3))}, starts=1, steps=30)
+    np.testing.assert_allclose(found.parameters["gain"], wanted, rtol=0.01)

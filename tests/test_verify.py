@@ -27,7 +27,7 @@ SAMPLED = {"continuous": True, "dt": 0.1}
 
 @pytest.fixture(autouse=True)
 def least_effort(monkeypatch):
-    monkeypatch.setattr(outcome, "_SECONDS", 0.0)
+    monkeypatch.setattr(outcome, "_OPERATIONS", 0.0)
     monkeypatch.setattr(outcome, "BAND_POINTS", 256)
 
 

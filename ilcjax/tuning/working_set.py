@@ -41,14 +41,10 @@ def pieces_of(landscape: Landscape, requests: list[Request]) -> list[Pieces]:
     rows = np.concatenate([part for request in requests for part in request.rows])
     angles = np.stack([request.angles for request in requests])[owners]
     choices = np.stack([request.choice for request in requests])[owners]
+    # The norm comes last, since it makes the others wait.
     waiting = [
         (which, _start(landscape, kind, angles[which], choices[which], rows[which]))
-        for kind in (
-            INPUT,
-            LINES,
-            OBJECTIVE,
-            SAFETY,
-        )  # the norm last, since it makes the others wait
+        for kind in (INPUT, LINES, OBJECTIVE, SAFETY)
         if (which := kinds == kind).any()
     ]
     values, slopes = np.zeros(len(rows)), np.zeros(angles.shape)
