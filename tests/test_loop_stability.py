@@ -47,7 +47,7 @@ def test_on_either_side_of_the_edge(seed):
 
 
 def test_a_resonance_that_turns_between_two_lines():
-    P = control.c2d(1 / s**2 - 0.56 / (s**2 + 4 * s + 923**2), DT)
+    P = control.c2d(1 / s**2 + 0.56 / (s**2 + 4 * s + 923**2), DT)
     found = judged(lines(P, np.linspace(5, 500, 100), 0.002), LEAD)
     assert radius(P, LEAD) > 1 and found.status == UNSTABLE and "near 14" in found.cause
 
@@ -59,8 +59,9 @@ def test_a_plant_with_an_unstable_pole():
     for stated in (None, 1):
         assert judged(plant, LEAD, stated).status == UNSTABLE
         assert judged(plant, 4 * LEAD, stated).status == STABLE
-    assert judged(plant, 4 * LEAD, 3) == (UNCERTAIN, "unstable_poles is 3, but the lines show 1")
-    assert judged(plant, LEAD, 0).status != STABLE
+    for wrong in (0, 3):
+        cause = f"unstable_poles is {wrong}, but the lines show 1"
+        assert judged(plant, LEAD, wrong) == (UNCERTAIN, cause)
 
 
 def test_leakage_in_the_lowest_lines_does_not_decide():

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
@@ -111,13 +110,14 @@ def test_the_pick_is_vetoed_whatever_was_asked_for(command, metrics):
     assert best["table_warnings"] and all(text in warned for text in best["table_warnings"])
 
 
-def test_a_stored_table_without_the_test_on_the_lines_is_computed_again(command):
+def test_a_stored_table_without_the_test_on_the_lines_is_computed_again(command, monkeypatch):
     write_study("{ values = [0.5, 2] }")
     arguments = ("sweep", "s.toml", "--no-report", "--metrics", "norm2,error_final")
-    command(*arguments)
-    stored = pq.read_table("s/samples.parquet")
-    pq.write_table(stored.drop_columns("measured_bound"), "s/samples.parquet")
-    assert command(*arguments)[0] == 0
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(safety, "with_evidence", lambda wanted, *_: wanted)
+        command(*arguments)
+    assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 2}
+    assert "lacks the test on the measured lines" in command(*arguments)[2]
     assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 0.5}
 
 

@@ -90,11 +90,13 @@ class _Loop:
 
     def stability(self) -> Stability:
         ensemble = _ensemble(Lines(self._angles, self._P))
-        known = self._unstable_poles
-        answers = [
-            self._judged(ensemble, stable)
-            for stable in (ensemble.plausible() if known is None else [known == 0])
-        ]
+        models = ensemble.plausible()
+        # The user's count settles a doubt, but does not overrule lines that need unstable poles.
+        if self._unstable_poles:
+            models = [False]
+        elif self._unstable_poles == 0 and True in models:
+            models = [True]
+        answers = [self._judged(ensemble, stable) for stable in models]
         if answers[0].status == answers[-1].status:
             return answers[0]
         return _uncertain(
@@ -134,11 +136,8 @@ class _Loop:
             return ""
         poles = np.linalg.eigvals(model[0])
         slow = np.abs(poles - 1) < self._angles[0]
-        shown = int(
-            np.sum(
-                (np.abs(poles) > 1) & ~slow & self._within_band(poles) & ~self._are_artefacts(poles)
-            )
-        )
+        real = self._within_band(poles) & ~self._are_artefacts(poles)
+        shown = int(np.sum((np.abs(poles) > 1) & ~slow & real))
         if shown <= self._unstable_poles <= shown + slow.sum():
             return ""
         return f"unstable_poles is {self._unstable_poles}, but the lines show {shown}"

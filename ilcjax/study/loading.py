@@ -231,7 +231,8 @@ def _read(
         shift = as_count(fixed.pop("shift"), "--set shift", size_limits.SHIFT + size_limits.DELAY)
     build = _builder(root, horizon, shift)
     sampling = root.child("sampling").allow(("draws", "seed"))
-    space = Space.of(given | fixed, sampling.constant("draws", 100), sampling.constant("seed", 0))
+    draws = sampling.constant("draws", 100)
+    space = Space.of(given | fixed, draws, sampling.constant("seed", 0))
     slips.warn_of_slips(root, text, {"horizon": horizon} | given | fixed)
     unread.ignore_idle_keys(root, given)
     unread_names = unread.unread_names(root, given, fixed)
@@ -267,17 +268,17 @@ def _read(
         _unread=tuple(unread_names),
         _warnings=tuple(dict.fromkeys(source.warnings)),
     )
-    return _warned_of_other_shift(study, given, list(fixed))
+    return _warned_of_other_shift(study, Space.of(given, draws, space.seed), list(fixed))
 
 
-def _warned_of_other_shift(study: Study, given: dict[str, Parameter], fixed: list[str]) -> Study:
+def _warned_of_other_shift(study: Study, unset: Space, fixed: list[str]) -> Study:
     """Holding a delay at one value can change the shift, and with it what the law does."""
-    swept = Space.of(given).swept
-    names = [name for name in fixed if name in study._decide_shift and name in swept]
+    names = [name for name in fixed if name in study._decide_shift and name in unset.swept]
     if not names:
         return study
     others = {name: study.parameters[name] for name in fixed if name not in names}
-    whole = shift_with(dataclasses.replace(study, parameters=given | others), ())
+    parameters = cast(dict[str, Parameter], {**unset.parameters, **others})
+    whole = shift_with(dataclasses.replace(study, parameters=parameters, draws=unset.draws), ())
     own = shift_with(study, ())
     if whole is None or own is None or whole == own:
         return study
