@@ -10,7 +10,9 @@ nav:
   - Learn:
       - guide.md
       - measured.md
+      - fitting.md
       - concepts.md
+      - safety.md
       - designs.md
       - python.md
       - tuning.md
