@@ -124,9 +124,10 @@ print(events.count("/jax/compilation_cache/cache_misses"))
         return int(done.stdout.split()[-1])
 
     assert compilations() > 0
-    (file,) = tmp_path.glob("cache/ilcjax/jit_kernel_*-cache")
-    damage(file)
-    assert [compilations(), compilations()] == [1, 0]
+    table, notes = tmp_path.glob("cache/ilcjax/jit_kernel_*-cache")
+    damage(table)
+    damage(notes)
+    assert [compilations(), compilations()] == [2, 0]
 
 
 @pytest.mark.skipif(not machine.share_of_mappings(), reason="the system sets no limit")

@@ -76,8 +76,8 @@ def noisy_lines():
     return at(stage(), HERTZ) * (1 + 0.1 * complex_noise(0, 300)) + 3e-4 * complex_noise(1, 300)
 
 
-def drifting_log(samples=1500):
-    u, slow, fast = np.random.default_rng(3).normal(size=(3, samples))
+def drifting_log(samples=1500, seed=3):
+    u, slow, fast = np.random.default_rng(seed).normal(size=(3, samples))
     drift = scipy.signal.lfilter([1], [1, -1.9, 0.9025], slow)
     return u, scipy.signal.lfilter(*stage(), u) + 0.01 * drift / drift.std() + 3e-4 * fast
 
@@ -93,8 +93,9 @@ def test_a_response_keeps_a_small_mode_and_names_where_it_is_lost():
     assert lines.shown[clear > 10].all() and not lines.shown[clear < 1].any()
 
 
-def test_logs_keep_a_small_mode_beside_a_drift():
-    u, y = drifting_log()
+@pytest.mark.parametrize("seed", [2, 3])
+def test_logs_keep_a_small_mode_beside_a_drift(seed):
+    u, y = drifting_log(seed=seed)
     fitted, said = fit(applied=u, measured=y)
     assert fitted.order == 4 and fitted.unseen and "misses" not in said
     assert abs(model_at(fitted, 140) / at(stage(), 140) - 1) < 0.1

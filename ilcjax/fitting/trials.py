@@ -83,7 +83,7 @@ def fit_trials(trials: Sequence[Trial], dt: float, *, order: int | None = None) 
     found = repeats.find_repeats(applied, seen)
     parts = [Trial(u[:count], y[:count]) for (u, y), count in zip(scaled, seen)]
     with one_thread():
-        best = _attempt(parts, parts, dt, order)
+        best = _with_drift_as_noise(_attempt(parts, parts, dt, order), parts)
         if best.has_uneven_noise or (best.missed and not best.fit.doubt):
             best = _mended(best, parts, order)
         data, model = best.data, best.model
@@ -118,6 +118,27 @@ def _attempt(fitted: list[Trial], trials: list[Trial], dt: float, order: int | N
     if doubt or not first.spectra.estimate.suspect.any():
         return first
     return judged(search.with_missed_modes(model, lambda one: judged(one).spectra.estimate, dt))
+
+
+def _with_drift_as_noise(attempt: _Attempt, trials: list[Trial]) -> _Attempt:
+    """Judged by its response to the input alone, if that to its initial state never dies away.
+
+    Slow modes that only the initial state excites can imitate a drift, and so hide it.
+    """
+    data, model, fit = attempt.data, attempt.model, attempt.fit
+    errors, free_responses, forced = [], [], []
+    for trial in trials:
+        whole, driven = (data.simulated(model, trial, seen) for seen in (len(trial.applied), 0))
+        late = slice(len(whole) // 2, None)
+        errors.append((trial.measured - whole)[late])
+        free_responses.append((whole - driven)[late] - (whole - driven)[late].mean(0))
+        forced.append(driven + (whole - driven)[late].mean(0))
+    lasts = np.linalg.norm(np.vstack(free_responses)) > np.linalg.norm(np.vstack(errors))
+    if not lasts or fit.misfit <= _EXACT_MISFIT:
+        return attempt
+    misfit = _misfit([y - guess for (_, y), guess in zip(trials, forced)], trials)
+    shown = spectra.of_trials(fit, trials, forced, data.at_rest)
+    return attempt._replace(fit=dataclasses.replace(fit, misfit=misfit), spectra=shown)
 
 
 def _mended(plain: _Attempt, trials: list[Trial], order: int | None) -> _Attempt:
