@@ -47,7 +47,7 @@ def test_on_either_side_of_the_edge(seed):
 
 
 def test_a_resonance_that_turns_between_two_lines():
-    P = control.c2d(1 / s**2 + 0.56 / (s**2 + 4 * s + 923**2), DT)
+    P = control.c2d(1 / s**2 + 0.7 / (s**2 + 4 * s + 923**2), DT)
     found = judged(lines(P, np.linspace(5, 500, 100), 0.002), LEAD)
     assert radius(P, LEAD) > 1 and found.status == UNSTABLE and "near 14" in found.cause
 

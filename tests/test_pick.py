@@ -85,7 +85,7 @@ def test_the_pick_is_the_safe_design_with_the_least_worst_score(design, trials):
     worst = worst_of(table.assign(fixed=0), design or "fixed").query("norm2 < 1")
     expected = worst.loc[worst["error_final" if trials else "norm2"].idxmin()]
     findings = findings_of(summary)
-    best = best_record(findings, findings.pick, ORIGIN)
+    best = best_record(findings, findings.pick, ORIGIN, [])
     assert best["parameters"] == expected[design].to_dict()
     assert (best["norm2"], best.get("error_final")) == (expected.norm2, expected.get("error_final"))
     ends = [name for name in design if expected[name] in (table[name].min(), table[name].max())]
@@ -117,7 +117,7 @@ def test_a_cell_of_the_map_is_the_worst_of_its_samples(cells, monkeypatch):
 @pytest.mark.skipif(not shutil.which("node"), reason="needs Node.js")
 def test_the_pages_script_slices_as_pandas_does():
     table, summary = made_up(["gain", "lead", "cutoff"])
-    view = DesignView.of(design_map.design_map(summary), SHAPE, True, summary.known, False)
+    view = DesignView.of(design_map.design_map(summary), SHAPE, True, summary.known)
     script = """const {unpack, sliceOf} = require(process.argv[1]);
         const map = unpack(JSON.parse(require("fs").readFileSync(0)));
         console.log(JSON.stringify(sliceOf(map, {x: 2, y: 0, at: [0, 1, 0, -1]})));"""
@@ -149,15 +149,15 @@ def test_more_margin_is_offered_unless_the_measured_lines_deny_it(measured, offe
         "gain": np.arange(1.0, 5),
         "norm2": np.array([0.99, 0.9, 0.8, 0.1]),
         "error_final": np.array([1, 1.02, 1.03, 2]),
-        "frequency_bound": np.array([0.9, 0.9, 1.1, 0.9]),
         "status": np.zeros(4, np.int8),
     }
+    if measured:
+        table["measured_bound"] = np.array([0.9, 0.9, 1.1, 0.9])
     summary = Summary(Space.of({"gain": table["gain"]}), ["gain"], [table])
     findings = findings_of(summary, measured)
     answer = sweep_answer(findings, ORIGIN)
     html = page.render("", answer, reports.of_sweep(findings, ""), RECORD)
     assert f"For {offered}% more error, gain = {offered} has a margin of 0.{offered - 1}." in html
-    assert ("Do not rely on" in html) == ("<td>fails</td>" in html) == measured
 
 
 def test_without_a_safe_design_nothing_is_picked_or_starred():

@@ -101,7 +101,8 @@ def test_the_column_safe_needs_the_model_and_the_lines():
 
 @pytest.mark.parametrize("metrics", ["monotonic", "norm2,error_final"])
 def test_the_pick_is_vetoed_whatever_was_asked_for(command, metrics):
-    write_study("{ values = [0.5, 2] }")
+    """On the model alone, a gain of 1.5 has both the lower norm and the lower error."""
+    write_study("{ values = [0.5, 1.5] }")
     status, said, warned = command("sweep", "s.toml", "--no-report", "--metrics", metrics)
     best = ilc.open_results("s").figures("best")
     assert status == 0 and best["parameters"] == {"gain": 0.5} and best["rests_on"] == ["fit"]
@@ -111,13 +112,14 @@ def test_the_pick_is_vetoed_whatever_was_asked_for(command, metrics):
 
 
 def test_a_stored_table_without_the_test_on_the_lines_is_computed_again(command, monkeypatch):
-    write_study("{ values = [0.5, 2] }")
+    write_study("{ values = [0.5, 1.5] }")
     arguments = ("sweep", "s.toml", "--no-report", "--metrics", "norm2,error_final")
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(safety, "with_evidence", lambda wanted, *_: wanted)
         command(*arguments)
-    assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 2}
-    assert "lacks the test on the measured lines" in command(*arguments)[2]
+    assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 1.5}
+    with pytest.warns(UserWarning, match="lacks the test on the measured lines"):
+        command(*arguments)
     assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 0.5}
 
 

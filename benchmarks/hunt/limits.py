@@ -8,6 +8,7 @@ from benchmarks.hunt.plants import Data
 
 TRIALS = 3
 _CLEAR_MARGIN = 1e-6  # limits that are met or missed by less than this may get either status
+_LARGEST_INPUT = 1e6  # without a bound, the linear programme may fail on a plant that undershoots
 
 
 def reference(horizon: int, channels: int) -> np.ndarray:
@@ -44,9 +45,10 @@ def optimal_error(G: np.ndarray, data: Data) -> tuple[str, float]:
     G, wanted = G / scale, reference(size, 1)[1:, 0]
     low, high = (wanted * data["follows"] + limit for limit in data["output_limits"])
     least, most = data["input_limits"] * scale
-    margin = _widest_margin(G, low, high, least, most)
+    margin = _widest_margin(G, low, high, max(least, -_LARGEST_INPUT), min(most, _LARGEST_INPUT))
     if not margin > _CLEAR_MARGIN:
-        return "infeasible-limits" if margin < -_CLEAR_MARGIN else "", np.nan
+        refuted = margin < -_CLEAR_MARGIN and max(-least, most) <= _LARGEST_INPUT
+        return "infeasible-limits" if refuted else "", np.nan
     rows = np.vstack([G, -G, unit, -unit])
     floor = np.concatenate([low, -high, np.full(size, least), np.full(size, -most)])
     rows, floor = rows[np.isfinite(floor)], floor[np.isfinite(floor)]
