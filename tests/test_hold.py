@@ -1,5 +1,6 @@
 """An analogue response behind a hold, against exact sampling in state space."""
 
+import control
 import numpy as np
 import pytest
 import scipy.linalg
@@ -71,13 +72,26 @@ def test_channels_with_their_own_delays_in_any_order_from_zero_hertz():
 
 @pytest.mark.parametrize(("name", "top"), [("lag", 490), ("lag", 200), ("mode", 480)])
 @pytest.mark.filterwarnings("ignore::UserWarning")  # of the fit, and of the lack of a filter
-def test_the_held_lines_give_the_shift_and_rho_of_the_model(name, top):
+def test_analogue_lines_give_the_shift_and_rho_of_the_model(name, top, command):
     hertz = np.linspace(1, top, 300)
-    plant = ilc.frequency_response(*held(hertz, analogue(name, hertz), DT), dt=DT)
-    result = ilc.analyse(ilc.Problem(plant, ilc.laws.d(3.0), 20), ["rho"])
+    values = analogue(name, hertz)
+    frd = control.frd(values, 2 * np.pi * hertz)
+    np.savez("lines.npz", frequency=hertz, response=values)
+    with open("s.toml", "w") as file:
+        file.write(
+            f"horizon = 20\ndt = {DT}\nlaw = {{ type = 'd', gain = 3 }}\n"
+            "plant = { type = 'frequency-response', file = 'lines.npz', continuous = true }"
+        )
+    plants = [
+        ilc.frequency_response(hertz, values, dt=DT, continuous=True),
+        frd,
+        ilc.fit(frd, dt=DT).plant,
+        ilc.load_study("s.toml").problem().plant,
+    ]
     first = scipy.signal.step(PLANTS[name], T=[0, 1])[1][1]
-    assert plant.least_degree == 1
-    assert_allclose(result["rho"], 1 - 3 * first, rtol=1e-5)
+    for plant in plants:
+        result = ilc.analyse(ilc.Problem(plant, ilc.laws.d(3.0), 20, dt=DT), ["rho"])
+        assert_allclose(result["rho"], 1 - 3 * first, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -150,3 +150,17 @@ def test_a_user_cannot_overrule_lines_that_show_instability():
     loop = ilc.feedback(plant, -LEAD)
     assert loop.warnings[0].startswith("the measured loop is unstable")
     assert loop.realise(8, float, DT).fault.code == UNSTABLE
+
+
+@pytest.mark.parametrize(("stated", "status"), [(1, "ok"), (0, "uncertain-loop")])
+def test_a_study_can_state_the_unstable_poles(command, stated, status):
+    P = control.c2d(1 / (s**2 - 94**2), DT)
+    np.savez("p.npz", frequency=HERTZ, response=lines(P, noise=0.005).values.ravel())
+    with open("s.toml", "w") as file:
+        file.write(
+            f"horizon = 8\ndt = {DT}\n[plant]\ntype = 'frequency-response'\nfile = 'p.npz'\n"
+            f"unstable_poles = {stated}\n[law]\ntype = 'd'\ngain = 0\n"
+            "[controller]\ntf = '20000*(s/40 + 1)/(s/400 + 1)'\nmethod = 'tustin'\n"
+        )
+    command("run", "s.toml", "--no-report", "--metrics", "norm2")
+    assert ilc.open_results("s").figures("summary")["status"] == status

@@ -70,7 +70,21 @@ DRAWN = tomllib.loads("""
     tuned = { tune = [0, 3] }
     one = { choose = [1] }
 """)
-STUDIES = [*(case.study for case in CASES.values()), NOISY, ANALYSED, TWO_CHANNELS, DRAWN]
+# What these keys do is tested in test_hold.py and test_loop_stability.py.
+MEASURED_LOOP = tomllib.loads("""
+    horizon = 6
+    dt = 1
+    controller = { num = [0.1], den = [1] }
+    law = { type = "d", gain = 0.2 }
+    [plant]
+    type = "frequency-response"
+    file = "lines.npz"
+    continuous = false
+    unstable_poles = 0
+    stable_loop = true
+""")
+STUDIES = [case.study for case in CASES.values()]
+STUDIES += [NOISY, ANALYSED, TWO_CHANNELS, DRAWN, MEASURED_LOOP]
 
 
 @pytest.fixture(autouse=True)
@@ -243,7 +257,7 @@ USED = [(study, *key) for study in STUDIES for key in keys_of(study)]
 SWEPT = {(table, kind, key) for _, table, kind, key, value in USED if "$" in str(value)}
 # These take a list, a switch or a name, or fix what all the samples of a sweep share.
 NOT_SWEPT = {
-    *("format", "title", "trials", "dt", "shift", "draws", "seed"),
+    *("format", "title", "trials", "dt", "shift", "draws", "seed", "unstable_poles", "stable_loop"),
     *(
         "type",
         "file",

@@ -65,7 +65,9 @@ def least_shift(build: Build, space: Space) -> int | None:
     Some studies can be run but not swept, such as one with a grid of controllers around a measured
     plant. For those it is the shift of as much as can be swept, with the rest at nominal values.
     """
-    with suppress(InputError):
+    # A user's function may refuse the grids' other values in any way. A fault at the nominal ones
+    # is raised again below.
+    with suppress(Exception):
         return ProblemTemplate.shift_of(build, space)
     with suppress(InputError):
         space = space.with_parameters(**_held_values(build, space))
