@@ -93,6 +93,22 @@ def test_a_response_keeps_a_small_mode_and_names_where_it_is_lost():
     assert lines.shown[clear > 10].all() and not lines.shown[clear < 1].any()
 
 
+@pytest.mark.parametrize(("count", "damping", "is_kept"), [(900, 0.02, False), (100, 0.005, True)])
+def test_a_measured_plant_keeps_a_small_mode_if_its_lines_could_miss_the_peak(
+    count, damping, is_kept
+):
+    """Where the lines hold the peak, they test each design there. `fit` keeps it either way."""
+    hertz, true = np.linspace(1, 450, count), stage(damping=damping)
+    values = at(true, hertz) * (1 + 0.1 * complex_noise(0, count)) + 3e-4 * complex_noise(1, count)
+
+    def has_mode(A):
+        return np.abs(np.angle(np.linalg.eigvals(A)) / (2 * np.pi * DT) - 140).min() < 1
+
+    model = ilc.frequency_response(hertz, values, dt=DT).realise(8, float, DT)
+    assert has_mode(model.matrices[0]) == is_kept
+    assert has_mode(fit((hertz, values))[0].matrices["A"])
+
+
 @pytest.mark.parametrize("seed", [2, 3])
 def test_logs_keep_a_small_mode_beside_a_drift(seed):
     u, y = drifting_log(seed=seed)

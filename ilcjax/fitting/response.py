@@ -1,6 +1,7 @@
 """Fitting a measured frequency response."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +35,7 @@ def fit_response(
     order: int | None = None,
     relative: bool = False,
     stable: bool = True,
+    small_modes: bool = True,
 ) -> Fit:
     """The discrete model G that minimises Σ w²·‖G(exp(2πj·f·dt)) − value‖² over the lines.
 
@@ -42,9 +44,11 @@ def fit_response(
         values: Complex, of shape (lines, outputs, inputs), or (lines,) for one channel.
         dt: The sample time.
         order: The number of states, with those of a delay. By default it is chosen.
-        relative: Whether w is about the inverse of a line's size, and not 1. A noisy line then
-            counts by its noise instead, and channels count alike, whatever their units.
+        relative: Whether w is about the inverse of a line's size, and not 1. Channels then count
+            alike too, whatever their units.
         stable: Whether the poles must lie inside the unit circle.
+        small_modes: Whether to look for modes that matter only at their own frequency. So that
+            they stand out, a noisy line then counts by its noise, and not by its size.
 
     Returns:
         The model. Its misfit is not weighted, whatever `relative` is.
@@ -58,7 +62,7 @@ def fit_response(
     if relative:
         rows, columns = channel_sizes(wide)
     scaled = wide / rows[:, None] / columns
-    weights = _inverse_sizes(scaled) if relative else np.ones(len(scaled))
+    weights = _inverse_sizes(scaled, small_modes) if relative else np.ones(len(scaled))
     data = Lines(np.minimum(2 * np.pi * dt * frequencies, np.pi), scaled, weights)
 
     def finished(model: Candidate) -> Fit:
@@ -69,7 +73,7 @@ def fit_response(
         search = Search(data, stable, order)
         model = search.best()
         doubt = search.doubt(model)
-        if stable and not doubt:
+        if small_modes and stable and not doubt:
             model = search.with_missed_modes(
                 model, lambda model: of_response(finished(model), frequencies, values), dt
             )
@@ -87,8 +91,6 @@ def fit_with_either_weighting(
     The misfit hardly sees the small lines, but a learning law that inverts the model does.
     """
     frequencies, values = _checked(frequencies, values, checked_settings(dt, order)[0])
-    sizes = np.linalg.norm(values / np.abs(values).max(), axis=(1, 2))
-    spans_decades = bool(sizes.max() >= 100 * np.quantile(sizes, 0.1))
 
     def attempt(relative: bool) -> tuple[Fit, int, float]:
         """The fit, how many lines it misses, and the misfit that the noise alone would leave."""
@@ -96,7 +98,7 @@ def fit_with_either_weighting(
         estimate = of_response(fit, frequencies, values)
         return fit, int(estimate.missed(WORTH_MENDING).sum()), estimate.noise_share
 
-    if spans_decades:
+    if _spans_decades(values):
         relative, missed, noise = attempt(True)
         if not missed and _is_nearly_as_close(relative.misfit, noise):
             return relative
@@ -111,6 +113,39 @@ def fit_with_either_weighting(
         relative, missed, _ = attempt(True)
     mended = missed < plainly_missed / 2 and keeps_large_lines(relative.misfit, plain.misfit)
     return relative if mended else plain
+
+
+def fit_beside_lines(
+    frequencies: np.ndarray, values: np.ndarray, dt: float, order: int | None
+) -> Fit:
+    """The model of a plant whose designs are also tested on each line.
+
+    It leaves small modes to that test, since a law that inverts them is rougher at the trial's
+    ends. But the test would miss the peak of a mode that is narrower than the lines' spacing.
+    """
+    frequencies, values = _checked(frequencies, values, checked_settings(dt, order)[0])
+    fit = partial(fit_response, frequencies, values, dt, order=order, small_modes=False)
+    simple = fit()
+    if _spans_decades(values):
+        relative = fit(relative=True)
+        simple = relative if _is_nearly_as_close(relative.misfit, simple.misfit) else simple
+    if not of_response(simple, frequencies, values).suspect.any():
+        return simple
+    detailed = fit_with_either_weighting(frequencies, values, dt, order)
+    return detailed if _peaks_between_lines(detailed, frequencies) else simple
+
+
+def _peaks_between_lines(fit: Fit, frequencies: np.ndarray) -> bool:
+    """Whether a peak can be a tenth above both of the lines beside it."""
+    angles, poles = 2 * np.pi * fit.dt * frequencies, np.linalg.eigvals(fit.A)
+    poles = poles[np.angle(poles) > angles[0]]
+    gaps = np.interp(np.angle(poles), (angles[1:] + angles[:-1]) / 2, np.diff(angles))
+    return bool(np.any(gaps > 1 - np.abs(poles)))
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    sizes = np.linalg.norm(values / np.abs(values).max(), axis=(1, 2))
+    return bool(sizes.max() >= 100 * np.quantile(sizes, 0.1))
 
 
 def _is_nearly_as_close(misfit: float, least: float) -> bool:
@@ -142,12 +177,14 @@ def _checked(frequencies: ArrayLike, values: ArrayLike, dt: float) -> tuple[np.n
     return lines, response
 
 
-def _inverse_sizes(values: np.ndarray) -> np.ndarray:
+def _inverse_sizes(values: np.ndarray, by_noise: bool) -> np.ndarray:
     """The floors keep lines that are mostly noise, as at a zero, from outweighing the rest."""
     sizes = np.linalg.norm(values, axis=(1, 2))
     nearby = median_filter(sizes, 7, mode="nearest")
     floor = max(1e-3 * np.median(sizes), 1e-9 * sizes.max())
     sizes = np.maximum(np.maximum(sizes, nearby), floor)
+    if not by_noise:
+        return 1 / sizes
     # The logarithm of a magnitude is smooth whatever the slope and the delay. It holds half of the
     # noise's power.
     magnitudes = np.abs(values) + 1e-100

@@ -90,9 +90,9 @@ class SampledController(_ByContent):
 
 @lru_cache(KEPT_FITS)
 def stable_fit(lines: Lines, dt: float, order: int | None) -> "Fit":
-    from ilcjax.fitting.response import fit_with_either_weighting  # SciPy is slow to import
+    from ilcjax.fitting.response import fit_beside_lines  # SciPy is slow to import
 
-    return fit_with_either_weighting(lines.frequencies, lines.values, dt, order)
+    return fit_beside_lines(lines.frequencies, lines.values, dt, order)
 
 
 @lru_cache(KEPT_FITS)
