@@ -203,6 +203,11 @@ def test_the_command_on_a_repeated_move_with_friction(command):
     status, output, errors = command("fit", "--applied", "log.csv", "--measured", "log.csv")
     assert status == 0 and "repeat the fitted ones" in output and "did not see" not in output
     assert "cannot support a model" in errors
+    Path("s.toml").write_text(
+        "horizon = 8\nplant = { file = 'model.mat' }\nlaw = { type = 'd', gain = 0.1 }"
+    )
+    assert "one repeated move" in command("verify", "s.toml", "--no-report")[2]
+    assert any("imitate" in text for text in ilc.open_results("s").figures("verified")["warnings"])
 
 
 def test_the_plot_shades_what_the_warnings_name():
@@ -265,13 +270,23 @@ def test_stored_model_files_open():
     assert_allclose(lines.values.ravel(), at(([0, 0.2], [1, -0.8]), hertz_of(lines)))
 
 
-def test_a_changed_model_is_still_a_fit_but_has_no_lines(tmp_path, monkeypatch):
+def test_a_changed_model_is_still_a_fit_and_says_that_it_has_no_lines(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = STORED / "model-2" / "model.mat"
-    changed = [studied(f"file = '{path}'\n{key}") for key in ("B = 3", "delay = 1")]
-    for plant in (*changed, ilc.read_plant(path, delay=1)):
-        assert plant.is_fitted and lines_of(plant) is None
+    plant = studied(f"file = '{path}'\nB = 3")
+    assert plant.is_fitted and lines_of(plant) is None
+    assert "no design can be tested" in plant.warnings[0]
+    assert ilc.feedback(plant, ilc.transfer_function([0.1])).warnings == plant.warnings
     assert lines_of(studied(f"file = '{path}'\nx0 = [1]")) is not None
+
+
+def test_a_delay_reaches_the_lines(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = STORED / "model-2" / "model.mat"
+    undelayed = lines_of(ilc.read_plant(path))
+    for plant in (studied(f"file = '{path}'\ndelay = 2"), ilc.read_plant(path, delay=2)):
+        assert_allclose(lines_of(plant, shift=2).values, undelayed.values)
+        assert not plant.warnings
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,18 @@ def test_a_loop_within_the_noise_of_its_edge_is_uncertain():
     assert found.status == UNCERTAIN and " Hz" in found.cause
 
 
+def test_lines_that_start_above_the_crossover_show_nothing_of_it():
+    """The two plants are alike at every line, and only one of their loops is stable."""
+    hertz = np.linspace(120, 500, 200)
+    levitated = control.c2d(1 / (s**2 - 94**2), DT)
+    assert radius(levitated, LEAD) > 1 > radius(MASS, LEAD)
+    for P in (MASS, levitated):
+        found = judged(lines(P, hertz, 0.02), LEAD)
+        assert found.status == UNCERTAIN and "lines start at 120 Hz" in found.cause
+    lag, slow = control.c2d(1 / (s / 600 + 1), DT), control.c2d(2 / s, DT)
+    assert judged(lines(lag, noise=0.01), slow).status == STABLE  # a flat plant can be extrapolated
+
+
 def test_two_channels():
     P = control.ss(control.append(control.ss(MASS), control.ss(MASS)))
     K = control.append(control.ss(LEAD), control.ss(LEAD))

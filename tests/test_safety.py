@@ -108,6 +108,7 @@ def test_the_pick_is_vetoed_whatever_was_asked_for(command, metrics):
     assert status == 0 and best["parameters"] == {"gain": 0.5} and best["rests_on"] == ["fit"]
     assert best["margin"] == pytest.approx(1 - on_lines(0.5))
     assert "rests on a fitted model" in said.splitlines()[1]
+    assert any("grid's edge" in text for text in best["warnings"])
     assert best["table_warnings"] and all(text in warned for text in best["table_warnings"])
 
 
@@ -133,6 +134,17 @@ def test_verify_and_step_veto_it_too(command):
     assert any("the measured lines do not" in text for text in record["warnings"])
     assert "not safe" in told(ilc.next_input, measured(2.0), np.zeros(20), np.zeros(20))[1]
     assert "safe" not in told(ilc.next_input, measured(0.5), np.zeros(20), np.zeros(20))[1]
+
+
+@pytest.mark.parametrize(
+    ("lines", "words"), [(slice(None), None), (slice(150, None), "start"), (slice(150), "stop")]
+)
+def test_the_first_line_says_if_the_law_learns_where_nothing_was_measured(command, lines, words):
+    write_study(0.5)
+    np.savez("lines.npz", frequency=ANGLES[lines] / (2 * np.pi), response=0.8 / (Z[lines] - 0.2))
+    status, said, warned = command("verify", "s.toml", "--no-report")
+    assert status == 0 and ("the data do not show" in said.splitlines()[1]) == bool(words)
+    assert f"the measured lines {words} at" in warned if words else "guess" not in warned
 
 
 def test_tuning_stops_where_the_lines_would_refute_it():

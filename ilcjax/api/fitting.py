@@ -88,7 +88,8 @@ class Evidence:
 
     @property
     def lines(self) -> FittedLines:
-        return FittedLines(self.estimate.frequencies, self.estimate.values, self.estimate.shown)
+        estimate, imitates = self.estimate, bool(self.in_time and self.in_time.imitates)
+        return FittedLines(estimate.frequencies, estimate.values, estimate.shown, imitates)
 
 
 def fit(

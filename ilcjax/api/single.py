@@ -104,7 +104,7 @@ def analyse(problem: Problem, metrics: Iterable[str] | None = None) -> Row:
         lifted = lift_checked(problem)
         row, evidence = row_of(lifted, metrics)
         warn_of_assumptions(notes.assumed(problem, lifted.window) + cautions(problem, lifted))
-        doubts = doubts_of_lines(lifted, evidence)
+        doubts = doubts_of_lines(view_of_lines(lifted), evidence)
     _warn_if_harmful(row, doubts)
     return row
 
@@ -134,7 +134,8 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
         # again only if an update failed, to find out why.
         reused = sizes and lifted.rule.is_constrained and np.isfinite(sizes.error_norm).all()
         row, evidence = row_of(lifted, wanted or ["status"], sizes if reused else None)
-        doubts, of_plant = doubts_of_lines(lifted, evidence), cautions(problem, lifted)
+        view = view_of_lines(lifted)
+        doubts, of_plant = doubts_of_lines(view, evidence), cautions(problem, lifted)
         rests_on = notes.rests_on([(problem, lifted.window)])
         told = notes.assumed(problem, lifted.window) + notes.structural_notes(lifted)
         told += notes.task_notes(lifted)
@@ -153,7 +154,7 @@ def run(problem: Problem, metrics: Iterable[str] | None = None) -> Run:
     loop = [of_margins(margins, lifted.dt)] if margins else []
     refuted = bool(safety.is_only_refuted(evidence).all())
     answer = run_answer(
-        row, refuted, rests_on, doubts + of_plant, learned + conventions + loop + told
+        row, refuted, rests_on, view, doubts + of_plant, learned + conventions + loop + told
     )
     return Run(
         row,
@@ -237,10 +238,13 @@ def _view_of(lifted: Mapping[str, LiftedProblem]) -> FrequencyView | None:
     return FrequencyView.of(curves, {}, first.dt, first.filters_map)
 
 
-def doubts_of_lines(lifted: LiftedProblem, evidence: Columns) -> list[str]:
+def view_of_lines(lifted: LiftedProblem) -> FrequencyView | None:
+    return _view_of({"": lifted}) if lifted.plant.lines else None
+
+
+def doubts_of_lines(view: FrequencyView | None, evidence: Columns) -> list[str]:
     """Where a plant's measured lines do not bear out what its fitted model says."""
-    view = lifted.plant.lines and _view_of({"": lifted})
-    if not view:
+    if view is None:
         return []
     passed = tests_passed(with_verdicts(evidence))
     verdicts = [passed[test].all() for test in ("converges", "monotonic") if test in passed]

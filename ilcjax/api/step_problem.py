@@ -6,7 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ilcjax.api.single import cautions, doubts_of_lines, lift_checked, row_of, warn_of_assumptions
+from ilcjax.api.single import (
+    cautions,
+    doubts_of_lines,
+    lift_checked,
+    row_of,
+    view_of_lines,
+    warn_of_assumptions,
+)
 from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.lab import logs
@@ -115,7 +122,7 @@ def _doubts(lifted: LiftedProblem, plant: str, where: str) -> list[str]:
     if not safety.passes_on_model(table).all():  # these cost more, and are seldom needed
         simulates = lifted.trials is not None and lifted.has_reference
         row, table = row_of(lifted, ["norm2", "region", *(safety.ERRORS if simulates else ())])
-    doubts = [where + doubt for doubt in doubts_of_lines(lifted, table)]
+    doubts = [where + doubt for doubt in doubts_of_lines(view_of_lines(lifted), table)]
     if safety.is_safe(table).all():
         return doubts
     if safety.passes_on_model(table).all():

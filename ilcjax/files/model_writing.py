@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.core.errors import InputError
-from ilcjax.files.models import FORMAT, FORMAT_NAME, LINE_NAMES, FittedLines
+from ilcjax.files.models import FORMAT, FORMAT_NAME, LINE_NAMES, REPEATED_MOVE, FittedLines
 from ilcjax.files.writing import deliver, plain
 
 
@@ -30,6 +30,8 @@ def write_model(
     if lines is not None:
         arrays = lines.frequencies, lines.values.real, lines.values.imag, lines.shown.astype(int)
         variables |= {FORMAT_NAME: np.array(FORMAT), **dict(zip(LINE_NAMES, arrays))}
+        if lines.repeated_move:
+            variables[REPEATED_MOVE] = np.array(1)
     file = io.BytesIO()
     if path.suffix.lower() == ".json":
         file.write(json.dumps(plain(variables), indent=2).encode() + b"\n")

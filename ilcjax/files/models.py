@@ -17,6 +17,7 @@ _COMPLEX = (
 # Format 1 has no number. Format 2 adds the lines of a fitted model.
 FORMAT, FORMAT_NAME = 2, "ilcjax_format"
 LINE_NAMES = ("lines_frequency", "lines_real", "lines_imag", "lines_shown")
+REPEATED_MOVE = "repeated_move"
 
 
 class FittedLines(NamedTuple):
@@ -26,11 +27,13 @@ class FittedLines(NamedTuple):
         frequencies: In Hz, rising, of shape (lines,).
         values: Complex, of shape (lines, outputs, inputs).
         shown: Whether each line stands clear of the noise.
+        repeated_move: Whether the data are one repeated move, which the model may only imitate.
     """
 
     frequencies: np.ndarray
     values: np.ndarray
     shown: np.ndarray
+    repeated_move: bool = False
 
 
 class Model(NamedTuple):
@@ -117,8 +120,10 @@ def _lines(scope: Variables, matrices: dict[str, np.ndarray]) -> FittedLines | N
                 f"{outputs}×{inputs} model; fit it again, or remove the variables lines_…",
                 name,
             )
+    values = real.reshape(shape) + 1j * imaginary.reshape(shape)
+    flag = _find(scope, REPEATED_MOVE)
     return FittedLines(
-        frequencies, real.reshape(shape) + 1j * imaginary.reshape(shape), shown.ravel() != 0
+        frequencies, values, shown.ravel() != 0, flag is not None and bool(flag.any())
     )
 
 

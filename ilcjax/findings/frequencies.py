@@ -10,6 +10,7 @@ from ilcjax.metrics.verdicts import never_grows
 
 _PASSED = 0.1  # a Q-filter's gain below which its band counts as ended
 _NEAR_NYQUIST = 0.98
+_FEW_CYCLES = 4  # in a trial; a narrower band below the first line hardly shows within it
 
 
 class Curve(NamedTuple):
@@ -43,6 +44,7 @@ class FrequencyView(NamedTuple):
         last_line: The highest measured frequency, if the Q-filter passes more above it.
         lost: The first and the last frequency that the Q-filter passes, though the measured
             response is lost in noise there.
+        first_line: The lowest measured frequency, if the trial holds a wide band below it.
     """
 
     curves: list[Curve]
@@ -51,6 +53,7 @@ class FrequencyView(NamedTuple):
     filtered: bool
     last_line: float | None
     lost: tuple[float, float] | None = None
+    first_line: float | None = None
 
     @classmethod
     def of(
@@ -71,10 +74,20 @@ class FrequencyView(NamedTuple):
             if "shown" in one
             for frequency in one["frequencies"][~one["shown"] & (one["passed"] > _PASSED)]
         ]
+        late = [
+            float(one["frequencies"][0]) for _, one in usable if one.get("cycles", 0) > _FEW_CYCLES
+        ]
         if not curves:
             return None
         span = (min(lost), max(lost)) if lost else None
-        return cls(curves, design, dt, filtered, min(short, default=None), span)
+        return cls(
+            curves, design, dt, filtered, min(short, default=None), span, max(late, default=None)
+        )
+
+    @property
+    def learns_unmeasured(self) -> bool:
+        """Whether the law learns at frequencies of which the data show nothing."""
+        return any(edge is not None for edge in (self.first_line, self.lost, self.last_line))
 
     @property
     def refutation(self) -> Peak | None:

@@ -69,9 +69,9 @@ def curve(lifted: LiftedProblem) -> dict[str, Array]:
     """The `gains` at rising `frequencies`, to be drawn. The map must be constant.
 
     If the plant has lines, the gains are theirs wherever they are `shown`, and the model's where
-    they are lost in noise. There are then also the Q-filter's gain at each line, as `passed`, and
-    its largest gain `above` the last one. The gains are NaN for a sample with a fault: an unstable
-    loop's would look harmless.
+    they are lost in noise. There are then also the Q-filter's gain at each line, as `passed`, its
+    largest gain `above` the last one, and how many `cycles` of the first one a trial holds. The
+    gains are NaN for a sample with a fault: an unstable loop's would look harmless.
     """
     found = _curve(lifted)
     return found | {"gains": jnp.where(lifted.fault.code == 0, found["gains"], jnp.nan)}
@@ -96,6 +96,7 @@ def _curve(lifted: LiftedProblem) -> dict[str, Array]:
             "shown": lines.shown,
             "passed": passed[:-_BEYOND_POINTS],
             "above": passed[-_BEYOND_POINTS:].max(),
+            "cycles": lines.angles[0] * lifted.window.horizon / (2 * jnp.pi),
         }
     count = max(int(_POINTS * min(_CHEAP_STATES / max(M.state_count, 1), 1) ** 2), _AT_ONCE)
     lowest = jnp.pi / max(2 * lifted.window.horizon, 200)

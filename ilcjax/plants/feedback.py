@@ -86,6 +86,10 @@ class Feedback(LinearPlant):
         return notes
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.plant.warnings
+
+    @property
     def is_fitted(self) -> bool:
         return self.plant.is_fitted or self.controller.is_fitted
 

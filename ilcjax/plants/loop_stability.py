@@ -5,7 +5,7 @@ lines, it needs the plant's number of unstable poles, and noise can change its c
 the plant is fitted, and the loop is closed around it with the exact controller. Its poles decide,
 provided that
 
-- the lines go on until the loop's gain has fallen below 1;
+- the lines start below the crossover, and go on until the loop's gain has fallen below 1;
 - det(I + P·K) of the lines does not wind around that of the model, so that by the argument
   principle both loops have the same number of unstable poles;
 - no single line hints at a resonance that the model lacks;
@@ -40,6 +40,7 @@ _OUTLIER, _PEAK_OVER_FLANK = 4.0, 20.0
 # The share of the refits that must be unstable as well, for the loop to be called so.
 _MOSTLY = 0.75
 _MOST_NAMED = 4
+_FLAT = 0.3  # a slope, in decades per decade, up to which a plant has settled to its static gain
 
 
 class Stability(NamedTuple):
@@ -87,6 +88,10 @@ class _Loop:
         advance = np.exp(1j * controller.excess * self._angles)[:, None, None]
         self._P, self._K = P * advance, controller.response(self._angles) / advance
         self._controller = controller.proper()
+        # Leakage changes a line's size less than its phase, so the lowest lines count here.
+        lowest = slice(int(angles[0] == 0), first + 1)
+        loop = plant.values[lowest] @ controller.response(angles[lowest])
+        self._first_angle, self._first_gain = angles[lowest][0], abs(np.linalg.eigvals(loop)).max()
 
     def stability(self) -> Stability:
         ensemble = _ensemble(Lines(self._angles, self._P))
@@ -113,6 +118,9 @@ class _Loop:
         if cause := self._winds_differently(response):
             return _uncertain(cause)
         pole = self._unstable_pole(model)
+        is_shown = pole is not None and _speed(pole) >= self._first_angle
+        if not is_shown and (cause := self._starts_too_late(response)):
+            return _uncertain(cause)
         others = [self._unstable_pole(refit) for refit in ensemble.refits(stable)]
         unstable = [other for other in others if other is not None]
         if pole is not None and len(unstable) >= _MOSTLY * len(others):
@@ -141,6 +149,17 @@ class _Loop:
         if shown <= self._unstable_poles <= shown + slow.sum():
             return ""
         return f"unstable_poles is {self._unstable_poles}, but the lines show {shown}"
+
+    def _starts_too_late(self, response: np.ndarray) -> str:
+        """The loop may cross over below the lines, where only a flat plant can be extrapolated."""
+        sizes = np.linalg.norm(response[:2], 2, axis=(1, 2))
+        slope = np.log(sizes[1] / sizes[0]) / np.log(self._angles[1] / self._angles[0])
+        if self._first_gain >= 1 or abs(slope) < _FLAT:
+            return ""
+        return (
+            f"the lines start at {self._hertz(self._first_angle)} Hz, where the loop's gain is "
+            f"only {self._first_gain:.3g}, so its crossover may lie below them"
+        )
 
     def _stops_too_early(self) -> str:
         gain = np.abs(np.linalg.eigvals(self._P[-3:] @ self._K[-3:])).max(1).mean()

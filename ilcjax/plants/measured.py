@@ -115,7 +115,7 @@ class MeasuredPlant(LinearPlant):
             f"its {len(self._learned().frequencies):,} lines by {_percent(fit.misfit)}. "
             "frequency_bound and frequency_peak come from the lines, and the rest from the model."
         )
-        if fit.misfit > _POOR_FIT:
+        if fit.misfit > _POOR_FIT and self._stability().status != Status.UNSTABLE_LOOP:
             note += " That is a poor fit: check dt and the frequencies' unit, or set order."
         notes = [note]
         if self.loop and self._stability().status == Status.OK:

@@ -59,6 +59,8 @@ def draw_gains(ax: Axes, view: FrequencyView) -> None:
         shown = frequencies > 0
         ax.plot(frequencies[shown], gains[shown], color=colour, linewidth=0.9, label=label)
         named.add(case)
+    if view.lost:
+        ax.axvspan(*view.lost, color="grey", alpha=0.2, linewidth=0, label="lost in noise, in part")
     peak = view.peak
     where = f"highest: {number(peak.gain, 3)} at {frequency(peak.frequency, view.dt)}"
     ax.plot(peak.frequency, peak.gain, "ko", markerfacecolor="none", label=where, clip_on=False)

@@ -41,6 +41,11 @@ def doubts_of_the_fit(view: FrequencyView, fit_is_safe: bool | None) -> list[str
             f"the measured response is lost in noise {where}, but {passer} there, where the "
             "fitted model is only a guess"
         )
+    if view.first_line is not None:
+        doubts.append(
+            f"the measured lines start at {frequency(view.first_line, view.dt)}, but the law "
+            "learns below that, where the fitted model is only a guess"
+        )
     if view.last_line is not None:
         doubts.append(
             f"the measured lines stop at {frequency(view.last_line, view.dt)}, but {passer} above "

@@ -7,6 +7,7 @@ import numpy as np
 
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.engine.space import Space
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics.notes import FIT, OWN_MODEL
 
 MEANINGS = {
@@ -50,17 +51,19 @@ def warning(text: str) -> Sentence:
 
 
 def as_warnings(clauses: Iterable[str]) -> list[Sentence]:
-    return [warning(f"{clause}.") for clause in clauses]
+    return [warning(clause if clause.endswith("?") else f"{clause}.") for clause in clauses]
 
 
 def warnings_in(answer: Iterable[Sentence]) -> list[str]:
     """An answer's warnings as clauses again, for a JSON file or for Python's `warnings`."""
-    texts = (sentence.text for sentence in answer if sentence.tone == "warning")
+    texts = (sentence.text for sentence in answer if sentence.text.startswith("Warning: "))
     return [text.removeprefix("Warning: ").removesuffix(".") for text in texts]
 
 
-def with_caveat(verdict: str, rests_on: tuple[str, ...]) -> str:
+def with_caveat(verdict: str, rests_on: tuple[str, ...], view: FrequencyView | None) -> str:
     """A favourable verdict, with why it may not hold on the machine and what to do next."""
+    if view is not None and view.learns_unmeasured:
+        verdict += " But it learns at frequencies that the data do not show, and may diverge there."
     return f"{verdict} {_CAVEATS[rests_on]}" if rests_on else verdict
 
 

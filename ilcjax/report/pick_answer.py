@@ -52,7 +52,7 @@ def pick_answer(findings: SweepFindings, origin: Origin) -> list[Sentence]:
         lines = [_no_pick(summary), *plain(_worst_case(summary))]
         flaws = summary.designs.flaws[summary.designs.leader]
         return lines + frequency_answer(view, fit_is_safe=not flaws & FAILS_ON_MODEL)
-    headline = with_caveat(_headline(summary, pick, origin), findings.circumstances.rests_on)
+    headline = with_caveat(_headline(summary, pick, origin), findings.circumstances.rests_on, view)
     lines = plain([headline, _margin(summary, pick)])
     lines += _errors(findings, pick) + plain(_limit(summary, pick))
     lines += frequency_answer(view and view._replace(design={}), fit_is_safe=True)

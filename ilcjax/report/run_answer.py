@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ilcjax.core.status import STATUS_WORDS, explain
+from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics import columns
 from ilcjax.metrics.column import Row
 from ilcjax.metrics.verdicts import still_grows
@@ -22,7 +23,12 @@ from ilcjax.report.phrases import (
 
 
 def run_answer(
-    row: Row, refuted: bool, rests_on: tuple[str, ...], doubts: list[str], notes: list[str]
+    row: Row,
+    refuted: bool,
+    rests_on: tuple[str, ...],
+    view: FrequencyView | None,
+    doubts: list[str],
+    notes: list[str],
 ) -> list[Sentence]:
     """`refuted` says whether only measured lines speak against it. `doubts` become warnings."""
     lines, told = [], {"status"}
@@ -37,7 +43,7 @@ def run_answer(
     if still_grows(row):
         lines.append("The error is still growing in the last trial, so its peak may be far higher.")
     if lines and not refuted and row.get("region") not in ("divergent", "unknown"):
-        lines[0] = with_caveat(lines[0], rests_on)
+        lines[0] = with_caveat(lines[0], rests_on, view)
     answer = plain(lines)
     if refuted:
         verdict = "Not safe: the measured lines refute this design. On the fitted model alone:"

@@ -60,8 +60,9 @@ def _tuned(findings: TuningFindings) -> list[Sentence]:
     verdict += f" {_samples(result)}"
     if result.box_plants:
         verdict += f", and on the {result.box_plants:,} plants that a search of the box tried"
+    tuned = f"Tuned: {assignments(result.nearest, 6)}."
     lines = [
-        Sentence(with_caveat(f"Tuned: {assignments(result.nearest, 6)}.", result.rests_on)),
+        Sentence(with_caveat(tuned, result.rests_on, findings.frequencies)),
         Sentence(f"{score} {verdict}."),
         *_limits(result, options),
     ]

@@ -30,7 +30,7 @@ def verification_answer(findings: VerificationFindings) -> list[Sentence]:
         verdict, *lines = _counterexample(findings)
     else:
         verdict, *lines = _complete(findings) if findings.complete else _search(findings)
-        verdict = Sentence(with_caveat(verdict.text, result.rests_on))
+        verdict = Sentence(with_caveat(verdict.text, result.rests_on, findings.frequencies))
     if findings.design:
         lines.insert(0, Sentence(f"Design: {assignments(findings.design, _DIGITS)}."))
     lines.insert(0, verdict)

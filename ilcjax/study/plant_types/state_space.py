@@ -30,8 +30,7 @@ def _read(section: Section) -> Maker[Plant]:
         evidence = {} if "A" in section else explicit
         continuous = from_file.is_continuous(evidence, stored.sample_time, stated)
     matrices = read_matrices(section, explicit, ("A", "B", "C"), ("D", "x0"))
-    # With another matrix it is no longer the system that was measured.
-    lines = None if any(name in section for name in "ABCD") else stored.lines
+    is_changed = any(name in section for name in "ABCD")
 
     def make(scope: Scope) -> Plant:
         plant = state_space(
@@ -39,7 +38,7 @@ def _read(section: Section) -> Maker[Plant]:
             dt=dt,
             continuous=continuous,
         )
-        return plant if stored.lines is None else as_fitted(plant, lines)
+        return plant if stored.lines is None else as_fitted(plant, stored.lines, is_changed)
 
     return make
 
