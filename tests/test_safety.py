@@ -124,6 +124,25 @@ def test_a_stored_table_without_the_test_on_the_lines_is_computed_again(command,
     assert ilc.open_results("s").figures("best")["parameters"] == {"gain": 0.5}
 
 
+def test_the_map_hatches_what_the_lines_refute():
+    def build(gain, unused):
+        return measured(gain)
+
+    axes = {"gain": [0.5, 1.5], "unused": [0.1, 0.2]}
+    table = told(ilc.sweep, build, axes, metrics=["monotonic", "measured_bound"])[0]
+    assert "add measured_bound" in told(ilc.plot_map, table.drop(columns="measured_bound"))[1]
+    ax = ilc.plot_map(table)
+    (hatched,) = (drawn for drawn in ax.collections if getattr(drawn, "hatches", None) == ["xx"])
+    (area,) = hatched.get_paths()
+    assert [area.contains_point((column, 0.2)) for column in (0, 1)] == [False, True]
+
+
+def test_a_map_of_the_column_safe():
+    table = told(ilc.sweep, measured, {"gain": [0.5, 1.5]}, metrics=["safe"])[0]
+    labels = [text.get_text() for text in ilc.plot_map(table).get_legend().texts]
+    assert labels[:2] == ["safe", "not safe"]
+
+
 def test_verify_and_step_veto_it_too(command):
     write_study(2)
     status, said, _ = command("verify", "s.toml", "--no-report")

@@ -101,4 +101,6 @@ def sweep(
         monotonic = bool({"monotonic", "norm2", "region"} & set(job.asked))
         warnings.warn(lines_differ(refuted, monotonic), ConvergenceWarning, stacklevel=2)
     frame.attrs = {"shift": job.template.shift, "space": space.description()}
+    if refuted:
+        frame.attrs["refuted"] = refuted
     return frame

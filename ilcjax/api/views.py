@@ -1,5 +1,6 @@
 """Looking at results: region tables and plots."""
 
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 
 from ilcjax.api.results import Results
 from ilcjax.api.single import Run, frequency_view
-from ilcjax.core.errors import InputError, suggest
+from ilcjax.core.errors import ConvergenceWarning, InputError, suggest
 from ilcjax.engine import store, tables
 from ilcjax.engine.manifest import Manifest
 from ilcjax.engine.space import Space
@@ -19,8 +20,13 @@ from ilcjax.metrics.columns import COLUMNS
 from ilcjax.metrics.history import History
 from ilcjax.problem.definition import Problem
 from ilcjax.report import curves, lines, maps, style
-from ilcjax.report.chart import Chart
+from ilcjax.report.chart import Chart, Mark
 from ilcjax.report.region_table import header, rows
+
+_REFUTED_UNSEEN = (
+    "the measured lines refute some designs that this map passes; to see which, add "
+    "measured_bound to the sweep's metrics"
+)
 
 
 def region_table(samples: pd.DataFrame | Results, gain: str | None = None) -> pd.DataFrame:
@@ -56,13 +62,22 @@ def plot_map(
     Returns:
         The axes that were drawn on.
     """
-    chart, ax = Chart.of(_summary(samples, gain)), style.axes_or_new(ax)
+    summary, mark = _summary(samples, gain), None
+    if isinstance(samples, pd.DataFrame) and _hides_refuted(samples):
+        warnings.warn(_REFUTED_UNSEEN, ConvergenceWarning, stacklevel=2)
+        mark = Mark.nominal(summary)  # the pick might be one of them
+    chart, ax = Chart.of(summary, mark), style.axes_or_new(ax)
     available = chart.panels
     if not 0 <= panel < len(available):
         raise InputError(f"must be from 0 to {len(available) - 1}", "panel")
     if handles := maps.draw(ax, chart, available[panel]):
         ax.legend(handles=handles, fontsize=8)
     return ax
+
+
+def _hides_refuted(table: pd.DataFrame) -> bool:
+    on_model = {"region", "monotonic", "converges", "norm2"} & set(table)
+    return bool(on_model) and "refuted" in table.attrs and "measured_bound" not in table
 
 
 def plot_errors(run: Run, *, ax: Axes | None = None) -> Axes:

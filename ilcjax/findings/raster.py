@@ -152,6 +152,8 @@ def classes(table: Columns) -> np.ndarray | None:
         return table["region"]
     codes = {"monotonic": MONOTONIC, "converges": ASYMPTOTIC, "never_grows": MARGINAL}
     passed = {code: table[name] for name, code in codes.items() if name in table}
+    if not passed and "safe" in table:
+        passed = {MONOTONIC: table["safe"]}
     if not passed:
         return None
     passed[DIVERGENT] = np.isin(table["status"], (Status.OK, Status.OVERFLOW))

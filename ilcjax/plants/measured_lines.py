@@ -99,7 +99,9 @@ def stable_fit(lines: Lines, dt: float, order: int | None) -> "Fit":
 def relative_fit(lines: Lines, dt: float, order: int | None) -> "Fit":
     from ilcjax.fitting import fit_response
 
-    return fit_response(lines.frequencies, lines.values, dt, order=order, relative=True)
+    return fit_response(
+        lines.frequencies, lines.values, dt, order=order, relative=True, small_modes=False
+    )
 
 
 @lru_cache(KEPT_FITS)

@@ -28,6 +28,10 @@ class Mark(NamedTuple):
     values: Mapping[str, float]
     symbol: Literal["*", "o", "X"] = "*"
 
+    @classmethod
+    def nominal(cls, summary: Summary) -> "Mark":
+        return cls("nominal", summary.space.nominal_point, "o")
+
 
 class Scatter(NamedTuple):
     """Some of the sweep's `rows`, for when there is no grid or the gains are drawn at random."""
@@ -74,7 +78,7 @@ class Chart(NamedTuple):
         gridded = summary.raster.axes and (not summary.gains or summary.gain in summary.gains)
         if mark is None and summary.design and (best := summary.designs.best) is not None:
             mark = Mark("pick", summary.designs.values(best))
-        mark = mark or Mark("nominal", summary.space.nominal_point, "o")
+        mark = mark or Mark.nominal(summary)
         scatter = None if gridded else Scatter.of(summary)
         return cls(summary.raster, "region" in summary.known, _classes(summary), mark, scatter)
 
@@ -105,6 +109,8 @@ def _classes(summary: Summary) -> list[str]:
         "monotonic": "not monotonic",
     }
     failing = [words for test, words in fails.items() if test in known]
+    if not failing and "safe" in known:
+        names[MONOTONIC], failing = "safe", ["not safe"]
     names[ASYMPTOTIC] = "converges, not monotonic" if "monotonic" in known else "converges"
     names[MARGINAL], names[DIVERGENT] = "never grows", "".join(failing[:1])
     return names if failing else []

@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from ilcjax.findings.raster import Axis, classes
 from ilcjax.metrics.columns import COLUMNS, THRESHOLDS
 from ilcjax.metrics.regions import MONOTONIC, REGIONS
+from ilcjax.metrics.verdicts import never_grows
 from ilcjax.report import style
 from ilcjax.report.chart import Chart, Panel, Scatter
 from ilcjax.report.colours import COLOURS
@@ -120,7 +121,9 @@ def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
             continue
         # Just below 1, so that a figure of exactly 1 lies outside.
         level = np.log(np.clip(np.nan_to_num(raster.worst[name][index], nan=10), 0.1, 10)) + 1e-12
-        if level.min() < 0 < level.max():
+        if name == "measured_bound":
+            handles += _hatch_refuted(ax, x, y, raster.worst[name][index])
+        elif level.min() < 0 < level.max():
             # Nothing lies between listed values, so there the line follows the cells' edges.
             places = [np.repeat(a.edges, 2)[1:-1] if a.categories else a.centres for a in (x, y)]
             level = level.repeat(1 + y.categories, 0).repeat(1 + x.categories, 1)
@@ -128,6 +131,17 @@ def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
             label = f"{COLUMNS[name].label} = 1"
             handles.append(Line2D([], [], color=colour, linestyle=dashes, label=label))
     return handles
+
+
+def _hatch_refuted(ax: Axes, x: Axis, y: Axis, bounds: np.ndarray) -> list[Artist]:
+    """The colours describe the fitted model, so a refuted cell must not look like a safe one."""
+    refuted = ~never_grows(bounds) & ~np.isnan(bounds)
+    if not refuted.any():
+        return []
+    corners = [np.repeat(axis.edges, 2)[1:-1] for axis in (x, y)]
+    cells = refuted.repeat(2, 0).repeat(2, 1).astype(float)
+    ax.contourf(*corners, cells, [0.5, 1.5], colors="none", hatches=["xx"])
+    return [Patch(fill=False, hatch="xxx", label="refuted by the lines")]
 
 
 def _curves(ax: Axes, chart: Chart) -> list[Artist]:
