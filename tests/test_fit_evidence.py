@@ -13,6 +13,7 @@ import scipy.signal
 from numpy.testing import assert_allclose
 
 import ilcjax as ilc
+from benchmarks.workflows import machines
 from ilcjax.core.pytrees import one_of
 from ilcjax.fitting.estimate import of_response
 from ilcjax.fitting.pairs import Pair
@@ -149,6 +150,24 @@ def test_steps_lose_the_response_though_their_input_is_above_the_noise():
     y = scipy.signal.lfilter(*stage(), u)
     said = fit(applied=u, measured=y + 0.03 * y.std() * rng.normal(size=2000))[1]
     assert names(said, "lost in the noise", 140) and not names(said, "lost", 6)
+
+
+def logged_moves(seed):
+    random = np.random.default_rng([seed, 8])
+    machine = machines.stable_machine(random)
+    log = machines.logged_trial(machine.plant, "moves", random)
+    return machine, fit(applied=log.applied, measured=log.measured)[0]
+
+
+def test_smooth_moves_keep_a_mode_that_no_single_line_shows():
+    machine, fitted = logged_moves(22)
+    hertz = np.angle(np.linalg.eigvals(fitted.matrices["A"])) / (2 * np.pi * DT)
+    assert 80 < machine.modes[0].hertz < 100 and 80 < hertz.max() < 100
+
+
+def test_a_free_start_does_not_pass_for_a_long_delay():
+    fitted = logged_moves(37)[1]
+    assert fitted.relative_degree < 8 and fitted.misfit < 0.05
 
 
 NOISE = np.random.default_rng(5).normal(size=1200)

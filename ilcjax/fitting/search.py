@@ -26,6 +26,7 @@ MOST_ASKED = 200
 # Smooth data, such as a continuous system's, would otherwise take ever more states for more digits.
 _WORTHWHILE = ((-6, -3, -2), (8, 1.5, 1.01))
 _MOST_MISSES = 3  # ranges in which one more mode is tried
+_FAINT_STARTS = (1.2, 1.8)  # times the frequency from which the response is lost in noise
 _LONG_DELAYS = (8, 16, 24, 32, 48, 64, 80, 96, 128, 160, 192, 224, 256)
 
 
@@ -71,6 +72,20 @@ class Search:
                     model, missed = damped, left
                     break
         return model
+
+    def with_faint_mode(self, model: Candidate, lost: float) -> Candidate:
+        """With a mode above the angle from which the response is lost in noise, if there is one.
+
+        No single line shows it there, but all of them together may.
+        """
+        if model.order + 2 > self._room(model.timing):
+            return model
+        starts = [lost * ratio for ratio in _FAINT_STARTS if lost * ratio < np.pi]
+        larger = _cheapest(*(self._larger(model, model.order + 2, angle) for angle in starts))
+        extra = 2 * (self.data.outputs + self.data.inputs)
+        if larger is None or not self._beats_chance(larger, model, extra):
+            return model
+        return self._damped(larger)
 
     def _with_mode(self, model: Candidate, angle: float) -> Iterator[Candidate | None]:
         """Noise can draw new poles away, so a second attempt is sharp and only descends."""
@@ -158,7 +173,7 @@ class Search:
 
     def _long_delay(self) -> int:
         """A delay that is safely short of the true one. Poles can stand in for the rest."""
-        delays, costs = [], []
+        delays, costs, followed = [], [], False
         for delay in (0, *_LONG_DELAYS):
             order = min(12, self._room(Timing(delay)))
             if order < 1 or 4 * delay > self.data.count:
@@ -166,7 +181,9 @@ class Search:
             model = self.fitted(self._spread(order), Timing(delay), 4, 0)
             delays.append(delay)
             costs.append(model.cost if model else np.inf)
-            if min(costs) < min(0.3, costs[-1] / 2.5) or costs[-1] < 2 * EXACT:
+            # So rough a fit may follow the data, and yet cost much for its size beyond them.
+            followed |= model is not None and (model.cost < 0.3 or model.error < 0.01)
+            if (followed and min(costs) < costs[-1] / 2.5) or costs[-1] < 2 * EXACT:
                 break
         first_good = next(i for i, cost in enumerate(costs) if cost <= 2 * min(costs))
         return delays[max(first_good - 1, 0)]

@@ -115,9 +115,14 @@ def _attempt(fitted: list[Trial], trials: list[Trial], dt: float, order: int | N
         return _Attempt(fit, data, model, shown, offsets)
 
     first = judged(model)
-    if doubt or not first.spectra.estimate.suspect.any():
+    estimate = first.spectra.estimate
+    if doubt:
         return first
-    return judged(search.with_missed_modes(model, lambda one: judged(one).spectra.estimate, dt))
+    if estimate.suspect.any():
+        return judged(search.with_missed_modes(model, lambda one: judged(one).spectra.estimate, dt))
+    if (lost := estimate.lost_ranges()) and first.fit.misfit > _EXACT_MISFIT:
+        return judged(search.with_faint_mode(model, 2 * np.pi * dt * lost[-1][0]))
+    return first
 
 
 def _with_drift_as_noise(attempt: _Attempt, trials: list[Trial]) -> _Attempt:
