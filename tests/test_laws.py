@@ -222,6 +222,7 @@ def test_a_nonlinear_plant_learns_by_its_own_jacobian():
     assert "local" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_the_two_link_arm_learns_its_load():
     errors = jax.jit(lambda: ilc.simulate(two_link_arm.problem()).errors)()
     assert np.linalg.norm(errors[-1]) < 0.01 * np.linalg.norm(errors[0])

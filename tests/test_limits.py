@@ -25,6 +25,7 @@ def undershooting(weight, low, most):
     return ilc.Problem(ilc.state_space(*UNDERSHOOT), law, HORIZON, reference=reference, trials=3)
 
 
+@pytest.mark.slow
 def test_feasible_limits_are_solved_and_others_refuted():
     """The truth is by a linear programme and an active set. Mehrotra's own step cycles at 1e-5."""
 

@@ -77,6 +77,7 @@ def test_verdicts_alone_and_in_single_precision(metrics):
         assert_allclose(table.norm2, norms, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_pure_functions_under_vmap_and_grad():
     def M(point):
         return ilc.iteration_map(lead_and_filter(301, *point, 3))
@@ -126,12 +127,14 @@ def test_a_two_term_law_whose_eigenvalues_are_known():
     assert np.isnan(found["rho"]) or found["rho"] == pytest.approx(radius, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_count_proves_divergence_where_no_eigenvalue_can_be_trusted(no_matrix):
     build, matrix, _ = DESIGNS["inverse"]
     assert gelfand_radius(matrix(400, 2.06, 0.375)) > 2
     assert ilc.analyse(build(400, 2.06, 0.375), ["region"])["region"] == "divergent"
 
 
+@pytest.mark.slow
 def test_a_lead_without_a_filter_on_a_mass_under_feedback():
     crossover = 2 * np.pi * 5
     num = np.array([3 / crossover, 1]) * crossover**2 / 3

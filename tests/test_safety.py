@@ -209,6 +209,7 @@ def test_gains_that_the_user_gave_do_not_rest_on_the_model():
 
 
 @pytest.mark.parametrize(("family", "seed"), [(1, 2), (4, 5), (6, 5), (7, 2)])
+@pytest.mark.slow
 def test_whole_workflows(family, seed):
     """A slice of `python -m benchmarks workflows`."""
     counts = workflows.judge(workflows.FAMILIES[family], seed)

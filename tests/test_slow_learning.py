@@ -30,6 +30,7 @@ def build(gain):
     return ilc.Problem(PLANT, ilc.laws.gradient(gain), 60, reference=reference, trials=10)
 
 
+@pytest.mark.slow
 def test_structure_proves_an_exact_gradient_law_monotonic():
     gains = EDGE * np.array([-0.1, 0, 0.3, 1 - 1e-7, 1, 1 + 1e-7])
     table = ilc.sweep(build, {"gain": gains}, metrics=["rho", "norm2", "region", "never_grows"])
@@ -40,6 +41,7 @@ def test_structure_proves_an_exact_gradient_law_monotonic():
     assert "too slowly to matter" in " ".join(ilc.run(build(0.3 * EDGE), ["norm2"]).notes)
 
 
+@pytest.mark.slow
 def test_a_marginal_law_gets_a_pick_a_tuning_and_true_words(command, tmp_path):
     """The shift is below the degree, so nothing can learn the first output."""
     (tmp_path / "s.toml").write_text(MARGINAL % "{ linspace = [0, 10, 6] }")
@@ -57,6 +59,7 @@ def test_a_marginal_law_gets_a_pick_a_tuning_and_true_words(command, tmp_path):
     assert tuned["objective"] < ilc.open_results(tmp_path / "s").samples().error_final.min()
 
 
+@pytest.mark.slow
 def test_a_gain_of_zero_is_never_the_pick(command, tmp_path):
     """It never grows, and without the initial error nothing shows that it fails to learn."""
     (tmp_path / "s.toml").write_text(MARGINAL % "{ values = [0, 100] }")

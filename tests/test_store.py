@@ -84,6 +84,7 @@ def test_resuming_after_an_interrupt_or_a_full_disk(sweep, stopped, failure, sta
     }
 
 
+@pytest.mark.slow
 def test_resuming_after_kill_9(sweep):
     Path("s.toml").write_text(
         QUICK.replace("120, 18", "120, 1500").replace("0.98, 3", "0.98, 1500")
@@ -98,6 +99,7 @@ def test_resuming_after_kill_9(sweep):
     same("s", "whole")
 
 
+@pytest.mark.slow
 def test_finished_results_are_never_mixed_or_silently_replaced(sweep, command):
     sweep()
     before = Path("s/samples.parquet").read_bytes()
@@ -173,6 +175,7 @@ def test_parts_from_before_checksums_are_read_but_not_resumed(sweep, stopped):
     assert len(results.samples()) == 54 and "jax" in results.manifest["sweep"]["resumed_with"]
 
 
+@pytest.mark.slow
 def test_a_changed_data_file_is_another_study(sweep):
     Path("s.toml").write_text(QUICK.replace('"1 - exp(-0.048*n)"', '{ file = "r.csv" }'))
     Path("r.csv").write_text("1\n" * 40)

@@ -94,6 +94,7 @@ def test_the_shift_is_the_smallest_over_samples():
     assert list(table.rho) == [1, 1, 1, 0.75]
 
 
+@pytest.mark.slow
 def test_float32_changes_no_verdict():
     # The edges for Li and Ruan's Example 2: this one by a dense SVD, and 100 by their Theorem 1.
     gains = 5.92596207 + np.array([-3, -1e-4, -1e-6, 1e-6, 1e-4, 3, 94.074, 94.0741])
