@@ -26,6 +26,7 @@ from ilcjax.fitting.trials import TrialsFit, fit_trials
 from ilcjax.plants.base import Plant
 from ilcjax.plants.fitted import as_fitted
 from ilcjax.plants.state_space import as_sample_time, require_same_sample_time, state_space
+from ilcjax.report.phrases import listed
 
 _POOR = 0.2  # a misfit that draws a warning
 _MOST_RANGES = 4  # that a warning names; the closest are joined
@@ -199,7 +200,7 @@ def doubts(evidence: Evidence) -> list[str]:
             "unstable, or the order too low"
         )
     if evidence.in_time and evidence.in_time.imitates:
-        peaks = _listed([_number(peak) for peak in model.resonances])
+        peaks = listed([_number(peak) for peak in model.resonances])
         made_up = f", and its resonances at {peaks} Hz may not exist" if peaks else ""
         found.append(
             f"the input repeats one move, which cannot support a model: this one may only imitate "
@@ -230,15 +231,11 @@ def _spans(ranges: list[tuple[float, float]]) -> str:
     while len(ranges) > _MOST_RANGES:
         i = int(np.argmin([after[0] / before[1] for before, after in pairwise(ranges)]))
         ranges[i : i + 2] = [(ranges[i][0], ranges[i + 1][1])]
-    return _listed([f"from {_number(low)} to {_number(high)}" for low, high in ranges])
+    return listed([f"from {_number(low)} to {_number(high)}" for low, high in ranges])
 
 
 def _number(frequency: float) -> str:
     return f"{frequency:.0f}" if frequency >= 100 else f"{frequency:.3g}"
-
-
-def _listed(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _of_response(

@@ -28,7 +28,7 @@ def read_plant(
     The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. With an E
     it needs no C. Their shapes are as for `state_space`, except that a .mat file has time as a
     matrix's last axis. A model that `ilcjax fit` wrote is known as a fit, and keeps the measured
-    lines that the file holds, unless it is given a `delay`.
+    lines that the file holds. A `delay` is added to those too.
 
     Args:
         path: A .mat, .npz or .json file.

@@ -137,7 +137,7 @@ def fit_beside_lines(
 
 def _peaks_between_lines(fit: Fit, frequencies: np.ndarray) -> bool:
     """Whether a peak can be a tenth above both of the lines beside it."""
-    angles, poles = 2 * np.pi * fit.dt * frequencies, np.linalg.eigvals(fit.A)
+    angles, poles = 2 * np.pi * fit.dt * frequencies, fit.poles
     poles = poles[np.angle(poles) > angles[0]]
     gaps = np.interp(np.angle(poles), (angles[1:] + angles[:-1]) / 2, np.diff(angles))
     return bool(np.any(gaps > 1 - np.abs(poles)))

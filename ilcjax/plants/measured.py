@@ -24,6 +24,7 @@ from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.core.status import Fault, Status
 from ilcjax.operators.simulation import run_system
 from ilcjax.plants.base import Degree, LiftedPlant, MeasuredLines, StateMatrices, Window
+from ilcjax.plants.fitted import LiftedFit
 from ilcjax.plants.loop_stability import Stability, stability
 from ilcjax.plants.margins import Margins, margins_from_lines
 from ilcjax.plants.measured_lines import (
@@ -51,16 +52,11 @@ _HELD_CONTROLLER = (
 
 
 @pytree
-class LiftedMeasurement(LiftedPlant):
+class LiftedMeasurement(LiftedFit):
     """In a loop, `sensitivity` takes the reference to the error."""
 
     _: KW_ONLY
-    measured: MeasuredLines
     sensitivity: StateMatrices | None
-
-    @property
-    def lines(self) -> MeasuredLines:
-        return self.measured
 
     def offset(self, reference: Array, disturbance: Array) -> Array:
         if self.sensitivity is None:

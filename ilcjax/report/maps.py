@@ -119,11 +119,12 @@ def _plane(ax: Axes, chart: Chart, index: int) -> list[Artist]:
     for name, (_, _, colour, dashes) in THRESHOLDS.items():
         if name not in raster.worst:
             continue
-        # Just below 1, so that a figure of exactly 1 lies outside.
-        level = np.log(np.clip(np.nan_to_num(raster.worst[name][index], nan=10), 0.1, 10)) + 1e-12
         if name == "measured_bound":
             handles += _hatch_refuted(ax, x, y, raster.worst[name][index])
-        elif level.min() < 0 < level.max():
+            continue
+        # Just below 1, so that a figure of exactly 1 lies outside.
+        level = np.log(np.clip(np.nan_to_num(raster.worst[name][index], nan=10), 0.1, 10)) + 1e-12
+        if level.min() < 0 < level.max():
             # Nothing lies between listed values, so there the line follows the cells' edges.
             places = [np.repeat(a.edges, 2)[1:-1] if a.categories else a.centres for a in (x, y)]
             level = level.repeat(1 + y.categories, 0).repeat(1 + x.categories, 1)
