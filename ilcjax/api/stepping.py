@@ -263,7 +263,7 @@ def step(
         if not only_probing and (spike := spike_warning(u, next_u, np.asarray(e))):
             warnings.warn(spike, ConvergenceWarning, stacklevel=3)
         has_plant = not problem.plant.is_absent
-        known_y = np.asarray(y) if lifted.has_reference else None
+        known_y = np.asarray(y) if problem.reference is not None else None
         predicted = _predicted(lifted, u, next_u, e) if has_plant else None
         noise = repeated.noise[0] if repeated else None
         signals = Signals(u, known_y, np.asarray(e), next_u, predicted, noise)
@@ -438,9 +438,10 @@ def _refuse_unsuitable(
     problem: Problem, lifted: LiftedProblem, has_error: bool, can_experiment: bool
 ) -> None:
     """Refuse a law that needs more than the logs hold, or whose inverse is unstable."""
-    if not lifted.has_reference and not has_error:
-        raise InputError("is missing; the error is measured against it", "task.reference")
-    if not lifted.has_reference and problem.law.needs_output:
+    if problem.reference is None and not has_error:
+        cause = "is missing; the error is measured against it, unless the log is given as the error"
+        raise InputError(cause, "task.reference")
+    if problem.reference is None and problem.law.needs_output:
         raise InputError(
             "is missing; this law needs the output, not only its error", "task.reference"
         )

@@ -26,7 +26,8 @@ def execute(arguments: Namespace) -> int:
     """Run the command, and return its exit status."""
     with common.opened_study(arguments) as study:
         problems = common.nominal_design(study).problems()
-        is_simulated = next(iter(problems.values())).reference is not None
+        first = next(iter(problems.values()))
+        is_simulated = first.reference is not None or first.initial_error is not None
         writes = (*_FILES, *_TRIAL_FILES) if is_simulated else _FILES
         with common.result_folder(arguments, study, writes) as folder:
             _run(arguments, study, problems, folder)
@@ -43,7 +44,8 @@ def _run(arguments: Namespace, study: Study, problems: dict[str, Problem], folde
     answer = run_answer(findings, frequencies, case)
     _name_the_sample(answer, study, case)
     if problem.trials is None:
-        answer.notes.insert(0, "No update was simulated: set trials and a task.reference for that.")
+        needed = "trials" if findings.history else "trials and a task.reference"
+        answer.notes.insert(0, f"No update was simulated: set {needed} for that.")
     if not answer.unfavourable and (space_of(study).randoms or len(problems) > 1):
         command = verify_command(str(arguments.study), source_of(study).settings)
         answer.suggestion = Suggestion("Other plants may do worse. To search them all", command)

@@ -228,7 +228,7 @@ def warn_of_mix_ups(
         is_aligned: Whether the user gave the start, so that the alignment need not be checked.
     """
     (_, applied), (key, output) = logs.items()
-    messages = [] if is_aligned else _alignment_warnings(applied, output, frame)
+    messages = [] if is_aligned else alignment_warnings(applied.first_time, output, frame)
     if is_same_file(*sources.values()) and applied.names == output.names:
         messages.append(
             "the same columns were read as the applied input; choose them with `columns`"
@@ -249,19 +249,31 @@ def warn_of_mix_ups(
                 )
 
 
-def _alignment_warnings(applied: Log, output: Log, frame: Frame) -> list[str]:
-    """Return a warning if the output's times and its length imply different first samples."""
+def alignment_warnings(
+    origin: float | None, output: Log, frame: Frame, option: str = "--start"
+) -> list[str]:
+    """Check that a log's times and its length imply the same first sample.
+
+    Args:
+        origin: The time of u(0), if it is known. Otherwise it is taken as 0.
+        output: The log of the output or the error.
+        frame: The samples that it covers.
+        option: How the user can give the trial's start.
+
+    Returns:
+        A warning if they do not.
+    """
     if output.first_time is None:
         return []
     by_rows = frame.horizon + frame.shift - len(output.values)
-    by_time = round((output.first_time - (applied.first_time or 0.0)) / frame.dt)
+    by_time = round((output.first_time - (origin or 0.0)) / frame.dt)
     # A difference of over a tenth of the trial is put down to clocks with different origins.
     if not 0 < abs(by_time - by_rows) <= max(frame.shift + 1, frame.horizon // 10):
         return []
     return [
         f"its times say that its first row is y({by_time}), but with {len(output.values)} rows and "
         f"a shift of {frame.shift} it was taken as y({by_rows}); if the times are right, the "
-        f"alignment is wrong: log up to y({frame.horizon + frame.shift - 1}), and give --start"
+        f"alignment is wrong: log up to y({frame.horizon + frame.shift - 1}), and give {option}"
     ]
 
 

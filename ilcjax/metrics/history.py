@@ -26,7 +26,8 @@ class History(NamedTuple):
         input_norm: ‖u‖₂ by trial.
         u: The last trial's input, of shape (N, inputs).
         y: The last trial's output, of shape (N, outputs).
-        reference: Over the judged window, of the same shape.
+        reference: Over the judged window, of the same shape. If the problem has only an initial
+            error it is zero, and y is the output less the true reference.
         errors: Every trial's error, of shape (K + 1, N, outputs). If that is over 20 million
             numbers, only the first trial's and the last one's.
         states: x(0 … N−1) in the last trial for a descriptor plant, and otherwise None.

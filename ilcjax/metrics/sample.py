@@ -116,7 +116,7 @@ class Sample:
         """‖e‖₂ at the update's fixed point u = M·u + Q·L·e₀, where e₀ is the error at u = 0."""
         lifted = self.lifted
         if not lifted.has_reference:
-            raise InputError("'error_limit' needs a task.reference")
+            raise InputError("'error_limit' needs a task.reference or a task.initial_error")
         if not lifted.has_only("Q", *TRIAL_FEATURES):
             others = ", ".join(sorted(lifted.features - {"Q", *TRIAL_FEATURES}))
             raise InputError(f"'error_limit' cannot allow for {others}")

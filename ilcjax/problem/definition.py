@@ -71,12 +71,13 @@ class Problem:
 
         y = G·u + the response to x0 + disturbance + noise,    e = reference − y.
 
-    The law then updates u, the Q-filter smooths it, and the law's limits clip it.
+    The law then updates u, the Q-filter smooths it, and the law's limits clip it. If the error e₀
+    of trial 0 was measured, it stands for all that repeats: e = e₀ − G·(u − u₀) − noise.
 
     A **signal** is a number, one number for each channel, a function of the sample index n, or an
-    array of shape (N, channels). A reference or a disturbance may also have N + shift rows, from
-    n = 0. All arguments after `horizon` are given by name. In a sweep, or under `jax.jit`, gains,
-    matrices and signals may be traced values.
+    array of shape (N, channels). A reference, a disturbance or an initial error may also have
+    N + shift rows, from n = 0. All arguments after `horizon` are given by name. In a sweep, or
+    under `jax.jit`, gains, matrices and signals may be traced values.
 
     Attributes:
         plant: The machine. A python-control or scipy.signal system is converted to a `Plant`.
@@ -86,8 +87,11 @@ class Problem:
         model: What a model-based law believes, given as `plant` is. By default, the plant.
         filter: A Q-filter from `ilcjax.filters`.
         uncertainty: An error band around the plant, from `ilcjax.uncertainty`.
-        reference: The signal that the output should follow. Only simulating trials needs one.
+        reference: The signal that the output should follow. Only simulating trials needs one,
+            and not if there is an `initial_error`.
         initial_input: The signal that trial 0 applies.
+        initial_error: The measured error of trial 0. It holds what the reference, the disturbance
+            and x0 cause, so they add nothing to it. Without a reference, y is simulated as −e.
         disturbance: A signal that is added to the output, the same in every trial.
         noise: The standard deviation of Gaussian measurement noise, which is new in each trial.
         seed: Picks the noise.
@@ -117,6 +121,7 @@ class Problem:
     uncertainty: Uncertainty | None = None
     reference: Signal | None = None
     initial_input: Signal = 0.0
+    initial_error: Signal | None = None
     disturbance: Signal = 0.0
     noise: Numbers = 0.0
     seed: int = 0
@@ -175,6 +180,9 @@ def assumptions(problem: Problem) -> list[str]:
     """Sentences on what had to be assumed of the plant, the model and the law."""
     systems = [system for system in (problem.plant, problem.model) if system is not None]
     notes = [note for system in systems for note in system.notes]
+    is_undisturbed = isinstance(problem.disturbance, int | float) and not problem.disturbance
+    if problem.initial_error is not None and not is_undisturbed:
+        notes.append("The disturbance is not added, as the initial error holds it already.")
     return list(dict.fromkeys([*notes, *problem.law.notes]))
 
 

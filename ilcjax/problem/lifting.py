@@ -60,7 +60,8 @@ class LiftedProblem:
         Q: The Q-filter, if there is one.
         reference: The wanted output over the judged window, of shape (N, outputs). Zero if the
             problem has none.
-        offset: What the task adds to the output in every trial, such as the disturbance.
+        offset: What the task adds to the output in every trial, such as the disturbance. With an
+            initial error, it is whatever gives trial 0 that error.
         initial_input: The input of trial 0, of shape (N, inputs).
         input_limits: What each new input is clipped to, if anything.
         noise: The noise's standard deviation, of shape (N, outputs), or None for no noise.
@@ -76,7 +77,8 @@ class LiftedProblem:
         norm: As in `Problem`.
         trials: As in `Problem`.
         seed: As in `Problem`.
-        has_reference: Whether the problem gave a reference.
+        has_reference: Whether the problem has an error to learn from: it gave a reference, or an
+            initial error, for which a reference of zero will do.
         given_as_response: Whether the plant is a measured frequency response, and not a model.
     """
 
@@ -210,6 +212,16 @@ def lift_problem(
         with located("uncertainty"):
             _require_provable(plant, rule)
             band = uncertainty.lift(described, plant.G, window)
+    if problem.initial_error is None:
+        offset = plant.offset(reference, disturbance)
+    else:
+        key = "task.initial_error"
+        first = as_signal(problem.initial_error, key, horizon, window.shift, outputs, dtype)
+        offset = plant.judged(reference - first) - plant.output(u)
+        fault = fault.otherwise(fault_unless_finite(first))
+        if problem.reference is None and problem.law.needs_output:
+            cause = "is missing; this law needs the output, not only its error"
+            raise InputError(cause, "task.reference")
     fault = (
         plant.fault.otherwise(fault)
         .otherwise(model.fault)
@@ -225,7 +237,7 @@ def lift_problem(
         rule=rule,
         Q=Q,
         reference=plant.judged(reference),
-        offset=plant.offset(reference, disturbance),
+        offset=offset,
         initial_input=u,
         input_limits=bounds,
         noise=noise,
@@ -241,7 +253,7 @@ def lift_problem(
         norm=problem.norm,
         trials=problem.trials,
         seed=problem.seed,
-        has_reference=problem.reference is not None,
+        has_reference=problem.reference is not None or problem.initial_error is not None,
         given_as_response=described.is_measured,
     )
 

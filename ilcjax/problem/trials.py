@@ -41,7 +41,8 @@ def simulate(problem: Problem) -> Trials:
     dtype and reports no status. `run` does the same in float64, and checks the input.
 
     Args:
-        problem: It must have a `reference`, and `trials`, the number of updates K.
+        problem: It must have `trials`, the number of updates K, and a `reference` or an
+            `initial_error`.
 
     Returns:
         The `inputs`, `outputs` and `errors` of trials 0 … K, each of shape (K + 1, N, channels).
@@ -84,7 +85,8 @@ def require_trials(lifted: LiftedProblem) -> int:
     if lifted.trials is None:
         raise InputError("is not set, so there is nothing to simulate", "trials")
     if not lifted.has_reference:
-        raise InputError("is missing; simulating trials needs one", "task.reference")
+        cause = "is missing; simulating trials needs one, or a measured initial_error"
+        raise InputError(cause, "task.reference")
     return lifted.trials
 
 

@@ -8,19 +8,19 @@ constructs the `Problem`. A sweep calls `build` with traced parameters.
 from collections.abc import Callable
 from typing import cast
 
-from ilcjax.core.aliases import Scalar, Setting
+from ilcjax.core.aliases import Scalar
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError, located
 from ilcjax.engine.parameters import Grid
 from ilcjax.files.bands import read_band
-from ilcjax.files.signals import SignalFile
 from ilcjax.plants.base import Plant
 from ilcjax.plants.feedback import feedback
 from ilcjax.plants.transfer_function import transfer_function
 from ilcjax.plants.uncertainty import Size, Uncertainty, uncertainty
-from ilcjax.problem.definition import Problem
+from ilcjax.problem.definition import Problem, Signal
 from ilcjax.study import axes, learning, systems
 from ilcjax.study.expression import names_in
+from ilcjax.study.logged_error import LoggedError
 from ilcjax.study.section import Constant, Maker, Scope, Section, constant_maker, make_all
 
 # For each of the task's signals, the headings by which it is found in a file of several columns.
@@ -155,15 +155,17 @@ def _size(section: Section, name: str) -> Maker[Size]:
     )
 
 
-def _task(section: Section) -> dict[str, Maker[Setting | SignalFile]]:
+def _task(section: Section) -> dict[str, Maker[Signal]]:
     """Read [task]. A signal is given by numbers or expressions, or by a table that names a file."""
-    section.allow((*_SIGNALS, "noise", "tolerance"))
+    section.allow((*_SIGNALS, "initial_error", "noise", "tolerance"))
 
-    def maker(name: str) -> Maker[Setting | SignalFile]:
-        if name not in _SIGNALS:
+    def maker(name: str) -> Maker[Signal]:
+        if name in ("noise", "tolerance"):
             return section.entries(name)
         if not isinstance(section.table[name], dict):
             return section.array(name)
+        if name == "initial_error":
+            return constant_maker(LoggedError(section.child(name)))
         table = section.child(name).allow(("file", "columns", "sheet"))
         return constant_maker(table.signal_file(*_SIGNALS[name]))
 

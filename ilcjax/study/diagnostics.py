@@ -201,12 +201,25 @@ def warn_of_ineffective_keys(root: Section, given: Mapping[str, Parameter]) -> N
     if not any(isinstance(value, Random) for value in given.values()):
         root.child("sampling").ignore("draws", "no parameter is random")
     task = root.child("task")
+    if "initial_error" in task:
+        task.ignore("disturbance", "the measured initial_error holds it already")
     signals = [task.child(name) for name, entry in task.table.items() if isinstance(entry, dict)]
     systems = [root.child(name) for name in ("plant", "model", "controller")]
     for section in systems + signals:
         files = [str(one.table.get("file", "")).lower() for one in each_plant(section)]
         if "file" in section and not any(name.endswith(_WORKBOOK_SUFFIXES) for name in files):
             section.ignore("sheet", "the file is not a workbook")
+
+
+def warn_of_error_under_other_controllers(root: Section, given: Mapping[str, Parameter]) -> None:
+    """Warn if one logged error stands for several controllers. `given` has the values of --set."""
+    varied = [n for n in root.child("controller").used if isinstance(given.get(n), Grid | Tunable)]
+    if varied and isinstance(root.child("task").table.get("initial_error"), dict):
+        root.context.warn(
+            "task.initial_error",
+            f"was measured under one controller, but is taken for every value of {varied[0]}; to "
+            "compare the controllers' errors, give the reference and the disturbance instead",
+        )
 
 
 def unread_names(

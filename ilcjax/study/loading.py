@@ -313,6 +313,7 @@ def _read(text: str, path: Path, label: str, overrides: Mapping[str, Numbers | s
 
     diagnostics.warn_of_likely_mistakes(root, text, {"horizon": horizon} | given | fixed)
     diagnostics.warn_of_ineffective_keys(root, given)
+    diagnostics.warn_of_error_under_other_controllers(root, given | fixed)
     unread = diagnostics.unread_names(root, given, fixed)
 
     source = StudySource(

@@ -200,7 +200,9 @@ def signals_figure(history: History) -> Figure:
     bottom.plot(steps, finite(u))
     for ax in (top, middle, bottom):  # long tick labels would push the axis's name off the picture
         ax.ticklabel_format(axis="y", scilimits=(-2, 4))
-    top.set(ylabel="output", title=f"Trial {trial} (dashed: the reference)")
+    # A measured initial error needs no reference, and the output is then known only from it.
+    label = "output" if np.any(reference) else "output − reference"
+    top.set(ylabel=label, title=f"Trial {trial} (dashed: the reference)")
     middle.set(ylabel="error")
     bottom.set(ylabel="input", xlabel="sample n")
     if y.shape[1] > 1:
