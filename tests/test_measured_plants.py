@@ -65,12 +65,12 @@ def test_a_loop_around_an_integrator_is_closed_point_by_point():
         row = ilc.analyse(ilc.Problem(unstable, ilc.laws.d(1e-3), 5), ["converges"])
     assert row == {"converges": False, "status": "unstable-loop"}
     assert any("unstable" in str(warning.message) for warning in raised)
-    with pytest.raises(ilc.InputError, match="controller: cannot be swept"):
+    with pytest.raises(ilc.InputError, match="controller: cannot be random"):
         ilc.sweep(
             lambda k: ilc.Problem(
                 ilc.feedback(measured, ilc.transfer_function([k]), dt=DT), problem.law, 5
             ),
-            {"k": [0.5, 1.5]},
+            {"k": ilc.uniform(0.5, 1.5)},
         )
 
 

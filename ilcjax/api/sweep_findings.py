@@ -81,7 +81,7 @@ def _spare_rows(job: Job) -> float:
 
 
 def _slices(summary: Summary, job: Job) -> list[Slice]:
-    is_whole = summary.gain in job.template.whole
+    is_whole = summary.gain in job.template.plain
     nominal = nominal_slice(
         summary, job.evaluate, job.template.nominal_point, _spare_rows(job), is_whole
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ilcjax.core.errors import InputError
+from ilcjax.engine import loops
 from ilcjax.engine.space import Point
 from ilcjax.engine.template import ProblemTemplate, Structure
 from ilcjax.metrics import notes
@@ -15,6 +16,10 @@ from ilcjax.problem.definition import Problem
 _UNEXAMINED = (
     "no sample could be built from plain numbers ({error}), so nothing is known of what had to be "
     "assumed, or of whether the plant is stable"
+)
+_OWN_SHIFTS = (
+    "The fitted loops differ in relative degree, so each controller is judged at its own shift, "
+    "from {least} to {most}. Set shift to judge them all alike."
 )
 
 
@@ -56,7 +61,12 @@ def assumptions_of(template: ProblemTemplate) -> Assumptions:
         values = space.point(row)
         ends.append((template.structure_at(values), values))
     examined: list[tuple[Problem, Window]] = []
-    found, warnings, errors = [], [], []
+    found: list[tuple[loops.Fixed, str]] = []
+    warned = [
+        (template.controller_of(fixed), f"the status is invalid, as there is no model ({error})")
+        for fixed, error in template.refusals.items()
+    ]
+    errors, controllers, shifts = [], {controller for controller, _ in warned}, set()
     for position, (structure, point) in enumerate([*nominal, *ends]):
         window = template.windows[structure]
         try:
@@ -66,21 +76,32 @@ def assumptions_of(template: ProblemTemplate) -> Assumptions:
         except InputError as error:  # a bad sample, which gets a status in its own row
             errors.append(error)
             continue
+        values = {**template.nominal_point, **dict(*structure.loops[:1]), **point}
+        controller = template.controller_of([*values.items(), *structure.fixed])
+        controllers.add(controller)
         # Other rows' notes would only repeat the nominal ones, with other numbers.
         if position < len(nominal) or not examined:
-            found += own_notes
-        warnings += own_warnings
+            found += [(controller, note) for note in own_notes]
+        warned += [(controller, clause) for clause in own_warnings]
         examined.append((problem, window))
+        if not own_warnings:
+            shifts.add(window.shift)
+    sentences = loops.summarised(found, len(controllers), capital=True)
+    warnings = loops.summarised(warned, len(controllers))
+    if len(shifts) > 1:
+        sentences.append(_OWN_SHIFTS.format(least=min(shifts), most=max(shifts)))
     if not examined:
         warnings.append(_UNEXAMINED.format(error=errors[0]))
     rests_on = notes.rests_on(examined)
     if template.fitted and notes.FIT not in rests_on:
         rests_on = (notes.FIT, *rests_on)
-    return Assumptions(list(dict.fromkeys(found)), list(dict.fromkeys(warnings)), rests_on)
+    return Assumptions(sentences, warnings, rests_on)
 
 
 def plain_problem(template: ProblemTemplate, structure: Structure, point: Point) -> Problem:
     """Build one sample from plain numbers, or from JAX arrays if the user's function needs them."""
+    if structure.is_refused:
+        raise next(iter(template.refusals.values()))
     try:
         return template.problem(structure, point)
     except (AttributeError, TypeError, ArithmeticError):

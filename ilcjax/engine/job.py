@@ -180,7 +180,7 @@ class Job:
             warnings += structural_warnings(kernel.abstract, kernel.has_frequency_response)
         first = problems[0]
         return Circumstances(
-            first.window.shift,
+            self.template.shift,
             first.domain,
             first.dt,
             first.has_reference,
@@ -224,12 +224,13 @@ class Job:
 
     def frequency_response(self, values: Point) -> Columns | None:
         """One sample's gain over frequency, or None if its map varies with time."""
-        return self.kernels[self.template.structure_at(values)].frequency_response(values)
+        structure = self.template.structure_at(values)
+        return None if structure.is_refused else self.kernels[structure].frequency_response(values)
 
     def edge_notes(self, point: Mapping[str, float]) -> list[str]:
         """What the trial's two ends do to one sample."""
         kernel = self.kernels[self.template.structure_at(point)]
-        if kernel.plan.causal or not kernel.has_frequency_response:
+        if kernel.structure.is_refused or kernel.plan.causal or not kernel.has_frequency_response:
             return []
         row = self.evaluate({name: np.array([value], float) for name, value in point.items()}, 1)
         norm = row["norm2"][0] if "norm2" in row else np.nan

@@ -62,7 +62,7 @@ class NominalDesign(NamedTuple):
 def least_shift(build: Build, space: Space) -> int | None:
     """The shift of a sweep of this space, or None if not even one problem of it has a shift.
 
-    Some studies can be run but not swept, such as one with a grid of controllers around a measured
+    Some studies can be run but not swept, such as one with a random controller around a measured
     plant. For those it is the shift of as much as can be swept, with the rest at nominal values.
     """
     # A user's function may refuse the grids' other values in any way. A fault at the nominal ones

@@ -8,7 +8,8 @@ signal reaches the output by S·P or S·P·K. It is this closed loop that is fit
 alone may be an integrator, which no stable model fits. A stable fit says nothing of whether the
 loop is stable, so `loop_stability.py` judges that.
 
-A sweep over several measured plants traces a `MeasuredChoice`, so that they can share its code.
+A sweep over several measured plants traces a `MeasuredChoice`, so that they can share its code. A
+traced controller gives a `PendingLoop`, which the sweep replaces by a choice among fitted loops.
 """
 
 from collections.abc import Sequence
@@ -236,6 +237,8 @@ class MeasuredPlant(LinearPlant, Selectable):
         return self._numbers(window).lifted(window)
 
     def in_loop(self, controller: LinearPlant, inject: str, dt: float | None) -> LinearPlant:
+        if is_traced(controller):
+            return PendingLoop(self, controller, dt)
         return _in_loops([self], controller, inject, dt)[0]
 
     def loop_paths(self, span: int, dtype: DTypeLike) -> LoopPaths | None:
@@ -347,6 +350,8 @@ class MeasuredChoice(LinearPlant):
         return self._with([plant.with_sample_time(dt) for plant in self.options.values()])
 
     def in_loop(self, controller: LinearPlant, inject: str, dt: float | None) -> LinearPlant:
+        if is_traced(controller):
+            return PendingLoop(self, controller, dt)
         return self._with(_in_loops(list(self.options.values()), controller, inject, dt))
 
     def degree(self, horizon: int, dtype: DTypeLike) -> Degree:
@@ -385,6 +390,29 @@ class MeasuredChoice(LinearPlant):
         return system._replace(fault=unknown.otherwise(system.fault))
 
 
+class TracedController(NeedsConstant):
+    """A loop around a measured plant was needed, but its controller is traced."""
+
+
+@pytree
+class PendingLoop(LinearPlant):
+    """A measured plant under a traced controller. It only marks the place of the fitted loop."""
+
+    plant: LinearPlant
+    controller: LinearPlant
+    dt: float | None = static()
+
+    @property
+    def is_measured(self) -> bool:
+        return True
+
+    def realise(self, span: int, dtype: DTypeLike, dt: float | None) -> Realisation:
+        raise TracedController(
+            "its controller cannot be traced, as each loop around a measured plant needs a fit of "
+            "its own; give the controller's values to `sweep` as a grid"
+        )
+
+
 def frequency_response(
     frequencies: ArrayLike,
     values: ArrayLike,
@@ -400,9 +428,9 @@ def frequency_response(
 
     The columns `frequency_bound` and `frequency_peak` are taken over the measured points. All
     others come from a stable model that is fitted to them, and a note gives its misfit. Under
-    `feedback` the loop is closed at each point and then fitted, so the controller must not be
-    swept. Such a loop gets the status `unstable-loop` if the data show that it is unstable, and
-    `uncertain-loop` if they do not show whether it is.
+    `feedback` the loop is closed at each point and then fitted, so the controller can be swept
+    on a grid, but cannot be random or tuned. Such a loop gets the status `unstable-loop` if the
+    data show that it is unstable, and `uncertain-loop` if they do not show whether it is.
 
     Args:
         frequencies: In cycles per unit of time, of shape (points,), up to the Nyquist frequency.
@@ -484,11 +512,6 @@ def _sampled_controller(
     controller: LinearPlant, shape: tuple[int, ...], dt: float
 ) -> SampledController:
     """The controller in NumPy, sampled, for a plant whose shape is (outputs, inputs)."""
-    if is_traced(controller):
-        raise NeedsConstant(
-            "cannot be swept or tuned around a measured plant, as each loop needs a fit of its "
-            "own; use --set, or list a few controllers in [cases]"
-        )
     with jax.enable_x64(True), constants_at_once():
         system = on_each_channel(controller.realise(1, float, dt), shape[0]).sampled(dt)
     A, B, C, D = map(np.asarray, system.matrices)

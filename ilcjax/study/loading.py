@@ -342,7 +342,11 @@ def _read(text: str, path: Path, label: str, overrides: Mapping[str, Numbers | s
         tuning=_read_tuning(root.child("tune")),
         _source=source,
     )
-    return _warned_of_other_shift(study, Space.of(given, draws, space.seed), list(fixed))
+    # Around a measured plant, a sweep judges each controller at its own shift, as --set does.
+    kinds = [root.child(name).table.get("type") for name in ("plant", "model")]
+    of_loop = root.child("controller").used if "frequency-response" in kinds else []
+    held = {name: fixed[name] for name in of_loop if name in fixed and name in given}
+    return _warned_of_other_shift(study, Space.of(given | held, draws, space.seed), list(fixed))
 
 
 def _check_top_level(root: Section) -> None:
