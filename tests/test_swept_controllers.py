@@ -178,3 +178,22 @@ def test_tune_chooses_among_controllers():
     parameters = {"kp": ilc.choose([0.25, 1, 4.5]), "gain": ilc.tunable(0.1, 3)}
     found = ilc.tune(build, parameters, objective="norm2", starts=1)
     assert found.parameters == pytest.approx({"kp": 1, "gain": 2}, rel=1e-3)
+
+
+@pytest.mark.parametrize("controller", ["", '[controller]\ntf = "3 + 0.2/(z - 1)"'])
+def test_an_analogue_response_with_deviations_gives_the_figures_of_its_formula(
+    tmp_path, controller
+):
+    hertz = np.geomspace(0.05, 200, 200)  # it goes on above the Nyquist frequency
+    values = 20 / (2j * np.pi * hertz + 15)
+    table, names = np.c_[hertz, values.real, values.imag, 1e-3 * abs(values)], "Hz,Real,Imag,Std"
+    np.savetxt(tmp_path / "p.csv", table, delimiter=",", header=names, comments="")
+    rest = 'horizon = 20\ntrials = 3\ndt = 0.01\nlaw = { type = "d", gain = 2 }\ntask.reference = 1'
+    rows = []
+    for plant in ('type = "frequency-response"\nfile = "p.csv"', 'tf = "20/(s + 15)"'):
+        text = f"{rest}\n[plant]\n{plant}\ncontinuous = true\n{controller}"
+        (tmp_path / "s.toml").write_text(text)
+        found = ilc.load_study(tmp_path / "s.toml").problem()
+        rows.append(ilc.analyse(found, ["rho", "norm2", "error_initial", "error_final"]))
+    assert [row.pop("status") for row in rows] == ["ok", "ok"]
+    assert rows[0] == pytest.approx(rows[1], rel=1e-3)

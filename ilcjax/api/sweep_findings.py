@@ -95,6 +95,8 @@ def _further_columns(summary: Summary, job: Job, design_count: int) -> Iterator[
     simulates = job.template.simulates and job.first_kernel.abstract.has_reference
     figures = ("norm2", *ERRORS) if simulates else ("norm2",)
     missing = [name for name in figures if name not in summary.known]
+    if "error_final" in missing:
+        missing += job.expected
     if not missing:
         yield None
         return

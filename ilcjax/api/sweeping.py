@@ -126,7 +126,8 @@ def sweep(
 
 def study_job(study: Study, device: str | None, on_cluster: bool) -> Job:
     """The job that sweeps a study, with the columns and precision of its [analysis]."""
-    job = Job(study.build, space_of(study), device=device, on_cluster=on_cluster, **study.analysis)
+    space, options = space_of(study), study.analysis
+    job = Job(study.build, space, device=device, on_cluster=on_cluster, ranks=True, **options)
     if set(study.gains) & set(job.space.grids):
         job.expect_further(expected_rows(job))
     return job

@@ -44,9 +44,10 @@ class Job:
 
     Attributes:
         asked: The columns that were asked for, or the default ones, and any band's bound.
-        wanted: Those, and any evidence that can veto a design.
+        wanted: Those, any evidence that can veto a design, and if it `ranks` designs, `expected`.
         has_measured_response: Whether the law is tested on a measured response.
         has_band: Whether a plant has an error band.
+        expected: The columns that compare designs under noise, or none if there is no noise.
     """
 
     template: ProblemTemplate
@@ -63,6 +64,7 @@ class Job:
         cores: int | None = None,
         on_cluster: bool = False,
         like: "Job | None" = None,
+        ranks: bool = False,
     ) -> None:
         single = (
             require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
@@ -82,6 +84,11 @@ class Job:
         self.wanted = safety.with_evidence(
             self.asked, self.has_measured_response, self.template.simulates, self.has_band
         )
+        self.expected = tuple(columns.EXPECTED.values()) if self.template.noisy else ()
+        if set(self.expected) & set(space.swept):  # the study keeps its names, and its ranking
+            self.expected = ()
+        if ranks and "error_final" in self.wanted:
+            self.wanted = tuple(dict.fromkeys([*self.wanted, *self.expected]))
         space.refuse_names(self.wanted)
         self._arguments = (build, space, self.wanted, precision, device)
         traced = {key: kernel.traced for key, kernel in like.kernels.items()} if like else {}

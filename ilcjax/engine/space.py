@@ -21,7 +21,7 @@ from ilcjax.engine.parameters import (
     axis_from,
     values,
 )
-from ilcjax.metrics.columns import COLUMNS
+from ilcjax.metrics.columns import COLUMNS, Columns
 
 Values = dict[str, np.ndarray]  # of the swept parameters, with an entry for each row
 Point = Mapping[str, Scalar]  # the same for one row
@@ -73,6 +73,11 @@ class Space:
         for name in taken:
             if name in self.swept:
                 raise InputError("is also the name of a result column", f"parameters.{name}")
+
+    def results_in(self, table: Columns) -> Columns:
+        """The table without its axes, one of which may be named like a column that it lacks."""
+        swept = self.swept
+        return {name: column for name, column in table.items() if name not in swept}
 
     def _of_kind(self, kind: type[Kind]) -> dict[str, Kind]:
         return {name: p for name, p in self.parameters.items() if isinstance(p, kind)}

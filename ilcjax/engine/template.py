@@ -43,7 +43,7 @@ from ilcjax.plants.measured import (
     PendingLoop,
     TracedController,
 )
-from ilcjax.problem.definition import Problem, band_of
+from ilcjax.problem.definition import Problem, band_of, has_noise
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.problem.scheme import choose_window, own_window, relative_degree
 
@@ -145,6 +145,7 @@ class ProblemTemplate:
         simulates: Whether the problems set a number of trials.
         fitted: Whether some plant comes from measurements.
         banded: Whether some plant has an error band.
+        noisy: Whether some problem has measurement noise.
         structures: For each combination of the `plain` axes' values.
         windows: For each structure. All have one shift, so that their errors can be compared,
             unless they differ in the loop axes.
@@ -162,6 +163,7 @@ class ProblemTemplate:
     simulates: bool
     fitted: bool
     banded: bool
+    noisy: bool
     structures: dict[Combination, Structure]
     windows: dict[Structure, Window]
     delay_ranges: dict[Structure, Ranges]
@@ -207,7 +209,9 @@ class ProblemTemplate:
         if holds_controller and axes.loop_axes:
             held = {name: space.grids[name].nominal for name in axes.loop_axes}
             return cls._by_shape(build, space.with_parameters(**held))
-        template = cls(build, space, *axes, form.trials is not None, False, False, {}, {}, {})
+        template = cls(
+            build, space, *axes, form.trials is not None, False, False, False, {}, {}, {}
+        )
         grids = [points.tolist() for points in template._points.values()]
         what = f"the number of combinations of {', '.join(template.plain)}"
         size_limits.require_within(
@@ -225,7 +229,9 @@ class ProblemTemplate:
         fitted = any(problem.plant.is_fitted for _, problem in found.values())
         banded = any(band_of(problem) for _, problem in found.values())
         windows = {structure: window for structure, (window, _) in found.items()}
-        return dataclasses.replace(template, fitted=fitted, banded=banded), alike, windows
+        noisy = any(has_noise(problem) for _, problem in found.values())
+        template = dataclasses.replace(template, fitted=fitted, banded=banded, noisy=noisy)
+        return template, alike, windows
 
     @property
     def shift(self) -> int:

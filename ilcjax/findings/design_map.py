@@ -98,7 +98,8 @@ def design_map(summary: Summary) -> DesignMap | None:
             cell = cell * axis.size + np.searchsorted(axis.starts, places, "right") - 1
         for name in held:
             kept &= positions[name] == centre[name]
-        worst.add(cell[kept], {name: column[kept] for name, column in chunk.items()})
+        results = summary.space.results_in(chunk)
+        worst.add(cell[kept], {name: column[kept] for name, column in results.items()})
     flaws, scores, norms = (a.reshape(shape) for a in (worst.flaws, worst.scores, worst.norms))
     known = norms if worst.has_norms else None
     return DesignMap(axes, flaws, scores, known, worst.score, {name: values[name] for name in held})

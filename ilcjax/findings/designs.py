@@ -76,6 +76,8 @@ class Worst:
 
     def add(self, group: np.ndarray, chunk: Columns) -> None:
         """Take in a chunk with its verdicts. `group` gives each row's group."""
+        if set(columns.EXPECTED.values()) <= set(chunk):  # luck must not show that a design learns
+            chunk = chunk | {name: chunk[mean] for name, mean in columns.EXPECTED.items()}
         monotonic = chunk.get("monotonic", np.zeros(len(group), bool))
         self.flaws[group[~monotonic]] |= NOT_MONOTONIC
         self.flaws[group[~safety.is_safe(chunk)]] |= UNSAFE
@@ -84,7 +86,9 @@ class Worst:
             self.flaws[group[safety.is_refuted(chunk)]] |= REFUTED
             self.flaws[group[~safety.passes_on_model(chunk)]] |= FAILS_ON_MODEL
         scores = [column.name for column in columns.named(chunk) if column.scores]
-        self.score = scores[-1] if scores else None  # the trials' error says more than a norm
+        self.score = (
+            scores[-1] if scores else None
+        )  # an error says more than a norm, and its mean most
         self.has_norms = "norm2" in chunk
         if self.score:
             _raise_to(self.scores, group, chunk[self.score])

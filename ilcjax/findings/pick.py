@@ -9,12 +9,12 @@ from ilcjax.engine.space import Values
 from ilcjax.findings import designs
 from ilcjax.findings.designs import NOT_MONOTONIC, Designs, blocks
 from ilcjax.findings.summary import Summary
-from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.columns import FINAL_ERRORS, Columns
 from ilcjax.metrics.safety import ERRORS, worst_gain
 
 _FIGURES = (
     *("norm2", *ERRORS, "error_max", "input_max", "frequency_bound", "measured_bound"),
-    *("robust_norm2", "robust_frequency_bound"),
+    *("robust_norm2", "robust_frequency_bound", "expected_final"),
 )
 
 # Computes the figures that the table lacks, from the parameters' values and their number of rows.
@@ -39,7 +39,7 @@ class Pick(NamedTuple):
 
     Attributes:
         worst: By column, the largest value on any of its samples.
-        rms: The same for `error_initial` and `error_final`, as RMS values.
+        rms: The same for the initial and final errors, as RMS values.
         limiting: Its sample with the largest norm, or without norms the one with the worst score.
         edges: "lowest" or "highest", for each of its values that is at an end of its grid.
     """
@@ -78,10 +78,10 @@ def pick_of(summary: Summary, shape: TrialShape, further: Evaluate | None = None
         for name in _FIGURES:
             if name in chunk and name not in summary.space.swept:
                 worst[name] = float(np.max(chunk[name], initial=worst.get(name, -np.inf)))
-        for name in set(ERRORS) & set(worst):
+        for name in {*ERRORS, *FINAL_ERRORS} & set(worst):
             size = shape.channels * (shape.horizon or chunk["horizon"])
             rms[name] = float(np.max(chunk[name] / np.sqrt(size), initial=rms.get(name, 0.0)))
-        badness = chunk.get("error_final", chunk["status"])
+        badness = chunk.get(designs.score or "error_final", chunk["status"])
         if "norm2" in chunk:
             badness = worst_gain(chunk)
         row = int(badness.argmax())
@@ -98,7 +98,7 @@ def rank_safe_designs(summary: Summary, further: Evaluate) -> None:
     designs = summary.designs
     safe = [b.start + np.flatnonzero(designs.safe(b)) for b in blocks(designs.count)]
     for group, chunk in _completed(summary, np.concatenate(safe), further):
-        designs.add(group, chunk)
+        designs.add(group, summary.space.results_in(chunk))
 
 
 def _samples_of(summary: Summary, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
@@ -152,7 +152,7 @@ class Trade(NamedTuple):
 
 def trade_of(designs: Designs) -> Trade | None:
     """Find the Pareto front. None unless several designs are safe, and have errors and norms."""
-    if designs.score != "error_final" or not designs.has_norms or designs.safe_count < 2:
+    if designs.score not in FINAL_ERRORS or not designs.has_norms or designs.safe_count < 2:
         return None
     if np.isinf(designs.norms[designs.leader]):  # monotonic, but with its norm withheld
         return None

@@ -131,7 +131,7 @@ class Summary:
         """The cells of the map."""
         raster = Raster(self.space, [self.gain, *self.others] if self.gain else [], self.centre)
         for positions, chunk in self.reread():
-            raster.add(positions, {n: chunk[n] for n in chunk if n not in self.space.swept})
+            raster.add(positions, self.space.results_in(chunk))
         return raster
 
     def reread(self) -> Iterator[tuple[Columns, Columns]]:
@@ -157,9 +157,10 @@ class Summary:
         return found
 
     def _add(self, chunk: Columns) -> None:
-        count, passed = len(chunk["status"]), verdicts.tests_passed(chunk)
+        results = self.space.results_in(chunk)
+        count, passed = len(chunk["status"]), verdicts.tests_passed(results)
         rows = np.arange(self.rows, self.rows + count)
-        self.rows, self.known, self.tests = self.rows + count, set(chunk), list(passed)
+        self.rows, self.known, self.tests = self.rows + count, set(results), list(passed)
         positions = self.space.positions(rows)
         line = flat_index(self.space, positions, self.others, count)
         point = line * self.failures.shape[1] + positions.get(self.gain or "", 0)
@@ -178,7 +179,7 @@ class Summary:
             cases = rows[unsafe] % self.space.repeats // self.space.draws
             self.unsafe_by_case += np.bincount(cases, minlength=len(self.unsafe_by_case))
         self._keep_some(chunk, rows)
-        self.designs.add(flat_index(self.space, positions, self.design, count), chunk)
+        self.designs.add(flat_index(self.space, positions, self.design, count), results)
         self._follow_transients(chunk)
 
     def _keep_some(self, chunk: Columns, rows: np.ndarray) -> None:

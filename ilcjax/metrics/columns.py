@@ -19,7 +19,7 @@ from ilcjax.analysis.results import Need
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.matrices import block
 from ilcjax.core.status import STATUS_WORDS
-from ilcjax.metrics import frequency_response, plan, robustness
+from ilcjax.metrics import expected_error, frequency_response, plan, robustness
 from ilcjax.metrics.plan import CostModel, Plan
 from ilcjax.metrics.sample import Sample
 from ilcjax.operators import Operator
@@ -120,6 +120,13 @@ _of_powers = partial(
 _of_frequencies = partial(
     _of_map, costs=(plan.of_frequency_search,), confirms_itself=True, takes_much_memory=True
 )
+
+
+def _of_noisy_trials(sizes: plan.Sizes) -> plan.Cost:
+    cost, horizon = plan.of_trials(sizes), sizes.plan.horizon
+    runs = 1 + expected_error.probe_count(horizon) * sizes.plan.size // horizon
+    return cost._replace(nanoseconds=runs * cost.nanoseconds, floats=runs * cost.floats)
+
 
 _ENTRIES = [
     _radius_verdict(
@@ -224,6 +231,18 @@ _ENTRIES = [
         "error_final", "final error", recipe=lambda s: s.error_norms[-1], default=True, scores=True
     ),
     _of_trials(
+        "expected_initial",
+        "expected initial error",
+        recipe=lambda s: expected_error.expected_initial_error(s.lifted),
+    ),
+    _of_trials(
+        "expected_final",
+        "expected final error",
+        recipe=lambda s: expected_error.expected_final_error(s.lifted),
+        costs=(_of_noisy_trials,),
+        scores=True,
+    ),
+    _of_trials(
         "error_peak",
         "peak error",
         recipe=lambda s: s.error_norms.max(),
@@ -291,6 +310,9 @@ _ENTRIES = [
 ]
 COLUMNS = {column.name: column for column in _ENTRIES}
 THRESHOLDS = {column.name: column.threshold for column in _ENTRIES if column.threshold}
+# With noise, designs are compared by these in place of the errors of one realisation.
+EXPECTED = {"error_initial": "expected_initial", "error_final": "expected_final"}
+FINAL_ERRORS = ("error_final", "expected_final")
 # The table holds only numbers. A word is an index into its list, and a missing count is negative.
 WORDS: dict[str, Sequence[str]] = {
     column.name: column.words for column in _ENTRIES if column.words

@@ -176,6 +176,11 @@ def band_of(problem: Problem) -> Uncertainty | None:
     return None if band is None or band.is_off else band
 
 
+def has_noise(problem: Problem) -> bool:
+    """Whether its measurements are noisy, or may be, as the noise is traced."""
+    return is_traced(problem.noise) or bool(np.asarray(problem.noise).any())
+
+
 def assumptions(problem: Problem) -> list[str]:
     """Sentences on what had to be assumed of the plant, the model and the law."""
     systems = [system for system in (problem.plant, problem.model) if system is not None]

@@ -13,7 +13,6 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -28,7 +27,7 @@ from ilcjax.operators import Operator
 from ilcjax.plants.base import LiftedPlant, Plant, Window
 from ilcjax.plants.foreign import System, as_plant
 from ilcjax.plants.uncertainty import Band
-from ilcjax.problem.definition import Problem, as_signal, band_of
+from ilcjax.problem.definition import Problem, as_signal, band_of, has_noise
 from ilcjax.problem.scheme import FROM_REST, FromRest, own_window, relative_degree
 
 # The fields of `LiftedProblem` that every problem has. Any other field is an optional feature, and
@@ -205,7 +204,7 @@ def lift_problem(
     with located("filter"):
         Q = scheme.filter(problem.filter, window, inputs, problem.dt) if problem.filter else None
     noise = None
-    if is_traced(problem.noise) or np.asarray(problem.noise).any():
+    if has_noise(problem):
         noise = as_signal(problem.noise, "task.noise", horizon, 0, outputs, dtype)
     band = None
     if uncertainty := band_of(problem):

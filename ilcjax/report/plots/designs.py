@@ -29,6 +29,7 @@ from ilcjax.findings.designs import (
     only_refuted,
 )
 from ilcjax.findings.pick import Trade, TrialShape
+from ilcjax.metrics.columns import FINAL_ERRORS
 from ilcjax.report.phrases import assignments, distinct, listed, with_unit
 from ilcjax.report.plots import style
 from ilcjax.report.plots.style import (
@@ -60,11 +61,12 @@ class Measure(NamedTuple):
     @classmethod
     def of(cls, score: str | None, shape: TrialShape) -> "Measure":
         """Choose the measure for this column. An error is given as RMS if the horizon is fixed."""
-        if score != "error_final":
+        if score is None or score not in FINAL_ERRORS:
             return cls("worst ‖M‖₂" if score else "", 1.0)
+        worst = "worst expected" if score == "expected_final" else "worst"
         if shape.horizon is None:
-            return cls("worst final error, ‖e‖₂", 1.0)
-        return cls("worst final RMS error", (shape.horizon * shape.channels) ** -0.5)
+            return cls(f"{worst} final error, ‖e‖₂", 1.0)
+        return cls(f"{worst} final RMS error", (shape.horizon * shape.channels) ** -0.5)
 
 
 class Scale(NamedTuple):
