@@ -87,11 +87,11 @@ class Problem:
         model: What a model-based law believes, given as `plant` is. By default, the plant.
         filter: A Q-filter from `ilcjax.filters`.
         uncertainty: An error band around the plant, from `ilcjax.uncertainty`.
-        reference: The signal that the output should follow. Only simulating trials needs one,
-            and not if there is an `initial_error`.
+        reference: The signal that the output should follow. Only simulating trials needs one.
         initial_input: The signal that trial 0 applies.
         initial_error: The measured error of trial 0. It holds what the reference, the disturbance
-            and x0 cause, so they add nothing to it. Without a reference, y is simulated as −e.
+            and x0 cause, so they add nothing to it. Trials then need no reference, and without
+            one y is simulated as −e.
         disturbance: A signal that is added to the output, the same in every trial.
         noise: The standard deviation of Gaussian measurement noise, which is new in each trial.
         seed: Picks the noise.
