@@ -95,6 +95,18 @@ def state_space_and_task(a, b, c, d, x0, gain, lead, low, high, r, u, push):
 
 @case(
     """
+    plant = { type = "state-space", A = 0.5, B = 1, C = 1 }
+    law = { type = "d", gain = 0.6 }
+    task = { initial_error = "$size*cos(n)", initial_input = 0.3 }
+    """,
+    size=(1, 1.5),
+)
+def measured_first_error(size):
+    return learn(lifted(0.5, 1, 1, None, N, 1), 0.6 * EYE, size * np.cos(STEPS + 1))
+
+
+@case(
+    """
     dt = 0.25
     plant = { type = "state-space", A = -2, B = 3, C = 1, continuous = true, delay = "$delay" }
     law = { type = "pd", kp = "$kp", kd = "$kd", lead = "$lead" }
