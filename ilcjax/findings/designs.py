@@ -86,9 +86,8 @@ class Worst:
             self.flaws[group[safety.is_refuted(chunk)]] |= REFUTED
             self.flaws[group[~safety.passes_on_model(chunk)]] |= FAILS_ON_MODEL
         scores = [column.name for column in columns.named(chunk) if column.scores]
-        self.score = (
-            scores[-1] if scores else None
-        )  # an error says more than a norm, and its mean most
+        # An error says more than a norm, and its mean over the noise most.
+        self.score = scores[-1] if scores else None
         self.has_norms = "norm2" in chunk
         if self.score:
             _raise_to(self.scores, group, chunk[self.score])
