@@ -65,7 +65,8 @@ class FittedPlant:
 
     Attributes:
         plant: The stable, discrete state-space plant. It is known as a fit, and carries the
-            response that the data show, so that a design can be tested against them.
+            response that the data show, so that a design can be tested against them. Its
+            `data_band` covers the misfit and the noise.
         misfit: The norm of the model's error, as a share of the data's. For trials it is the root
             mean square error in samples that were kept from the fit, over the output's standard
             deviation.
@@ -99,7 +100,8 @@ class Evidence:
     def response(self) -> FittedResponse:
         """What is stored with the model, so that designs can be tested against the data."""
         estimate, imitates = self.estimate, bool(self.trials_fit and self.trials_fit.imitates)
-        return FittedResponse(estimate.frequencies, estimate.values, estimate.shown, imitates)
+        lines = estimate.frequencies, estimate.values, estimate.shown
+        return FittedResponse(*lines, imitates, np.sqrt(estimate.variances))
 
 
 def fit(

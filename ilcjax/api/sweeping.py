@@ -159,9 +159,8 @@ def sweep_into(
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
             compute = partial(_computed, job, client, bar.advance)
-            source = SweepSource(
-                job.space, job.template.shift, job.has_measured_response, job.chunk_rows, compute
-            )
+            evidence = safety.with_evidence((), job.has_measured_response, False, job.has_band)
+            source = SweepSource(job.space, job.template.shift, evidence, job.chunk_rows, compute)
             table = fill(folder, source, resumed)
         stored = StoredTable(lambda: batches(table, job.space.labels))
         summary = Summary(job.space, study.gains, stored, design_parameters(study))

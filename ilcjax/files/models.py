@@ -11,6 +11,7 @@ frequency response that was measured, so that a design can be tested against the
     lines_frequency         The frequency points in Hz, rising
     lines_real, lines_imag  The response, of shape (points, outputs, inputs)
     lines_shown             1 where the response stands clear of the noise, and otherwise 0
+    lines_std               The standard deviation of each value; older files lack it
     repeated_move           1 if the data were one repeated move, and otherwise absent
 """
 
@@ -33,7 +34,7 @@ _COMPLEX = (
 )
 FORMAT, FORMAT_NAME = 2, "ilcjax_format"
 _RESPONSE_NAMES = ("lines_frequency", "lines_real", "lines_imag", "lines_shown")
-REPEATED_MOVE = "repeated_move"
+REPEATED_MOVE, _DEVIATIONS = "repeated_move", "lines_std"
 
 
 class FittedResponse(NamedTuple):
@@ -44,12 +45,14 @@ class FittedResponse(NamedTuple):
         values: The complex response, of shape (points, outputs, inputs).
         shown: Whether the response at each point stands clear of the noise.
         repeated_move: Whether the data are one repeated move, which the model may only imitate.
+        deviations: The standard deviation of each value, if the file has them.
     """
 
     frequencies: np.ndarray
     values: np.ndarray
     shown: np.ndarray
     repeated_move: bool = False
+    deviations: np.ndarray | None = None
 
 
 class Model(NamedTuple):
@@ -154,10 +157,14 @@ def _fitted_response(scope: Variables, matrices: dict[str, np.ndarray]) -> Fitte
                 name,
             )
     values = real.reshape(shape) + 1j * imaginary.reshape(shape)
-    flag = _find(scope, REPEATED_MOVE)
-    return FittedResponse(
-        frequencies, values, shown.ravel() != 0, flag is not None and bool(flag.any())
-    )
+    flag, deviations = _find(scope, REPEATED_MOVE), _find(scope, _DEVIATIONS)
+    if deviations is not None:
+        if deviations.size != values.size or not np.all((deviations >= 0) & (deviations < np.inf)):
+            cause = "needs a finite number for each measured value, and none may be negative"
+            raise InputError(f"{cause}; fit the model again", _DEVIATIONS)
+        deviations = deviations.reshape(shape)
+    is_repeated = flag is not None and bool(flag.any())
+    return FittedResponse(frequencies, values, shown.ravel() != 0, is_repeated, deviations)
 
 
 def _scope(variables: Variables) -> Variables:
@@ -221,6 +228,8 @@ def write_model(
         values = response.values
         arrays = response.frequencies, values.real, values.imag, response.shown.astype(int)
         variables |= {FORMAT_NAME: np.array(FORMAT), **dict(zip(_RESPONSE_NAMES, arrays))}
+        if response.deviations is not None:
+            variables[_DEVIATIONS] = response.deviations
         if response.repeated_move:
             variables[REPEATED_MOVE] = np.array(1)
     file = io.BytesIO()

@@ -237,6 +237,11 @@ class Law:
         return self.needs_model
 
     @property
+    def allows_band(self) -> bool:
+        """Whether its map can be bounded over an error band around the plant."""
+        return True
+
+    @property
     def needs_output(self) -> bool:
         """Whether its update reads the output itself, and not only the error."""
         return False

@@ -234,6 +234,10 @@ class Basis(Law):
             given = given + (signals * jnp.asarray(theta, given.dtype).reshape(1, 1, -1)).sum(2)
         return given
 
+    @property
+    def allows_band(self) -> bool:
+        return False
+
     def init(self, context: Context) -> Rule:
         G = context.model.G
         horizon, outputs, inputs = G.shape

@@ -143,6 +143,10 @@ class ModelFree(Law):
     def needs_model(self) -> bool:
         return False
 
+    @property
+    def allows_band(self) -> bool:
+        return False
+
     def init(self, context: Context) -> Rule:
         G = context.plant.G
         gain, probe = jnp.asarray(self.gain, G.dtype), jnp.asarray(self.probe, G.dtype)

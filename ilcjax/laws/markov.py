@@ -187,6 +187,10 @@ class TwoD(Law):
     def is_model_based(self) -> bool:
         return self.K1 is None
 
+    @property
+    def allows_band(self) -> bool:
+        return False
+
     def init(self, context: Context) -> Rule:
         plant, model = context.plant.G.state_space(), context.model.G.state_space()
         if not (plant and model and context.plant.linear):

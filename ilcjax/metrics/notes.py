@@ -28,6 +28,15 @@ _MEASUREMENTS_UNUSED = (
     "this law has no frequency response, so it could not be tested on the measured response, and "
     "is judged on the fitted model alone"
 )
+_BAND_FROM_DATA = (
+    "The error band comes from the data: it covers the fit's misfit and three standard deviations "
+    "of the noise, and is wide where nothing was measured. [uncertainty] replaces it, and "
+    "relative = 0 there switches it off."
+)
+_NO_BAND = (
+    "the error band from the data cannot go with this {part}, so it is left out, and the verdict "
+    "rests on the fit alone"
+)
 # Round-off can move a fourfold pole at z = 1 this far. A pole that is nearer to the circle counts
 # as unstable only if it grows by a tenth within the trial.
 _CLEARLY_OUTSIDE, _VISIBLE_GROWTH = 1 + 2e-4, 1.1
@@ -63,7 +72,10 @@ def structural_warnings(lifted: LiftedProblem, has_frequency_response: bool) -> 
 def plant_warnings(problem: Problem, window: Window) -> list[str]:
     """Warnings about the plant, of a problem whose numbers are not traced."""
     unstable = [_UNSTABLE_PLANT] if _is_unstable(problem.plant, window) else []
-    return [*problem.plant.warnings, *unstable]
+    unbanded = []
+    if problem.plant.is_fitted and problem.uncertainty is None and band_of(problem) is None:
+        unbanded = [_NO_BAND.format(part="plant" if problem.law.allows_band else "law")]
+    return [*problem.plant.warnings, *unstable, *unbanded]
 
 
 def rests_on(problems: Iterable[tuple[Problem, Window]]) -> tuple[str, ...]:
@@ -123,7 +135,9 @@ def _are_alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 def assumed(problem: Problem, window: Window) -> list[str]:
     """For a problem of plain numbers: what had to be assumed of its plant, model and shift."""
-    return assumptions(problem) + _shift_notes(problem, window)
+    band = band_of(problem)
+    of_band = [_BAND_FROM_DATA] if band and band.is_from_data else []
+    return assumptions(problem) + of_band + _shift_notes(problem, window)
 
 
 def _shift_notes(problem: Problem, window: Window) -> list[str]:

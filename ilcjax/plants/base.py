@@ -37,6 +37,7 @@ from ilcjax.operators.simulation import run_system
 from ilcjax.plants import degree as relative_degree
 from ilcjax.plants.degree import Degree
 from ilcjax.plants.discretisation import zero_order_hold
+from ilcjax.plants.weights import DataBand
 
 NO_SAMPLE_TIME = (
     "A continuous system has no dt, so it is sampled once in each unit of time; set dt."
@@ -223,6 +224,14 @@ class Plant:
         return self.is_measured
 
     @property
+    def data_band(self) -> DataBand | None:
+        """The error band that its measurements give it, which a `Problem` has by default.
+
+        It is None without any. `data_band.weight` has its `frequencies` and `sizes`.
+        """
+        return None
+
+    @property
     def linear_form(self) -> "LinearPlant | None":
         """The plant as one that has matrices A, B, C and D, or None if it has no such form."""
         return None
@@ -407,6 +416,11 @@ def computed_once(method: Realiser[P, T]) -> Realiser[P, T]:
         return results[key]
 
     return remembering
+
+
+def may_vary_with_time(plant: Plant) -> bool:
+    """Whether it holds a function of n, or a matrix for each n. No traced value is read."""
+    return _has_functions(plant) or any(np.ndim(leaf) > 2 for leaf in jax.tree.leaves(plant))
 
 
 def _has_functions(plant: Plant) -> bool:

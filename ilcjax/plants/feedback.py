@@ -39,6 +39,7 @@ from ilcjax.plants.base import (
     as_operator,
     computed_once,
     lift_realisation,
+    may_vary_with_time,
     needs_ranges,
     on_each_channel,
 )
@@ -47,6 +48,7 @@ from ilcjax.plants.foreign import System, as_plant
 from ilcjax.plants.margins import of_loop
 from ilcjax.plants.sampled import behind_chain
 from ilcjax.plants.state_space import LiftedFit, as_sample_time, sample_times_differ
+from ilcjax.plants.weights import DataBand
 
 # A loop may keep a double pole at z = 1 that a zero cancels. Round-off moves it by up to 1e-7.
 _UNSTABLE_RADIUS = 1 + 1e-7
@@ -103,6 +105,14 @@ class Feedback(LinearPlant):
     @property
     def is_fitted(self) -> bool:
         return self.plant.is_fitted or self.controller.is_fitted
+
+    @property
+    def data_band(self) -> DataBand | None:
+        # The band stays on the plant, so that the controller can be swept.
+        band, controller = self.plant.data_band, self.controller
+        if band is None or controller.excess < 0 or may_vary_with_time(controller):
+            return None
+        return None if isinstance(self.plant, Feedback) else replace(band, of="plant")
 
     @property
     def _is_closed_before_sampling(self) -> bool:

@@ -7,13 +7,16 @@ import.
 
 import dataclasses
 import hashlib
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from jax import Array
 
 from ilcjax.core import size_limits
 from ilcjax.core.activity import doing
+from ilcjax.plants.weights import DataBand, Table, TableChoice
 
 if TYPE_CHECKING:
     from ilcjax.fitting import Fit
@@ -107,6 +110,57 @@ class SampledController(_ByContent):
         fed = np.vstack([np.eye(stored, stored + errors), self.B @ earlier[length]])
         A = np.hstack([fed[:, errors:], np.vstack([np.zeros((stored, len(self.A))), self.A])])
         return A, fed[:, :errors], np.hstack([direct[:, errors:], self.C]), direct[:, :errors]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ModelWithData(_ByContent):
+    """A fitted model's matrices and sample time, and the response that it was fitted to.
+
+    `shown` says which points stand clear of the noise. The `deviations` are stated ones if it is
+    None, and otherwise the fit's own estimate, which older model files lack.
+    """
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    dt: float
+    frequencies: np.ndarray
+    values: np.ndarray
+    deviations: np.ndarray | None
+    shown: np.ndarray | None = None
+
+
+@lru_cache(KEPT_FITS)
+def band_around(data: ModelWithData) -> DataBand:
+    """The error band that the data leave around the model."""
+    from ilcjax.fitting.band import error_band
+    from ilcjax.fitting.estimate import Fit, of_response
+
+    fit = Fit(data.A, data.B, data.C, data.D, data.dt, np.nan, 0)
+    deviations, shown = data.deviations, data.shown
+    if deviations is None or shown is None:
+        estimate = of_response(fit, data.frequencies, data.values, deviations)
+        deviations, shown = np.sqrt(estimate.variances), estimate.shown if shown is None else shown
+    hertz, sizes, is_relative = error_band(fit, data.frequencies, data.values, deviations, shown)
+    return DataBand(Table(tuple(hertz.tolist()), tuple(sizes.tolist())), is_relative)
+
+
+def measured_band(data: FrequencyData, fit: "Fit") -> DataBand:
+    """The error band around the model that stands for a measured response."""
+    matrices = fit.A, fit.B, fit.C, fit.D
+    return band_around(
+        ModelWithData(*matrices, fit.dt, data.frequencies, data.values, data.deviations)
+    )
+
+
+def chosen_band(bands: Mapping[int, DataBand], position: Array) -> DataBand:
+    """The band at a traced position, of plants with the same channels."""
+    tables = tuple(cast(Table, band.weight) for band in bands.values())
+    first = next(iter(bands.values()))
+    if any(band.is_relative != first.is_relative for band in bands.values()):
+        raise TypeError("the plants differ in the kind of their bands")
+    return dataclasses.replace(first, weight=TableChoice(tables, tuple(bands), position))
 
 
 @lru_cache(KEPT_FITS)

@@ -19,7 +19,9 @@ from ilcjax.core.checks import as_array, as_setting, during, schedule
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.core.pytrees import is_traced, pytree, static
 from ilcjax.plants.base import LiftedPlant, MeasuredResponse, Realisation, Window
+from ilcjax.plants.measurement import ModelWithData, band_around
 from ilcjax.plants.sampled import SampledPlant, Sampling, as_sampling
+from ilcjax.plants.weights import DataBand
 
 _Array = TypeVar("_Array", np.ndarray, Array)
 
@@ -233,7 +235,12 @@ class FittedStateSpace(StateSpace):
     """What `as_fitted` returns."""
 
     evidence: _StoredResponse | None
+    band: DataBand | None
     repeated_move: bool = static()
+
+    @property
+    def data_band(self) -> DataBand | None:
+        return self.band
 
     @property
     def is_fitted(self) -> bool:
@@ -266,7 +273,7 @@ class FittedStateSpace(StateSpace):
 
 def as_fitted(
     plant: StateSpace,
-    response: tuple[np.ndarray, np.ndarray, np.ndarray, bool],
+    response: tuple[np.ndarray, np.ndarray, np.ndarray, bool, np.ndarray | None],
     is_changed: bool = False,
 ) -> FittedStateSpace:
     """The same plant, marked as a fit.
@@ -274,17 +281,25 @@ def as_fitted(
     Args:
         plant: The fitted model. If it has been given a delay, the response gets that delay too.
         response: The frequencies in Hz, the complex values as (points, outputs, inputs), whether
-            each stands clear of the noise, and whether they come from one repeated move.
+            each stands clear of the noise, whether they come from one repeated move, and their
+            standard deviations if those are known.
         is_changed: Whether a matrix was replaced. It is then not the system that was measured.
 
     Returns:
-        A plant that is lifted with that response.
+        A plant that is lifted with that response, and has the error band that it gives.
     """
-    frequencies, values, shown, repeated_move = response
-    evidence, delay = None, plant.sampling.delay.whole
+    frequencies, values, shown, repeated_move, deviations = response
+    evidence, band, delay = None, None, plant.sampling.delay.whole
+    if not (is_changed or plant.continuous) and plant.dt:
+        # A delay changes no size, so the band is that of the model without it.
+        bare = dataclasses.replace(plant, x0=None)
+        A, B, C, D = map(np.asarray, bare.as_given(1, float, plant.dt).matrices)
+        band = band_around(
+            ModelWithData(A, B, C, D, plant.dt, frequencies, values, deviations, shown)
+        )
     if not (is_changed or plant.continuous or delay is None):
         angles = np.minimum(2 * np.pi * frequencies * (plant.dt or 1.0), np.pi)
         values = values * np.exp(-1j * delay * angles)[:, None, None]
         evidence = _StoredResponse(angles, values.real, values.imag, shown.astype(float))
     parts = {field.name: getattr(plant, field.name) for field in dataclasses.fields(plant)}
-    return FittedStateSpace(**parts, evidence=evidence, repeated_move=repeated_move)
+    return FittedStateSpace(**parts, evidence=evidence, band=band, repeated_move=repeated_move)

@@ -66,12 +66,17 @@ class Band:
 
 @pytree
 class Uncertainty:
-    """What `uncertainty` returns. `dt` is the sample time for which W is given, if it has one."""
+    """What `uncertainty` returns.
+
+    `dt` is the sample time for which W is given, if it has one. `is_from_data` says that it is a
+    plant's own band, which the user did not state.
+    """
 
     weight: Weight
     is_relative: bool = static()
     of: str = static()
     dt: float | None = static(default=None)
+    is_from_data: bool = static(default=False)
 
     @property
     def is_off(self) -> bool:
@@ -113,6 +118,16 @@ class Uncertainty:
             elif not is_plant:
                 X = lift_realisation(loop.process_sensitivity, longer).G
         return Band(weight, X, Y, E, extra, is_plant and not extra)
+
+
+def default_band(plant: Plant, shift: int | None) -> Uncertainty | None:
+    """The band from a plant's own measurements, if it has one that can be lifted at this shift."""
+    band = plant.data_band
+    if band is None:
+        return None
+    if not band.is_relative and max(plant.least_degree, shift or 0) > size_limits.SHIFT:
+        return None
+    return Uncertainty(band.weight, band.is_relative, band.of, is_from_data=True)
 
 
 def uncertainty(

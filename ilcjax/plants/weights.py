@@ -11,7 +11,9 @@ stable inverse, and is nowhere smaller than |W| up to the Nyquist frequency.
 - A table is covered by a few second-order sections, whose gain is raised in the same way.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,10 +21,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from ilcjax.core.aliases import Scalar
+from ilcjax.core import size_limits
+from ilcjax.core.aliases import NumericArray, Scalar
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import eigenvalues
-from ilcjax.core.pytrees import is_traced, pytree, static
+from ilcjax.core.pytrees import Selectable, is_traced, one_of, pytree, static
 from ilcjax.operators.algebra import Matrices, stateless
 from ilcjax.operators.constructors import from_roots
 from ilcjax.plants.rational import Polynomial, Ratio
@@ -37,16 +40,19 @@ _ON_A_ROOT = 1e-6  # nearer than this, the error is about 0/0, and is taken as i
 
 # A table's end values are held over this much of the range up to the Nyquist frequency, at most.
 _HELD_BELOW, _HELD_ABOVE = 0.05, 0.01
-_LEAST_SHARE = 1e-4  # of a table's largest size; less cannot be followed by a few sections
+_LEAST_SHARE = 1e-5  # of a table's largest size; less cannot be followed by a few sections
 _MOST_SECTIONS = 6  # each adds two states to every norm
 _CLOSE_ENOUGH = 0.06  # the mean of log(|Ŵ|/|W|) at which no section is added
+_WORTH_A_SECTION = 0.02  # nor is one that lowers that mean by less, as for a ragged table
 _UNDERSHOOT = 30.0  # in the fit, falling short counts this many times as much as exceeding
-_FIT_POINTS, _FIT_STEPS = 300, 60
+_FIT_POINTS, _FIT_STEPS = 300, 120
 _LEAST_DAMPING, _MOST_DAMPING = 0.01, 30.0
 # The check's step in log tan(ω/2). The sharpest section sags by 0.1% between two points.
 _CHECK_STEP = _LEAST_DAMPING / 10
 _CHECK_RANGE = 16.0  # it covers ± this, outside which every section is flat
 _FLAT_BEYOND = 10.0  # so no section's corner lies outside ± this
+
+_TableNumbers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @pytree
@@ -148,7 +154,7 @@ class Formula(Weight):
 
 
 @pytree
-class Table(Weight):
+class Table(Weight, Selectable):
     """Sizes at rising frequencies, in cycles per unit of time, joined by straight lines."""
 
     frequencies: tuple[float, ...] = static()
@@ -158,7 +164,17 @@ class Table(Weight):
     def is_zero(self) -> bool:
         return not any(self.sizes)
 
+    @classmethod
+    def selected(cls, options: Sequence[Self], position: Array) -> Weight:
+        if all(option is options[0] for option in options):
+            return options[0]
+        return TableChoice(tuple(options), tuple(range(len(options))), position)
+
     def sampled(self, dt: float | None, dtype: DTypeLike) -> SampledWeight:
+        return _interpolated(*self.numbers(dt), dtype)
+
+    def numbers(self, dt: float | None) -> _TableNumbers:
+        """The stand-in's gain, zeros and poles, and then the table's angles and sizes."""
         if dt is None:
             raise InputError("lists frequencies, so it needs the sample time; set dt")
         first, last, nyquist = self.frequencies[0], self.frequencies[-1], 0.5 / dt
@@ -169,8 +185,51 @@ class Table(Weight):
             )
         angles = np.array(self.frequencies) * np.pi / nyquist
         gain, zeros, poles = _covering(tuple(angles), self.sizes)
-        stand_in = _realised(gain, jnp.asarray(zeros), jnp.asarray(poles), dtype)
-        return _Interpolated(stand_in, jnp.asarray(angles, dtype), jnp.asarray(self.sizes, dtype))
+        return np.array(gain), zeros, poles, angles, np.array(self.sizes)
+
+
+@pytree
+class TableChoice(Weight):
+    """The one of several tables whose label is a traced `position`, so that they share code."""
+
+    tables: tuple[Table, ...] = static()
+    labels: tuple[int, ...] = static()
+    position: Array
+
+    def sampled(self, dt: float | None, dtype: DTypeLike) -> SampledWeight:
+        gains, zeros, poles, angles, sizes = zip(*(table.numbers(dt) for table in self.tables))
+
+        def padded(rows: Sequence[np.ndarray], repeat: bool) -> list[np.ndarray]:
+            longest = max(map(len, rows))
+            ends = [np.full(longest - len(row), row[-1] if repeat else 0) for row in rows]
+            return list(map(np.append, rows, ends))
+
+        # A zero and a pole at z = 0 cancel, and a repeated point changes no size.
+        roots = padded(zeros, False), padded(poles, False)
+        options = list(zip(gains, *roots, padded(angles, True), padded(sizes, True)))
+        chosen = one_of(options, (jnp.asarray(self.labels) == self.position).argmax())
+        return _interpolated(*chosen, dtype)
+
+
+@pytree
+class DataBand:
+    """The error band that a plant's own measurements give it. See `ilcjax.uncertainty`."""
+
+    weight: Weight
+    is_relative: bool = static()
+    of: str = static(default="loop")
+
+
+def _interpolated(
+    gain: NumericArray,
+    zeros: NumericArray,
+    poles: NumericArray,
+    angles: NumericArray,
+    sizes: NumericArray,
+    dtype: DTypeLike,
+) -> SampledWeight:
+    stand_in = _realised(jnp.asarray(gain), jnp.asarray(zeros), jnp.asarray(poles), dtype)
+    return _Interpolated(stand_in, jnp.asarray(angles, dtype), jnp.asarray(sizes, dtype))
 
 
 def _realised(gain: Scalar, zeros: Array, poles: Array, dtype: DTypeLike) -> Matrices:
@@ -238,7 +297,7 @@ def _mapped_to_z(zeros: Array, poles: Array) -> tuple[Array, Array, Array]:
     )
 
 
-@lru_cache(maxsize=32)
+@lru_cache(size_limits.STRUCTURES)
 def _covering(
     angles: tuple[float, ...], sizes: tuple[float, ...]
 ) -> tuple[float, np.ndarray, np.ndarray]:
@@ -253,9 +312,11 @@ def _covering(
     wanted = np.log(_between_points(omega, np.array(angles), np.array(sizes)))
 
     # The fit spans the table, and sees the largest size in each of its bins.
-    low, high = max(listed.min(initial=-2) - 1, 1 - _FLAT_BEYOND), 3.0
-    edges = np.searchsorted(x, np.linspace(low, high, _FIT_POINTS))
-    points = x[edges + (edges[1] - edges[0]) // 2]
+    low = np.clip(listed.min(initial=-2) - 1, 1 - _FLAT_BEYOND, -3)
+    # The last 3% of the range is long in x, so its bins are wide. They only keep peaks out of it.
+    starts = np.append(np.linspace(low, 3, _FIT_POINTS), 3 + np.geomspace(0.05, 7, 20))
+    edges = np.searchsorted(x, starts)
+    points = (x[edges] + x[np.append(edges[1:], edges[-1])]) / 2
     targets = np.maximum.reduceat(wanted, np.append(0, edges[1:]))
 
     def covered(sections: np.ndarray) -> tuple[float, float]:
@@ -267,9 +328,12 @@ def _covering(
         return float((level + _log_size(sections, points) - targets).mean()), level
 
     sections = best = np.zeros((0, 4))
-    while covered(best)[0] > _CLOSE_ENOUGH and len(sections) < _MOST_SECTIONS:
-        sections = min(_with_one_more(sections, points, targets), key=covered)
-        best = min(best, sections, key=covered)
+    excess, level = covered(best)
+    while excess > _CLOSE_ENOUGH and len(sections) < min(len(best) + 2, _MOST_SECTIONS):
+        fits = [(covered(one), one) for one in _with_one_more(sections, points, targets)]
+        found, sections = min(fits, key=lambda fit: fit[0])
+        if found[0] < excess - _WORTH_A_SECTION:
+            best, (excess, level) = sections, found
 
     corners, dampings = np.exp(best[:, ::2]), np.exp(best[:, 1::2])
     spread = np.sqrt(dampings**2 - 1 + 0j)
@@ -277,7 +341,7 @@ def _covering(
     # s − root = (1 − root)·(z − (1 + root)/(1 − root))/(z + 1)
     up, down = np.abs(1 - s).prod(0)
     zeros, poles = ((1 + s) / (1 - s)).T
-    return float(np.exp(covered(best)[1]) * up / down), zeros, poles
+    return float(np.exp(level) * up / down), zeros, poles
 
 
 def _between_points(omega: np.ndarray, angles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -291,28 +355,56 @@ def _between_points(omega: np.ndarray, angles: np.ndarray, sizes: np.ndarray) ->
 
 def _log_size(sections: np.ndarray, x: np.ndarray) -> np.ndarray:
     """The sections' log size. A row holds log w and log ζ of the zeros, and then of the poles."""
-    square = np.exp(2 * x)[:, None, None]
-    corners, dampings = np.exp(2 * sections[:, ::2]), np.exp(2 * sections[:, 1::2])
-    logs = np.log((corners - square) ** 2 + 4 * dampings * corners * square).sum(1)
-    return np.asarray(logs[:, 0] - logs[:, 1]) / 2
+    square = np.exp(2 * x)
+    corners, dampings = np.exp(2 * sections.T[::2, :, None]), np.exp(2 * sections.T[1::2, :, None])
+    zeros, poles = (corners - square) ** 2 + 4 * dampings * corners * square
+    return np.asarray(np.log((zeros / poles).prod(0))) / 2
+
+
+def _log_size_gradient(sections: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Its derivatives by each entry of the sections, as (entries, points)."""
+    square = np.exp(2 * x)
+    corners, dampings = np.exp(2 * sections[:, ::2, None]), np.exp(2 * sections[:, 1::2, None])
+    damped = 4 * dampings * corners * square
+    scale = np.array([[1], [-1]]) / ((corners - square) ** 2 + damped)
+    by_corner = 2 * corners * (corners - square) + damped
+    return np.stack([by_corner * scale, damped * scale], 2).reshape(-1, len(x))
 
 
 def _with_one_more(sections: np.ndarray, x: np.ndarray, targets: np.ndarray) -> list[np.ndarray]:
     """Least-squares fits with one more section, from a few starts."""
-    from scipy.optimize import least_squares  # slow to import
+    lacking = targets - _log_size(sections, x)
+    # The new section starts as a narrow peak, a wide one, or a wide dip, each of no height.
+    starts = (lacking.argmax(), 0.1), (lacking.argmax(), 1), (lacking.argmin(), 1)
+    added = ([x[at], np.log(damping)] * 2 for at, damping in starts)
+    return [_fitted(np.vstack([sections, new]), lacking.max(), x, targets) for new in added]
+
+
+def _fitted(sections: np.ndarray, level: float, x: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """The sections after Levenberg–Marquardt steps, each clipped to the limits.
+
+    Every measured plant needs up to 18 such fits, for which SciPy's bounded solver is too slow.
+    """
+    low = [-np.inf, *[-_FLAT_BEYOND, np.log(_LEAST_DAMPING)] * 2 * len(sections)]
+    high = [np.inf, *[_FLAT_BEYOND, np.log(_MOST_DAMPING)] * 2 * len(sections)]
 
     def residuals(values: np.ndarray) -> np.ndarray:
         excess = values[0] + _log_size(values[1:].reshape(-1, 4), x) - targets
         return np.where(excess < 0, _UNDERSHOOT * excess, excess)
 
-    count = len(sections) + 1
-    low = [-np.inf, *[-_FLAT_BEYOND, np.log(_LEAST_DAMPING)] * 2 * count]
-    high = [np.inf, *[_FLAT_BEYOND, np.log(_MOST_DAMPING)] * 2 * count]
-    lacking = targets - _log_size(sections, x)
-    fits = []
-    # The new section starts as a narrow peak, a wide one, or a wide dip, each of no height.
-    for at, damping in (lacking.argmax(), 0.1), (lacking.argmax(), 1), (lacking.argmin(), 1):
-        start = np.concatenate([[lacking.max()], sections.ravel(), [x[at], np.log(damping)] * 2])
-        found = least_squares(residuals, start, bounds=(low, high), max_nfev=_FIT_STEPS)
-        fits.append(found.x[1:].reshape(-1, 4))
-    return fits
+    values, damping = np.append(level, sections), 1.0
+    errors = residuals(values)
+    for _ in range(_FIT_STEPS):
+        rows = np.vstack([np.ones(len(x)), _log_size_gradient(values[1:].reshape(-1, 4), x)])
+        rows *= np.where(errors < 0, _UNDERSHOOT, 1)
+        slope = rows @ errors
+        is_held = np.where(slope > 0, values <= low, values >= high)
+        rows[is_held], slope[is_held] = 0, 0
+        step = np.linalg.solve(rows @ rows.T + damping * np.eye(len(values)), slope)
+        tried = np.clip(values - step, low, high)
+        new_errors = residuals(tried)
+        if new_errors @ new_errors < errors @ errors:
+            values, errors, damping = tried, new_errors, max(damping / 3, 1e-6)
+        else:
+            damping *= 4
+    return values[1:].reshape(-1, 4)

@@ -31,6 +31,10 @@ from ilcjax.storage.manifest import MANIFEST, Manifest, Record
 from ilcjax.storage.parts import Parts
 
 SAMPLES = "samples.parquet"
+_EVIDENCE = {
+    "measured_bound": "the test on the measured response",
+    "robust_norm2": "the bound over the error band",
+}
 
 
 class SweepSource(NamedTuple):
@@ -39,15 +43,14 @@ class SweepSource(NamedTuple):
     Attributes:
         space: The parameter space.
         shift: The output's shift, for the manifest.
-        has_measured_response: Whether the plant has a measured response, so that a stored table
-            must have the column `measured_bound`.
+        evidence: The columns that can veto a design, which a stored table must have.
         chunk_rows: The size of a chunk, unless the folder holds parts of another size.
         compute: Given spans of rows, yields each with its columns, in any order.
     """
 
     space: Space
     shift: int
-    has_measured_response: bool
+    evidence: tuple[str, ...]
     chunk_rows: int
     compute: Callable[[Iterator[range]], Iterator[tuple[range, Columns]]]
 
@@ -67,19 +70,19 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
     record |= {"rows": size, "shift": source.shift, "space": source.space.description()}
     joined = record["finished"] or "samples_sha256" in record
     is_intact = joined and SAMPLES in record["files"] and _is_intact(table, record)
-    if is_intact and not _lacks_measured_bound(table, source):
+    if is_intact and not _lacking(table, source):
         if "samples_sha256" not in record:
             record["samples_sha256"] = _checksum(table)
         folder.keep(record["files"] if record["finished"] else [SAMPLES])
         resumed(size)
         return table
     if record["finished"]:
-        fault = "lacks the test on the measured response" if is_intact else "is damaged or missing"
+        fault = f"lacks {_lacking(table, source)}" if is_intact else "is damaged or missing"
         warnings.warn(f"{table} {fault}, so it is computed again", stacklevel=1)
     chunk_rows = record.setdefault("chunk_rows", source.chunk_rows)
     parts = folder.begin_parts()
     done = _intact_parts(parts, size, chunk_rows)
-    done = {start for start in done if not _lacks_measured_bound(parts.file(start), source)}
+    done = {start for start in done if not _lacking(parts.file(start), source)}
     resumed(sum(min(chunk_rows, size - start) for start in done))
     spans = spans_of(size, chunk_rows, done)
     for span, columns in source.compute(spans):
@@ -199,9 +202,10 @@ def _is_intact(table: Path, record: Record) -> bool:
     return table.is_file() and _checksum(table) == record["samples_sha256"]
 
 
-def _lacks_measured_bound(file: Path, source: SweepSource) -> bool:
-    """Return whether stored rows lack the test on the measured response, which they need."""
-    return source.has_measured_response and "measured_bound" not in pq.read_schema(file).names
+def _lacking(file: Path, source: SweepSource) -> str:
+    """Return in words the evidence that stored rows lack, or an empty string."""
+    stored = pq.read_schema(file).names
+    return " and ".join(_EVIDENCE[name] for name in source.evidence if name not in stored)
 
 
 def _is_readable(file: Path, rows: int | None = None) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ilcjax.fitting.band import error_band
 from ilcjax.fitting.estimate import Estimate, Fit
 from ilcjax.fitting.samples import Trial
 from ilcjax.fitting.trials import TrialsFit
@@ -128,7 +129,7 @@ def _page(fit: Fit, misfit: str, extra_rows: int) -> tuple[Figure, np.ndarray]:
 
 
 def _bode(grid: np.ndarray, fit: Fit, estimate: Estimate) -> None:
-    """Draw each channel's gain and phase.
+    """Draw each channel's gain and phase, with the model's error band around its gain.
 
     The model is drawn up to the Nyquist frequency, and at its poles' own frequencies, so that no
     resonance can hide between the points or beyond the data.
@@ -144,6 +145,12 @@ def _bode(grid: np.ndarray, fit: Fit, estimate: Estimate) -> None:
     peaks = np.abs(np.angle(fit.poles)) * nyquist / np.pi
     dense = np.unique([*np.geomspace(low, nyquist, 1500), *frequencies, *peaks[peaks > low]])
     curve, at_data = fit.response(dense), np.searchsorted(dense, frequencies)
+    lines = estimate.frequencies, estimate.values, np.sqrt(estimate.variances), estimate.shown
+    band = error_band(fit, *lines)
+    # By output: how far a plant of the band may lie from the model, in any one channel.
+    radii = np.interp(dense, band.frequencies, band.sizes)[:, None] * (
+        np.linalg.norm(curve, axis=2) if band.is_relative else np.ones(curve.shape[1])
+    )
     for i, j in np.ndindex(len(grid) // 2, grid.shape[1]):
         gain, phase = grid[2 * i, j], grid[2 * i + 1, j]
         data, model = values[:, i, j], curve[:, i, j]
@@ -154,6 +161,10 @@ def _bode(grid: np.ndarray, fit: Fit, estimate: Estimate) -> None:
         _dots(gain, frequencies[~shown], _decibels(data[~shown]), alpha=0.3)
         error = _decibels(np.where(shown, data - model[at_data], 0))
         gain.plot(frequencies, error, color=_ERROR, linewidth=0.5, label="error", zorder=1)
+        size, radius = np.abs(model), radii[:, i]
+        lowest = np.where(size > radius, _decibels(size - radius), bottom - 20)
+        shade = _decibels(size + radius)
+        gain.fill_between(dense, lowest, shade, color=_MODEL, alpha=0.2, lw=0, label="error band")
         gain.set_ylim(bottom - 20, top)
         turns = np.unwrap(np.angle(model))
         # Each point is drawn within half a turn of the model, so that noise cannot add turns.
