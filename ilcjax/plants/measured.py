@@ -48,11 +48,14 @@ from ilcjax.plants.margins import margins_from_response
 from ilcjax.plants.measurement import (
     FrequencyData,
     SampledController,
+    chosen_band,
     held,
+    measured_band,
     relative_fit,
     stable_fit,
 )
 from ilcjax.plants.state_space import LiftedFit, as_sample_time
+from ilcjax.plants.weights import DataBand
 
 if TYPE_CHECKING:
     from ilcjax.fitting import Fit
@@ -172,6 +175,10 @@ class MeasuredPlant(LinearPlant, Selectable):
     @property
     def is_measured(self) -> bool:
         return True
+
+    @property
+    def data_band(self) -> DataBand:
+        return measured_band(self._learned(), self._fit())
 
     @property
     def least_degree(self) -> int:
@@ -330,6 +337,10 @@ class MeasuredChoice(LinearPlant):
     @property
     def is_measured(self) -> bool:
         return True
+
+    @property
+    def data_band(self) -> DataBand:
+        return chosen_band({at: one.data_band for at, one in self.options.items()}, self.position)
 
     @property
     def least_degree(self) -> int:

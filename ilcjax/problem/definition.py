@@ -19,7 +19,7 @@ from ilcjax.laws.base import Law
 from ilcjax.plants.base import AbsentPlant, Plant
 from ilcjax.plants.foreign import as_plant
 from ilcjax.plants.state_space import as_sample_time, require_same_sample_time
-from ilcjax.plants.uncertainty import Uncertainty
+from ilcjax.plants.uncertainty import Uncertainty, default_band
 
 
 @runtime_checkable
@@ -86,7 +86,8 @@ class Problem:
         horizon: N, the number of samples in a trial.
         model: What a model-based law believes, given as `plant` is. By default, the plant.
         filter: A Q-filter from `ilcjax.filters`.
-        uncertainty: An error band around the plant, from `ilcjax.uncertainty`.
+        uncertainty: An error band around the plant, from `ilcjax.uncertainty`. By default, a
+            measured or fitted plant has the one that its data give.
         reference: The signal that the output should follow. Only simulating trials needs one.
         initial_input: The signal that trial 0 applies.
         initial_error: The measured error of trial 0. It holds what the reference, the disturbance
@@ -173,6 +174,8 @@ class Problem:
 def band_of(problem: Problem) -> Uncertainty | None:
     """The error band over which a design must be safe, if there is one."""
     band = problem.uncertainty
+    if band is None and problem.law.allows_band:
+        return default_band(problem.plant, problem.shift)
     return None if band is None or band.is_off else band
 
 
