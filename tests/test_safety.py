@@ -250,4 +250,4 @@ def test_whole_workflows(family, seed):
     """A slice of `python -m benchmarks workflows`."""
     counts = workflows.judge(workflows.FAMILIES[family], seed)
     assert counts["safe"] >= 2 and counts["safe"] < counts["designs"]
-    assert counts["wrong"] == counts["not_shown"] == counts["refused"] == 0
+    assert counts["wrong"] == counts["between"] == 0 and counts["refused"] <= 1

@@ -15,9 +15,8 @@ _COLUMNS = {
     "designs": "Designs",
     "diverging": "Diverge",
     "safe": "Called safe",
-    "wrong": "Safe, but shown to diverge",
-    "not_shown": "Safe, and diverge unseen",
-    "band_named": "Of those, with the band named",
+    "between": "Safe, but diverge by a resonance between two lines",
+    "wrong": "Safe, but diverge otherwise",
     "good": "Good",
 }
 HEADER = ("Data", *_COLUMNS.values(), "Good, but refused")

@@ -12,19 +12,15 @@ import scipy.signal
 import ilcjax as ilc
 from benchmarks.workflows import machines
 from benchmarks.workflows.machines import DT, NYQUIST, Log, Machine, Response
+from ilcjax.execution import eager
 from ilcjax.problem.lifting import lift_problem
 
 HORIZON = 128
 DESIGNS = 4  # cutoffs for each machine, from timid to bold
-_DEVIATIONS = 3  # by which the growth at a line must stand out from the noise, to be shown
-_POOLED = 3  # neighbouring frequencies of a log that count as one line
 _FINE = np.linspace(0, NYQUIST, 2001)[1:]
 
 # Every machine's gain is about 1 at low frequencies, so these settings suit them all.
 LAWS = (ilc.laws.zpetc, partial(ilc.laws.norm_optimal, 1e-4), partial(ilc.laws.d, 0.6, lead=4))
-
-_dense = jax.jit(lambda operator: operator.dense())
-_response = jax.jit(lambda operator, z: operator.response(z)[:, 0, 0])
 
 
 class Family(NamedTuple):
@@ -47,12 +43,10 @@ class Truth(NamedTuple):
 
     Attributes:
         good: Whether it is monotonic, and the error grows at no frequency.
-        shown: Whether the measurement could have shown that it diverges.
     """
 
     diverges: bool
     good: bool
-    shown: bool
 
 
 def judge(family: Family, seed: int) -> Counter[str]:
@@ -87,71 +81,47 @@ def _plant(machine: Machine, data: Response | Log) -> ilc.Plant:
 
 
 def _judged(problem: ilc.Problem, machine: Machine, data: Response | Log) -> Counter[str]:
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        safe = bool(ilc.analyse(problem, ["safe"])["safe"])
-    guessed = any("only a guess" in str(warning.message) for warning in raised)
-    truth = _truth(problem, machine, data)
+    safe = bool(ilc.analyse(problem, ["safe"])["safe"])
+    truth = _truth(problem, machine)
     fails = safe and truth.diverges
+    between = fails and not _truth(problem, _without_hidden_modes(machine, data)).diverges
     return Counter(
         designs=1,
         safe=safe,
         diverging=truth.diverges,
-        wrong=fails and truth.shown,
-        not_shown=fails and not truth.shown,
-        band_named=fails and not truth.shown and guessed,
+        wrong=fails and not between,
+        between=between,
         good=truth.good,
         refused=truth.good and not safe,
     )
 
 
-def _truth(problem: ilc.Problem, machine: Machine, data: Response | Log) -> Truth:
+def _truth(problem: ilc.Problem, machine: Machine) -> Truth:
     """Only the law's own operator comes from ilcjax."""
     true = machine.learned
     if true.radius >= 1:
-        return Truth(True, False, _instability_is_shown(machine, data))
-    lifted = lift_problem(problem)
-    shift, L = lifted.window.shift, lifted.rule.L
+        return Truth(True, False)
+    z = np.exp(2j * np.pi * DT * _FINE)
+    with eager.in_numpy_float64():  # each order of model would otherwise be compiled anew
+        lifted = lift_problem(problem)
+        L, law = np.asarray(lifted.rule.L.dense()), np.asarray(lifted.rule.L.response(z))[:, 0, 0]
+    shift = lifted.window.shift
     sections = scipy.signal.butter(2, float(problem.filter.cutoff), fs=1 / DT, output="sos")
     F = scipy.signal.sosfilt(sections, np.eye(HORIZON), axis=0)
-    M = F.T @ F @ (np.eye(HORIZON) - np.asarray(_dense(L)) @ true.lifted(HORIZON, shift))
+    M = F.T @ F @ (np.eye(HORIZON) - L @ true.lifted(HORIZON, shift))
     with np.errstate(all="ignore"):
         diverges = not np.linalg.norm(np.linalg.matrix_power(M, 2048)) < 1
-
-    def learned(hertz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Q, and Q·L with the shift."""
-        z = np.exp(2j * np.pi * DT * hertz)
-        Q = np.abs(scipy.signal.sosfreqz(sections, hertz, fs=1 / DT)[1]) ** 2
-        return Q, Q * np.asarray(_response(L, np.resize(z, len(_FINE))))[: len(z)] * z**shift
-
-    Q, QL = learned(_FINE)
-    good = np.linalg.norm(M, 2) < 1 and np.abs(Q - QL * true.response(_FINE)).max() < 1
-    hertz, deviation = _accuracy(machine, data)
-    Q, QL = learned(hertz)
-    growth = np.abs(Q - QL * true.response(hertz)) - _DEVIATIONS * np.abs(QL) * deviation
-    return Truth(diverges, bool(good), bool(growth.max() > 1))
+    Q = np.abs(scipy.signal.sosfreqz(sections, _FINE, fs=1 / DT)[1]) ** 2
+    gains = Q * np.abs(1 - law * z**shift * true.response(_FINE))
+    return Truth(diverges, bool(np.linalg.norm(M, 2) < 1 and gains.max() < 1))
 
 
-def _accuracy(machine: Machine, data: Response | Log) -> tuple[np.ndarray, np.ndarray]:
-    """The measured frequencies, and the deviation there of the response that learning sees."""
+def _without_hidden_modes(machine: Machine, data: Response | Log) -> Machine:
+    """Without each mode whose half-power band lies wholly between two lines. A log has no gaps."""
     if isinstance(data, Log):
-        # Without the window, the jump at the log's end would pass for excitation.
-        window = scipy.signal.windows.hann(len(data.applied))
-        power = np.abs(np.fft.rfft(window * data.applied)[1:]) ** 2
-        pooled = np.convolve(power, np.ones(_POOLED), "same")
-        deviation = data.deviation * np.linalg.norm(window) / np.sqrt(pooled)
-        return np.fft.rfftfreq(len(data.applied), DT)[1:], deviation
-    if machine.controller is None:
-        return data.hertz, data.deviation
-    P, K = machine.plant.response(data.hertz), machine.controller.response(data.hertz)
-    return data.hertz, data.deviation * np.abs(K / (1 + P * K) ** 2)
-
-
-def _instability_is_shown(machine: Machine, data: Response) -> bool:
-    """It is not, if the loop is stable without a mode that no line can tell from the noise."""
-    true = machine.plant.response(data.hertz)
-    for other in map(machine.without, machine.modes):
-        trace = np.abs(other.plant.response(data.hertz) - true) / data.deviation
-        if other.learned.radius < 1 and trace.max() < _DEVIATIONS:
-            return False
-    return True
+        return machine
+    for mode in machine.modes:
+        low, high = np.searchsorted(data.hertz, mode.hertz * (1 + np.array([-1, 1]) * mode.damping))
+        if 0 < low == high < len(data.hertz):
+            machine = machine.without(mode)
+    return machine
