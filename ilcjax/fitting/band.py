@@ -82,19 +82,20 @@ def error_band(
     else:
         scaling = np.eye(values.shape[1]) / gains[at_lines, None, None]
     own = _covering_sizes(scaling, values[used] - model[at_lines], deviations[used])
+    own = np.where(shown, own, np.maximum(own, 1))
 
-    sizes = np.full(len(grid), _MOST)
-    if shown.any():
-        clear, clear_gains = lines[shown], gains[at_lines][shown]
+    def spread_from(chosen: np.ndarray) -> np.ndarray:
+        """The relative sizes on the grid that these points alone would give."""
+        if not chosen.any():
+            return np.full(len(grid), _MOST)
+        at = lines[chosen]
         # Where the model dips between two points, or falls beyond the last, its error need not.
-        dip = np.maximum(np.interp(grid, clear, clear_gains, left=0) / gains, 1)
-        unseen = _UNSEEN_PEAK * np.minimum(_distances(grid, clear, nyquist) / _REACH, 1) ** 2
-        sizes = (np.interp(grid, clear, own[shown]) + unseen) * dip
-        # A point that is lost in noise still limits the response, as its neighbours do together.
-        ceiling = np.interp(grid, lines, own, left=np.inf, right=np.inf)
-        is_covered = _distances(grid, lines, nyquist) == 0
-        is_lost = is_covered & (np.interp(grid, lines, shown) == 0)
-        sizes = np.where(is_lost, np.minimum(sizes, np.maximum(ceiling, 1)), sizes)
+        dip = np.maximum(np.interp(grid, at, gains[at_lines][chosen], left=0) / gains, 1)
+        unseen = _UNSEEN_PEAK * np.minimum(_distances(grid, at, nyquist) / _REACH, 1) ** 2
+        return np.asarray((np.interp(grid, at, own[chosen]) + unseen) * dip)
+
+    # A point that is lost in noise still limits the response, unless it had no input at all.
+    sizes = np.minimum(spread_from(shown), spread_from(np.ones_like(shown)))
     sizes = np.clip(sizes, _LEAST, _MOST) * (1 if is_relative else gains)
     return ErrorBand(np.append(0, grid), np.append(sizes[0], sizes), is_relative)
 
