@@ -39,21 +39,25 @@ gain = "gain"
 [task]
 reference = "sin(n/7)^2"
 """
+# Most tests here are about the measured points' own veto, which the default band would forestall.
+NO_BAND = ilc.uncertainty(relative=0)
 
 
 def measured_gain(gain):
     return np.abs(1 - gain * Z * RESPONSE).max()
 
 
-def measured(gain, law=laws.d):
+def measured(gain, law=laws.d, band=NO_BAND):
     plant = ilc.frequency_response(ANGLES / (2 * np.pi), RESPONSE, dt=1, order=1)
     reference = np.sin(np.arange(21) / 7) ** 2
-    return ilc.Problem(plant, law(gain), 20, reference=reference, trials=3, shift=1)
+    return ilc.Problem(
+        plant, law(gain), 20, reference=reference, trials=3, shift=1, uncertainty=band
+    )
 
 
-def write_study(gain):
+def write_study(gain, band="[uncertainty]\nrelative = 0\n"):
     np.savez("frf.npz", frequency=ANGLES / (2 * np.pi), response=RESPONSE)
-    Path("s.toml").write_text(STUDY.format(gain=gain))
+    Path("s.toml").write_text(STUDY.format(gain=gain) + band)
 
 
 def told(call, *arguments, **options):
@@ -162,20 +166,28 @@ def test_a_map_of_the_column_safe():
     assert labels[:2] == ["safe", "not safe"]
 
 
-def test_run_says_that_the_measured_response_governs():
-    result, said = told(ilc.run, measured(2.0))
+@pytest.mark.parametrize("band", [NO_BAND, None])
+def test_run_says_that_the_measured_response_governs(band):
+    result, said = told(ilc.run, measured(2.0, band=band))
     verdict, on_the_fit, *rest = repr(result).splitlines()
     assert verdict.startswith("Not safe") and "Monotonic" in on_the_fit
     assert "- The measured response governs" in "\n".join(rest) and "‖M‖₂ governs" not in repr(
         result
     )
-    assert "calls this design safe" in said
+    assert ("calls this design safe" if band else "refutes this design") in said
 
 
 def test_a_fit_that_only_converges_is_not_called_safe():
     row, said = told(ilc.analyse, measured(6.0), ["converges", "monotonic"])
     assert (row["converges"], row["monotonic"]) == (True, False)
     assert "the measured response refutes" in said and "safe" not in said
+
+
+def test_verify_names_a_refutation_before_the_band(command):
+    write_study(2, band="")
+    status, said, _ = command("verify", "s.toml", "--no-report")
+    assert (status, ilc.open_results("s").figures("verified")["outcome"]) == (1, "counterexample")
+    assert "Not safe, as the measured response refutes it" in said
 
 
 def test_verify_and_step_veto_it_too(command):

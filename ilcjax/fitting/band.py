@@ -108,8 +108,9 @@ def _suits_relative(model: np.ndarray) -> bool:
     rows = np.linalg.norm(model, axis=2, keepdims=True)
     with np.errstate(all="ignore"):
         as_given, evened = (np.linalg.cond(one) for one in (model, model / (rows + 1e-300)))
-    coupling = np.quantile(np.minimum(evened, _MOST), _NEARLY_ALL)
-    return bool(coupling < max(_WEAK_COUPLING, np.median(as_given / evened)))
+    evened = np.fmin(evened, _MOST)
+    ratio = np.median(np.fmin(as_given, _MOST**4) / evened)
+    return bool(np.quantile(evened, _NEARLY_ALL) < np.clip(ratio, _WEAK_COUPLING, _MOST))
 
 
 def _covering_sizes(scaling: np.ndarray, misfit: np.ndarray, deviations: np.ndarray) -> np.ndarray:

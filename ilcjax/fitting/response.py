@@ -127,7 +127,9 @@ def fit_for_measured_plant(
     """
     fitter = _Fitter(frequencies, values, dt, order, deviations)
     simple = fitter.fit(relative=False, small_modes=False)
-    if _spans_decades(fitter.values):
+    # An absolute fit would drop a channel that is small only because of its unit.
+    differ = any(sizes.max() >= _WIDE_SPAN * sizes.min() for sizes in channel_sizes(fitter.values))
+    if differ or _spans_decades(fitter.values):
         relative = fitter.fit(relative=True, small_modes=False)
         if _is_nearly_as_close(relative.misfit, simple.misfit):
             simple = relative

@@ -79,7 +79,8 @@ def is_only_not_robust(table: Columns) -> np.ndarray:
     """Which rows fail the fourth condition, though nothing grows on the plant itself."""
     passed, nowhere = tests_passed(with_verdicts(table)), np.zeros(table["status"].shape, bool)
     nominal = passed.get("never_grows", passed.get("monotonic", nowhere))
-    return np.asarray(nominal & ~passed.get("robust", ~nowhere) & (table["status"] == Status.OK))
+    nominal = nominal & (table["status"] == Status.OK) & ~is_refuted(table)
+    return np.asarray(nominal & ~passed.get("robust", ~nowhere))
 
 
 def is_refuted(table: Columns) -> np.ndarray:
@@ -90,9 +91,11 @@ def is_refuted(table: Columns) -> np.ndarray:
 
 
 def is_only_refuted(table: Columns) -> np.ndarray:
-    """Which rows the measurements refute, though the table shows no failure on the model."""
+    """Which rows the measurements refute, though the table shows no failure on the model.
+
+    Such a row also fails on any band that covers the measurements, but that says less.
+    """
     passed, refuted = tests_passed(with_verdicts(table)), is_refuted(table)
-    refuted = refuted & passed.get("robust", True)
     for test in ("never_grows", "monotonic", "converges"):
         if test in passed:
             return np.asarray(refuted & passed[test])
