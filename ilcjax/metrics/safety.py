@@ -79,8 +79,7 @@ def is_only_not_robust(table: Columns) -> np.ndarray:
     """Which rows fail the fourth condition, though nothing grows on the plant itself."""
     passed, nowhere = tests_passed(with_verdicts(table)), np.zeros(table["status"].shape, bool)
     nominal = passed.get("never_grows", passed.get("monotonic", nowhere))
-    nominal = nominal & (table["status"] == Status.OK) & ~is_refuted(table)
-    return np.asarray(nominal & ~passed.get("robust", ~nowhere))
+    return np.asarray(nominal & ~passed.get("robust", ~nowhere) & (table["status"] == Status.OK))
 
 
 def is_refuted(table: Columns) -> np.ndarray:

@@ -45,7 +45,7 @@ _MOST_SECTIONS = 6  # each adds two states to every norm
 _CLOSE_ENOUGH = 0.06  # the mean of log(|Ŵ|/|W|) at which no section is added
 _WORTH_A_SECTION = 0.02  # nor is one that lowers that mean by less, as for a ragged table
 _UNDERSHOOT = 30.0  # in the fit, falling short counts this many times as much as exceeding
-_FIT_POINTS, _FIT_STEPS = 300, 120
+_FIT_POINTS, _FIT_STEPS = 300, 60
 _LEAST_DAMPING, _MOST_DAMPING = 0.01, 30.0
 # The check's step in log tan(ω/2). The sharpest section sags by 0.1% between two points.
 _CHECK_STEP = _LEAST_DAMPING / 10
