@@ -257,6 +257,20 @@ def test_a_model_file_has_the_band_of_its_fit_with_any_delay(command, suffix):
     assert ilc.analyse(problem)["robust"]
 
 
+def test_a_study_sweeps_the_controller_of_listed_model_files(command):
+    for name, deviation in (("clean", 0.001), ("noisy", 0.02)):
+        np.savez("frf.npz", frequency=HERTZ, response=lag(HERTZ) + deviation * noise(250))
+        command(
+            "fit", "--response", "frf.npz", "--dt", "0.001", "--order", "1", "-o", f"{name}.npz"
+        )
+    plant = 'file = ["clean.npz", "noisy.npz"]\n[controller]\ntf = "0.2*gain"'
+    Path("s.toml").write_text(STUDY.format(plant=plant))
+    assert command("sweep", "s.toml", "--no-report", "--metrics", "norm2")[0] == 0
+    table = ilc.open_results("s").samples().set_index("plant")
+    added = table.robust_norm2 - table.norm2
+    assert 0 < 5 * added["clean"].max() < added["noisy"].min()
+
+
 def test_a_model_file_without_deviations_gets_a_band_from_its_scatter():
     path = STORED / "model-2" / "model.mat"
     plant, data = ilc.read_plant(path), read_model(path.read_bytes(), ".mat").measured_response

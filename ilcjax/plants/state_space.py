@@ -25,6 +25,7 @@ from ilcjax.plants.weights import DataBand
 
 _Array = TypeVar("_Array", np.ndarray, Array)
 
+_FEWEST_POINTS = 3  # that show a scatter; only an edited model file has fewer
 _FITTED = "The model was fitted to measurements, so it is only an estimate of the machine."
 _NO_RESPONSE = (
     "a matrix of the fitted model is replaced, so no design can be tested on the measured response"
@@ -290,7 +291,7 @@ def as_fitted(
     """
     frequencies, values, shown, repeated_move, deviations = response
     evidence, band, delay = None, None, plant.sampling.delay.whole
-    if not (is_changed or plant.continuous) and plant.dt:
+    if not (is_changed or plant.continuous) and plant.dt and len(frequencies) >= _FEWEST_POINTS:
         # A delay changes no size, so the band is that of the model without it.
         bare = dataclasses.replace(plant, x0=None)
         A, B, C, D = map(np.asarray, bare.as_given(1, float, plant.dt).matrices)

@@ -313,8 +313,9 @@ def _covering(
 
     # The fit spans the table, and sees the largest size in each of its bins.
     low = np.clip(listed.min(initial=-2) - 1, 1 - _FLAT_BEYOND, -3)
-    # The last 3% of the range is long in x, so its bins are wide. They only keep peaks out of it.
-    starts = np.append(np.linspace(low, 3, _FIT_POINTS), 3 + np.geomspace(0.05, 7, 20))
+    # The range's two ends are long in x, so their bins are wide. They only keep peaks out of them.
+    beyond = np.geomspace(0.05, 6, 20)
+    starts = np.concatenate([low - beyond[::-1], np.linspace(low, 3, _FIT_POINTS), 3 + beyond])
     edges = np.searchsorted(x, starts)
     points = (x[edges] + x[np.append(edges[1:], edges[-1])]) / 2
     targets = np.maximum.reduceat(wanted, np.append(0, edges[1:]))
