@@ -133,7 +133,7 @@ def test_an_inverse_of_a_fit_to_steps_is_not_passed_where_the_machine_diverges()
     u = np.repeat(random.normal(size=20), 100)
     y = scipy.signal.lfilter(b, a, u)
     plant = ilc.fit(applied=u, measured=y + 0.03 * y.std() * random.normal(size=2000), dt=1).plant
-    design = dict(law=ilc.laws.inverse(regularization=1e-6), horizon=100)
+    design = {"law": ilc.laws.inverse(regularization=1e-6), "horizon": 100}
     design["filter"] = ilc.filters.butterworth(2, 0.15)
     machine = ilc.Problem(ilc.transfer_function(b, a, dt=1), model=plant, **design)
     on_fit = ilc.analyse(ilc.Problem(plant, **design), ["norm2", "safe"])
@@ -281,7 +281,7 @@ def test_a_model_file_without_deviations_gets_a_band_from_its_scatter():
 
 
 def test_bad_deviations_in_a_model_file_are_refused():
-    lines = dict(lines_frequency=[1, 2], lines_real=[1, 1], lines_imag=[0, 0], lines_shown=[1, 1])
+    lines = {f"lines_{name}": [1, 2] for name in ("frequency", "real", "imag", "shown")}
     np.savez("m.npz", A=0.5, B=1, C=1, Ts=DT, ilcjax_format=2, lines_std=[1, -1], **lines)
     with pytest.raises(ilc.InputError, match=r"lines_std.*none may be negative"):
         ilc.read_plant("m.npz")
