@@ -280,11 +280,12 @@ def test_a_model_file_without_deviations_gets_a_band_from_its_scatter():
     assert np.all(least < size(plant, hertz))
 
 
-def test_bad_deviations_in_a_model_file_are_refused():
+def test_bad_deviations_in_a_model_file_are_refused(tmp_path):
+    path = tmp_path / "m.npz"
     lines = {f"lines_{name}": [1, 2] for name in ("frequency", "real", "imag", "shown")}
-    np.savez("m.npz", A=0.5, B=1, C=1, Ts=DT, ilcjax_format=2, lines_std=[1, -1], **lines)
+    np.savez(path, A=0.5, B=1, C=1, Ts=DT, ilcjax_format=2, lines_std=[1, -1], **lines)
     with pytest.raises(ilc.InputError, match=r"lines_std.*none may be negative"):
-        ilc.read_plant("m.npz")
+        ilc.read_plant(path)
 
 
 def test_a_stored_sweep_without_the_bound_is_computed_again(command, monkeypatch):
