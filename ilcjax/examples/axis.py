@@ -106,7 +106,11 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("log", type=Path)
     given = parser.parse_args(arguments)
     try:
-        force = np.zeros(HORIZON) if given.force is None else ilc.read_signal(given.force, dt=DT).ravel()
+        force = (
+            np.zeros(HORIZON)
+            if given.force is None
+            else ilc.read_signal(given.force, dt=DT).ravel()
+        )
         if given.motion == "move" and len(force) != HORIZON:
             parser.error(f"{given.force}: has {len(force)} rows, but a move needs {HORIZON}")
         run, name = (jog, "position") if given.motion == "jog" else (move, "error")
