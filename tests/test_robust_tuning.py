@@ -1,6 +1,8 @@
 """A tuning under an error band ends on the edge of what the band allows."""
 
+import numpy as np
 import pytest
+import scipy.optimize
 
 import ilcjax as ilc
 from ilcjax.report.answers import entries
@@ -57,6 +59,62 @@ def test_the_command_states_the_bound(command, tmp_path):
     assert status == 0 and f"largest {entries.ROBUST_LABEL}" in output and "< 0.55: met" in output
 
 
-def test_the_frequency_objective_is_refused():
-    with pytest.raises(ilc.InputError, match="does not allow for an error band"):
-        ilc.tune(static, {"gain": ilc.tunable(0.1, 1.9)}, objective="frequency-bound")
+def test_the_frequency_objective_is_the_worst_in_the_band():
+    found = ilc.tune(static, {"gain": ilc.tunable(0.1, 1.9)}, objective="frequency-bound")
+    assert found.feasible and found.objective == pytest.approx(0.5, rel=2e-4)
+
+
+def least_worst_peak(plants, z, sizes, count, passed):
+    """The least peak of |Q|·(|1 − L·G| + |L·G|·W), by a linear programme with cutting planes."""
+    powers = z[:, None] ** (count // 2 - np.arange(count))
+    effects = np.vstack([G[:, None] * powers for G in plants])
+    sizes, passed = np.tile(sizes, len(plants)), np.tile(passed, len(plants))
+    taps, rows, limits, least = np.zeros(count), [], [], 0
+    while True:
+        learned = effects @ taps
+        gains = passed * (np.abs(1 - learned) + sizes * np.abs(learned))
+        if gains.max() < least * (1 + 1e-5):
+            return least
+        first, second = (np.exp(-1j * np.angle(part)) for part in (1 - learned, learned))
+        for i in np.argsort(gains)[-60::3][::-1].tolist() + [gains.argmax()]:
+            slope = passed[i] * ((sizes[i] * second[i] - first[i]) * effects[i]).real
+            rows.append([*slope, -1])
+            limits.append(-passed[i] * first[i].real)
+        bounds = [(-5, 5)] * count + [(0, None)]
+        *taps, least = scipy.optimize.linprog(np.eye(count + 1)[-1], rows, limits, bounds=bounds).x
+
+
+HERTZ = np.linspace(0, 0.5, 51)
+RAGGED = (0.05 + 0.6 * HERTZ) * np.random.default_rng(0).uniform(0.6, 1, 51)
+# At this peak the best taps invert the plant exactly, so that the objective has a kink there.
+SPIKED = np.where(np.arange(51) == 10, 0.5, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:A stable model")
+@pytest.mark.parametrize(
+    ("sizes", "models"),
+    [(RAGGED, [(0.4, 0.8), (0.6, 1.1)]), (RAGGED, [(0.7, 0.5)]), (SPIKED, [(0.5, 1.0)])],
+    ids=["two responses", "one response", "kink"],
+)
+def test_taps_reach_the_minimax_over_a_table_band(sizes, models):
+    def values(hertz, a, b):
+        z = np.exp(2j * np.pi * hertz)
+        return b * (z + 0.4) / (z - a) / (z - 0.1)
+
+    plants = {
+        str(model): ilc.frequency_response(HERTZ[1:], values(HERTZ[1:], *model), dt=1, order=2)
+        for model in models
+    }
+
+    def build(x, plant):
+        band, Q = ilc.uncertainty(relative=(HERTZ, sizes)), ilc.filters.fir([0.1, 0.8, 0.1])
+        return ilc.Problem(plant, ilc.laws.fir(x), 20, filter=Q, shift=1, uncertainty=band)
+
+    parameters = {"x": ilc.tunable(-5, 5, np.zeros(7)), "plant": ilc.cases(plants)}
+    found = ilc.tune(build, parameters, objective="frequency-bound")
+    hertz = np.linspace(0, 0.5, 1001)
+    z, passed = np.exp(2j * np.pi * hertz), 0.8 + 0.2 * np.cos(2 * np.pi * hertz)
+    responses = [z * values(hertz, *model) for model in models]
+    least = least_worst_peak(responses, z, np.interp(hertz, HERTZ, sizes), 7, passed)
+    assert found.feasible and found.norm2 < found.robust_norm2 < 1
+    assert found.objective == pytest.approx(least, rel=5e-4)

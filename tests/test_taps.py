@@ -17,6 +17,7 @@ import ilcjax as ilc
 
 N = 12
 SMOOTH = [0.25, 0.5, 0.25]
+NO_BAND = ilc.uncertainty(relative=0)
 STUDY = """horizon = 12
 trials = 2
 [parameters]
@@ -183,7 +184,8 @@ def test_the_published_minimax_is_reached_by_a_safe_design():
     plant = ilc.frequency_response(hertz, G, dt=dt)
 
     def build(x):
-        return ilc.Problem(plant, ilc.laws.fir(x), 60, filter=ilc.filters.fir(Q), shift=0)
+        law, q_filter = ilc.laws.fir(x), ilc.filters.fir(Q)
+        return ilc.Problem(plant, law, 60, filter=q_filter, shift=0, uncertainty=NO_BAND)
 
     result = ilc.tune(build, taps_of(11, 10), objective="frequency-bound")
     z = np.exp(2j * np.pi * hertz * dt)
@@ -202,7 +204,7 @@ def test_several_noisy_responses_count_line_by_line():
     plants = {str(i): ilc.frequency_response(hertz, G, dt=1, order=1) for i, G in enumerate(values)}
 
     def build(x, plant):
-        return ilc.Problem(plant, ilc.laws.fir(x), N, shift=1)
+        return ilc.Problem(plant, ilc.laws.fir(x), N, shift=1, uncertainty=NO_BAND)
 
     parameters = taps_of(5, 5) | {"plant": ilc.cases(plants)}
     result = ilc.tune(build, parameters, objective="frequency-bound")

@@ -94,6 +94,7 @@ def tune(
         parameters: As for `sweep`, with at least one `tunable` or `choose`.
         objective: "final-error", "norm2", or "frequency-bound" for the peak over frequency of
             |Q(1 − L·G)|. For a plant given as a response, that is taken on its measured lines.
+            With an error band it is `robust_frequency_bound`, the worst peak in that band.
         over: "worst" or "mean", over the sweep's rows.
         monotonic: Require ‖M‖₂ < 1 on every row. If False, the gains must still converge.
         optimizer: An optax optimiser. It moves angles that span each value's bounds in π. The

@@ -49,7 +49,7 @@ def robust_frequency_bound(lifted: LiftedProblem) -> Array:
     band = lifted.band
     if band is None:
         return frequency_response.peak(lifted)[0]
-    M = uncertain_map(lifted, band, stateless(jnp.ones((1, 1), lifted.plant.G.dtype)))
+    M = unweighted_map(lifted, band)
     if not M.K.constant:
         raise InputError("robust_frequency_bound needs a time-invariant law and filter")
 
@@ -57,6 +57,11 @@ def robust_frequency_bound(lifted: LiftedProblem) -> Array:
         return worst_gains(M, responses, band.weight.size(omega))
 
     return _unless_unstable(lifted, band, highest_gain(M.K, worst, band.weight.angles)[0])
+
+
+def unweighted_map(lifted: LiftedProblem, band: Band) -> UncertainMap:
+    """The uncertain map with W = 1. At one frequency, |W| itself then serves as the size of Δ."""
+    return uncertain_map(lifted, band, stateless(jnp.ones((1, 1), lifted.plant.G.dtype)))
 
 
 def _unless_unstable(lifted: LiftedProblem, band: Band, bound: Array) -> Array:

@@ -8,6 +8,9 @@ a rule, and its gradient is that of g at the peak, with the frequency held fixed
 A plant that is given as a response is judged on its measured lines, as in the column
 `frequency_bound`, and there each line is a stretch.
 
+With an error band, g is the worst gain in that band, as in `robust_frequency_bound`. Each corner of
+the band's size is then a function too, since a ragged table has many peaks in one stretch.
+
 These functions only guide the search. The result's objective is the column's confirmed value.
 """
 
@@ -20,7 +23,9 @@ from jax import Array
 
 from ilcjax.analysis.frequency.peak import largest_gains
 from ilcjax.analysis.frequency.poles import poles_of
+from ilcjax.analysis.robust import worst_gains
 from ilcjax.metrics.frequency_response import gain_over_frequency
+from ilcjax.metrics.robustness import unweighted_map
 from ilcjax.problem.lifting import LiftedProblem
 
 # Each tap or pole can add half a ripple between 0 and π, so a ripple gets 16 points of the grid.
@@ -46,7 +51,7 @@ def stretch_gains(lifted_at: Callable[[Array], LiftedProblem], x: Array) -> tupl
         problem has a fault or is unstable.
     """
     lifted = lifted_at(x)
-    on_lines = lifted.given_as_response and lifted.plant.measured is not None
+    on_lines = lifted.given_as_response and lifted.plant.measured is not None and not lifted.band
     angles = None if on_lines else _peaks(lifted)
 
     def twice(x: Array) -> tuple[Array, Array]:
@@ -74,13 +79,18 @@ def gains(lifted: LiftedProblem, angles: Array | None) -> Array:
     """
     if angles is None:
         return gain_over_frequency(lifted)["gains"]
-    response = lifted.iteration_map().response(jnp.exp(1j * angles.ravel()))
-    return largest_gains(response).reshape(angles.shape)
+    z, band = jnp.exp(1j * angles.ravel()), lifted.band
+    if band is None:
+        return largest_gains(lifted.iteration_map().response(z)).reshape(angles.shape)
+    M = unweighted_map(lifted, band)
+    return worst_gains(M, M.K.response(z), band.weight.size(angles.ravel())).reshape(angles.shape)
 
 
 def _peaks(lifted: LiftedProblem) -> Array:
-    """The angle of the highest gain in each stretch."""
-    grid = _grid(lifted)
+    """The angle of the highest gain in each stretch, and then those of a band's corners."""
+    corners = lifted.band.weight.angles if lifted.band else jnp.zeros(0)
+    corners = jnp.clip(corners, _LEAST_DISTANCE, jnp.pi - _LEAST_DISTANCE)
+    grid = jnp.sort(jnp.append(_grid(lifted), corners))
     count = min(len(grid) // _POINTS_A_STRETCH, _MOST_STRETCHES)
     width = -(-(len(grid) - 1) // count)
     # Neighbouring stretches share an end, so that no frequency lies between them.
@@ -100,7 +110,7 @@ def _peaks(lifted: LiftedProblem) -> Array:
 
     step = (high - low) / (2 * width)
     refined = jax.lax.fori_loop(0, _PARABOLAS, narrow, (start, step))[0]
-    return jnp.where(gains(lifted, refined) > values.max(1), refined, start)
+    return jnp.append(jnp.where(gains(lifted, refined) > values.max(1), refined, start), corners)
 
 
 def _grid(lifted: LiftedProblem) -> Array:

@@ -8,7 +8,8 @@ With x a design and p a plant, the problem is to
                 measured:   log(max |Q(1 − L·G)| / (1 + ε)) < 0,  over any measured frequency points
 
 for every p, where ε is `MARGINAL`. All four are logarithms, because the final error can span twenty
-orders of magnitude within one study. All are +∞ on a plant with a fault.
+orders of magnitude within one study. All are +∞ on a plant with a fault. With an error band, the
+peak over frequency and the norm in the constraint are the worst in that band.
 
 The constraints only give an optimiser something continuous to follow. What is safe is defined by
 `ilcjax.metrics.safety`. It is asked here on which side of zero a norm lies, and whether a measured
@@ -130,26 +131,22 @@ class TuningProblem:
         if options.monotonic and not options.minimises_peak_gain:
             self.job = self.verdict_job = self._job_with(self.expected_rows, "norm2")
         else:
-            # It judges the result on the rows, and on as many fresh draws.
-            converges = None if options.monotonic else "converges"
-            self.verdict_job = self._job_with(
-                2 * self.space.size, options.column, "norm2", converges
-            )
+            self.verdict_job = self._judging_job()
             if not options.monotonic:
                 self.safety_column = "rho" if self.verdict_job.is_causal else None
             self.job = self._job_with(self.expected_rows, self.safety_column)
-        if self.job.has_band:
-            if options.minimises_peak_gain:
-                cause = '"frequency-bound" does not allow for an error band'
-                raise InputError(f'{cause}; use "norm2" or "final-error"', "tune.objective")
-            # The bound over the band is never below ‖M‖₂, and safety needs it in any case.
-            self.safety_column = "robust_norm2"
-            if not options.monotonic:
-                self.job = self._job_with(self.expected_rows, "norm2")
         kernels = self.job.kernels.values()
         if options.minimises_peak_gain and not all(k.has_frequency_response for k in kernels):
             cause = '"frequency-bound" needs a time-invariant plant, law and filter'
             raise InputError(f'{cause}; use "norm2" or "final-error"', "tune.objective")
+        if self.job.has_band:
+            self.options = options._replace(has_band=True)
+            # The bound over the band is never below ‖M‖₂, and safety needs it in any case.
+            self.safety_column = "robust_norm2"
+            if not options.monotonic:
+                self.job = self._job_with(self.expected_rows, "norm2")
+            if options.minimises_peak_gain:
+                self.verdict_job = self._judging_job()
         self._stack = ExitStack()
 
     @property
@@ -346,6 +343,11 @@ class TuningProblem:
             )
         measured = np.where(safety.is_refuted(table), np.maximum(measured, 0), measured)
         return FunctionValues(objective, on_model, inputs, measured)
+
+    def _judging_job(self) -> Job:
+        """A job that judges the result on the rows, and on as many fresh draws."""
+        converges = None if self.options.monotonic else "converges"
+        return self._job_with(2 * self.space.size, self.options.column, "norm2", converges)
 
     def _job_with(self, rows: float, *more: str | None) -> Job:
         """A job for the objective, for the input if that is limited, and for these columns."""

@@ -13,7 +13,7 @@ _OBJECTIVES = {"final-error": "error_final", "norm2": "norm2", "frequency-bound"
 
 
 class Options(NamedTuple):
-    """The arguments of `tune` that have these names."""
+    """The arguments of `tune` that have these names, and whether the plant has an error band."""
 
     objective: str = "final-error"
     over: str = "worst"
@@ -23,10 +23,13 @@ class Options(NamedTuple):
     optimizer: "optax.GradientTransformation | None" = None
     input_max: float | None = None
     margin: float = 0.0
+    has_band: bool = False
 
     @property
     def column(self) -> str:
         """The column that the objective is made from."""
+        if self.minimises_peak_gain and self.has_band:
+            return "robust_frequency_bound"
         return _OBJECTIVES[self.objective]
 
     @property
