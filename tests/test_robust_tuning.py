@@ -1,10 +1,17 @@
 """A tuning under an error band ends on the edge of what the band allows."""
 
+import dataclasses
+
+import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
 
 import ilcjax as ilc
+from ilcjax.execution import eager
+from ilcjax.metrics import robustness
+from ilcjax.problem.lifting import lift_problem
 from ilcjax.report.answers import entries
 
 STUDY = """
@@ -76,7 +83,7 @@ def least_worst_peak(plants, z, sizes, count, passed):
         if gains.max() < least * (1 + 1e-5):
             return least
         first, second = (np.exp(-1j * np.angle(part)) for part in (1 - learned, learned))
-        for i in np.argsort(gains)[-60::3][::-1].tolist() + [gains.argmax()]:
+        for i in np.argsort(-gains)[:60:3]:
             slope = passed[i] * ((sizes[i] * second[i] - first[i]) * effects[i]).real
             rows.append([*slope, -1])
             limits.append(-passed[i] * first[i].real)
@@ -118,3 +125,61 @@ def test_taps_reach_the_minimax_over_a_table_band(sizes, models):
     least = least_worst_peak(responses, z, np.interp(hertz, HERTZ, sizes), 7, passed)
     assert found.feasible and found.norm2 < found.robust_norm2 < 1
     assert found.objective == pytest.approx(least, rel=5e-4)
+
+
+def banded(x, kind):
+    """A problem with three tuned values, of which the last moves the plant or its controller."""
+    plant = ilc.state_space([[0.6, 0.2], [-0.2, x[2]]], [1.0, 0.0], [0.5, 0.1])
+    if kind == "loop":
+        plant = ilc.feedback(plant, ilc.state_space(0.5, 1.0, 0.1, 2 * x[2]))
+    if kind == "two channels":
+        plant = ilc.state_space([[0.5, 0.2], [-0.1, x[2]]], np.eye(2), [[0.6, 0.2], [-0.1, 0.4]])
+    # The nominal map peaks at high frequencies, and with "crossing" the band's part at low ones.
+    W = ([0.12, 0], [1, -0.8]) if kind == "crossing" else ([0.15, -0.09], [1, -0.1])
+    Q = None if kind in ("crossing", "two channels") else ilc.filters.fir([0.1, 0.8, 0.1])
+    band = ilc.uncertainty(relative=ilc.transfer_function(*W))
+    return ilc.Problem(plant, ilc.laws.pd(x[0], x[1]), 24, filter=Q, shift=1, uncertainty=band)
+
+
+def least_scaled_bound(lifted):
+    """The least γ over q, by dense matrices and SciPy's searches."""
+    M = robustness.uncertain_map(lifted, lifted.band, lifted.band.weight.stand_in)
+    K, (horizon, outputs, inputs) = np.array(M.K.dense()), M.K.shape
+    y, u = (np.tile(np.arange(size) < M.channels, horizon) for size in (outputs, inputs))
+
+    def gamma(q):
+        if M.is_one_norm:
+            scales = np.where(y if outputs > inputs else u, 1 - q, q) ** -0.5
+            return np.linalg.norm(scales * (K.T if outputs > inputs else K), 2)
+        left = np.diag(np.where(u, 1, q)) - q * K[~y].T @ K[~y]
+        if np.linalg.eigvalsh(left)[0] <= 0:
+            return 10 + q
+        return scipy.linalg.eigvalsh(K[y].T @ K[y], left)[-1] ** 0.5
+
+    return scipy.optimize.minimize_scalar(gamma, (1e-3, 0.2, 0.999), method="golden", tol=1e-11).fun
+
+
+@pytest.mark.parametrize("kind", ["filtered", "crossing", "loop", "two channels"])
+def test_the_bounds_gradient_is_that_of_differences(kind):
+    def lifted(x):
+        return lift_problem(banded(x, kind), dtype=np.float64)
+
+    x = np.array([0.7, 0.2, 0.3])
+    with jax.enable_x64(True):
+        gradient = jax.jit(jax.grad(lambda x: robustness.differentiable_robust_norm2(lifted(x))))(x)
+    with eager.in_numpy_float64():
+        ahead, behind = (
+            np.array([least_scaled_bound(lifted(x + step)) for step in sign * 1e-5 * np.eye(3)])
+            for sign in (1, -1)
+        )
+    expected = (ahead - behind) / 2e-5
+    np.testing.assert_allclose(gradient, expected, atol=3e-3 * np.abs(expected).max())
+
+
+def test_a_loop_is_tuned_up_to_the_bounds_edge():
+    def build(x):
+        problem = banded([x[0], x[1], 0.3], "loop")
+        return dataclasses.replace(problem, reference=np.hanning(25), trials=2)
+
+    found = ilc.tune(build, {"x": ilc.tunable(0, 3, np.ones(2))}, margin=0.3, starts=1)
+    assert found.feasible and found.norm2 < 0.695 < found.robust_norm2 < 0.7

@@ -12,7 +12,8 @@ such γ is itself a norm: that of [A/√(1 − q), B/√q]. Likewise if B = I.
 Any q gives a proof, so the search for it affects only how tight the bound is. It is a cutting-plane
 method. Each norm's singular vector gives a pair (u, w), and the inequality on the plane that those
 two span is one of 2×2 matrices. The γ and q that are best on all the planes so far are tried next.
-No q can do better than that γ, which tells when to stop.
+No q can do better than that γ, which tells when to stop. The first planes are those of sines at the
+worst frequencies.
 
 With several channels, B and C may peak at different frequencies, as a plant and its inverse do. One
 q then cannot suit them all. But Δ is causal and time-invariant, so it commutes with any such system
@@ -24,6 +25,7 @@ References:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -33,21 +35,26 @@ from jax import Array
 
 from ilcjax.analysis.frequency.peak import largest_gains
 from ilcjax.analysis.norm.base import NormMethod
-from ilcjax.analysis.norm.two_norm import norm_by, top_right_vector
-from ilcjax.analysis.tolerances import tolerances
+from ilcjax.analysis.norm.two_norm import scaled_norms
 from ilcjax.core.matrices import block, eigenvalues, inverse, mm, mt
 from ilcjax.core.pytrees import pytree, static
 from ilcjax.operators import Causal, Operator, gain
 from ilcjax.operators.constructors import from_roots
 from ilcjax.operators.round_off import white_noise
 
-_GAP = 1e-3  # the search ends once no other q could lower the bound by this share
-_MOST_ROUNDS = 14  # two to four are usual
+_GAP = 2e-3  # the search ends once no other q could lower the bound by this share
+_GRADIENT_GAP = 1e-6  # a gradient's error goes with the root of the gap
+_WIDTH = 0.05  # of each norm's bracket, as a share of the gap
+_MOST_ROUNDS = 14  # one to four are usual
 # Cutting planes near a proof from the side on which there is none. So the four-block search aims at
-# a norm this far below 1, and after each miss further, by this factor.
-_AIM, _AIM_GROWTH = 5e-4, 1.4
+# a norm this many gaps below 1, and after each miss further, by this factor.
+_AIM, _AIM_GROWTH = 0.5, 1.4
 _LOG_RANGE = 80.0  # of q, which holds the square of the plant's unit
-_ZOOMS, _ZOOM_POINTS = 7, 65
+_ZOOMS, _ROUGH_ZOOMS, _ZOOM_POINTS = 13, 5, 17  # each zoom narrows the range of q by 8
+_SIDE_STEP = 1e-5  # in log q, to see the planes on each side; it is far above the zooms' error
+_ROUGH_SIDE_STEP = 0.05  # the same, after the rough zooms
+_FIRST_PLANES = 3
+_START_POINTS = 48  # frequencies, and then as many around the two worst
 _SCALING_ORDER = 6  # of D, which adds twice as many states for each channel
 _SCALING_POINTS = 128  # spaced evenly, and as many spaced evenly in the logarithm
 _SCALING_RANGE = 1e-4  # of |D|; more would cost the norm too many digits
@@ -73,27 +80,35 @@ class UncertainMap:
         """Whether K has only two blocks."""
         return self.channels in self.K.shape[1:]
 
-    def scaled(self, gamma: Array, q: Array) -> Operator:
-        """The operator whose norm is tested. With two blocks it does not depend on γ."""
-        K, (horizon, outputs, inputs) = self.K, self.K.shape
+    @property
+    def tested(self) -> Operator:
+        """K, or its transpose, which has the same norm. A Fourier form is quicker if it is tall."""
+        is_wide = self.K.shape[1] < self.K.shape[2]
+        return self.K.T if self.is_one_norm and is_wide and not self.K.causal else self.K
 
-        def diagonal(size: int, first: Array | float, second: Array) -> Operator:
-            return gain(
-                jnp.diag(jnp.where(np.arange(size) < self.channels, first, second)), horizon
-            )
+    def scales(self, gamma: Array, q: Array) -> tuple[Array, Array]:
+        """The factors on the outputs and inputs of `tested`. With two blocks, γ plays no part."""
+        _, outputs, inputs = self.tested.shape
+
+        def factors(size: int, first: Array | float, second: Array) -> Array:
+            return jnp.where(np.arange(size) < self.channels, first, second)
 
         if not self.is_one_norm:
-            return diagonal(outputs, 1 / gamma, q**0.5) @ K @ diagonal(inputs, 1.0, q**-0.5)
-        scales = diagonal(max(outputs, inputs), (1 - q) ** -0.5, q**-0.5)
-        if outputs > inputs:
-            return scales @ K
-        # The Fourier method's work grows with the inputs, and a transpose has the same norm.
-        return K @ scales if K.causal else scales @ K.T
+            return factors(outputs, 1 / gamma, q**0.5), factors(inputs, 1.0, q**-0.5)
+        scales = factors(max(outputs, inputs), (1 - q) ** -0.5, q**-0.5)
+        ones = jnp.ones(self.channels, scales.dtype)
+        return (scales, ones) if outputs > inputs else (ones, scales)
+
+    def scaled(self, gamma: Array, q: Array) -> Operator:
+        """The operator whose norm is tested."""
+        left, right = (gain(jnp.diag(part), self.K.shape[0]) for part in self.scales(gamma, q))
+        return left @ self.tested @ right
 
 
 class _Search(NamedTuple):
-    """The planes so far, as Gram matrices of y and of z, and the next γ and q to try."""
+    """The planes so far, with the signals that span them, and the next γ and q to try."""
 
+    signals: Array
     planes: Array
     gamma: Array
     q: Array
@@ -112,54 +127,146 @@ def robust_norm(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Ar
     Returns:
         The bound. It is infinite if none was found, and NaN if no norm could be confirmed.
     """
-    M, dtype = jax.lax.stop_gradient(M), M.K.dtype
-    if not M.is_one_norm and max(M.K.shape[1:]) > 2 and M.K.constant:
-        M = _balanced(M)
-    half = jnp.full((), 0.5, dtype)
-    first = M.scaled(half, half)
-    method, limits = choose(first), tolerances(dtype)
+    return _search(_balanced(jax.lax.stop_gradient(M)), choose, _GAP).bound
+
+
+def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Array:
+    """The least γ on the planes of a close search, as a differentiable function of M.
+
+    No M has a bound below this function, and the present one has about this bound. So the two have
+    the same gradient. The best q is held fixed, by the envelope theorem. But where two planes cross
+    there, it moves with M, and their gradients are mixed so that the change with q cancels.
+
+    Args:
+        M: The uncertain map.
+        choose: Gives the method for the norm of an operator.
+
+    Returns:
+        That γ, which proves nothing.
+    """
+    M = _balanced(M)
+    found = _search(jax.lax.stop_gradient(M), choose, _GRADIENT_GAP)
+    q = _best_on(found.planes, 1.0)[1]
+    near = _gammas(found.planes, q * jnp.exp(_SIDE_STEP * jnp.array([-1, 0, 1], q.dtype)), 1.0)
+    falling, rising = near[:, 0].argmax(), near[:, 2].argmax()
+    fall, rise = near[falling, 0] - near[falling, 1], near[rising, 2] - near[rising, 1]
+    share = jnp.clip(jnp.nan_to_num(rise / (fall + rise)), 0, 1)
+    planes = jax.vmap(partial(_plane, M))(found.signals[jnp.stack([falling, rising])])
+    first, second = _gammas(planes, q[None], 1.0)[:, 0]
+    return share * first + (1 - share) * second
+
+
+def _search(M: UncertainMap, choose: Callable[[Operator], NormMethod], gap: float) -> _Search:
+    """Cut planes until no other q could lower the bound by more than about the share `gap`."""
+    half = jnp.full((), 0.5, M.K.dtype)
+    norms = scaled_norms(M.tested, choose(M.scaled(half, half)), _WIDTH * gap, not M.is_one_norm)
 
     def aim(rounds: Array) -> Array | float:
-        return 1.0 if M.is_one_norm else 1 - _AIM * _AIM_GROWTH**rounds
+        return 1.0 if M.is_one_norm else 1 - _AIM * gap * _AIM_GROWTH**rounds
 
     def attempt(state: _Search) -> _Search:
-        operator = M.scaled(state.gamma, state.q)
-        value = norm_by(operator, method).value
-        proven = value * (1 + limits.width + limits.confirmation)
-        if not M.is_one_norm:
-            proven = jnp.where(proven > 1, jnp.inf, proven * state.gamma)
+        left, right = M.scales(state.gamma, state.q)
+        enough = state.gamma * (1 + gap) if M.is_one_norm else jnp.ones_like(half)
+        # Under vmap, a sample that is done still goes round with the others.
+        norm, vector = norms(left, right, jnp.where(state.is_done, jnp.inf, enough))
+        proven = norm if M.is_one_norm else jnp.where(norm > 1, jnp.inf, norm * state.gamma)
         bound = jnp.where(jnp.isinf(state.bound), proven, jnp.fmin(state.bound, proven))
-        state = state._replace(bound=bound, rounds=state.rounds + 1)
+        place = state.rounds + _FIRST_PLANES
+        state = state._replace(bound=bound, rounds=state.rounds + 1, is_done=jnp.array(True))
 
         def is_done(gamma: Array) -> Array:
-            return ~(state.bound > gamma * (1 + _GAP)) | ~jnp.isfinite(value * gamma)
+            return ~(bound > gamma * (1 + gap)) | ~jnp.isfinite(norm * gamma)
 
         def with_plane() -> _Search:
-            vector = top_right_vector(operator, value, method)
-            plane = _plane(M, operator, vector)
-            planes = state.planes.at[state.rounds].set(plane)
+            signal = _spanning(M, vector * right)
+            planes = state.planes.at[place].set(_plane(M, signal))
             gamma, q = _best_on(planes, aim(state.rounds))
-            return state._replace(planes=planes, gamma=gamma, q=q, is_done=is_done(gamma))
+            signals = state.signals.at[place].set(signal)
+            return _Search(signals, planes, gamma, q, bound, state.rounds, is_done(gamma))
 
-        return jax.lax.cond(
-            is_done(state.gamma), lambda: state._replace(is_done=jnp.array(True)), with_plane
-        )
+        return jax.lax.cond(is_done(state.gamma), lambda: state, with_plane)
 
-    # White noise gives the first plane, and with it the units of γ and q.
-    planes = jnp.stack([_plane(M, first, white_noise(first))] * (_MOST_ROUNDS + 1))
-    zero = jnp.zeros((), int)
-    start = _Search(planes, *_best_on(planes, aim(zero)), half * jnp.nan, zero, jnp.array(False))
+    signals, zero = _first_signals(M), jnp.zeros((), int)
+    places = np.arange(_MOST_ROUNDS + _FIRST_PLANES) % len(signals)
+    signals, planes = signals[places], jax.vmap(partial(_plane, M))(signals)[places]
+    gamma, q = _best_on(planes, aim(zero))
+    start = _Search(signals, planes, gamma, q, half * jnp.nan, zero, jnp.array(False))
     last = jax.lax.while_loop(lambda s: ~s.is_done & (s.rounds < _MOST_ROUNDS), attempt, start)
-    return jnp.where(jnp.isinf(start.gamma), jnp.inf, last.bound)
+    return last._replace(bound=jnp.where(jnp.isinf(gamma), jnp.inf, last.bound))
+
+
+def _first_signals(M: UncertainMap) -> Array:
+    """Signals for the first planes: white noise, and tapered sines at two bad frequencies.
+
+    On a long trial the worst signals are nearly sines, so one norm then often ends the search.
+    """
+    noise = _spanning(M, white_noise(M.tested))
+    if not M.K.constant:
+        return noise[None]
+    horizon, dtype = M.K.shape[0], M.K.dtype
+
+    def worst_two(omega: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        """The frequencies that decide γ on each side of the best q, and a grid around them."""
+        responses = jnp.nan_to_num(M.K.response(jnp.exp(1j * omega)), posinf=0, neginf=0)
+        vectors, planes = _planes_over_frequency(M, responses)
+        q = _best_on(planes, 1.0, _ROUGH_ZOOMS)[1]
+        sides = q * jnp.exp(_ROUGH_SIDE_STEP * jnp.array([-1, 1], dtype))
+        worst = _gammas(planes, sides, 1.0).argmax(0)
+        ends = omega[jnp.clip(worst + np.array([[-1], [1]]), 0, len(omega) - 1)]
+        closer = jnp.linspace(*ends, len(omega) // 2, axis=1).ravel()
+        return closer, (omega[worst], vectors[worst])
+
+    # The grid is even in the logarithm at low frequencies, and nearly even at high ones.
+    shares = np.linspace(0, 1, _START_POINTS)
+    grid = np.pi / 2 * ((2 * horizon + 2.0) ** (shares - 1) + 0.999 * shares**3)
+    omega, vectors = jax.lax.scan(worst_two, jnp.asarray(grid, dtype), length=2)[1]
+    steps = np.arange(1, horizon + 1, dtype=dtype)[:, None]
+    waves = (vectors[-1][:, None] * jnp.exp(1j * omega[-1][:, None, None] * steps)).real
+    sines = waves * np.sin(np.pi * steps / (horizon + 1))
+    return jnp.concatenate([noise[None], jnp.nan_to_num(sines)])
+
+
+def _planes_over_frequency(M: UncertainMap, responses: Array) -> tuple[Array, Array]:
+    """For each response of K, the amplitudes of a bad signal, and its plane as in `_plane`."""
+    n = M.channels
+    if M.is_one_norm and responses.shape[2] > n:
+        responses = _adjoint(responses)
+    outputs, inputs = (np.arange(size) < n for size in responses.shape[1:])
+    # The signal is the top singular vector, with the blocks scaled to about equal sizes.
+    y, z = responses[:, :n], responses[:, n:]
+    A, B, C = (jnp.linalg.norm(part, axis=(1, 2)) for part in (y[..., :n], y[..., n:], z[..., :n]))
+    tiny = jnp.finfo(A.dtype).tiny ** 0.25
+    A, B, C = A + tiny, B + tiny, C + tiny
+    if M.is_one_norm:
+        rows, columns = (
+            jnp.where(outputs, A[:, None], C[:, None]) ** -0.5,
+            jnp.ones((1, n), A.dtype),
+        )
+    else:
+        gamma = (A + B * C)[:, None]
+        root = jnp.sqrt(B / C)[:, None] / jnp.sqrt(gamma)
+        rows, columns = jnp.where(outputs, 1 / gamma, root), jnp.where(inputs, 1, 1 / root)
+    scaled = rows[:, :, None] * responses * columns[:, None]
+    power = _high_power(mm(_adjoint(scaled), scaled))
+    column = jnp.abs(jnp.diagonal(power, axis1=1, axis2=2)).argmax(1)
+    vectors = jnp.take_along_axis(power, column[:, None, None], 2)[..., 0]
+
+    # A frequency is like a trial of one sample, on which K is a complex matrix.
+    def plane(response: Array, vector: Array) -> Array:
+        return _plane_of(lambda signals: mm(response[None], signals), M, vector[None])
+
+    return vectors, jax.vmap(plane)(responses, vectors)
 
 
 def _balanced(M: UncertainMap) -> UncertainMap:
     """The same uncertain map, with an all-pole D whose |D|² follows ‖B‖/‖C‖ over frequency."""
     (horizon, outputs, inputs), dtype, n = M.K.shape, M.K.dtype, M.channels
+    if M.is_one_norm or max(outputs, inputs) <= 2 or not M.K.constant:
+        return M
     spans = np.pi / (2 * horizon + 2), 0.999 * np.pi, _SCALING_POINTS
     omega = np.union1d(np.geomspace(*spans), np.linspace(*spans)).astype(dtype)
     z = jnp.exp(1j * omega)
-    responses = M.K.response(z)
+    responses = jax.lax.stop_gradient(M.K).response(z)
     B, C = (
         jnp.linalg.norm(part, axis=(1, 2)) for part in (responses[:, :n, n:], responses[:, n:, :n])
     )
@@ -188,9 +295,22 @@ def _balanced(M: UncertainMap) -> UncertainMap:
     return UncertainMap(K, n)
 
 
-def _plane(M: UncertainMap, scaled: Operator, vector: Array) -> Array:
-    """The Gram matrices of y and of z, for the unit u and the unit w that lie along an input."""
-    K, channels = M.K, M.channels
+def _spanning(M: UncertainMap, vector: Array) -> Array:
+    """The signal for the plane of an input of `tested`. With two blocks it is on their one side."""
+    return M.K.apply(vector) if M.is_one_norm and vector.shape[1] > M.channels else vector
+
+
+def _plane(M: UncertainMap, signal: Array) -> Array:
+    """The Gram matrices of y and of z, for the unit u and the unit w that lie along a signal."""
+    is_wide = M.is_one_norm and M.K.shape[2] > M.channels
+    return _plane_of(M.K.apply_transpose if is_wide else M.K.apply, M, signal)
+
+
+def _plane_of(apply: Callable[[Array], Array], M: UncertainMap, signal: Array) -> Array:
+    channels = M.channels
+
+    def squares(signals: Array) -> Array:
+        return (signals * jnp.conj(signals)).real.sum((0, 1))
 
     def parts(signal: Array) -> Array:
         """The signal's two groups of channels, each alone, along a new last axis."""
@@ -198,36 +318,41 @@ def _plane(M: UncertainMap, scaled: Operator, vector: Array) -> Array:
         return signal[..., None] * np.stack([is_first, ~is_first], 1)
 
     def unit(signals: Array) -> Array:
-        size = jnp.sqrt((signals**2).sum((0, 1)))
+        size = jnp.sqrt(squares(signals))
         return signals / jnp.where(size > 0, size, 1)
 
     def gram(signals: Array) -> Array:
-        return jnp.einsum("nci,ncj->ij", signals, signals, precision="highest")
+        return (signals[..., None] * jnp.conj(signals[..., None, :])).real.sum((0, 1))
 
     if not M.is_one_norm:
-        images = K.apply(unit(parts(vector)))
+        images = apply(unit(parts(signal)))
         return jnp.stack([gram(images[:, :channels]), gram(images[:, channels:])])
     # With two blocks, only the sizes of what they make of their common side's signal count.
-    common = unit(
-        scaled.apply(vector)[..., None] if scaled.shape[2] > channels else vector[..., None]
-    )
-    image = (K.apply if K.shape[2] == channels else K.apply_transpose)(common)
-    sizes = jnp.sqrt((parts(image[..., 0]) ** 2).sum((0, 1)))
-    return jnp.stack([sizes[:, None] * sizes, jnp.diag(jnp.array([1, 0], K.dtype))])
+    sizes = _root(squares(parts(apply(unit(signal[..., None]))[..., 0])))
+    return jnp.stack([sizes[:, None] * sizes, jnp.diag(jnp.array([1, 0], sizes.dtype))])
 
 
-def _best_on(planes: Array, aim: Array | float) -> tuple[Array, Array]:
-    """The least γ with which the scaled norm is `aim` on every plane, and its q."""
+def _root(square: Array) -> Array:
+    """The square root, with a gradient of zero at and below zero."""
+    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
+
+
+def _gammas(planes: Array, q: Array, aim: Array | float) -> Array:
+    """For each plane and each q, the least γ with which the scaled norm is `aim`."""
     (yuu, yuw, _, yww), (zuu, zuw, _, zww) = planes.reshape(-1, 2, 4).transpose(1, 2, 0)[..., None]
+    # γ² is the larger eigenvalue of the Gram matrix of y, relative to what z leaves.
+    uu, uw, ww = aim**2 - q * zuu, -q * zuw, q * (aim**2 - zww)
+    determinant = uu * ww - uw**2
+    mean = (yuu * ww + yww * uu - 2 * yuw * uw) / (2 * determinant)
+    product = (yuu * yww - yuw**2) / determinant
+    return jnp.where((uu > 0) & (determinant > 0), _root(mean + _root(mean**2 - product)), jnp.inf)
+
+
+def _best_on(planes: Array, aim: Array | float, zooms: int = _ZOOMS) -> tuple[Array, Array]:
+    """The least γ with which the scaled norm is `aim` on every plane, and its q."""
 
     def gamma(q: Array) -> Array:
-        # γ² is the larger eigenvalue of the Gram matrix of y, relative to what z leaves.
-        uu, uw, ww = aim**2 - q * zuu, -q * zuw, q * (aim**2 - zww)
-        determinant = uu * ww - uw**2
-        mean = (yuu * ww + yww * uu - 2 * yuw * uw) / (2 * determinant)
-        product = (yuu * yww - yuw**2) / determinant
-        square = mean + jnp.sqrt(jnp.maximum(mean**2 - product, 0))
-        return jnp.sqrt(jnp.where((uu > 0) & (determinant > 0), square, jnp.inf).max(0))
+        return _gammas(planes, q, aim).max(0)
 
     offsets = jnp.linspace(-1, 1, _ZOOM_POINTS, dtype=planes.dtype)
 
@@ -237,7 +362,7 @@ def _best_on(planes: Array, aim: Array | float) -> tuple[Array, Array]:
         return logs[gamma(jnp.exp(logs)).argmin()], 2 * width / (_ZOOM_POINTS - 1)
 
     start = jnp.zeros((), planes.dtype), jnp.full((), _LOG_RANGE, planes.dtype)
-    q = jnp.exp(jax.lax.fori_loop(0, _ZOOMS, zoom, start)[0])
+    q = jnp.exp(jax.lax.fori_loop(0, zooms, zoom, start)[0])
     # A map that is zero on these planes still needs a γ to divide by.
     return jnp.maximum(gamma(q[None])[0], jnp.finfo(planes.dtype).eps), q
 
@@ -271,22 +396,18 @@ def worst_gains(M: UncertainMap, responses: Array, sizes: Array) -> Array:
 
 def _scaled_gains(A: Array, B: Array, C: Array, E: Array) -> Array:
     """The least γ over q for each set of matrices. With one full block Δ, some Δ reaches it."""
-
-    def adjoint(matrix: Array) -> Array:
-        return jnp.conj(mt(matrix))
-
     # Completing the square in w leaves (A + B·F)·(I − q·H)⁻¹·(A + B·F)ᴴ + B·R·Bᴴ/q ≤ γ².
-    R = inverse(jnp.eye(E.shape[2]) - mm(adjoint(E), E))
-    F = mm(R, adjoint(E), C)
-    H = mm(adjoint(C), C + mm(E, F))
-    centre, spread = A + mm(B, F), mm(B, R, adjoint(B))
+    R = inverse(jnp.eye(E.shape[2]) - mm(_adjoint(E), E))
+    F = mm(R, _adjoint(E), C)
+    H = mm(_adjoint(C), C + mm(E, F))
+    centre, spread = A + mm(B, F), mm(B, R, _adjoint(B))
     largest = _largest_eigenvalues(H)
     limit = 1 / jnp.where(largest > 0, largest, jnp.finfo(largest.dtype).eps ** 2)
 
     def square(logit: Array) -> Array:
         q = (limit / (1 + jnp.exp(-logit)))[..., None, None]
         rest = inverse(jnp.eye(H.shape[1]) - q * H)
-        return _largest_eigenvalues(mm(centre, rest, adjoint(centre)) + spread / q)
+        return _largest_eigenvalues(mm(centre, rest, _adjoint(centre)) + spread / q)
 
     def halve(_: int, span: tuple[Array, Array]) -> tuple[Array, Array]:
         middle, width = span
@@ -299,14 +420,21 @@ def _scaled_gains(A: Array, B: Array, C: Array, E: Array) -> Array:
 
 def _largest_eigenvalues(matrices: Array) -> Array:
     """Those of positive semidefinite matrices, by the power method, which batches well."""
+    return _trace(mm(matrices, _high_power(matrices)))[..., 0, 0]
 
-    def trace(matrix: Array) -> Array:
-        return (matrix * jnp.eye(matrix.shape[-1])).sum((-2, -1), keepdims=True).real
+
+def _high_power(matrices: Array) -> Array:
+    """A high power of each positive semidefinite matrix, scaled to a trace of 1."""
 
     def normalised(matrix: Array) -> Array:
-        return matrix / jnp.where(trace(matrix) > 0, trace(matrix), 1)
+        return matrix / jnp.where(_trace(matrix) > 0, _trace(matrix), 1)
 
-    power = jax.lax.fori_loop(
-        0, _SQUARINGS, lambda _, P: normalised(mm(P, P)), normalised(matrices)
-    )
-    return trace(mm(matrices, power))[..., 0, 0]
+    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, P: normalised(mm(P, P)), normalised(matrices))
+
+
+def _trace(matrix: Array) -> Array:
+    return (matrix * np.eye(matrix.shape[-1], dtype=bool)).sum((-2, -1), keepdims=True).real
+
+
+def _adjoint(matrix: Array) -> Array:
+    return jnp.conj(mt(matrix))

@@ -19,7 +19,7 @@ from jax import Array
 from ilcjax.analysis.frequency.peak import highest_gain, largest_gains
 from ilcjax.analysis.norm import methods
 from ilcjax.analysis.norm.base import NormMethod
-from ilcjax.analysis.robust import UncertainMap, robust_norm, worst_gains
+from ilcjax.analysis.robust import UncertainMap, robust_norm, tangent_bound, worst_gains
 from ilcjax.core.batching import in_groups
 from ilcjax.core.errors import InputError
 from ilcjax.core.status import Status
@@ -42,6 +42,13 @@ def robust_norm2(
     group = choose(M.K).group_size(M.K) if M.K.causal else 1
     bound = in_groups(lambda one: robust_norm(one, choose), group)(M)
     return _unless_unstable(lifted, band, bound)
+
+
+def differentiable_robust_norm2(lifted: LiftedProblem) -> Array:
+    """A function with the gradient of `robust_norm2`. Its value is close, but proves nothing."""
+    band = lifted.band
+    assert band is not None
+    return tangent_bound(uncertain_map(lifted, band, band.weight.stand_in), methods.choose)
 
 
 def robust_frequency_bound(lifted: LiftedProblem) -> Array:
@@ -98,30 +105,45 @@ def uncertain_map(lifted: LiftedProblem, band: Band, weight: Matrices) -> Uncert
         rows = jnp.split(jnp.eye(first + second, dtype=dtype), [first])
         return [gain(part.T if stack else part, horizon) for part in rows]
 
-    # Where the band scales the plant, A and its neighbour hold L·G only once. That about halves
-    # the rank of the Fourier form.
+    def beside_W(channels: int, uncertain: int) -> Operator:
+        """The identity on the map's own channels, and W on those of Δ."""
+        (u, w), (y, z) = parts(channels, uncertain), parts(channels, uncertain, stack=True)
+        return y @ u + z @ W(uncertain) @ w
+
+    # The work goes with the square of the number of states, so no system is held twice if that can
+    # be avoided. Where the band scales the plant, X is G, and in a loop Y is I + E.
     if lifted.domain == "input":
         (u, w), (y, z) = parts(inputs, errors), parts(inputs, inputs, stack=True)
-        injected = _product(Y if is_scalar else None, W(errors), w)
-        if band.scales_plant and not rule.has_leakage:
-            K = u - L @ (G @ (u + injected))
+        Q = lifted.Q and padded(lifted.Q, horizon)
+        if not band.scales_plant or rule.has_leakage:
+            injected = _product(L, advance, X, Y if is_scalar else None, w)
+            K = _product(Q, padded(rule.input_map(G), horizon) @ u - injected)
+            if E is not None:
+                K = y @ K + z @ (_product(None if is_scalar else Y, u) + E @ w)
+        elif E is None:
+            K = _product(Q, u - L @ (G @ (u + w)))
         else:
-            K = padded(rule.input_map(G), horizon) @ u - _product(L, advance, X, injected)
-        K = K if lifted.Q is None else padded(lifted.Q, horizon) @ K
-        if E is not None:
-            K = y @ K + z @ (_product(None if is_scalar else Y, u) + E @ W(errors) @ w)
-        return UncertainMap(K, inputs)
+            # The signal that goes round the loop, once, is carried as a third beside u and w.
+            (both, echo), (keep, add) = (parts(2 * inputs, inputs, s) for s in (False, True))
+            looped = keep + add @ E @ (w if is_scalar else u + w)
+            driven = (u + w) @ both + echo if is_scalar else (u + w) @ both
+            K = (y @ _product(Q, u @ both - L @ (G @ driven)) + z @ (u @ both + echo)) @ looped
+        return UncertainMap(K @ beside_W(inputs, errors), inputs)
 
     (u, w), (y, z) = parts(outputs, errors), parts(outputs, inputs, stack=True)
     A = y @ padded(rule.error_map(G), horizon)
     if not (is_scalar or X is None):
         weighted = y @ advance @ X if E is None else y @ advance @ X + z @ E
         return UncertainMap((A - _product(z, Y, L)) @ u + weighted @ W(errors) @ w, outputs)
-    sensed = z @ _product(W(inputs), Y)
-    K = y - (y + sensed) @ G @ L if band.scales_plant else A - _product(sensed, X) @ L
-    if E is not None:
-        K = K @ u + (y @ advance + z @ E @ W(errors)) @ w
-    return UncertainMap(K, outputs)
+    if not band.scales_plant:
+        K = A - _product(z, Y, X, L)
+        K = K if E is None else K @ u + (y @ advance + z @ E) @ w
+    elif E is None:
+        K = y - (y + z) @ G @ L
+    else:
+        # With g = G·L·u, the outputs are u + (w − g) and (I + E)·(w − g) − w.
+        K = y @ u - z @ w + (y + z + z @ E) @ (w - G @ L @ u)
+    return UncertainMap(beside_W(outputs, inputs) @ K, outputs)
 
 
 def _product(*factors: Operator | None) -> Operator:

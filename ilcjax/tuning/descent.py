@@ -351,10 +351,10 @@ def _submit(
     if not problem.gradients.exist_for(column):
         found = by_differences(everything)
         return lambda: found
-    # These two values come from the job. It alone confirms a norm, and it alone sees that a law is
+    # These values come from the job. It alone confirms a norm, and it alone sees that a law is
     # unstable, which the gain at the measured frequency points does not show.
     from_job, norms = None, np.zeros(len(rows))
-    if column in ("norm2", "measured_bound"):
+    if column in ("norm2", "robust_norm2", "measured_bound"):
         from_job, norms = analysed(angles, everything)
     points, derivatives = bounds.from_angles(angles)
     parameters = problem.plants(rows) | problem.parameters(np.hstack([points, choices]))

@@ -7,7 +7,8 @@ derivative. But if v is the top right singular vector of M(x₀), then
     ‖M(x)‖₂ ≥ ‖M(x)·v‖₂ for all x, with equality at x₀.
 
 So the two sides have the same gradient at x₀, and it is the right one that is differentiated, with
-v held fixed. Where the top singular value is repeated, that gives a subgradient.
+v held fixed. Where the top singular value is repeated, that gives a subgradient. The bound over
+an error band is treated likewise, at its best scaling; see `analysis/robust.py`.
 
 A peak over frequency is differentiated as many functions; see `frequencies.py`.
 
@@ -36,6 +37,7 @@ from ilcjax.engine.reuse import Code
 from ilcjax.engine.space import Values
 from ilcjax.engine.template import Structure, padded
 from ilcjax.metrics.frequency_response import measured_peak
+from ilcjax.metrics.robustness import differentiable_robust_norm2
 from ilcjax.problem.lifting import LiftedProblem
 from ilcjax.problem.trials import run_trials
 from ilcjax.tuning.bounds import TUNED
@@ -70,7 +72,7 @@ class Gradients:
 
     def exist_for(self, column: str) -> bool:
         """Whether a column has a gradient here. Those of the others are found by differences."""
-        return column != "robust_norm2" and (column != "rho" or self._job.is_causal)
+        return column != "rho" or self._job.is_causal
 
     def prepare(self, columns: Iterable[str]) -> None:
         """Start to compile these columns' gradients, without waiting."""
@@ -192,5 +194,6 @@ _DIFFERENTIABLE: dict[str, Callable[[LiftedProblem, Array], Array]] = {
     "input_max": _largest_input,
     "measured_bound": lambda lifted, _: measured_peak(lifted),
     "norm2": _norm2,
+    "robust_norm2": lambda lifted, _: differentiable_robust_norm2(lifted),
     "rho": lambda lifted, _: block_radius(lifted.iteration_map().diagonal()),
 }

@@ -13,6 +13,8 @@ from ilcjax.analysis.results import Norm
 from ilcjax.operators import Operator
 
 Solver = Callable[[Array], Array]
+# See `two_norm.scaled_norms`.
+ScaledNorms = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 # The cost of a method is counted in tests of ‖M‖₂ < γ. A value takes about this many.
 VALUE_TESTS = 9
@@ -57,6 +59,10 @@ class NormMethod(ABC):
     @abstractmethod
     def top_right_vector(self, M: Operator, above: Array) -> Array:
         """The unit input that M magnifies most, given a number just above ‖M‖₂."""
+
+    def scaled_norms(self, M: Operator, width: float, tests_first: bool) -> ScaledNorms | None:
+        """What `two_norm.scaled_norms` returns, if this method can share work among them."""
+        return None
 
     def nanoseconds(self, M: Operator, tests: int = VALUE_TESTS) -> float:
         """The time for one sample on one core of a busy machine."""

@@ -32,7 +32,7 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.costs import Terms
-from ilcjax.analysis.norm.base import INVERSE_ITERATIONS, NormMethod
+from ilcjax.analysis.norm.base import INVERSE_ITERATIONS, NormMethod, ScaledNorms
 from ilcjax.analysis.results import Norm, near_one_as_one, proof_where
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.core.batching import in_groups
@@ -111,9 +111,38 @@ class Fourier(NormMethod):
             M, above = pair
             basis = Basis(M.shape[0], M.dtype)
             form, scale = _balanced(M.pruned().fourier(basis), basis, None)
-            return basis.signal(_top_spectrum(_gram_of(form), above / scale, basis.bins))
+            return basis.signal(_top_spectrum(_gram_of(form), above / scale))
 
         return in_groups(of_one, 1)((M, above))
+
+    def scaled_norms(self, M: Operator, width: float, tests_first: bool) -> ScaledNorms:
+        """The form is built once, as scaling a channel only scales its factors."""
+        M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
+        whole = M.fourier(basis).form(jnp.zeros((), M.dtype), True)
+        # The check of `checked_form`, with the response to each input's noise kept apart.
+        probe = white_noise(M)
+        responses = perturbed(M, 0).apply(probe[..., None] * np.eye(M.shape[2], dtype=M.dtype))
+
+        def bound_and_vector(left: Array, right: Array, enough: Array) -> tuple[Array, Array]:
+            rows, columns = left[:, None], right[:, None]
+            diagonal = whole.diagonal * rows * columns[:, None, None]
+            scaled = Form(diagonal, whole.left * rows, whole.right * columns)
+            form, scale = _balanced(View(lambda *_: scaled), basis, None)
+            error = _error(form, scale, basis, probe, left * _dot(responses, right))
+            gram = _gram_of(form)
+
+            def by_search() -> tuple[Array, Array]:
+                high, spectrum = _rough_norm(gram, error, width)
+                return high * scale, basis.signal(spectrum)
+
+            if not tests_first:
+                return by_search()
+            level = enough / scale
+            level -= _SAFETY * error + _test_error(gram, level)
+            passed = (level > 0) & _test(gram, level)[0]
+            return jax.lax.cond(passed, lambda: (enough, jnp.zeros_like(probe)), by_search)
+
+        return bound_and_vector
 
 
 FOURIER = Fourier()
@@ -253,11 +282,11 @@ class _Search(NamedTuple):
     tests: Array
 
 
-def _bracket(gram: GramForm, threshold: Array, width: Array | float) -> tuple[Array, Array]:
+def _bracket(gram: GramForm, threshold: Array, width: Array | float) -> tuple[Array, Array, Array]:
     """Bounds on ‖M‖₂ that lie within a relative width, and do not enclose `threshold`.
 
     With an infinite width, a single test compares the norm with the threshold. Both bounds are NaN
-    if the search fails.
+    if the search fails. The third result is the best singular vector that it met.
     """
     dtype = gram.terms.dtype
     peak, with_value = gram.entries.max(), jnp.isfinite(width)
@@ -318,19 +347,42 @@ def _bracket(gram: GramForm, threshold: Array, width: Array | float) -> tuple[Ar
         lambda state: (wide(state) | straddles(state)) & (state.tests < _MOST_TESTS), narrow, first
     )
     failed = wide(last) | straddles(last) | ~jnp.isfinite(upper)
-    return jnp.where(failed, jnp.nan, last.low), jnp.where(failed, jnp.nan, last.high)
+    return jnp.where(failed, jnp.nan, last.low), jnp.where(failed, jnp.nan, last.high), last.vector
 
 
-def _top_spectrum(gram: GramForm, above: Array, bins: int) -> Array:
+def _rough_norm(gram: GramForm, form_error: Array, width: float) -> tuple[Array, Array]:
+    """A bound within a relative width of the norm, or NaN, and the spectrum of a top input."""
+    dtype = gram.terms.dtype
+    width = max(width, tolerances(dtype).width)
+    _, high, vector = _bracket(gram, jnp.zeros((), dtype), jnp.asarray(width, dtype))
+    # If failed tests raised the lower bound, the vector has been left behind.
+    vector = jax.lax.cond(
+        gram.gain(vector) * (1 + 2 * width) < high,
+        lambda: _lanczos(gram, _test(gram, high * (1 + width))[1], vector)[0],
+        lambda: vector,
+    )
+    error = _SAFETY * form_error + jnp.where(high > 0, _test_error(gram, high), 0)
+    allowed = max(width, tolerances(dtype).confirmation) * high
+    return jnp.where((error <= allowed) | (high == 0), high + error, jnp.nan), _on_bins(
+        gram, vector
+    )
+
+
+def _on_bins(gram: GramForm, vector: Array) -> Array:
+    """A vector in the Gram form's coordinates, as a spectrum."""
+    if gram.axes is None:
+        return vector.reshape(2, 1, -1)
+    return times(gram.axes, vector.reshape(2, len(gram.axes), -1))
+
+
+def _top_spectrum(gram: GramForm, above: Array) -> Array:
     """The top right singular vector, by inverse iteration at a γ just above the norm."""
     resolvent = _test(gram, above)[1]
 
     def iterate(_: int, x: Array) -> Array:
         return _unit(resolvent.apply(gram, x))
 
-    vector = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, _start(gram))
-    spectrum = vector.reshape(2, -1, bins)
-    return spectrum if gram.axes is None else times(gram.axes, spectrum)
+    return _on_bins(gram, jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, _start(gram)))
 
 
 def _lanczos(gram: GramForm, operator: Resolvent, start: Array) -> tuple[Array, Array, Array]:
@@ -405,11 +457,14 @@ def checked_form(M: Operator, view: View, basis: Basis, rate: Array | None) -> C
         if rate is not None:
             tested, tested_scale = _balanced(view, basis, None)
     probe = white_noise(M)
-    given, expected = basis.spectrum(probe), basis.spectrum(perturbed(reference, 0).apply(probe))
-    difference = tested.apply(given[None]) - expected[None] / tested_scale
-    return CheckedForm(
-        form, scale, jnp.sqrt(_square(difference)) + _FEW_ROUNDINGS * jnp.finfo(M.dtype).eps
-    )
+    response = perturbed(reference, 0).apply(probe)
+    return CheckedForm(form, scale, _error(tested, tested_scale, basis, probe, response))
+
+
+def _error(form: Form, scale: Array, basis: Basis, probe: Array, response: Array) -> Array:
+    """By how much the form misses the true response to white noise, in its own units."""
+    difference = form.apply(basis.spectrum(probe)[None]) - basis.spectrum(response)[None] / scale
+    return jnp.sqrt(_square(difference)) + _FEW_ROUNDINGS * jnp.finfo(scale.dtype).eps
 
 
 def norm_of(checked: CheckedForm, with_value: Array | bool) -> Norm:
@@ -420,7 +475,7 @@ def norm_of(checked: CheckedForm, with_value: Array | bool) -> Norm:
     test_error = _test_error(gram, one)
     threshold = limits.just_below_one * one - _SAFETY * form_error - test_error
     width = jnp.where(with_value, limits.width, jnp.inf).astype(scale.dtype)
-    low, high = _bracket(gram, threshold, width)
+    low, high, _ = _bracket(gram, threshold, width)
     below = high <= threshold
     # A norm within its error of 1 counts as 1, as long as that error is small enough to ignore.
     at_one = ~below & (low <= one + jnp.minimum(test_error, limits.confirmation * one))

@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.norm import methods
-from ilcjax.analysis.norm.base import VALUE_TESTS, NormMethod
+from ilcjax.analysis.norm.base import VALUE_TESTS, NormMethod, ScaledNorms
 from ilcjax.analysis.norm.methods import Method
 from ilcjax.analysis.results import Norm, Proof
 from ilcjax.analysis.tolerances import tolerances
+from ilcjax.core.batching import in_groups
 from ilcjax.core.errors import require_choice
 from ilcjax.core.matrices import singular_values
-from ilcjax.operators import Causal, Operator
+from ilcjax.operators import Causal, Operator, gain
 
 # The shift of inverse iteration lies this far above the norm, which is more than the norm's error.
 _SHIFT_IN_FLOAT64, _SHIFT_IN_FLOAT32 = 5e-9, 1e-3
@@ -107,6 +108,37 @@ def top_right_vector(M: Operator, norm: Array, method: NormMethod) -> Array:
     """
     shift = _SHIFT_IN_FLOAT64 if M.dtype == np.float64 else _SHIFT_IN_FLOAT32
     return method.top_right_vector(M, jnp.where(norm > 0, norm, 1) * (1 + shift))
+
+
+def scaled_norms(M: Operator, method: NormMethod, width: float, tests_first: bool) -> ScaledNorms:
+    """Prepare to bound the norm of diag(left)·M·diag(right), for many scalings of the channels.
+
+    Args:
+        M: An operator.
+        method: One that serves it.
+        width: The share by which a bound may exceed the norm.
+        tests_first: Whether `enough` itself will do as the bound, as one test may show.
+
+    Returns:
+        A function of `left`, `right` and a level `enough`. It gives the bound, or NaN if that
+        cannot be confirmed. It also gives an input whose gain is within about `width` of the bound,
+        but may give zeros if the bound is no more than `enough`.
+    """
+    horizon = M.shape[0]
+
+    def vector_if_wanted(arguments: tuple[Operator, Array, Array]) -> Array:
+        scaled, value, wanted = arguments
+        zeros = jnp.zeros((horizon, M.shape[2]), M.dtype)
+        return jax.lax.cond(wanted, lambda: top_right_vector(scaled, value, method), lambda: zeros)
+
+    def from_scratch(left: Array, right: Array, enough: Array) -> tuple[Array, Array]:
+        scaled = gain(jnp.diag(left), horizon) @ M @ gain(jnp.diag(right), horizon)
+        value, limits = norm_by(scaled, method).value, tolerances(M.dtype)
+        upper = value * (1 + limits.width + limits.confirmation)
+        # A vector can cost twenty norms, so no sample waits for another's.
+        return upper, in_groups(vector_if_wanted, 1)((scaled, value, upper > enough))
+
+    return method.scaled_norms(M, width, tests_first) or from_scratch
 
 
 def _named_or_chosen(M: Operator, name: Method | None, tests: int) -> NormMethod:
