@@ -181,5 +181,5 @@ def test_a_loop_is_tuned_up_to_the_bounds_edge():
         problem = banded([x[0], x[1], 0.3], "loop")
         return dataclasses.replace(problem, reference=np.hanning(25), trials=2)
 
-    found = ilc.tune(build, {"x": ilc.tunable(0, 3, np.ones(2))}, margin=0.3, starts=1)
-    assert found.feasible and found.norm2 < 0.695 < found.robust_norm2 < 0.7
+    found = ilc.tune(build, {"x": ilc.tunable(0, 3, np.ones(2))}, margin=0.685, starts=1)
+    assert found.feasible and found.norm2 < 0.313 < found.robust_norm2 < 0.315

@@ -140,6 +140,7 @@ CASES = {
     "two channels, error map": Case(TWO, cutoff=None),
     "two channels, absolute": Case(TWO, "absolute", cutoff=None),
     "two channels, loop": Case(TWO, controller=K_TWO),
+    "two channels, loop, error map": Case(TWO, controller=K_TWO, cutoff=None),
     "two channels, reference": Case(TWO, controller=K_TWO, inject="reference", cutoff=None),
     "two channels, absolute loop": Case(TWO, "absolute", controller=K_TWO),
     "two slow channels, inverse": Case(SLOW, law=ilc.laws.inverse(), cutoff=None, slack=0.05),

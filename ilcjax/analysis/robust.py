@@ -70,10 +70,12 @@ class UncertainMap:
     Attributes:
         K: [[A, B], [C, E]]; or [A, B] if C = I and E = 0; or [A; C] if B = I and E = 0.
         channels: Of A, which is square.
+        has_flat_side: Whether B or C has the same gain at every frequency, so that no D can help.
     """
 
     K: Operator
     channels: int = static()
+    has_flat_side: bool = static(default=False)
 
     @property
     def is_one_norm(self) -> bool:
@@ -261,7 +263,7 @@ def _planes_over_frequency(M: UncertainMap, responses: Array) -> tuple[Array, Ar
 def _balanced(M: UncertainMap) -> UncertainMap:
     """The same uncertain map, with an all-pole D whose |D|² follows ‖B‖/‖C‖ over frequency."""
     (horizon, outputs, inputs), dtype, n = M.K.shape, M.K.dtype, M.channels
-    if M.is_one_norm or max(outputs, inputs) <= 2 or not M.K.constant:
+    if M.is_one_norm or M.has_flat_side or max(outputs, inputs) <= 2 or not M.K.constant:
         return M
     spans = np.pi / (2 * horizon + 2), 0.999 * np.pi, _SCALING_POINTS
     omega = np.union1d(np.geomspace(*spans), np.linspace(*spans)).astype(dtype)

@@ -133,8 +133,17 @@ def uncertain_map(lifted: LiftedProblem, band: Band, weight: Matrices) -> Uncert
     (u, w), (y, z) = parts(outputs, errors), parts(outputs, inputs, stack=True)
     A = y @ padded(rule.error_map(G), horizon)
     if not (is_scalar or X is None):
-        weighted = y @ advance @ X if E is None else y @ advance @ X + z @ E
-        return UncertainMap((A - _product(z, Y, L)) @ u + weighted @ W(errors) @ w, outputs)
+        if band.scales_plant:
+            # The change of the plant's input, −L·u, is carried as a third signal.
+            (both, change), (keep, add) = (parts(u.shape[2], inputs, s) for s in (False, True))
+            driven = w @ both + change
+            K = y @ (u @ both + G @ driven) + z @ (change if E is None else change + E @ driven)
+            K = K @ (keep - add @ L @ u) @ beside_W(outputs, errors)
+        else:
+            weighted = y @ advance @ X if E is None else y @ advance @ X + z @ E
+            K = (A - _product(z, Y, L)) @ u + weighted @ W(errors) @ w
+        is_gain = Y is None and L.state_space() is not None and not L.state_count
+        return UncertainMap(K, outputs, has_flat_side=is_gain)
     if not band.scales_plant:
         K = A - _product(z, Y, X, L)
         K = K if E is None else K @ u + (y @ advance + z @ E) @ w
