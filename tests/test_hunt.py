@@ -3,6 +3,8 @@
 import jax
 import pytest
 
+from benchmarks import band_hunt
+from benchmarks.hunt import perturbed
 from benchmarks.hunt.families import FAMILIES
 from benchmarks.hunt.judging import findings
 from ilcjax.analysis.radius import krylov
@@ -54,6 +56,24 @@ def test_loops_inverses_and_limits(name, horizon, statuses):
     assert table[table.wrong | table.off | table.without_rho | table.interpreted_otherwise].empty
     assert set(table.status) == statuses
     assert (table.true_error if family.design.limited else table.true_rho).notna().mean() > 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "way"),
+    [
+        ("Band from a table, shift 3", "never"),
+        ("Band, 3 channels, causal", "never"),
+        ("Band in a servo loop", "always"),
+        ("Band in a loop, causal", "always"),
+        ("Band in a loop, 2 channels", "never"),
+    ],
+)
+def test_no_plant_of_a_band_exceeds_its_bound(name, way):
+    jax.config.update("jax_disable_most_optimizations", True)
+    family = next(family for family in perturbed.FAMILIES if family.name == name)
+    table = band_hunt.findings(family, 24, way)
+    assert table[table.exceeded | table.wrong | table.off | table.withheld].empty
+    assert table.robust.any() and not table.robust.all() and table.gap.median() < 0.05
 
 
 def test_close_eigenvalues_from_the_two_ends_of_a_trial(monkeypatch):

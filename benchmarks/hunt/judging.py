@@ -185,7 +185,7 @@ def _problem(design: Design, data: dict[str, Array]) -> ilc.Problem:
         reference = limits.reference(design.horizon, len(data["C"]))
     return ilc.Problem(
         _plant(design, data),
-        _law(design, data),
+        law_of(design, data),
         design.horizon,
         model=_plant(design, data | {"A": data["model"]}) if design.wrong_model else None,
         filter=q_filter,
@@ -196,7 +196,7 @@ def _problem(design: Design, data: dict[str, Array]) -> ilc.Problem:
     )
 
 
-def _law(design: Design, data: dict[str, Array]) -> ilc.Law:
+def law_of(design: Design, data: dict[str, Array]) -> ilc.Law:
     on_input = tuple(data["input_limits"]) if design.limited else None
     match design.law:
         case "d":

@@ -98,7 +98,7 @@ def iteration_map(design: Design, data: Data) -> np.ndarray:
     if design.law == "basis":
         return _on_coefficients(G, model, data["weight"])
     if design.law in ("d", "pd"):
-        L = _proportional(design, data)
+        L = proportional(design, data)
     elif design.law in ("zpetc", "stable-inverse"):
         L = data["gain"] * _inverting(design, data.get("model", data["A"]), data["B"], data["C"])
     elif design.law == "gradient":
@@ -112,7 +112,7 @@ def iteration_map(design: Design, data: Data) -> np.ndarray:
     M = np.eye(len(L)) - L @ G if on_input else np.eye(len(G)) - G @ L
     if not design.filtered:
         return M
-    return np.kron(_filter(design, data), np.eye(len(M) // horizon)) @ M
+    return np.kron(q_filter(design, data), np.eye(len(M) // horizon)) @ M
 
 
 def _trials(design: Design, data: Data) -> tuple[str, float]:
@@ -122,10 +122,10 @@ def _trials(design: Design, data: Data) -> tuple[str, float]:
     G = lifted(design, data).astype(float)
     if design.law == "norm-optimal":
         return limits.optimal_error(G, data)
-    return "ok", limits.clipped_error(G, _proportional(design, data), _filter(design, data), data)
+    return "ok", limits.clipped_error(G, proportional(design, data), q_filter(design, data), data)
 
 
-def _proportional(design: Design, data: Data) -> np.ndarray:
+def proportional(design: Design, data: Data) -> np.ndarray:
     taps = np.eye(design.horizon, k=design.lead)
     if design.law == "pd":
         taps = taps + data["kd"] * (taps - np.eye(design.horizon, k=design.lead - 1))
@@ -155,7 +155,7 @@ def _on_coefficients(G: np.ndarray, model: np.ndarray, weight: np.ndarray) -> np
     return np.eye(3) - np.linalg.lstsq(stacked, np.vstack([G @ U, np.zeros((3, 3))]))[0]
 
 
-def _filter(design: Design, data: Data) -> np.ndarray:
+def q_filter(design: Design, data: Data) -> np.ndarray:
     """Q, by the definition of its padding."""
     num, den = _butterworth(LONG(data["cutoff"]))
     unit = np.eye(design.horizon)
