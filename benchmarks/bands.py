@@ -16,7 +16,7 @@ HEADER = (
     "`norm2`",
     "`robust_norm2`",
     "`robust`",
-    "`robust_frequency_bound`",
+    "With `robust_frequency_bound`",
     "Compile `norm2`",
     "Compile `robust_norm2`",
     "Dense",
@@ -36,7 +36,7 @@ def rows(works: tuple[Work, ...] = WORK) -> Iterator[list[str]]:
         sample = timing.spread(bound.answers, timing.CORES)
         cases = [(row.gain, row.x) for row in sample.itertuples()]
         dense = timing.peer(partial(band_peers.bound, work), cases, runs=1)
-        times = bound.seconds, flag.seconds, both.seconds - bound.seconds
+        times = bound.seconds, flag.seconds, both.seconds
         yield [
             work.name,
             duration(nominal.seconds),
