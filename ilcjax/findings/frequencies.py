@@ -1,10 +1,11 @@
-"""One design's gain |Q(1 − L·G)| over frequency, on several plants."""
+"""One design's gain |Q(1 − L·G)| over frequency on several plants, and the error it tolerates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.metrics import error_tolerance
 from ilcjax.metrics.columns import Columns
 from ilcjax.metrics.verdicts import never_grows
 
@@ -37,6 +38,40 @@ class Peak(NamedTuple):
     curve: Curve
 
 
+class Tolerance(NamedTuple):
+    """The relative error of G that the design tolerates on one plant, over frequency.
+
+    Attributes:
+        band: The error band in the same terms, if there is one.
+        sizes: That band's own size |W|.
+    """
+
+    case: str
+    frequencies: np.ndarray
+    errors: np.ndarray
+    band: np.ndarray | None
+    sizes: np.ndarray | None
+
+    @classmethod
+    def of(cls, case: str, computed: Columns, dt: float | None) -> "Tolerance | None":
+        """From `gain_over_frequency`. None if that has no responses, or nothing is learned."""
+        prefix = "response_"
+        found = {n.removeprefix(prefix): v for n, v in computed.items() if n.startswith(prefix)}
+        if not found:
+            return None
+        errors = error_tolerance.tolerated_error(found)
+        if not np.isfinite(errors).any():
+            return None
+        band = error_tolerance.band_as_relative(found, errors) if "W" in found else None
+        return cls(case, found["angles"] / (2 * np.pi * (dt or 1)), errors, band, found.get("W"))
+
+
+class LeastTolerance(NamedTuple):
+    error: float
+    frequency: float
+    curve: Tolerance
+
+
 class FrequencyView(NamedTuple):
     """The curves, and what they show.
 
@@ -47,6 +82,7 @@ class FrequencyView(NamedTuple):
         lost: The first and the last frequency that the Q-filter passes, though the measured
             response is lost in noise there.
         first_measured: The lowest measured frequency, if the trial holds a wide band below it.
+        tolerances: The tolerated error on each plant for which it is known.
     """
 
     curves: list[Curve]
@@ -56,6 +92,7 @@ class FrequencyView(NamedTuple):
     last_measured: float | None
     lost: tuple[float, float] | None = None
     first_measured: float | None = None
+    tolerances: Sequence[Tolerance] = ()
 
     @classmethod
     def of(
@@ -82,9 +119,16 @@ class FrequencyView(NamedTuple):
         if not curves:
             return None
         span = (min(lost), max(lost)) if lost else None
-        return cls(
-            curves, design, dt, filtered, min(short, default=None), span, max(late, default=None)
-        )
+        last, first = min(short, default=None), max(late, default=None)
+        tolerances = [found for case, one in usable if (found := Tolerance.of(case, one, dt))]
+        return cls(curves, design, dt, filtered, last, span, first, tolerances)
+
+    @property
+    def least_tolerance(self) -> LeastTolerance | None:
+        """The least tolerated error, on any plant and at any frequency."""
+        lows = [(int(np.nanargmin(curve.errors)), curve) for curve in self.tolerances]
+        found = [LeastTolerance(float(c.errors[i]), float(c.frequencies[i]), c) for i, c in lows]
+        return min(found, key=lambda least: least.error, default=None)
 
     @property
     def learns_unmeasured(self) -> bool:

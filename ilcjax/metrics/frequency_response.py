@@ -16,6 +16,7 @@ from ilcjax.analysis.frequency.peak import highest_gain, largest_gains, resolvin
 from ilcjax.analysis.frequency.poles import poles_of
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import mm, mt
+from ilcjax.metrics import error_tolerance
 from ilcjax.operators import Operator
 from ilcjax.plants.base import MeasuredResponse
 from ilcjax.problem.lifting import LiftedProblem
@@ -28,6 +29,7 @@ _CHEAP_STATES = (
 _AT_ONCE = 64  # frequencies; each takes a matrix of the order squared
 _PEAK_POINTS = 33  # added around the highest point, so that a plot shows a sharp resonance
 _BEYOND_POINTS = 64  # at which the Q-filter is evaluated above the last measured frequency
+_UNMEASURED_POINTS = 200  # join the measured ones, for the tolerated error
 # The noise's variance is summed over 2⁴⁰ trials. A gain of 1 plus round-off does not grow in those.
 _DOUBLINGS = 40
 _GAUSS_POINTS = 3, 6  # in each step of the grid, for two integrals that must agree
@@ -126,9 +128,18 @@ def gain_over_frequency(lifted: LiftedProblem) -> dict[str, Array]:
     - `passed`, the Q-filter's gain at each point, and `above`, its largest beyond the last one;
     - `cycles`, how many periods of the first point a trial holds.
 
+    Under names that start with "response_", it also has those of `error_tolerance.responses`. They
+    are the model's, and reach beyond any measured points.
+
     The gains are NaN for a sample with a fault, as those of an unstable loop would look harmless.
     """
     found = _plotted_gains(lifted)
+    angles = found["frequencies"] * (2 * jnp.pi * (lifted.dt or 1.0))
+    if lifted.plant.measured is not None:
+        spread = jnp.geomspace(_lowest_angle(lifted), jnp.pi, _UNMEASURED_POINTS)
+        angles = jnp.sort(jnp.append(angles, spread))
+    responses = error_tolerance.responses(lifted, angles)
+    found |= {f"response_{name}": values for name, values in responses.items()}
     return found | {"gains": jnp.where(lifted.fault.code == 0, found["gains"], jnp.nan)}
 
 
@@ -156,7 +167,7 @@ def _plotted_gains(lifted: LiftedProblem) -> dict[str, Array]:
             "cycles": measured.angles[0] * lifted.window.horizon / (2 * jnp.pi),
         }
     count = max(int(_POINTS * min(_CHEAP_STATES / max(M.state_count, 1), 1) ** 2), _AT_ONCE)
-    lowest = jnp.pi / max(2 * lifted.window.horizon, 200)
+    lowest = _lowest_angle(lifted)
     spreads = jnp.geomspace(lowest, jnp.pi, count), jnp.linspace(lowest, jnp.pi, count)[1:-1]
     angles = jnp.sort(jnp.concatenate(spreads))
 
@@ -171,6 +182,10 @@ def _plotted_gains(lifted: LiftedProblem) -> dict[str, Array]:
     angles = jnp.concatenate([angles, closer[:_PEAK_POINTS]])
     gains, order = jnp.concatenate([gains, closer_gains[:_PEAK_POINTS]]), jnp.argsort(angles)
     return {"frequencies": _frequencies(lifted, angles[order]), "gains": gains[order]}
+
+
+def _lowest_angle(lifted: LiftedProblem) -> float:
+    return np.pi / max(2 * lifted.window.horizon, 200)
 
 
 def _measured_gains(lifted: LiftedProblem, M: Operator, measured: MeasuredResponse) -> Array:
