@@ -22,7 +22,7 @@ from ilcjax.study.loading import (
     space_of,
 )
 
-_PICTURES = ("designs.png", "trade.png", "map.png", "pick_frequency.png")
+_PICTURES = ("designs.png", "trade.png", "map.png", "pick_frequency.png", "pick_tolerance.png")
 _FILES = (SAMPLES, "regions.csv", "best.json", *_PICTURES)
 
 

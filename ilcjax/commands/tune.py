@@ -10,7 +10,8 @@ from ilcjax.study.loading import space_of
 from ilcjax.tuning.options import Options
 
 NO_FEASIBLE_GAIN = 1
-_FILES = ("tuned.json", "nearest.json", "history.csv", "tuning.png", "tuned_map.png")
+_PICTURES = ("tuning.png", "tuned_map.png", "tuned_tolerance.png")
+_FILES = ("tuned.json", "nearest.json", "history.csv", *_PICTURES)
 # The attributes of a `Tuning` that go into the JSON file, in this order.
 _RECORDED = (
     "feasible",
