@@ -38,7 +38,10 @@ def verify(
     searched on every plant and case. If M is affine in each random parameter, the box's corners
     decide, and a safe design is proven to be safe. That is never claimed of a fitted plant, or of a
     law that is designed on each plant that it is checked on. A measured response can refute a
-    design. An error band is proved on each plant that is tried, but the box is then only searched.
+    design.
+
+    An error band is proved on each plant that is tried, which gives `robust_norm2`. The worst
+    plant's band is also searched for a concrete `reached_plant`, whose norm is `reached_norm2`.
 
     Args:
         build: Makes a `Problem`, as for `sweep`.
@@ -66,10 +69,10 @@ def verify(
         design = NominalDesign.of(build, Space.of(parameters, draws, seed))
     with narrated(progress), design_job(design, device) as job:
         evidence = search(job, design.held, progress)
-        findings = verification_findings(job, evidence, (), (), with_pictures=False)
+        findings = verification_findings(job, evidence, (), ())
     warned = verification_answer(findings).warnings
     warn_of(job.circumstances, warned)
-    return dataclasses.replace(evidence.verification, warnings=tuple(warned))
+    return dataclasses.replace(findings.verification, warnings=tuple(warned))
 
 
 def design_job(design: NominalDesign, device: str | None) -> Job:
@@ -120,7 +123,7 @@ def _errors(job: Job, plants: Columns) -> Columns:
 
 
 def verification_findings(
-    job: Job, evidence: Evidence, shown: Collection[str], held: Collection[str], with_pictures: bool
+    job: Job, evidence: Evidence, shown: Collection[str], held: Collection[str]
 ) -> VerificationFindings:
     """Gather what is reported of a verification.
 
@@ -129,14 +132,11 @@ def verification_findings(
         evidence: What `search` returned.
         shown: The parameters to print as the design.
         held: The plant's parameters that are on a grid, and so were not searched.
-        with_pictures: Whether a page is to be written.
 
     Returns:
         The findings.
     """
-    needs_response = with_pictures or job.has_measured_response
-    frequencies = _worst_over_frequency(job, evidence) if needs_response else None
-    return of_verification(evidence, shown, held, frequencies)
+    return of_verification(evidence, shown, held, _worst_over_frequency(job, evidence))
 
 
 def _worst_over_frequency(job: Job, evidence: Evidence) -> FrequencyView | None:

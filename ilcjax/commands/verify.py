@@ -7,11 +7,14 @@ from functools import partial
 from ilcjax.api.verifying import design_job, search, verification_findings
 from ilcjax.commands import common
 from ilcjax.files.writing import write_json
-from ilcjax.report.answers.verification import verification_answer
+from ilcjax.report.answers.verification import MODEL_FILE, PLANT_FILE, verification_answer
+from ilcjax.storage.folder import Folder
 from ilcjax.study.loading import Study, design_parameters, source_of, space_of
+from ilcjax.verification.outcome import Verification
 
 NOT_SAFE = 1  # the exit status
-_FILES = ("verified.json", "verified_frequency.png")
+_PICTURES = ("verified_frequency.png", "verified_tolerance.png", "verified_band.png")
+_FILES = ("verified.json", PLANT_FILE, MODEL_FILE, *_PICTURES)
 
 
 def execute(arguments: Namespace) -> int:
@@ -24,9 +27,9 @@ def execute(arguments: Namespace) -> int:
         ):
             evidence = search(job, design.held, True, partial(common.load_report, arguments))
             shown, held = _roles(study)
-            findings = verification_findings(job, evidence, shown, held, not arguments.no_report)
+            findings = verification_findings(job, evidence, shown, held)
             answer = common.with_study_warnings(study, verification_answer(findings))
-            record = dataclasses.asdict(evidence.verification) | {"warnings": answer.warnings}
+            record = _record(findings.verification, folder) | {"warnings": answer.warnings}
             write_json(folder.file("verified.json"), record)
             if not arguments.no_report:
                 from ilcjax.report import contents
@@ -35,6 +38,21 @@ def execute(arguments: Namespace) -> int:
                 common.write_report(folder, study.title, answer, report)
             common.conclude(folder, answer)
     return 0 if evidence.verification.safe else NOT_SAFE
+
+
+def _record(verification: Verification, folder: Folder) -> dict[str, object]:
+    """Return the content of verified.json, and write the model files that it names."""
+    plant = verification.reached_plant
+    record = dataclasses.asdict(dataclasses.replace(verification, reached_plant=None))
+    if plant is not None:
+        plant.save(folder.file(PLANT_FILE), plant.model and folder.file(MODEL_FILE))
+        record["reached_plant"] = {
+            "file": PLANT_FILE,
+            "model_file": plant.model and MODEL_FILE,
+            "closed_loop": plant.closed_loop,
+            "unstable": plant.unstable,
+        }
+    return record
 
 
 def _roles(study: Study) -> tuple[set[str], list[str]]:

@@ -1,5 +1,6 @@
 """What is reported of a verification, as plain data that `report/` puts in words and pictures."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from ilcjax.engine.circumstances import Circumstances
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics import safety
 from ilcjax.verification.box import UncertaintyBox
-from ilcjax.verification.outcome import Evidence, Verification
+from ilcjax.verification.outcome import Evidence, Subject, Verification
 
 
 class Profile(NamedTuple):
@@ -45,6 +46,8 @@ class VerificationFindings(NamedTuple):
         faults: The plants whose status is not ok, by status.
         profiles: The norm along each parameter through the worst plant.
         by_case: The worst of each plant and case, with its norm, if there are several.
+        subject: The worst plant's trial and band.
+        only_on_band: Whether the design fails over that plant's band, but not on the plant itself.
     """
 
     verification: Verification
@@ -62,6 +65,8 @@ class VerificationFindings(NamedTuple):
     by_case: list[tuple[dict[str, float | str], float, Status]]
     circumstances: Circumstances
     frequencies: FrequencyView | None
+    subject: Subject
+    only_on_band: bool
 
 
 def of_verification(
@@ -97,8 +102,13 @@ def of_verification(
         for n, rows in zip(box.names, evidence.scans)
     ]
     worst_rows = samples.worst_by_scenario() if samples.scenario_count > 1 else []
+    verification = evidence.verification
+    if frequencies and (least := frequencies.least_tolerance):
+        verification = dataclasses.replace(
+            verification, tolerated_error=least.error, tolerated_error_frequency=least.frequency
+        )
     return VerificationFindings(
-        evidence.verification,
+        verification,
         {name: value for name, value in design.items() if name in shown and name not in held},
         {name: design[name] for name in held},
         box,
@@ -113,4 +123,6 @@ def of_verification(
         [(plant(row), float(norms[row]), Status(statuses[row])) for row in worst_rows],
         evidence.circumstances,
         frequencies,
+        evidence.subject,
+        bool(safety.is_only_not_robust(table)[evidence.worst]),
     )

@@ -22,18 +22,21 @@ from ilcjax.lab.noise import rms
 from ilcjax.metrics.columns import REGIONS, Row
 from ilcjax.metrics.history import History
 from ilcjax.report import page, tables
+from ilcjax.report.answers import claim
 from ilcjax.report.answers.step import add_progress, step_answer
 from ilcjax.report.answers.sweep import covered, design_values, margin_text
+from ilcjax.report.answers.verification import PLANT_FILE
 from ilcjax.report.page import ERRORS_CAPTION, PagePart, Picture, Report
 from ilcjax.report.phrases import (
     MEANINGS,
     assignments,
     frequency_unit,
     frequency_units,
+    gain_label,
     number,
     uncertainty,
 )
-from ilcjax.report.plots import curves, style
+from ilcjax.report.plots import curves, style, tolerance
 from ilcjax.report.plots.designs import DesignView, Measure, designs_figure, trade_figure
 from ilcjax.report.plots.maps import Chart, Mark
 
@@ -69,6 +72,9 @@ def of_sweep(findings: SweepFindings, title: str, study_text: str = "") -> Repor
     if findings.frequencies:
         files["pick_frequency.png"] = page.of_gains(findings.frequencies)
         parts.append(PagePart("Over frequency", "", [files["pick_frequency.png"]]))
+    if findings.pick and (part := _tolerance_part(findings.frequencies)):
+        parts.append(part)
+        files["pick_tolerance.png"] = part.pictures[0]
     chart = Chart.of(summary, units=units)
     files["map.png"], panels = page.of_map(chart, title)
     parts.append(_map_part(summary, panels))
@@ -125,19 +131,33 @@ def of_tuning(findings: TuningFindings, title: str, study_text: str = "") -> Rep
     ]
     if findings.frequencies:
         parts.append(PagePart("Over frequency", "", [page.of_gains(findings.frequencies)]))
-    return Report(parts, {"tuned_map.png": whole_map, "tuning.png": errors}, chart)
+    files = {"tuned_map.png": whole_map, "tuning.png": errors}
+    if part := _tolerance_part(findings.frequencies):
+        parts.append(part)
+        files["tuned_tolerance.png"] = part.pictures[0]
+    return Report(parts, files, chart)
 
 
 @doing("Drawing the report")
 def of_verification(findings: VerificationFindings) -> Report:
     """Return a verification's page."""
     parts, files = [], {}
+    if covered_rows := claim.coverage(findings):
+        header: tuple[str, ...] = ("uncertainty", "how it is covered")
+        parts.append(PagePart("What is proved, and what is searched", "", [], header, covered_rows))
+    parts.append(PagePart("Assumptions", points=claim.assumptions(findings)))
+    if findings.subject.band is not None:
+        parts.append(_band_part(findings))
+        files |= dict(zip(["verified_band.png"], parts[-1].pictures))
+    if part := _tolerance_part(findings.frequencies):
+        parts.append(part)
+        files["verified_tolerance.png"] = part.pictures[0]
     if findings.profiles:
         parts.append(_profiles_part(findings))
     if findings.frequencies:
         files["verified_frequency.png"] = page.of_gains(findings.frequencies)
         text = "On the worst plant. ‖M‖₂ differs from the peak, because a trial has two ends."
-        parts.append(PagePart("Over frequency", text, list(files.values())))
+        parts.append(PagePart("Over frequency", text, [files["verified_frequency.png"]]))
     if findings.box.names:
         worst, axes = findings.verification.parameters, findings.box.axes
         rows = [(name, axes[name].a, axes[name].b, worst[name]) for name in findings.box.names]
@@ -206,6 +226,51 @@ def _machine_errors(logbook: Logbook, step: Step) -> curves.Plot:
         level=(rms(floor.rms), curves.noise_label(floor, "noise floor")) if floor else None,
         marked=(logbook.stop.keep, "the input to keep") if logbook.stop else None,
     )
+
+
+def _tolerance_part(view: FrequencyView | None) -> PagePart | None:
+    if view is None or not view.tolerances:
+        return None
+    text = (
+        "G is the path from the learned signal to the output. If its relative error stays below "
+        f"the curve, in any phase, {gain_label(view)} stays below 1. With one channel the curve is "
+        f"(1 − {gain_label(view)})/|{'Q·' * view.filtered}L·G|; with several it is the most that "
+        "one full matrix of errors may have as its largest singular value. This is a "
+        "frequency-domain figure, and no proof on a finite trial."
+    )
+    if any(curve.band is not None for curve in view.tolerances):
+        text += " The error band is drawn as the relative error of G that it amounts to."
+    return PagePart("The model error that it tolerates", text, [page.of_tolerance(view)])
+
+
+def _band_part(findings: VerificationFindings) -> PagePart:
+    result, view, band = findings.verification, findings.frequencies, findings.subject.band
+    assert band is not None and result.robust_norm2 is not None
+    pictures = []
+    if view and any(curve.sizes is not None and curve.sizes.any() for curve in view.tolerances):
+        drawing = tolerance.band_figure(view, band.is_relative)
+        caption = f"The size of W in {claim.band_formula(findings)}"
+        pictures.append(Picture(style.png(drawing), caption))
+    norms = {
+        "at the band's centre": result.norm2,
+        "reached by a concrete plant": result.reached_norm2,
+        "proved for every plant": result.robust_norm2,
+    }
+    rows = [
+        (name, number(norm, 6) if np.isfinite(norm) else "unbounded")
+        for name, norm in norms.items()
+        if norm is not None and not np.isnan(norm)
+    ]
+    text = (
+        "The proved bound holds on the finite trial, with its two ends. It comes from the "
+        "S-procedure, with a system that is nowhere smaller than |W|."
+    )
+    if result.reached_plant:
+        text += (
+            f" The concrete plant, in {PLANT_FILE}, lies within |W| itself. The band's worst "
+            "plant has a norm between the two."
+        )
+    return PagePart("The error band", text, pictures, ("‖M‖₂", "value"), rows)
 
 
 def _margin_label(findings: SweepFindings) -> str:

@@ -18,7 +18,7 @@ from ilcjax.metrics import columns
 from ilcjax.metrics.history import History
 from ilcjax.report.answer import Answer, Line
 from ilcjax.report.phrases import assignments, gain_label
-from ilcjax.report.plots import curves, maps, style
+from ilcjax.report.plots import curves, maps, style, tolerance
 from ilcjax.report.plots.designs import packed
 from ilcjax.report.plots.maps import Chart, Panel
 from ilcjax.report.tables import cell_text
@@ -66,6 +66,12 @@ def of_gains(view: FrequencyView) -> Picture:
     return Picture(style.png(curves.gains_figure(view)), caption)
 
 
+def of_tolerance(view: FrequencyView) -> Picture:
+    """Draw the tolerated model error. The view must have `tolerances`."""
+    caption = "The relative model error that the design tolerates at each frequency"
+    return Picture(style.png(tolerance.tolerance_figure(view)), caption)
+
+
 def of_map(chart: Chart, title: str) -> tuple[Picture, list[Picture]]:
     """Draw the whole map, and also each panel by itself, so that they can stack on a phone."""
     if len(chart.panels) == 1:
@@ -106,6 +112,7 @@ class PagePart(NamedTuple):
     Attributes:
         marked: The positions of the rows to stress.
         explorer: The data of a map with controls, which takes the pictures' place if scripts run.
+        points: Sentences, which are shown as a list.
     """
 
     title: str
@@ -115,6 +122,7 @@ class PagePart(NamedTuple):
     rows: Iterable[Sequence[object]] = ()
     marked: Sequence[int] = ()
     explorer: Mapping[str, object] | None = None
+    points: Sequence[str] = ()
 
 
 class Report(NamedTuple):

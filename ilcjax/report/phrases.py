@@ -104,6 +104,11 @@ def percent(count: int, total: int) -> str:
     return "over 99.9%" if 99.9 < share < 100 else f"{share:.3g}%"
 
 
+def share(ratio: float) -> str:
+    """Write a ratio as a percentage of three digits."""
+    return f"{float(f'{100 * ratio:.3g}'):,g}%"
+
+
 def uncertainty(space: Space, grids: Iterable[str] = ()) -> str:
     """Name what a design is tried on, as in "all 3 plants and 20 draws".
 

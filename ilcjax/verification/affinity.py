@@ -4,6 +4,9 @@ If M(p) = M₀ + p·M₁, then ‖M(p)‖₂ is convex in p, and so is largest a
 holds for each parameter while the others are fixed, any point of the box can be moved to an end in
 one parameter after another without lowering the norm. The largest norm is therefore at a corner.
 
+An error band does not spoil that, if M is affine in p for each fixed Δ of the band. For that Δ the
+norm is then largest at a corner, where the bound over the band covers it.
+
 Sampled values of M could never prove this, so it is read from the code that computes M. The method
 is abstract interpretation of the jaxpr, JAX's list of primitive operations, with rules that are our
 own. The program is not run. Each entry of each array is replaced by an upper bound on its *degree*
@@ -35,8 +38,11 @@ from ilcjax.engine.job import Job
 from ilcjax.engine.space import Values
 from ilcjax.engine.template import ProblemTemplate, Structure
 from ilcjax.execution import eager
+from ilcjax.metrics.error_tolerance import sides
 from ilcjax.operators import Operator
 from ilcjax.plants import discretisation
+from ilcjax.plants.uncertainty import Band
+from ilcjax.problem.lifting import LiftedProblem
 
 ZERO, CONSTANT, AFFINE, ANY = np.arange(-1, 3, dtype=np.int8)
 _MATRIX_PRODUCT = "...ij,...jk->...ik"
@@ -116,10 +122,24 @@ def _proof_obligations(
     plant, window = template.problem(structure, values).plant, lifted.window
     if plant.least_degree < window.degree:
         operators.append(plant.lift(window._replace(degree=plant.least_degree)).G)
-    return [
-        jnp.concatenate([jnp.ravel(part) for part in fixed], dtype=float),
-        *map(_response_to_any_signal, operators),
-    ]
+    affine = list(map(_response_to_any_signal, operators))
+    if lifted.band is not None:
+        # Then V·(I − E·V)⁻¹ is the same system at every point of the box, and so is its stability.
+        fixed += jax.tree.leaves((lifted.band.weight, lifted.band.feedback))
+        affine.append(_change_by_any_error(lifted, lifted.band))
+    sizes = [jnp.abs(part) if jnp.iscomplexobj(part) else part for part in fixed]
+    return [jnp.concatenate([jnp.ravel(part) for part in sizes], dtype=float), *affine]
+
+
+def _change_by_any_error(lifted: LiftedProblem, band: Band) -> Array:
+    """A signal with at least the degree of after·X·V·Y·before, for every fixed linear V."""
+    after, before = sides(lifted)
+    signal = jnp.cos(jnp.ones(1))
+    for factor in (before, band.from_input, band.to_output, after):
+        if factor is not None:
+            # The sum lets any sample and channel reach any other, as V and the shift may.
+            signal = factor.apply(signal.sum() * jnp.cos(jnp.ones(factor.shape[::2])))
+    return signal
 
 
 def _response_to_any_signal(operator: Operator) -> Array:

@@ -2,11 +2,12 @@
 
 There are four outcomes.
 
-- *Counterexample*: some plant that was analysed is not safe, by `ilcjax.metrics.safety`.
-- *Unproven*: every such plant fails only because its bound over the error band is not below 1.
+- *Counterexample*: some plant that was analysed is not safe, by `ilcjax.metrics.safety`. It may be
+  a plant of the error band, from `reached.py`.
+- *Unproven*: the bound over the error band is not below 1, but no plant was found that fails.
 - *Proof*: M is affine in each random parameter (see `affinity.py`), so the largest ‖M‖₂ is at a
-  corner of the box, and every corner is safe. With an error band, there is a proof only if no
-  parameter is random.
+  corner of the box, and every corner is safe. With an error band, M must be affine on each plant of
+  the band.
 - *Search*: there is no proof, but neither the search of `search.py` nor n independent random draws
   found an unsafe plant. If a share p of the plants were unsafe, all n draws would be safe with
   probability (1 − p)ⁿ. So with 95% confidence, p < 1 − 0.05^(1/n), which is about 3/n.
@@ -14,18 +15,26 @@ There are four outcomes.
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from ilcjax.core.activity import doing
 from ilcjax.core.aliases import Progress
+from ilcjax.core.errors import InputError
 from ilcjax.core.status import STATUS_WORDS, Status
-from ilcjax.engine.circumstances import Circumstances
+from ilcjax.engine.circumstances import Circumstances, plain_problem
 from ilcjax.engine.job import Job
-from ilcjax.engine.space import Space
+from ilcjax.engine.space import Point, Space
+from ilcjax.execution import eager
 from ilcjax.metrics import safety
 from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.verdicts import never_grows
+from ilcjax.plants.uncertainty import Uncertainty
+from ilcjax.problem.definition import band_of
 from ilcjax.verification.affinity import not_shown_affine
+from ilcjax.verification.reached import ReachedPlant, reach
 from ilcjax.verification.search import BAND_POINTS, BoxSearch, Effort, PlantSamples, band_spectra
 
 CONFIDENCE = 0.95
@@ -49,7 +58,7 @@ class Verification:
         safe: Whether every plant that was analysed has the status "ok" and ‖M‖₂ < 1, and no
             measured response refutes the design. A norm of 1 will do if the simulated error falls.
             With an error band, `robust_norm2` must be below 1 too.
-        outcome: "counterexample" if it is not safe, or "unproven" if only the bound over the band
+        outcome: "counterexample" if a plant is not safe; "unproven" if only the bound over the band
             fails; "proof" if no plant in the box can be worse; "search" if no counterexample was
             found. A verdict that `rests_on` something is never a proof.
         norm2: ‖M‖₂ of the worst plant. It is NaN if that plant's norm is withheld.
@@ -70,6 +79,15 @@ class Verification:
             measurements, and "own-model" if the law is designed on every plant it is checked on.
         warnings: Whatever else bears on the verdict, in words.
         robust_norm2: The worst plant's bound over its error band, or None if it has none.
+        reached_norm2: ‖M‖₂ on `reached_plant`, so the band's worst lies between this and
+            `robust_norm2`. It is infinite if the loop is unstable there.
+        reached_plant: The worst that was found in the worst plant's band. Its `save(path)` writes a
+            model file. It is None without a band, or if no plant of it could be analysed.
+        searched: The random parameters whose ranges were only searched, and not proved.
+        tolerated_error: The least over frequency of the relative model error up to which the gain
+            stays below 1, on the worst plant. It is no proof on a finite trial. It is None without
+            a frequency response, or if nothing is learned.
+        tolerated_error_frequency: Where it is least, in cycles per unit of time.
     """
 
     safe: bool
@@ -88,6 +106,27 @@ class Verification:
     rests_on: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     robust_norm2: float | None = None
+    reached_norm2: float | None = None
+    reached_plant: ReachedPlant | None = None
+    searched: tuple[str, ...] = ()
+    tolerated_error: float | None = None
+    tolerated_error_frequency: float | None = None
+
+
+class Subject(NamedTuple):
+    """The trial and the error band of one plant, which a claim is about.
+
+    Attributes:
+        shape: (N, outputs, inputs).
+        band: The error band, if there is one.
+        band_in_loop: Whether it lies around a plant inside a feedback loop.
+        band_from_data: Whether it is the plant's own, and not one that the user stated.
+    """
+
+    shape: tuple[int, int, int]
+    band: Uncertainty | None
+    band_in_loop: bool
+    band_from_data: bool
 
 
 class Evidence(NamedTuple):
@@ -101,6 +140,7 @@ class Evidence(NamedTuple):
         corners_decide: Whether the largest norm of the box is known to be at a corner.
         complete: Whether no plant of the study can be worse than those that were analysed.
         simulates: Whether the problem sets a number of trials.
+        subject: The worst plant's.
     """
 
     verification: Verification
@@ -113,6 +153,7 @@ class Evidence(NamedTuple):
     space: Space
     circumstances: Circumstances
     simulates: bool
+    subject: Subject
 
 
 def _search_for(job: Job) -> tuple[BoxSearch, Effort]:
@@ -159,9 +200,8 @@ def examine(
     """
     search, effort = _search_for(job)
     box, samples = search.box, PlantSamples(search, {}, progress)
-    # That M is affine says nothing of the gain at the measured frequency points, or of a band.
-    only_norm = not (job.has_measured_response or job.has_band)
-    not_affine = not_shown_affine(job, box.names) if only_norm else box.names
+    # That M is affine says nothing of the gain at the measured frequency points.
+    not_affine = box.names if job.has_measured_response else not_shown_affine(job, box.names)
     corners_decide = not not_affine and 2**box.dimension <= _CORNERS_PER_DRAW * effort.draws
     corners = job.space.repeats // job.space.draws * 2**box.dimension
     job.expect(corners if corners_decide else expected_samples(job), job.small_batch)
@@ -190,9 +230,15 @@ def examine(
     worst, scans, safe = _worst_with_scans(simulate, samples, effort.scan_points)
 
     table, draws = samples.table, drawn.shape[1]
-    rate = 0.0 if proven else 1 - (1 - CONFIDENCE) ** (1 / max(draws, 1))
     outcome: Outcome = "search"
-    if not safe.all() and _fails_only_on_band(table)[worst]:
+    rate = 0.0 if proven else 1 - (1 - CONFIDENCE) ** (1 / max(draws, 1))
+    point = {name: table[name][worst].item() for name in job.space.swept}
+    reached_norm, reached_plant = None, None
+    if job.has_band and table["status"][worst] == Status.OK:
+        reached_norm, reached_plant = _reached(job, point) or (None, None)
+    if reached_norm is not None and not never_grows(np.array(reached_norm)):
+        safe[worst], outcome = False, "counterexample"
+    elif not safe.all() and _fails_only_on_band(table)[worst]:
         outcome = "unproven"
     elif not safe.all():
         outcome = "counterexample"
@@ -202,7 +248,7 @@ def examine(
         safe=bool(safe.all()),
         outcome=outcome,
         norm2=float(table["norm2"][worst]),
-        parameters=job.space.labelled({n: table[n][worst].item() for n in job.space.swept}),
+        parameters=job.space.labelled(point),
         status=STATUS_WORDS[table["status"][worst]],
         design={name: value for name, value in design.items() if _is_numeric(value)},
         samples=samples.count,
@@ -214,6 +260,9 @@ def examine(
         shift=circumstances.shift,
         rests_on=circumstances.rests_on,
         robust_norm2=float(table["robust_norm2"][worst]) if job.has_band else None,
+        reached_norm2=reached_norm,
+        reached_plant=reached_plant,
+        searched=() if proven else tuple(box.names),
     )
     return Evidence(
         verification,
@@ -226,7 +275,27 @@ def examine(
         job.space,
         circumstances,
         job.template.simulates,
+        _subject(job, point),
     )
+
+
+@doing("Searching the error band")
+def _reached(job: Job, point: Point) -> tuple[float, ReachedPlant] | None:
+    structure = job.template.structure_at(point)
+    with eager.in_numpy_float64():
+        return reach(plain_problem(job.template, structure, point), job.template.windows[structure])
+
+
+def _subject(job: Job, point: Point) -> Subject:
+    structure, band, is_stated = job.template.structure_at(point), None, True
+    lifted = job.kernels[structure].abstract
+    if lifted.band is not None:
+        # A plant whose numbers are refused has a status that says so.
+        with eager.in_numpy_float64(), suppress(InputError):
+            problem = plain_problem(job.template, structure, point)
+            band, is_stated = band_of(problem), problem.uncertainty is not None
+    in_loop = lifted.band is not None and lifted.band.feedback is not None
+    return Subject(lifted.plant.G.shape, band, in_loop, band is not None and not is_stated)
 
 
 def _fails_only_on_band(table: Columns) -> np.ndarray:

@@ -12,7 +12,15 @@ import numpy as np
 from ilcjax.findings.frequencies import FrequencyView, Peak
 from ilcjax.metrics.verdicts import never_grows
 from ilcjax.report.answer import Answer, Entry
-from ilcjax.report.phrases import counted, frequency, gain_label, is_unbounded, number, peak_gain
+from ilcjax.report.phrases import (
+    counted,
+    frequency,
+    gain_label,
+    is_unbounded,
+    number,
+    peak_gain,
+    share,
+)
 
 MEASURED_GOVERNS = "The measured response governs: it overrules the model that is fitted to it."
 
@@ -39,6 +47,16 @@ def add_peak(answer: Answer, view: FrequencyView, norm_passes: bool | None) -> N
         answer.notes.append(
             f"{gain_label(view)} first exceeds 1 at {frequency(first, view.dt)}; try {remedy}."
         )
+
+
+def add_tolerance(answer: Answer, view: FrequencyView) -> None:
+    """Add the least relative model error that the design tolerates, if that is known."""
+    if (least := view.least_tolerance) is None:
+        return
+    where = f"at {frequency(least.frequency, view.dt)}"
+    where += f" on {least.curve.case}" if least.curve.case else ""
+    remark = f"{where}; by the frequency test, no proof"
+    answer.table.append(Entry("least tolerated model error", share(least.error), remark))
 
 
 def which_governs(norm_passes: bool | None, frequency_test_passes: bool) -> list[str]:

@@ -23,6 +23,7 @@ from ilcjax.report.answers import entries
 from ilcjax.report.answers.frequency import (
     MEASURED_GOVERNS,
     add_peak,
+    add_tolerance,
     misfit_warnings,
     refutation_warning,
 )
@@ -174,6 +175,7 @@ def _with_pick(findings: SweepFindings, pick: Pick, origin: Origin) -> Answer:
         answer.notes.append(f"The margin is limited by {_limiting_sample(summary, pick)}.")
     if view is not None:
         add_peak(answer, view, norm_passes=True)
+        add_tolerance(answer, view)
         answer.warnings += misfit_warnings(view, fit_is_safe=True)
     _add_errors(answer, pick, findings.shape.trials or 0)
     answer.notes += _more_margin(findings)

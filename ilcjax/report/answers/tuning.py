@@ -8,7 +8,12 @@ from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.answer import Answer, Entry
 from ilcjax.report.answers import entries
-from ilcjax.report.answers.frequency import MEASURED_GOVERNS, add_peak, misfit_warnings
+from ilcjax.report.answers.frequency import (
+    MEASURED_GOVERNS,
+    add_peak,
+    add_tolerance,
+    misfit_warnings,
+)
 from ilcjax.report.phrases import MEANINGS, assignments, at_values, number
 from ilcjax.tuning.options import Options
 from ilcjax.tuning.outcome import Tuning
@@ -35,6 +40,7 @@ def tuning_answer(findings: TuningFindings) -> Answer:
         is_known = result.limiting_status == "ok"
         norm_passes = bool(never_grows(np.array(result.limiting_norm2)))
         add_peak(answer, view, norm_passes if is_known else None)
+        add_tolerance(answer, view)
         if view.refutation and norm_passes:
             answer.notes.append(MEASURED_GOVERNS)
         answer.warnings += misfit_warnings(view, result.feasible or None)

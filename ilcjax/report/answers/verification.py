@@ -9,12 +9,18 @@ from ilcjax.findings.verification import Faulty, VerificationFindings
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import learns_slowly, never_grows
 from ilcjax.report.answer import Answer, Entry
-from ilcjax.report.answers import entries
-from ilcjax.report.answers.frequency import MEASURED_GOVERNS, add_peak, misfit_warnings
-from ilcjax.report.phrases import assignments, at_values, listed, number
+from ilcjax.report.answers import claim, entries
+from ilcjax.report.answers.frequency import (
+    MEASURED_GOVERNS,
+    add_peak,
+    add_tolerance,
+    misfit_warnings,
+)
+from ilcjax.report.phrases import assignments, at_values, listed, number, share
 from ilcjax.verification.box import DEVIATIONS
 from ilcjax.verification.outcome import CONFIDENCE
 
+PLANT_FILE, MODEL_FILE = "reached_plant.mat", "reached_model.mat"
 _DIGITS = 6
 
 
@@ -24,11 +30,14 @@ def verification_answer(findings: VerificationFindings) -> Answer:
     if result.safe:
         answer = _proof(findings) if findings.complete else _search(findings)
         entries.add_caveats(answer, result.rests_on, view)
+        answer.notes += claim.grounds_of_band(findings)
         _add_limits_of_the_claim(answer, findings)
     else:
         answer = _counterexample(findings)
     if findings.design:
         answer.verdict.insert(1, f"Design: {assignments(findings.design, _DIGITS)}.")
+    if result.robust_norm2 is not None and result.status == "ok":
+        answer.notes += _on_the_reached_plant(findings)
     answer.verdict += [_fault(faulty, result.samples) for faulty in findings.faults]
     if learns_slowly(np.array(result.norm2)):
         answer.notes.append(SLOW_LEARNING)
@@ -39,6 +48,7 @@ def verification_answer(findings: VerificationFindings) -> Answer:
     if view is not None:
         norm_passes = bool(never_grows(np.array(result.norm2)))
         add_peak(answer, view, norm_passes if result.status == "ok" else None)
+        add_tolerance(answer, view)
         answer.warnings += misfit_warnings(view, result.safe or findings.only_refuted)
     if result.draws:
         answer.table.append(_draws(findings))
@@ -57,6 +67,17 @@ def _counterexample(findings: VerificationFindings) -> Answer:
     if result.outcome == "unproven" and result.robust_norm2 is not None:
         why = entries.why_not_robust(result.robust_norm2, _DIGITS)
         answer.verdict.append(f"Not shown to be safe: {why}{where}.")
+        if result.reached_norm2 is not None:
+            reached = number(result.reached_norm2, _DIGITS)
+            answer.verdict.append(f"The worst plant that was found in the band reaches {reached}.")
+        return answer
+    if findings.only_on_band and result.reached_norm2 is not None:
+        found = "the feedback loop is unstable"
+        if math.isfinite(result.reached_norm2):
+            found = f"‖M‖₂ is {number(result.reached_norm2, _DIGITS)}"
+        answer.verdict.append(
+            f"Not safe, by a counterexample: {found} on a plant of the error band{where}."
+        )
         return answer
     if result.status == STATUS_WORDS[Status.UNCERTAIN_LOOP]:
         answer.verdict.append(f"Not shown to be safe: {explain(Status.UNCERTAIN_LOOP)[1]}{where}.")
@@ -83,6 +104,8 @@ def _proof(findings: VerificationFindings) -> Answer:
     cases = _on_every_case(findings)
     if findings.verification.robust_norm2 is not None:
         grounds = f"‖M‖₂ is below 1 over the whole error band{cases}"
+        if findings.box.names:
+            grounds += f", and for the whole box, as {_affine(findings)} for any error in the band"
     elif findings.box.names:
         grounds = f"{_affine(findings)}, so the corners decide for the whole box{cases}"
     elif findings.cases:
@@ -104,9 +127,12 @@ def _search(findings: VerificationFindings) -> Answer:
     answer = Answer([f"Safe as far as was searched: {searched} found no counterexample."])
     answer.table = _figures(findings, "largest ‖M‖₂ found")
     if result.robust_norm2 is not None:
-        names = listed(findings.box.names)
-        why = f"the error band is proved on each plant tried, but {names} could only be searched"
-    elif findings.not_affine:
+        names = findings.box.names
+        answer.verdict.append(
+            "Proved: the whole error band, around each of those plants. Only searched: the "
+            f"range{'s' * (len(names) > 1)} of {listed(names)}."
+        )
+    if findings.not_affine:
         why = f"M was not shown to be affine in {listed(findings.not_affine)}"
     elif findings.corners_decide:
         why = "the corners prove that nothing grows, but not that the error falls"
@@ -142,9 +168,48 @@ def _figures(findings: VerificationFindings, norm_label: str) -> list[Entry]:
     if result.robust_norm2 is not None:
         table[0] = table[0]._replace(label="‖M‖₂ of the worst plant")
         table.append(entries.of_robust_norm("its", result.robust_norm2, _DIGITS))
+    if result.reached_norm2 is not None:
+        table.append(_reached_entry(result.reached_norm2, result.robust_norm2 or 0))
     if result.measured_bound is not None:
         table.append(entries.of_measured_gain("largest", result.measured_bound, _DIGITS))
     return table
+
+
+def _reached_entry(reached: float, bound: float) -> Entry:
+    label = "‖M‖₂ reached in the band"
+    if math.isinf(reached):
+        return Entry(label, "unbounded", "on a concrete plant, whose loop is unstable")
+    remark = "on a concrete plant"
+    if 0 < reached <= bound < math.inf:
+        gap = bound / reached - 1
+        remark += f"; the bound is {share(round(gap, 4)) if gap > 1e-4 else 'under 0.01%'} higher"
+    return Entry(label, number(reached, _DIGITS), remark)
+
+
+def _on_the_reached_plant(findings: VerificationFindings) -> list[str]:
+    """Say what the written plant is, and how to run the design on it."""
+    result = findings.verification
+    plant = result.reached_plant
+    if findings.subject.band is None:
+        return []
+    if plant is None:
+        return ["No plant of the band could be analysed, so there is only the upper bound."]
+    what, steps = "the sampled plant of the band", ["[uncertainty]"]
+    if plant.closed_loop:
+        what = "the closed loop of the band, from the learned signal to the output,"
+        steps.append("[controller]")
+    elif findings.subject.band_in_loop:
+        what += ", without its controller,"
+    model = f', and [model] likewise with "{MODEL_FILE}"' if plant.model else ""
+    values = {**findings.design, **result.parameters}
+    settings = {name: value for name, value in values.items() if name != "plant"}
+    settings["shift"] = result.shift  # the file may respond sooner than the plant does
+    outcome = "makes the loop unstable" if plant.unstable else "reaches that norm"
+    return [
+        f"{PLANT_FILE} is {what} that {outcome}. To try it, copy the study, make [plant] "
+        f'type = "state-space" with file = "{PLANT_FILE}"{model}, remove any '
+        f"{' and '.join(steps)}, and run it with {assignments(settings, 12)}."
+    ]
 
 
 def _draws(findings: VerificationFindings) -> Entry:
