@@ -316,13 +316,14 @@ def test_a_sweep_of_the_width_is_safe_only_where_it_is_robust(way, monkeypatch):
     assert list(table["safe"]) == list(expected < 1)
 
 
-def test_verify_needs_the_band_and_claims_no_proof_from_corners():
+def test_verify_needs_the_band_and_proves_it_on_a_box():
     found = ilc.verify(static, {"gain": 0.8})
     assert (found.outcome, found.robust_norm2) == ("proof", pytest.approx(0.44))
     found = ilc.verify(static, {"gain": 1.7})
-    assert (found.safe, found.outcome, found.norm2) == (False, "unproven", pytest.approx(0.7))
+    assert (found.safe, found.outcome, found.norm2) == (False, "counterexample", pytest.approx(0.7))
+    assert 1 < found.reached_norm2 <= found.robust_norm2
     found = ilc.verify(static, {"gain": 0.8, "b": ilc.uniform(0.5, 1.2)})
-    assert (found.outcome, found.robust_norm2) == ("search", pytest.approx(0.72))
+    assert (found.outcome, found.robust_norm2) == ("proof", pytest.approx(0.72))
 
 
 def test_tune_never_passes_a_design_that_is_not_robust():
