@@ -231,7 +231,7 @@ def test_the_command_proves_and_refutes(command, tmp_path):
     assert "Design: gain = 0.5." in said and "with a proof" in said and "0.27%" in said
     assert "only a = 0.2 was verified" in warned
     page = (tmp_path / "out" / "report.html").read_text("utf-8")
-    assert page.count("<img") == 3 and "&lt;cold&gt;" in page and "<cold>" not in page
+    assert page.count("<img") == 4 and "&lt;cold&gt;" in page and "<cold>" not in page
 
     status, said, _ = command("verify", "s.toml", "-o", "out", "--set", "gain=0.9", "--no-report")
     found = json.loads((tmp_path / "out" / "verified.json").read_text())

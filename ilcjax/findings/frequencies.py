@@ -1,12 +1,14 @@
 """One design's gain |Q(1 − L·G)| over frequency on several plants, and the error it tolerates."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.metrics import error_tolerance
 from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.frequency_response import RESPONSE
 from ilcjax.metrics.verdicts import never_grows
 
 _PASSED = 0.1  # a Q-filter's gain below which its band counts as ended
@@ -38,32 +40,36 @@ class Peak(NamedTuple):
     curve: Curve
 
 
-class Tolerance(NamedTuple):
+class Tolerance:
     """The relative error of G that the design tolerates on one plant, over frequency.
 
+    With several channels it takes a search at each frequency, so it is computed only if it is read.
+
     Attributes:
-        band: The error band in the same terms, if there is one.
-        sizes: That band's own size |W|.
+        sizes: The error band's own size |W|, if there is a band.
     """
 
-    case: str
-    frequencies: np.ndarray
-    errors: np.ndarray
-    band: np.ndarray | None
-    sizes: np.ndarray | None
+    def __init__(self, case: str, computed: Columns, dt: float | None) -> None:
+        order = np.argsort(computed[f"{RESPONSE}angles"])
+        order = order[computed[f"{RESPONSE}angles"][order] > 0]
+        self._responses = {
+            name.removeprefix(RESPONSE): values[order]
+            for name, values in computed.items()
+            if name.startswith(RESPONSE)
+        }
+        self.case, self.sizes = case, self._responses.get("W")
+        self.frequencies = self._responses["angles"] / (2 * np.pi * (dt or 1))
 
-    @classmethod
-    def of(cls, case: str, computed: Columns, dt: float | None) -> "Tolerance | None":
-        """From `gain_over_frequency`. None if that has no responses, or nothing is learned."""
-        prefix = "response_"
-        found = {n.removeprefix(prefix): v for n, v in computed.items() if n.startswith(prefix)}
-        if not found:
+    @cached_property
+    def errors(self) -> np.ndarray:
+        return error_tolerance.tolerated_error(self._responses)
+
+    @cached_property
+    def band(self) -> np.ndarray | None:
+        """The error band in the same terms, if there is one."""
+        if self.sizes is None:
             return None
-        errors = error_tolerance.tolerated_error(found)
-        if not np.isfinite(errors).any():
-            return None
-        band = error_tolerance.band_as_relative(found, errors) if "W" in found else None
-        return cls(case, found["angles"] / (2 * np.pi * (dt or 1)), errors, band, found.get("W"))
+        return error_tolerance.band_as_relative(self._responses, self.errors)
 
 
 class LeastTolerance(NamedTuple):
@@ -120,13 +126,14 @@ class FrequencyView(NamedTuple):
             return None
         span = (min(lost), max(lost)) if lost else None
         last, first = min(short, default=None), max(late, default=None)
-        tolerances = [found for case, one in usable if (found := Tolerance.of(case, one, dt))]
+        tolerances = [Tolerance(case, one, dt) for case, one in usable if f"{RESPONSE}G" in one]
         return cls(curves, design, dt, filtered, last, span, first, tolerances)
 
     @property
     def least_tolerance(self) -> LeastTolerance | None:
-        """The least tolerated error, on any plant and at any frequency."""
-        lows = [(int(np.nanargmin(curve.errors)), curve) for curve in self.tolerances]
+        """The least, over all plants and frequencies. None if nothing is learned."""
+        learning = [curve for curve in self.tolerances if np.isfinite(curve.errors).any()]
+        lows = [(int(np.nanargmin(curve.errors)), curve) for curve in learning]
         found = [LeastTolerance(float(c.errors[i]), float(c.frequencies[i]), c) for i, c in lows]
         return min(found, key=lambda least: least.error, default=None)
 

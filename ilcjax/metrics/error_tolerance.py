@@ -40,10 +40,10 @@ def responses(lifted: LiftedProblem, angles: Array) -> dict[str, Array]:
 
     Args:
         lifted: A problem whose map is time-invariant.
-        angles: Rising frequencies, in radians per sample.
+        angles: Frequencies, in radians per sample.
 
     Returns:
-        Arrays with a row for each angle. There are none if the plant or the law varies with time.
+        Arrays with a row for each angle. They lack G if the plant or the law varies with time.
     """
     band, (after, before) = lifted.band, sides(lifted)
     named = {"M": lifted.iteration_map(), "G": lifted.plant.G, "after": after, "before": before}
@@ -52,13 +52,13 @@ def responses(lifted: LiftedProblem, angles: Array) -> dict[str, Array]:
         named |= {"X": X, "Y": band.from_input, "E": band.feedback}
     operators = {name: one for name, one in named.items() if one is not None}
     if not all(one.constant for one in operators.values()):
-        return {}
+        operators, band = {"M": operators["M"]}, None
 
     def at(some: Array) -> dict[str, Array]:
         return {name: one.response(jnp.exp(1j * some)) for name, one in operators.items()}
 
     groups = jax.lax.map(at, jnp.resize(angles, (-(-len(angles) // _AT_ONCE), _AT_ONCE)))
-    found = {name: jnp.concatenate(one)[: len(angles)] for name, one in groups.items()}
+    found = {name: one.reshape(-1, *one.shape[2:])[: len(angles)] for name, one in groups.items()}
     if band is not None:
         found["W"] = band.weight.size(angles)
         if band.scales_plant:

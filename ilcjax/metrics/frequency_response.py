@@ -7,6 +7,8 @@ of the measured values G. For a given law the map is affine in the plant, so the
 from the first at each frequency: M = M₀ − Q·L·(G − G₀), or M₀ − (G − G₀)·L for the error map.
 """
 
+from collections.abc import Mapping
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,8 @@ from ilcjax.metrics import error_tolerance
 from ilcjax.operators import Operator
 from ilcjax.plants.base import MeasuredResponse
 from ilcjax.problem.lifting import LiftedProblem
+
+RESPONSE = "response_"  # starts the names of the complex responses in `gain_over_frequency`
 
 # A plotted response has this many evenly spaced points, and as many spaced evenly in the logarithm.
 _POINTS = 500
@@ -128,18 +132,12 @@ def gain_over_frequency(lifted: LiftedProblem) -> dict[str, Array]:
     - `passed`, the Q-filter's gain at each point, and `above`, its largest beyond the last one;
     - `cycles`, how many periods of the first point a trial holds.
 
-    Under names that start with "response_", it also has those of `error_tolerance.responses`. They
+    Under names that start with `RESPONSE`, it also has those of `error_tolerance.responses`. They
     are the model's, and reach beyond any measured points.
 
     The gains are NaN for a sample with a fault, as those of an unstable loop would look harmless.
     """
     found = _plotted_gains(lifted)
-    angles = found["frequencies"] * (2 * jnp.pi * (lifted.dt or 1.0))
-    if lifted.plant.measured is not None:
-        spread = jnp.geomspace(_lowest_angle(lifted), jnp.pi, _UNMEASURED_POINTS)
-        angles = jnp.sort(jnp.append(angles, spread))
-    responses = error_tolerance.responses(lifted, angles)
-    found |= {f"response_{name}": values for name, values in responses.items()}
     return found | {"gains": jnp.where(lifted.fault.code == 0, found["gains"], jnp.nan)}
 
 
@@ -153,39 +151,43 @@ def _unless_unstable(lifted: LiftedProblem, gain: Array) -> Array:
 
 def _plotted_gains(lifted: LiftedProblem) -> dict[str, Array]:
     M, measured = lifted.iteration_map(), lifted.plant.measured
+    lowest = jnp.pi / max(2 * lifted.window.horizon, 200)
     if measured is not None:
+        spread, count = jnp.geomspace(lowest, jnp.pi, _UNMEASURED_POINTS), len(measured.angles)
+        responses = error_tolerance.responses(lifted, jnp.append(measured.angles, spread))
+        at_points = {name: values[:count] for name, values in responses.items()}
         angles = jnp.append(
             measured.angles, jnp.linspace(measured.angles[-1], jnp.pi, _BEYOND_POINTS)
         )
         passed = _gains(lifted.Q, angles) if lifted.Q else jnp.ones_like(angles)
-        return {
+        return _prefixed(responses) | {
             "frequencies": _frequencies(lifted, measured.angles),
-            "gains": _measured_gains(lifted, M, measured),
+            "gains": _with_misfit(at_points, measured),
             "shown": measured.shown,
             "passed": passed[:-_BEYOND_POINTS],
             "above": passed[-_BEYOND_POINTS:].max(),
             "cycles": measured.angles[0] * lifted.window.horizon / (2 * jnp.pi),
         }
     count = max(int(_POINTS * min(_CHEAP_STATES / max(M.state_count, 1), 1) ** 2), _AT_ONCE)
-    lowest = _lowest_angle(lifted)
     spreads = jnp.geomspace(lowest, jnp.pi, count), jnp.linspace(lowest, jnp.pi, count)[1:-1]
     angles = jnp.sort(jnp.concatenate(spreads))
 
-    # The second round is between the highest point's neighbours. A loop compiles the gains once.
-    def evaluate(angles: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        gains = _gains(M, angles)
-        top = jnp.clip(jnp.nanargmax(gains), 1, len(angles) - 2)
-        closer = jnp.linspace(angles[top - 1], angles[top + 1], _PEAK_POINTS)
-        return jnp.resize(closer, angles.shape), (angles, gains)
+    # The second round is between the highest point's neighbours.
+    responses = error_tolerance.responses(lifted, angles)
+    top = jnp.clip(jnp.nanargmax(largest_gains(responses["M"])), 1, len(angles) - 2)
+    closer = jnp.linspace(angles[top - 1], angles[top + 1], _PEAK_POINTS)
+    more = error_tolerance.responses(lifted, closer)
+    order = jnp.argsort(jnp.append(angles, closer))
+    responses = {name: jnp.concatenate([responses[name], more[name]])[order] for name in more}
+    frequencies = _frequencies(lifted, responses["angles"])
+    return _prefixed(responses) | {
+        "frequencies": frequencies,
+        "gains": largest_gains(responses["M"]),
+    }
 
-    (_, closer), (gains, closer_gains) = jax.lax.scan(evaluate, angles, length=2)[1]
-    angles = jnp.concatenate([angles, closer[:_PEAK_POINTS]])
-    gains, order = jnp.concatenate([gains, closer_gains[:_PEAK_POINTS]]), jnp.argsort(angles)
-    return {"frequencies": _frequencies(lifted, angles[order]), "gains": gains[order]}
 
-
-def _lowest_angle(lifted: LiftedProblem) -> float:
-    return np.pi / max(2 * lifted.window.horizon, 200)
+def _prefixed(responses: Mapping[str, Array]) -> dict[str, Array]:
+    return {RESPONSE + name: values for name, values in responses.items()}
 
 
 def _measured_gains(lifted: LiftedProblem, M: Operator, measured: MeasuredResponse) -> Array:
@@ -193,12 +195,20 @@ def _measured_gains(lifted: LiftedProblem, M: Operator, measured: MeasuredRespon
     if not M.constant:
         raise InputError("frequency_bound needs a time-invariant plant and law")
     z = jnp.exp(1j * measured.angles)
-    misfit, L = measured.values - lifted.plant.G.response(z), lifted.rule.L.response(z)
-    misfit = jnp.where(measured.shown[:, None, None], misfit, 0)
+    responses = {"M": M.response(z), "G": lifted.plant.G.response(z)}
+    L = lifted.rule.L.response(z)
     if lifted.domain == "error":
-        return largest_gains(M.response(z) - mm(misfit, L))
+        return _with_misfit(responses | {"before": L}, measured)
     learned = L if lifted.Q is None else mm(lifted.Q.response(z), L)
-    return largest_gains(M.response(z) - mm(learned, misfit))
+    return _with_misfit(responses | {"after": learned}, measured)
+
+
+def _with_misfit(responses: Mapping[str, Array], measured: MeasuredResponse) -> Array:
+    """The same, from the responses at those frequencies, named as in `error_tolerance`."""
+    misfit = jnp.where(measured.shown[:, None, None], measured.values - responses["G"], 0)
+    if "before" in responses:
+        return largest_gains(responses["M"] - mm(misfit, responses["before"]))
+    return largest_gains(responses["M"] - mm(responses["after"], misfit))
 
 
 def _gains(operator: Operator, angles: Array) -> Array:

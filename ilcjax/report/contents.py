@@ -229,7 +229,7 @@ def _machine_errors(logbook: Logbook, step: Step) -> curves.Plot:
 
 
 def _tolerance_part(view: FrequencyView | None) -> PagePart | None:
-    if view is None or not view.tolerances:
+    if view is None or view.least_tolerance is None:
         return None
     text = (
         "G is the path from the learned signal to the output. If its relative error stays below "

@@ -67,7 +67,7 @@ def of_gains(view: FrequencyView) -> Picture:
 
 
 def of_tolerance(view: FrequencyView) -> Picture:
-    """Draw the tolerated model error. The view must have `tolerances`."""
+    """Draw the tolerated model error. The view must have a `least_tolerance`."""
     caption = "The relative model error that the design tolerates at each frequency"
     return Picture(style.png(tolerance.tolerance_figure(view)), caption)
 

@@ -235,7 +235,7 @@ def examine(
     point = {name: table[name][worst].item() for name in job.space.swept}
     reached_norm, reached_plant = None, None
     if job.has_band and table["status"][worst] == Status.OK:
-        reached_norm, reached_plant = _reached(job, point) or (None, None)
+        reached_norm, reached_plant = _reached(job, point, table["norm2"][worst]) or (None, None)
     if reached_norm is not None and not never_grows(np.array(reached_norm)):
         safe[worst], outcome = False, "counterexample"
     elif not safe.all() and _fails_only_on_band(table)[worst]:
@@ -280,10 +280,11 @@ def examine(
 
 
 @doing("Searching the error band")
-def _reached(job: Job, point: Point) -> tuple[float, ReachedPlant] | None:
+def _reached(job: Job, point: Point, norm: float) -> tuple[float, ReachedPlant] | None:
     structure = job.template.structure_at(point)
     with eager.in_numpy_float64():
-        return reach(plain_problem(job.template, structure, point), job.template.windows[structure])
+        problem = plain_problem(job.template, structure, point)
+        return reach(problem, job.template.windows[structure], float(norm))
 
 
 def _subject(job: Job, point: Point) -> Subject:

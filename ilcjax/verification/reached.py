@@ -67,12 +67,13 @@ class ReachedPlant:
             write_model(Path(model_path), dict(zip("ABCD", self.model)), self.dt)
 
 
-def reach(problem: Problem, window: Window) -> tuple[float, ReachedPlant] | None:
+def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, ReachedPlant] | None:
     """Search a problem's band for the plant with the largest ‖M‖₂. JAX must be in float64.
 
     Args:
         problem: It has plain numbers, and its own status is ok.
         window: The samples of its trial.
+        own_norm: Its ‖M‖₂.
 
     Returns:
         The plant's norm, which is infinite if its loop is unstable, and the plant. None if there is
@@ -99,7 +100,15 @@ def reach(problem: Problem, window: Window) -> tuple[float, ReachedPlant] | None
     if plant.unstable:
         return np.inf, plant
     row = one_sample.columns(lift_problem(plant.problem, dtype=np.float64), ("norm2",))
-    return (float(row["norm2"][0]), plant) if row["status"][0] == Status.OK else None
+    if row["status"][0] != Status.OK:
+        return None
+    if row["norm2"][0] >= own_norm:
+        return float(row["norm2"][0]), plant
+    # The search can miss a narrow peak of the nominal map, whose plant lies in the band too.
+    outputs, inputs = error[3].shape
+    none = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), 0 * error[3]
+    plant = _with_error(problem, lifted, none, False)
+    return plant and (own_norm, plant)
 
 
 def _with_error(

@@ -194,19 +194,19 @@ def _on_the_reached_plant(findings: VerificationFindings) -> list[str]:
         return []
     if plant is None:
         return ["No plant of the band could be analysed, so there is only the upper bound."]
-    what, steps = "the sampled plant of the band", ["[uncertainty]"]
+    what, steps = "a sampled plant of the band", ["[uncertainty]"]
     if plant.closed_loop:
-        what = "the closed loop of the band, from the learned signal to the output,"
+        what = "a closed loop of the band, from the learned signal to the output"
         steps.append("[controller]")
     elif findings.subject.band_in_loop:
-        what += ", without its controller,"
+        what += ", without its controller"
     model = f', and [model] likewise with "{MODEL_FILE}"' if plant.model else ""
     values = {**findings.design, **result.parameters}
     settings = {name: value for name, value in values.items() if name != "plant"}
     settings["shift"] = result.shift  # the file may respond sooner than the plant does
-    outcome = "makes the loop unstable" if plant.unstable else "reaches that norm"
+    outcome = "that the loop is unstable" if plant.unstable else "its norm"
     return [
-        f"{PLANT_FILE} is {what} that {outcome}. To try it, copy the study, make [plant] "
+        f"{PLANT_FILE} is {what}. To see {outcome}, copy the study, make [plant] "
         f'type = "state-space" with file = "{PLANT_FILE}"{model}, remove any '
         f"{' and '.join(steps)}, and run it with {assignments(settings, 12)}."
     ]

@@ -31,9 +31,10 @@ def tolerance_figure(view: FrequencyView) -> Figure:
     def percent(values: np.ndarray) -> np.ndarray:
         return np.clip(100 * values, foot, 100 * top)
 
-    for case, frequencies, errors, band, _ in view.tolerances:
-        ax.plot(frequencies, percent(errors), color=colours.get(case, "grey"), linewidth=1.1)
-        if band is not None:
+    for curve in view.tolerances:
+        frequencies, colour = curve.frequencies, colours.get(curve.case, "grey")
+        ax.plot(frequencies, percent(curve.errors), color=colour, linewidth=1.1, zorder=2.5)
+        if (band := curve.band) is not None:
             ax.plot(frequencies, percent(band), color=_BAND_COLOUR, linewidth=0.6)
             ax.fill_between(frequencies, foot, percent(band), color="#DDDDDD", linewidth=0)
     handles = [
@@ -46,7 +47,7 @@ def tolerance_figure(view: FrequencyView) -> Figure:
         handles += ax.fill([], [], facecolor="#DDDDDD", edgecolor=_BAND_COLOUR, label="error band")
     label = f"least: {share(least.error)} at {frequency(least.frequency, view.dt)}"
     mark = least.frequency, max(100 * least.error, foot)
-    handles += ax.plot(*mark, "ko", markerfacecolor="none", label=label, clip_on=False)
+    handles += ax.plot(*mark, "ko", markerfacecolor="none", label=label, clip_on=False, zorder=3)
     ax.set(ylabel="relative error of G (%)", ylim=(foot, top), yscale="log")
     _finish(ax, view)
     ax.legend(handles=handles, fontsize=8)
@@ -58,10 +59,11 @@ def band_figure(view: FrequencyView, is_relative: bool) -> Figure:
     drawing = style.figure(6.4, 3.8)
     curves = [curve for curve in view.tolerances if curve.sizes is not None]
     ax, colours = drawing.add_subplot(), _colours(curves, curves[0].case)
-    for case, frequencies, _, _, sizes in curves:
+    for curve in curves:
+        case, sizes = curve.case, curve.sizes
         assert sizes is not None
         label, colour = style.literal(case) if case in colours else "", colours.get(case, "grey")
-        ax.plot(frequencies, sizes * (100 if is_relative else 1), color=colour, label=label)
+        ax.plot(curve.frequencies, sizes * (100 if is_relative else 1), color=colour, label=label)
     ax.set(ylabel="|W| (%)" if is_relative else "|W|, in the plant's units", yscale="log")
     _finish(ax, view)
     if len(curves) > 1:
