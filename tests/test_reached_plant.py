@@ -148,7 +148,7 @@ LAW = '[law]\ntype = "{}"\n{}\n[filter]\ntype = "butterworth"\norder = 2\ncutoff
     [
         (("zpetc", "gain = 0.5"), "absolute = 0.1"),
         (("norm-optimal", "change_weight = 0.1"), 'absolute = 0.1\nof = "loop"'),
-        (("inverse", "gain = 0.5"), "absolute = 0.05"),
+        (("markov-inverse", "gain = 0.5"), "absolute = 0.01"),
     ],
 )
 def test_run_on_the_written_file_gives_the_reached_norm(command, tmp_path, law, band):
@@ -187,6 +187,16 @@ def test_the_page_says_what_is_proved_and_what_is_searched(command, tmp_path, mo
     assert {"verified_band.png", "verified_tolerance.png"} <= {
         file.name for file in (tmp_path / "a").iterdir()
     }
+
+
+def test_a_bound_above_one_that_no_plant_reaches_is_only_unproven():
+    # The proof passes over so narrow a peak, and a trial of this length cannot feel it.
+    band = ilc.uncertainty(relative=([0, 19.99, 20, 20.01, 50], [0.1, 0.1, 30, 0.1, 0.1]))
+    found = verified(
+        ilc.Problem(ilc.state_space(0.2, 1.0, 1.0, dt=DT), ilc.laws.d(0.5), 20, uncertainty=band)
+    )
+    assert (found.safe, found.outcome) == (False, "unproven")
+    assert found.reached_norm2 < 1 < found.robust_norm2
 
 
 def ranged(plant, band, law=None):

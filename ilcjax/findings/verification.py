@@ -47,7 +47,6 @@ class VerificationFindings(NamedTuple):
         profiles: The norm along each parameter through the worst plant.
         by_case: The worst of each plant and case, with its norm, if there are several.
         subject: The worst plant's trial and band.
-        only_on_band: Whether the design fails over that plant's band, but not on the plant itself.
     """
 
     verification: Verification
@@ -66,7 +65,6 @@ class VerificationFindings(NamedTuple):
     circumstances: Circumstances
     frequencies: FrequencyView | None
     subject: Subject
-    only_on_band: bool
 
 
 def of_verification(
@@ -102,6 +100,9 @@ def of_verification(
         for n, rows in zip(box.names, evidence.scans)
     ]
     worst_rows = samples.worst_by_scenario() if samples.scenario_count > 1 else []
+    # A refutation is certain, so it says more than a bound over the band that fails too.
+    refuted = safety.is_refuted(table) & safety.is_only_not_robust(table)
+    refuted |= safety.is_only_refuted(table)
     verification = evidence.verification
     if frequencies and (least := frequencies.least_tolerance):
         verification = dataclasses.replace(
@@ -116,7 +117,7 @@ def of_verification(
         evidence.not_affine,
         evidence.corners_decide,
         evidence.complete,
-        bool(safety.is_only_refuted(table)[evidence.worst]),
+        bool(refuted[evidence.worst]),
         evidence.simulates,
         faults,
         profiles,
@@ -124,5 +125,4 @@ def of_verification(
         evidence.circumstances,
         frequencies,
         evidence.subject,
-        bool(safety.is_only_not_robust(table)[evidence.worst]),
     )

@@ -62,18 +62,19 @@ class BandErrors:
 
     Args:
         weight: The band's size, and the system that stands for it.
+        delay: By how many samples every error is delayed.
 
     Attributes:
         base: The matrices of Ŵ.
     """
 
-    def __init__(self, weight: SampledWeight) -> None:
+    def __init__(self, weight: SampledWeight, delay: int = 0) -> None:
         steps = np.arange(-_CHECK_RANGE, _CHECK_RANGE, _CHECK_STEP)
         corners = np.clip(weight.angles, 0, np.pi)
         self._omega = np.union1d(2 * np.arctan(np.exp(steps)), corners[corners > 0])
         self._z = np.exp(1j * self._omega)
         self._sizes = np.asarray(weight.size(jnp.asarray(self._omega)))
-        self.base = as_system(weight.stand_in)
+        self.base = in_series(as_system(weight.stand_in), *[as_system((0, 1, 1, 0))] * delay)
         self._limits = self._room()
         if weight.size(jnp.zeros(1))[0] == 0 and self._limits[0] < self._limits.max() / 2:
             # A table that starts from zero needs a zero at z = 1, which its stand-in lacks.

@@ -15,17 +15,21 @@ from ilcjax.core.status import Status
 from ilcjax.engine import one_sample
 from ilcjax.files.models import write_model
 from ilcjax.operators import Operator
+from ilcjax.operators.round_off import white_noise
 from ilcjax.plants.base import Plant, Window
 from ilcjax.plants.feedback import Feedback
 from ilcjax.plants.sampled import behind_chain
 from ilcjax.plants.state_space import state_space
-from ilcjax.plants.uncertainty import uncertainty
+from ilcjax.plants.uncertainty import Uncertainty
+from ilcjax.plants.weights import Constant
 from ilcjax.problem.definition import Problem, band_of
 from ilcjax.problem.lifting import LiftedProblem, lift_problem
 from ilcjax.verification.band_errors import BandErrors, System, as_system, in_series
 from ilcjax.verification.band_search import destabilising_errors, worst_error
 
 _UNSTABLE_RADIUS = 1 + 1e-6  # clear of what the analysis of a loop puts down to round-off
+_SAME_LAW = 1e-6  # the relative difference of two designs that counts as round-off
+_NO_BAND = Uncertainty(Constant(0.0), True, "plant")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +86,8 @@ def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, Rea
     lifted = lift_problem(problem, window)
     if lifted.band is None:
         return None
-    errors, feedback = BandErrors(lifted.band.weight), _matrices_of(lifted.band.feedback)
+    errors = BandErrors(lifted.band.weight, _least_delay(problem, lifted))
+    feedback = _matrices_of(lifted.band.feedback)
 
     def is_unstable(error: System) -> bool:
         if feedback is None:
@@ -99,8 +104,9 @@ def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, Rea
         return None
     if plant.unstable:
         return np.inf, plant
-    row = one_sample.columns(lift_problem(plant.problem, dtype=np.float64), ("norm2",))
-    if row["status"][0] != Status.OK:
+    changed = _with_same_law(lifted, plant.problem, None)
+    row = changed and one_sample.columns(changed, ("norm2",))
+    if row is None or row["status"][0] != Status.OK:
         return None
     if row["norm2"][0] >= own_norm:
         return float(row["norm2"][0]), plant
@@ -109,6 +115,30 @@ def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, Rea
     none = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), 0 * error[3]
     plant = _with_error(problem, lifted, none, False)
     return plant and (own_norm, plant)
+
+
+def _least_delay(problem: Problem, lifted: LiftedProblem) -> int:
+    """An absolute error can respond before the plant does. Some laws do not allow that."""
+    band, window = band_of(problem), lifted.window
+    if band is None or band.is_relative or not (window.degree and problem.law.is_model_based):
+        return 0
+    apart = dataclasses.replace(problem, model=problem.model or problem.plant, uncertainty=_NO_BAND)
+    return 0 if _with_same_law(lifted, apart, window._replace(degree=0)) else window.degree
+
+
+def _with_same_law(
+    lifted: LiftedProblem, changed: Problem, window: Window | None
+) -> LiftedProblem | None:
+    """Lift a changed problem. None if that refuses the law, or designs another one."""
+    try:
+        other = lift_problem(changed, window, np.float64)
+    except InputError:
+        return None
+    if not changed.law.is_model_based:
+        return other
+    noise = white_noise(lifted.rule.L)
+    ours, theirs = (np.asarray(one.rule.L.apply(noise)) for one in (lifted, other))
+    return other if np.abs(ours - theirs).max() <= _SAME_LAW * np.abs(ours).max() else None
 
 
 def _with_error(
@@ -152,10 +182,10 @@ def _with_error(
     changed = dataclasses.replace(
         problem,
         plant=plant,
-        model=model if needs_model else None,
+        model=model,
         shift=window.shift,
         domain=lifted.domain,
-        uncertainty=uncertainty(relative=0),
+        uncertainty=_NO_BAND,
     )
     closed_loop = not is_opened and (band.feedback is not None or nominal.margins() is not None)
     designed_on = matrices(model) if needs_model else None

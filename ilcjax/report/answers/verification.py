@@ -71,7 +71,8 @@ def _counterexample(findings: VerificationFindings) -> Answer:
             reached = number(result.reached_norm2, _DIGITS)
             answer.verdict.append(f"The worst plant that was found in the band reaches {reached}.")
         return answer
-    if findings.only_on_band and result.reached_norm2 is not None:
+    own, in_band = never_grows(np.array([result.norm2, result.reached_norm2 or 0]))
+    if own and not in_band and result.reached_norm2 is not None:
         found = "the feedback loop is unstable"
         if math.isfinite(result.reached_norm2):
             found = f"‖M‖₂ is {number(result.reached_norm2, _DIGITS)}"
