@@ -229,6 +229,29 @@ def test_the_corners_decide_only_if_each_plant_of_the_band_is_affine(build, is_a
     assert not_shown_affine(job, ["p"]) == ([] if is_affine else ["p"])
 
 
+@pytest.mark.parametrize(
+    ("name", "gain", "picture"),
+    [("sweep", "values = [0.5, 3]", "pick"), ("tune", "tune = [0.2, 0.5]", "tuned")],
+)
+def test_a_pick_without_a_band_shows_what_it_tolerates(command, tmp_path, name, gain, picture):
+    (tmp_path / "a.toml").write_text(
+        f"horizon = 5\n[parameters]\ngain = {{ {gain} }}\n"
+        '[plant]\ntf = "1/(z + 0.6)"\n[law]\ntype = "d"\ngain = "gain"\n'
+    )
+    _, said, _ = command(name, "a.toml")
+    chosen = float(re.search(r"gain = ([\d.]*\d)", said)[1])
+    LG = chosen * Z / (Z + 0.6)
+    least = float(re.search(r"least tolerated model error +([\d.]+)%", said)[1])
+    assert least == pytest.approx(100 * ((1 - abs(1 - LG)) / abs(LG)).min(), rel=2e-3)
+    assert (tmp_path / "a" / f"{picture}_tolerance.png").exists()
+
+
+def test_a_law_that_varies_with_time_has_both_bounds_but_no_tolerated_error():
+    found = verified(Case(ONE, law=ilc.laws.d(lambda n: 0.5 + 0.005 * n), cutoff=None).problem())
+    assert found.tolerated_error is None
+    assert found.norm2 < found.reached_norm2 <= found.robust_norm2
+
+
 def tolerance_of(problem):
     lifted = lifted_of(problem)
     with eager.in_numpy_float64():

@@ -172,18 +172,20 @@ def _plotted_gains(lifted: LiftedProblem) -> dict[str, Array]:
     spreads = jnp.geomspace(lowest, jnp.pi, count), jnp.linspace(lowest, jnp.pi, count)[1:-1]
     angles = jnp.sort(jnp.concatenate(spreads))
 
-    # The second round is between the highest point's neighbours.
-    responses = error_tolerance.responses(lifted, angles)
-    top = jnp.clip(jnp.nanargmax(largest_gains(responses["M"])), 1, len(angles) - 2)
-    closer = jnp.linspace(angles[top - 1], angles[top + 1], _PEAK_POINTS)
-    more = error_tolerance.responses(lifted, closer)
-    order = jnp.argsort(jnp.append(angles, closer))
-    responses = {name: jnp.concatenate([responses[name], more[name]])[order] for name in more}
-    frequencies = _frequencies(lifted, responses["angles"])
-    return _prefixed(responses) | {
-        "frequencies": frequencies,
-        "gains": largest_gains(responses["M"]),
-    }
+    # The second round is between the highest point's neighbours. A loop compiles the gains once.
+    def evaluate(angles: Array, _: None) -> tuple[Array, dict[str, Array]]:
+        responses = error_tolerance.responses(lifted, angles)
+        gains = largest_gains(responses["M"])
+        top = jnp.clip(jnp.nanargmax(gains), 1, len(angles) - 2)
+        closer = jnp.linspace(angles[top - 1], angles[top + 1], _PEAK_POINTS)
+        return jnp.resize(closer, angles.shape), responses | {"gains": gains}
+
+    rounds = jax.lax.scan(evaluate, angles, length=2)[1]
+    found = {name: jnp.concatenate([one[0], one[1, :_PEAK_POINTS]]) for name, one in rounds.items()}
+    order = jnp.argsort(found["angles"])
+    found = {name: values[order] for name, values in found.items()}
+    plotted = {"frequencies": _frequencies(lifted, found["angles"]), "gains": found.pop("gains")}
+    return plotted | _prefixed(found)
 
 
 def _prefixed(responses: Mapping[str, Array]) -> dict[str, Array]:

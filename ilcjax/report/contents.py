@@ -254,7 +254,7 @@ def _band_part(findings: VerificationFindings) -> PagePart:
     norms = {
         "at the band's centre": result.norm2,
         "reached by a concrete plant": result.reached_norm2,
-        "proved for every plant": result.robust_norm2,
+        "proved for the whole band": result.robust_norm2,
     }
     rows = [
         (name, number(norm, 6) if np.isfinite(norm) else "unbounded")
@@ -265,6 +265,8 @@ def _band_part(findings: VerificationFindings) -> PagePart:
         "The proved bound holds on the finite trial, with its two ends. It comes from the "
         "S-procedure, with a system that is nowhere smaller than |W|."
     )
+    if result.parameters:
+        text += f" These figures are for the band around {assignments(result.parameters, 6)}."
     if result.reached_plant:
         text += (
             f" The concrete plant, in {PLANT_FILE}, lies within |W| itself. The band's worst "
