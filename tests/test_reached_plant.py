@@ -237,6 +237,7 @@ def test_a_pick_without_a_band_shows_what_it_tolerates(command, tmp_path, name, 
     (tmp_path / "a.toml").write_text(
         f"horizon = 5\n[parameters]\ngain = {{ {gain} }}\n"
         '[plant]\ntf = "1/(z + 0.6)"\n[law]\ntype = "d"\ngain = "gain"\n'
+        '[tune]\nobjective = "norm2"\n'
     )
     _, said, _ = command(name, "a.toml")
     chosen = float(re.search(r"gain = ([\d.]*\d)", said)[1])

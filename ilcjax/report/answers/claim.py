@@ -7,7 +7,7 @@ from ilcjax.report.phrases import assignments, counted, listed
 
 _DIGITS = 6
 _BAND_FROM_DATA = (
-    "The error band comes from the measurements. The proof holds for the machine only if the "
+    "The bound over the band from the measurements holds for the machine only if the "
     "machine lies in that band: it is linear, it has not changed since, its noise was within three "
     "standard deviations, and no resonance lies wholly between two measured frequencies."
 )

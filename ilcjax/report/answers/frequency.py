@@ -55,7 +55,7 @@ def add_tolerance(answer: Answer, view: FrequencyView) -> None:
         return
     where = f"at {frequency(least.frequency, view.dt)}"
     where += f" on {least.curve.case}" if least.curve.case else ""
-    remark = f"{where}; by the frequency test, no proof"
+    remark = f"{where}; by the frequency test alone"
     answer.table.append(Entry("least tolerated model error", share(least.error), remark))
 
 
