@@ -1,11 +1,14 @@
-"""One design's gain |Q(1 − L·G)| over frequency, on several plants."""
+"""One design's gain |Q(1 − L·G)| over frequency on several plants, and the error it tolerates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.metrics import error_tolerance
 from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.frequency_response import RESPONSE
 from ilcjax.metrics.verdicts import never_grows
 
 _PASSED = 0.1  # a Q-filter's gain below which its band counts as ended
@@ -37,6 +40,44 @@ class Peak(NamedTuple):
     curve: Curve
 
 
+class Tolerance:
+    """The relative error of G that the design tolerates on one plant, over frequency.
+
+    With several channels it takes a search at each frequency, so it is computed only if it is read.
+
+    Attributes:
+        sizes: The error band's own size |W|, if there is a band.
+    """
+
+    def __init__(self, case: str, computed: Columns, dt: float | None) -> None:
+        order = np.argsort(computed[f"{RESPONSE}angles"])
+        order = order[computed[f"{RESPONSE}angles"][order] > 0]
+        self._responses = {
+            name.removeprefix(RESPONSE): values[order]
+            for name, values in computed.items()
+            if name.startswith(RESPONSE)
+        }
+        self.case, self.sizes = case, self._responses.get("W")
+        self.frequencies = self._responses["angles"] / (2 * np.pi * (dt or 1))
+
+    @cached_property
+    def errors(self) -> np.ndarray:
+        return error_tolerance.tolerated_error(self._responses)
+
+    @cached_property
+    def band(self) -> np.ndarray | None:
+        """The error band in the same terms, if there is one."""
+        if self.sizes is None:
+            return None
+        return error_tolerance.band_as_relative(self._responses, self.errors)
+
+
+class LeastTolerance(NamedTuple):
+    error: float
+    frequency: float
+    curve: Tolerance
+
+
 class FrequencyView(NamedTuple):
     """The curves, and what they show.
 
@@ -47,6 +88,7 @@ class FrequencyView(NamedTuple):
         lost: The first and the last frequency that the Q-filter passes, though the measured
             response is lost in noise there.
         first_measured: The lowest measured frequency, if the trial holds a wide band below it.
+        tolerances: The tolerated error on each plant for which it is known.
     """
 
     curves: list[Curve]
@@ -56,6 +98,7 @@ class FrequencyView(NamedTuple):
     last_measured: float | None
     lost: tuple[float, float] | None = None
     first_measured: float | None = None
+    tolerances: Sequence[Tolerance] = ()
 
     @classmethod
     def of(
@@ -82,9 +125,17 @@ class FrequencyView(NamedTuple):
         if not curves:
             return None
         span = (min(lost), max(lost)) if lost else None
-        return cls(
-            curves, design, dt, filtered, min(short, default=None), span, max(late, default=None)
-        )
+        last, first = min(short, default=None), max(late, default=None)
+        tolerances = [Tolerance(case, one, dt) for case, one in usable if f"{RESPONSE}G" in one]
+        return cls(curves, design, dt, filtered, last, span, first, tolerances)
+
+    @property
+    def least_tolerance(self) -> LeastTolerance | None:
+        """The least, over all plants and frequencies. None if nothing is learned."""
+        learning = [curve for curve in self.tolerances if np.isfinite(curve.errors).any()]
+        lows = [(int(np.nanargmin(curve.errors)), curve) for curve in learning]
+        found = [LeastTolerance(float(c.errors[i]), float(c.frequencies[i]), c) for i, c in lows]
+        return min(found, key=lambda least: least.error, default=None)
 
     @property
     def learns_unmeasured(self) -> bool:
