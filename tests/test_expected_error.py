@@ -112,3 +112,19 @@ def test_a_parameter_is_not_taken_for_the_column_of_its_name(command, name):
     best = json.loads(Path("out/best.json").read_text())
     assert best["parameters"] == {name: 1} and best["ranked_by"] == "error_final"
     assert name not in best
+
+
+def test_tune_finds_the_same_gain_for_any_seed():
+    def tuned(seed):
+        def build(gain):
+            law = ilc.laws.d(gain)
+            return ilc.Problem(PLANT, law, 20, reference=1.0, noise=1.0, trials=6, seed=seed)
+
+        return ilc.tune(build, {"gain": ilc.tunable(0.05, 1)}, starts=1)
+
+    first, second = tuned(1), tuned(2)
+    gain = first.parameters["gain"]
+    assert gain == second.parameters["gain"]
+    least = monte_carlo(gain, 1)
+    assert first.objective == pytest.approx(least, rel=0.005)
+    assert least < min(monte_carlo(0.9 * gain, 1), monte_carlo(1.1 * gain, 1))

@@ -160,6 +160,8 @@ def sweep_into(
         with progress_bar("Sweeping", job.space.size) as bar:
             compute = partial(_computed, job, client, bar.advance)
             evidence = safety.with_evidence((), job.has_measured_response, False, job.has_band)
+            if "expected_final" in job.wanted:
+                evidence += ("expected_final",)
             source = SweepSource(job.space, job.template.shift, evidence, job.chunk_rows, compute)
             table = fill(folder, source, resumed)
         stored = StoredTable(lambda: batches(table, job.space.labels))

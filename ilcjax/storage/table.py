@@ -34,6 +34,7 @@ SAMPLES = "samples.parquet"
 _EVIDENCE = {
     "measured_bound": "the test on the measured response",
     "robust_norm2": "the bound over the error band",
+    "expected_final": "the expected error under noise",
 }
 
 
@@ -43,7 +44,7 @@ class SweepSource(NamedTuple):
     Attributes:
         space: The parameter space.
         shift: The output's shift, for the manifest.
-        evidence: The columns that can veto a design, which a stored table must have.
+        evidence: The columns that can veto or rank a design, which a stored table must have.
         chunk_rows: The size of a chunk, unless the folder holds parts of another size.
         compute: Given spans of rows, yields each with its columns, in any order.
     """

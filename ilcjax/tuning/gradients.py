@@ -36,6 +36,7 @@ from ilcjax.engine.job import Job
 from ilcjax.engine.reuse import Code
 from ilcjax.engine.space import Values
 from ilcjax.engine.template import Structure, padded
+from ilcjax.metrics.expected_error import expected_final_error
 from ilcjax.metrics.frequency_response import measured_peak
 from ilcjax.metrics.robustness import differentiable_robust_norm2
 from ilcjax.problem.lifting import LiftedProblem
@@ -191,6 +192,7 @@ def _norm2(lifted: LiftedProblem, known: Array) -> Array:
 
 _DIFFERENTIABLE: dict[str, Callable[[LiftedProblem, Array], Array]] = {
     "error_final": _final_error,
+    "expected_final": lambda lifted, _: expected_final_error(lifted),
     "input_max": _largest_input,
     "measured_bound": lambda lifted, _: measured_peak(lifted),
     "norm2": _norm2,

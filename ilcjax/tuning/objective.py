@@ -140,7 +140,7 @@ class TuningProblem:
             cause = '"frequency-bound" needs a time-invariant plant, law and filter'
             raise InputError(f'{cause}; use "norm2" or "final-error"', "tune.objective")
         if self.job.has_band:
-            self.options = options._replace(has_band=True)
+            self.options = self.options._replace(has_band=True)
             # The bound over the band is never below ‖M‖₂, and safety needs it in any case.
             self.safety_column = "robust_norm2"
             if not options.monotonic:
@@ -353,11 +353,15 @@ class TuningProblem:
         """A job for the objective, for the input if that is limited, and for these columns."""
         objective = None if self.options.minimises_peak_gain else self.options.column
         inputs = "input_max" if self.options.input_max else None
-        initial = "error_initial" if objective == "error_final" else None
+        errors = safety.ERRORS if self.options.minimises_error else ()
         try:
-            names = tuple(name for name in (objective, initial, inputs, *more) if name)
+            names = tuple(name for name in (objective, *errors, inputs, *more) if name)
             # Even with no constraint to compute, a job must find the plants that have a fault.
-            return self.job_for(tuple(dict.fromkeys(names)) or ("norm2",), rows)
+            job = self.job_for(tuple(dict.fromkeys(names)) or ("norm2",), rows)
         except NeedsTrials:
-            user = 'the objective "final-error"' if initial else "tune.input_max"
+            user = 'the objective "final-error"' if errors else "tune.input_max"
             raise InputError(f"is not set, but {user} needs it", "trials") from None
+        if errors and job.expected and not self.options.has_noise:  # only a job shows the noise
+            self.options = self.options._replace(has_noise=True)
+            return self._job_with(rows, *more)
+        return job

@@ -13,7 +13,7 @@ _OBJECTIVES = {"final-error": "error_final", "norm2": "norm2", "frequency-bound"
 
 
 class Options(NamedTuple):
-    """The arguments of `tune` that have these names, and whether the plant has an error band."""
+    """The arguments of `tune` that have these names, and whether there is a band, or noise."""
 
     objective: str = "final-error"
     over: str = "worst"
@@ -24,13 +24,21 @@ class Options(NamedTuple):
     input_max: float | None = None
     margin: float = 0.0
     has_band: bool = False
+    has_noise: bool = False
 
     @property
     def column(self) -> str:
         """The column that the objective is made from."""
         if self.minimises_peak_gain and self.has_band:
             return "robust_frequency_bound"
+        if self.minimises_error and self.has_noise:
+            return "expected_final"
         return _OBJECTIVES[self.objective]
+
+    @property
+    def minimises_error(self) -> bool:
+        """Whether the objective is the last trial's error."""
+        return self.objective == "final-error"
 
     @property
     def minimises_largest_norm(self) -> bool:

@@ -130,7 +130,7 @@ class Search:
         found = self._optimise()
         # A norm of 1 is accepted only if no norm is below 1. Were it always accepted, a descent
         # would end on the very edge of the safe set.
-        may_be_marginal = options.column == "error_final" and not options.margin
+        may_be_marginal = options.minimises_error and not options.margin
         if found is None and may_be_marginal and 0 <= self._best().iterate.safety <= MARGINAL:
             problem.accepts_marginal = True
             found = self._optimise()

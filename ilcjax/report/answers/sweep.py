@@ -235,6 +235,9 @@ def _add_errors(answer: Answer, pick: Pick, trials: int) -> None:
         if name in pick.worst:
             label = f"worst error in trial {trial}"
             answer.table.append(entries.of_error(label, pick.worst[name], pick.rms.get(name)))
+    if "expected_final" in pick.worst:
+        label, norm = f"worst expected in trial {trials}", pick.worst["expected_final"]
+        answer.table.append(entries.of_error(label, norm, pick.rms.get("expected_final")))
     first, last = pick.rms.get("error_initial"), pick.rms.get("error_final")
     if first is not None and last is not None and last >= first:
         answer.warnings.append(

@@ -108,10 +108,10 @@ def _objective(result: Tuning, options: Options, error_samples: int | None) -> E
     label, remark = COLUMNS[options.column].label, "the objective"
     if result.rows > 1:
         label, remark = f"{options.over} {label}", f"the objective, over {_samples(result)}"
-    if options.column == "error_final" and error_samples:  # as RMS, like the other commands
+    if options.minimises_error and error_samples:  # as RMS, like the other commands
         remark += f"; {entries.OUTPUT_UNITS}; ‖e‖₂ = {number(result.objective, _DIGITS)}"
         return Entry(label, f"{result.objective / error_samples**0.5:.3g} RMS", remark)
-    if options.column == "error_final":
+    if options.minimises_error:
         remark += f"; ‖e‖₂, {entries.OUTPUT_UNITS}"
     return Entry(label, number(result.objective, _DIGITS), remark)
 
