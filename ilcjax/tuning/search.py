@@ -56,6 +56,7 @@ _ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-3, 30
 _FINE_TOLERANCE = 1e-9  # about the accuracy of a norm
 _FINE_STEP_FACTOR = 10  # times the user's `steps`
 _BOX_TOLERANCE = 1e-6  # in its place if there is a box, whose next plant will move the optimum
+_BAND_TOLERANCE = 5e-5  # and if there is an error band, whose bound is far less exact than a norm
 
 # A descent aims inside each constraint by a distance in the angles, its back-off. With a box there
 # is always a slightly worse plant next to the known ones, so the back-off starts larger, and grows
@@ -282,6 +283,7 @@ class Search:
             steps = min(steps, _ROUGH_STEPS) if is_default else steps
             return DescentSettings(_ROUGH_TOLERANCE, self._back_off, steps, BARRIER_WEIGHTS[:1])
         tolerance = _BOX_TOLERANCE if self._has_box else _FINE_TOLERANCE
+        tolerance = _BAND_TOLERANCE if self._options.has_band else tolerance
         steps = _FINE_STEP_FACTOR * steps if is_default else steps
         return DescentSettings(tolerance, self._back_off, steps, BARRIER_WEIGHTS[1:])
 

@@ -59,7 +59,7 @@ def minimise(bounds: Bounds, angles: np.ndarray, steps: int, tolerance: float) -
         gains, weight = is_gain * (shares - zero), _SIZE_PENALTY / size
         return weight * gains @ gains, 2 * weight * gains
 
-    return (yield from _in_rounds(angles, steps, _SIZE_TOLERANCE, penalty))
+    return (yield from _in_rounds(angles, steps, max(_SIZE_TOLERANCE, tolerance / 5), penalty))
 
 
 def _in_rounds(angles: np.ndarray, steps: int, tolerance: float, penalty: _Penalty) -> Descent:
