@@ -1,7 +1,7 @@
 """The facts about a study's problem that every answer must state beside its figures."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
@@ -76,7 +76,8 @@ def assumptions_of(template: ProblemTemplate) -> Assumptions:
         except InputError as error:  # a bad sample, which gets a status in its own row
             errors.append(error)
             continue
-        values = {**template.nominal_point, **dict(*structure.loops[:1]), **point}
+        values = template.nominal_point | dict(*structure.loops[:1])
+        values |= {name: cast(float, value) for name, value in point.items()}
         controller = template.controller_of([*values.items(), *structure.fixed])
         controllers.add(controller)
         # Other rows' notes would only repeat the nominal ones, with other numbers.

@@ -14,7 +14,7 @@ the controllers around a measured plant (`loops.py`), though each has the shift 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from functools import cache, cached_property, partial
 from typing import NamedTuple, TypeVar, cast
@@ -404,7 +404,7 @@ class ProblemTemplate:
         self, alike: dict[Structure, list[Combination]], windows: dict[Structure, Window]
     ) -> dict[Structure, list[Structure]]:
         """The structure that serves each group of shapes with measured plants of one form."""
-        groups: dict[Hashable, list[Structure]] = {}
+        groups: dict[tuple[object, ...], list[Structure]] = {}
         for shape in windows:
             forms = self._forms_to_share(shape, self.space.size / len(windows))
             key = (self._without_plant(shape), forms, windows[shape]) if forms else shape

@@ -1,11 +1,11 @@
 """A simulated machine for the tutorial: a linear motor's axis with friction, under PID control.
 
-    python -m ilcjax.examples.axis jog force.csv position.csv
-    python -m ilcjax.examples.axis move force.csv error.csv
+    python -m ilcjax.examples.axis jog force.csv log.csv
+    python -m ilcjax.examples.axis move force.csv log.csv
 
-Both add the first file's force, in newtons, to the controller's, at 1 kHz. `jog` runs at a steady
-speed for as long as that file lasts, and logs the position in metres. `move` makes the move that is
-to be learned, and logs its error. Without a force file, it runs under feedback alone.
+Both add the first file's force u, in newtons, to the controller's, at 1 kHz, and log it. `jog` runs
+at a steady speed for as long as that file lasts, and logs the position y in metres. `move` makes
+the move that is to be learned, and logs its error e. Without a force file, u is zero.
 
 It stands for hardware, so it uses none of ilcjax's mathematics. The noise is seeded by the log's
 name: each log has its own, and a command gives the same log each time.
@@ -106,17 +106,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("log", type=Path)
     given = parser.parse_args(arguments)
     try:
-        force = (
-            np.zeros(HORIZON)
-            if given.force is None
-            else ilc.read_signal(given.force, dt=DT).ravel()
-        )
+        force = np.zeros(HORIZON)
+        if given.force:
+            force = ilc.read_signal(given.force, dt=DT, channels=1)[:, 0]
         if given.motion == "move" and len(force) != HORIZON:
             parser.error(f"{given.force}: has {len(force)} rows, but a move needs {HORIZON}")
-        run, name = (jog, "position") if given.motion == "jog" else (move, "error")
+        run, name = (jog, "y") if given.motion == "jog" else (move, "e")
         log = run(force, zlib.crc32(given.log.name.encode()))
-        table = np.c_[DT * np.arange(len(log)), log]
-        np.savetxt(given.log, table, "%.12g", ",", header=f"t,{name}", comments="")
+        table = np.c_[DT * np.arange(len(log)), np.pad(force, (0, len(log) - len(force))), log]
+        np.savetxt(given.log, table, "%.12g", ",", header=f"t,u,{name}", comments="")
     except (ilc.InputError, OSError) as error:
         parser.error(str(error))
 

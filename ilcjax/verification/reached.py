@@ -105,7 +105,7 @@ def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, Rea
     if plant.unstable:
         return np.inf, plant
     changed = _with_same_law(lifted, plant.problem, None)
-    row = changed and one_sample.columns(changed, ("norm2",))
+    row = None if changed is None else one_sample.columns(changed, ("norm2",))
     if row is None or row["status"][0] != Status.OK:
         return None
     if row["norm2"][0] >= own_norm:
@@ -114,7 +114,7 @@ def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, Rea
     outputs, inputs = error[3].shape
     none = np.zeros((0, 0)), np.zeros((0, inputs)), np.zeros((outputs, 0)), 0 * error[3]
     plant = _with_error(problem, lifted, none, False)
-    return plant and (own_norm, plant)
+    return None if plant is None else (own_norm, plant)
 
 
 def _least_delay(problem: Problem, lifted: LiftedProblem) -> int:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -37,7 +38,7 @@ def tolerance_figure(view: FrequencyView) -> Figure:
         if (band := curve.band) is not None:
             ax.plot(frequencies, percent(band), color=_BAND_COLOUR, linewidth=0.6)
             ax.fill_between(frequencies, foot, percent(band), color="#DDDDDD", linewidth=0)
-    handles = [
+    handles: list[Artist] = [
         Line2D(
             [], [], color=colour, label=style.literal(f"tolerated on {case}".removesuffix(" on "))
         )
