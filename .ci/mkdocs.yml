@@ -8,6 +8,7 @@ use_directory_urls: false  # so that the built pages also open from a disk
 nav:
   - Home: index.md
   - Tutorials:
+      - experiment.md
       - guide.md
       - measured.md
       - python.md

@@ -55,6 +55,8 @@ def structural_notes(lifted: LiftedProblem) -> list[str]:
         notes.append(
             'The error map leaves out the Q-filter and input weight; domain = "input" has them.'
         )
+    if lifted.band and lifted.band.is_from_data:
+        notes.append(_BAND_FROM_DATA)
     if not lifted.plant.linear:
         notes.append("Convergence figures are local to the trajectory of the initial input.")
     if lifted.window.shift < lifted.window.degree:
@@ -135,9 +137,7 @@ def _are_alike(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 def assumed(problem: Problem, window: Window) -> list[str]:
     """For a problem of plain numbers: what had to be assumed of its plant, model and shift."""
-    band = band_of(problem)
-    of_band = [_BAND_FROM_DATA] if band and band.is_from_data else []
-    return assumptions(problem) + of_band + _shift_notes(problem, window)
+    return assumptions(problem) + _shift_notes(problem, window)
 
 
 def _shift_notes(problem: Problem, window: Window) -> list[str]:

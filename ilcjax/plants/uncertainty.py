@@ -54,6 +54,7 @@ class Band:
         feedback: E, or None for zero.
         extra: By how many samples these operators' horizon exceeds the trial's.
         scales_plant: Whether X is the lifted plant G itself.
+        is_from_data: As in `Uncertainty`.
     """
 
     weight: SampledWeight
@@ -62,6 +63,7 @@ class Band:
     feedback: Operator | None
     extra: int = static()
     scales_plant: bool = static()
+    is_from_data: bool = static()
 
 
 @pytree
@@ -117,7 +119,7 @@ class Uncertainty:
                 X = identity(outputs, longer.horizon, window.dtype) - T
             elif not is_plant:
                 X = lift_realisation(loop.process_sensitivity, longer).G
-        return Band(weight, X, Y, E, extra, is_plant and not extra)
+        return Band(weight, X, Y, E, extra, is_plant and not extra, self.is_from_data)
 
 
 def default_band(plant: Plant, shift: int | None) -> Uncertainty | None:

@@ -142,7 +142,7 @@ def of_tuning(findings: TuningFindings, title: str, study_text: str = "") -> Rep
 def of_verification(findings: VerificationFindings) -> Report:
     """Return a verification's page."""
     parts = []
-    files: dict[str, Figure] = {}
+    files: dict[str, page.Picture] = {}
     if covered_rows := claim.coverage(findings):
         header: tuple[str, ...] = ("uncertainty", "how it is covered")
         parts.append(PagePart("What is proved, and what is searched", "", [], header, covered_rows))

@@ -275,7 +275,7 @@ def _why_verify(summary: Summary) -> str:
     if between := [name for name in summary.conditions if name != "horizon"]:
         return (
             f"Only the grid's values of {listed(between)} were tried; verify searches a whole "
-            "range if it is given as uniform. To check the limiting sample"
+            "range if it can be given as uniform. To check the limiting sample"
         )
     return "To check this design by itself"
 
