@@ -147,12 +147,17 @@ def test_a_periodic_log_is_not_wide_between_its_harmonics():
     assert size(plant, np.linspace(1, 295, 500)).max() < 0.5 and size(plant, 400) > 1
 
 
+@pytest.mark.filterwarnings("ignore:A stable model")
 def test_a_stated_band_replaces_it_and_zero_switches_it_off():
-    plant = measured()
-    row, said = analysed(plant)
-    assert row["robust"] and row["robust_norm2"] > row["norm2"] and "comes from the data" in said
-    row, said = analysed(plant, uncertainty=ilc.uncertainty(relative=1.5))
-    assert not row["robust"] and "comes from the data" not in said
+    def is_noted(**options):
+        notes = ilc.run(ilc.Problem(plant, ilc.laws.d(1.0), 20, **options)).notes
+        return any("comes from the data" in note for note in notes)
+
+    plant, wide = measured(), ilc.uncertainty(relative=1.5)
+    row, _ = analysed(plant)
+    assert row["robust"] and row["robust_norm2"] > row["norm2"] and is_noted()
+    row, _ = analysed(plant, uncertainty=wide)
+    assert not row["robust"] and not is_noted(uncertainty=wide)
     row, said = analysed(plant, uncertainty=ilc.uncertainty(relative=0))
     assert "robust" not in row and "band" not in said
 

@@ -90,9 +90,7 @@ def test_each_loop_keeps_its_status_and_its_warnings():
         found = assumptions_of(template_of(in_loop, {"plant": ilc.cases(plants)}))
     loops = [in_loop(plant).plant for plant in plants.values()]
     assert found.warnings == [clause for loop in loops for clause in loop.warnings]
-    of_plants = [note for note in found.notes if "band comes from the data" not in note]
-    assert len(of_plants) == len(found.notes) - 1
-    assert of_plants == list(dict.fromkeys(note for loop in loops for note in loop.notes))
+    assert found.notes == list(dict.fromkeys(note for loop in loops for note in loop.notes))
 
 
 def test_loops_whose_sensitivities_have_other_orders_keep_their_errors(monkeypatch):
