@@ -17,7 +17,7 @@ from benchmarks import timing
 from benchmarks.hunt.judging import law_of
 from benchmarks.hunt.perturbed import (
     FAMILIES,
-    TABLE,
+    TABLES,
     BandFamily,
     Reached,
     sample_and_reached,
@@ -92,7 +92,7 @@ def _problem(family: BandFamily, data: dict[str, Array]) -> ilc.Problem:
         controller = ilc.state_space(*(data[name + "k"] for name in "ABCD"))
         plant = ilc.feedback(plant, controller, inject=design.inject, dt=1)
     sizes = {
-        "table": TABLE,
+        **TABLES,
         "s": lambda s: weight(family, data, s),
         "z": lambda z: weight(family, data, z - 1),
     }

@@ -19,6 +19,11 @@ With several channels, B and C may peak at different frequencies, as a plant and
 q then cannot suit them all. But Δ is causal and time-invariant, so it commutes with any such system
 D of one channel, and B·D⁻¹ and D·C can take their places.
 
+With two blocks, A and B may do so too, which costs up to √2. For such systems F and H that are
+stable with |F|² + |H|² ≤ 1, ‖H·u‖² + ‖F·w‖² ≤ ‖u‖² on any trial. So the norm of [A·H⁻¹, B·F⁻¹] is a
+bound as well, of which √q and √(1 − q) are the constant case. Where the search's signals show room
+for it, filters are fitted to them in `frequency/shares.py`, and each norm adds its own signal.
+
 References:
     Packard and Doyle, "The complex structured singular value" (1993), on scaled bounds.
     Kelley, "The cutting-plane method for solving convex programs" (1960).
@@ -34,6 +39,13 @@ import numpy as np
 from jax import Array
 
 from ilcjax.analysis.frequency.peak import largest_gains
+from ilcjax.analysis.frequency.shares import (
+    Shares,
+    best_shares,
+    least_gain,
+    spectra_of,
+    unit_shares,
+)
 from ilcjax.analysis.norm.base import NormMethod
 from ilcjax.analysis.norm.two_norm import scaled_norms
 from ilcjax.core.matrices import block, eigenvalues, inverse, mm, mt
@@ -59,6 +71,9 @@ _SCALING_ORDER = 6  # of D, which adds twice as many states for each channel
 _SCALING_POINTS = 128  # spaced evenly, and as many spaced evenly in the logarithm
 _SCALING_RANGE = 1e-4  # of |D|; more would cost the norm too many digits
 _SCALING_GAIN = 1.5  # D is used only if it lowers the product of the two peaks by this factor
+_WORTH_FILTERS = 1.02  # F and H are tried only if they might lower the bound by this factor
+_FILTER_SLACK = 1.005  # they are fitted again while the bound is this far above what was expected
+_MOST_FILTERS = 3  # one is usual
 _HALVINGS = 18  # of the range of q at one frequency
 _SQUARINGS = 12  # for a small matrix's largest eigenvalue; one that is not separated is as good
 
@@ -71,16 +86,23 @@ class UncertainMap:
         K: [[A, B], [C, E]]; or [A, B] if C = I and E = 0; or [A; C] if B = I and E = 0.
         channels: Of A, which is square.
         has_flat_side: Whether B or C has the same gain at every frequency, so that no D can help.
+        has_steep_weight: Whether W may change so quickly that F and H are worth their states.
     """
 
     K: Operator
     channels: int = static()
     has_flat_side: bool = static(default=False)
+    has_steep_weight: bool = static(default=False)
 
     @property
     def is_one_norm(self) -> bool:
         """Whether K has only two blocks."""
         return self.channels in self.K.shape[1:]
+
+    @property
+    def takes_filters(self) -> bool:
+        """Whether F and H can take the place of q."""
+        return self.has_steep_weight and self.is_one_norm and self.K.constant
 
     @property
     def tested(self) -> Operator:
@@ -119,6 +141,16 @@ class _Search(NamedTuple):
     is_done: Array
 
 
+class _Pass(NamedTuple):
+    """A search, the filters for its next norms, and whether any have lowered its bound."""
+
+    search: _Search
+    shares: Shares
+    count: Array
+    has_gained: Array
+    is_done: Array
+
+
 def robust_norm(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Array:
     """An upper bound on the 2-norm for every Δ, from a confirmed norm.
 
@@ -129,7 +161,7 @@ def robust_norm(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Ar
     Returns:
         The bound. It is infinite if none was found, and NaN if no norm could be confirmed.
     """
-    return _search(_balanced(jax.lax.stop_gradient(M)), choose, _GAP).bound
+    return _search(_balanced(jax.lax.stop_gradient(M)), choose, _GAP)[0].bound
 
 
 def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Array:
@@ -137,7 +169,8 @@ def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> 
 
     No M has a bound below this function, and the present one has about this bound. So the two have
     the same gradient. The best q is held fixed, by the envelope theorem. But where two planes cross
-    there, it moves with M, and their gradients are mixed so that the change with q cancels.
+    there, it moves with M, and their gradients are mixed so that the change with q cancels. Where
+    F and H give the bound, they are held fixed in the same way, with the weights of their signals.
 
     Args:
         M: The uncertain map.
@@ -147,7 +180,7 @@ def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> 
         That γ, which proves nothing.
     """
     M = _balanced(M)
-    found = _search(jax.lax.stop_gradient(M), choose, _GRADIENT_GAP)
+    found, has_gained = _search(jax.lax.stop_gradient(M), choose, _GRADIENT_GAP)
     q = _best_on(found.planes, 1.0)[1]
     near = _gammas(found.planes, q * jnp.exp(_SIDE_STEP * jnp.array([-1, 0, 1], q.dtype)), 1.0)
     falling, rising = near[:, 0].argmax(), near[:, 2].argmax()
@@ -155,19 +188,74 @@ def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> 
     share = jnp.clip(jnp.nan_to_num(rise / (fall + rise)), 0, 1)
     planes = jax.vmap(partial(_plane, M))(found.signals[jnp.stack([falling, rising])])
     first, second = _gammas(planes, q[None], 1.0)[:, 0]
-    return share * first + (1 - share) * second
+    gamma = share * first + (1 - share) * second
+    if not M.takes_filters:
+        return gamma
+
+    def with_filters() -> Array:
+        return _shares_for(M, *_signals_and_spectra(M, found)).mean
+
+    return jax.lax.cond(has_gained, with_filters, lambda: gamma)
 
 
-def _search(M: UncertainMap, choose: Callable[[Operator], NormMethod], gap: float) -> _Search:
-    """Cut planes until no other q could lower the bound by more than about the share `gap`."""
+def _search(
+    M: UncertainMap, choose: Callable[[Operator], NormMethod], gap: float
+) -> tuple[_Search, Array]:
+    """The search for q and then for F and H, and whether those have lowered the bound."""
+    signals, zero, no = _first_signals(M), jnp.zeros((), int), jnp.array(False)
+    most = _FIRST_PLANES + _MOST_ROUNDS + _MOST_FILTERS * M.takes_filters
+    places = np.arange(most) % len(signals)
+    signals, planes = signals[places], jax.vmap(partial(_plane, M))(signals)[places]
+    gamma, q = _best_on(planes, _aim(M, gap, zero))
+    start = _Search(signals, planes, gamma, q, jnp.full((), jnp.nan, M.K.dtype), zero, no)
+
+    # The first pass has filters of 1, so that one compiled norm serves every pass.
+    def one_pass(state: _Pass) -> _Pass:
+        before, is_first = state.search._replace(is_done=state.is_done), state.count == 0
+        last_round = jnp.where(is_first, _MOST_ROUNDS, before.rounds + 1)
+        found = _cut(M, _filtered(M, state.shares), choose, gap, before, last_round)
+        signals, spectra = _signals_and_spectra(M, found)
+        least = least_gain(*jnp.split(spectra, [M.channels], 1))
+        enough = jnp.where(is_first, _WORTH_FILTERS * least, state.shares.expected * _FILTER_SLACK)
+        goes_on = (found.bound > enough) & jnp.isfinite(found.bound) & (state.count < _MOST_FILTERS)
+        shares = jax.lax.cond(
+            goes_on, lambda: _shares_for(M, signals, spectra), lambda: state.shares
+        )
+        # Only a q of ½ goes with the filters. A γ of 0 asks for the norm's signal in any case.
+        found = found._replace(gamma=jnp.zeros_like(gamma), q=jnp.full_like(q, 0.5))
+        has_gained = state.has_gained | (found.bound < before.bound)
+        return _Pass(found, shares, state.count + 1, has_gained, ~(goes_on & shares.is_proven))
+
+    if M.takes_filters:
+        first = _Pass(start, unit_shares(M.K.dtype), zero, no, no)
+        last, _, _, has_gained, _ = jax.lax.while_loop(lambda s: ~s.is_done, one_pass, first)
+    else:
+        last, has_gained = _cut(M, M, choose, gap, start, _MOST_ROUNDS), no
+    return last._replace(bound=jnp.where(jnp.isinf(gamma), jnp.inf, last.bound)), has_gained
+
+
+def _aim(M: UncertainMap, gap: float, rounds: Array) -> Array | float:
+    return 1.0 if M.is_one_norm else 1 - _AIM * gap * _AIM_GROWTH**rounds
+
+
+def _cut(
+    M: UncertainMap,
+    filtered: UncertainMap,
+    choose: Callable[[Operator], NormMethod],
+    gap: float,
+    start: _Search,
+    last_round: Array | int,
+) -> _Search:
+    """Cut planes until no other q could lower the bound by more than about the share `gap`.
+
+    The norms are those of `filtered`, which is M itself or M with F and H. The planes are M's.
+    """
     half = jnp.full((), 0.5, M.K.dtype)
-    norms = scaled_norms(M.tested, choose(M.scaled(half, half)), _WIDTH * gap, not M.is_one_norm)
-
-    def aim(rounds: Array) -> Array | float:
-        return 1.0 if M.is_one_norm else 1 - _AIM * gap * _AIM_GROWTH**rounds
+    method = choose(filtered.scaled(half, half))
+    norms = scaled_norms(filtered.tested, method, _WIDTH * gap, not M.is_one_norm)
 
     def attempt(state: _Search) -> _Search:
-        left, right = M.scales(state.gamma, state.q)
+        left, right = filtered.scales(state.gamma, state.q)
         enough = state.gamma * (1 + gap) if M.is_one_norm else jnp.ones_like(half)
         # Under vmap, a sample that is done still goes round with the others.
         norm, vector = norms(left, right, jnp.where(state.is_done, jnp.inf, enough))
@@ -180,21 +268,49 @@ def _search(M: UncertainMap, choose: Callable[[Operator], NormMethod], gap: floa
             return ~(bound > gamma * (1 + gap)) | ~jnp.isfinite(norm * gamma)
 
         def with_plane() -> _Search:
-            signal = _spanning(M, vector * right)
+            signal = _spanning(filtered, vector * right)
             planes = state.planes.at[place].set(_plane(M, signal))
-            gamma, q = _best_on(planes, aim(state.rounds))
+            gamma, q = _best_on(planes, _aim(M, gap, state.rounds))
             signals = state.signals.at[place].set(signal)
             return _Search(signals, planes, gamma, q, bound, state.rounds, is_done(gamma))
 
         return jax.lax.cond(is_done(state.gamma), lambda: state, with_plane)
 
-    signals, zero = _first_signals(M), jnp.zeros((), int)
-    places = np.arange(_MOST_ROUNDS + _FIRST_PLANES) % len(signals)
-    signals, planes = signals[places], jax.vmap(partial(_plane, M))(signals)[places]
-    gamma, q = _best_on(planes, aim(zero))
-    start = _Search(signals, planes, gamma, q, half * jnp.nan, zero, jnp.array(False))
-    last = jax.lax.while_loop(lambda s: ~s.is_done & (s.rounds < _MOST_ROUNDS), attempt, start)
-    return last._replace(bound=jnp.where(jnp.isinf(gamma), jnp.inf, last.bound))
+    return jax.lax.while_loop(lambda s: ~s.is_done & (s.rounds < last_round), attempt, start)
+
+
+def _signals_and_spectra(M: UncertainMap, found: _Search) -> tuple[Array, Array]:
+    """A search's signals at unit size along the last axis, and the spectra of their images."""
+    signals = _unit(jnp.moveaxis(found.signals, 0, -1))
+    return signals, spectra_of(_images(M, signals))
+
+
+def _shares_for(M: UncertainMap, signals: Array, spectra: Array) -> Shares:
+    n, is_wide = M.channels, M.K.shape[2] > M.channels
+
+    def gains(omega: Array) -> Array:
+        responses = M.K.response(jnp.exp(1j * omega))
+        blocks = jnp.split(responses, [n], 2 if is_wide else 1)
+        return _root(jnp.stack([_squares(jnp.moveaxis(one, 0, -1)) for one in blocks]))
+
+    return best_shares(signals, spectra[:, :n], spectra[:, n:], gains)
+
+
+def _filtered(M: UncertainMap, shares: Shares) -> UncertainMap:
+    """The two-block map with the filters on the sides of its blocks that they do not share."""
+    (horizon, outputs, inputs), n = M.K.shape, M.channels
+    first, second = (jnp.eye(size, dtype=M.K.dtype) for size in (n, max(outputs, inputs) - n))
+    A, B, C, D = (
+        block([[jnp.kron(first, one), None], [None, jnp.kron(second, other)]])
+        for one, other in zip(shares.first, shares.second)
+    )
+    both = Causal(A, B, C, D, horizon)
+    return UncertainMap(M.K @ both if inputs > n else both @ M.K, n)
+
+
+def _images(M: UncertainMap, signals: Array) -> Array:
+    """What the two blocks make of signals on their common side."""
+    return M.K.apply_transpose(signals) if M.K.shape[2] > M.channels else M.K.apply(signals)
 
 
 def _first_signals(M: UncertainMap) -> Array:
@@ -215,7 +331,7 @@ def _first_signals(M: UncertainMap) -> Array:
         sides = q * jnp.exp(_ROUGH_SIDE_STEP * jnp.array([-1, 1], dtype))
         worst = _gammas(planes, sides, 1.0).argmax(0)
         ends = omega[jnp.clip(worst + np.array([[-1], [1]]), 0, len(omega) - 1)]
-        closer = jnp.linspace(*ends, len(omega) // 2, axis=1).ravel()
+        closer = jnp.linspace(ends[0], ends[1], len(omega) // 2, axis=1).ravel()
         return closer, (omega[worst], vectors[worst])
 
     # The grid is even in the logarithm at low frequencies, and nearly even at high ones.
@@ -304,34 +420,35 @@ def _spanning(M: UncertainMap, vector: Array) -> Array:
 
 def _plane(M: UncertainMap, signal: Array) -> Array:
     """The Gram matrices of y and of z, for the unit u and the unit w that lie along a signal."""
-    is_wide = M.is_one_norm and M.K.shape[2] > M.channels
-    return _plane_of(M.K.apply_transpose if is_wide else M.K.apply, M, signal)
+    return _plane_of(partial(_images, M) if M.is_one_norm else M.K.apply, M, signal)
 
 
 def _plane_of(apply: Callable[[Array], Array], M: UncertainMap, signal: Array) -> Array:
     channels = M.channels
-
-    def squares(signals: Array) -> Array:
-        return (signals * jnp.conj(signals)).real.sum((0, 1))
 
     def parts(signal: Array) -> Array:
         """The signal's two groups of channels, each alone, along a new last axis."""
         is_first = np.arange(signal.shape[1]) < channels
         return signal[..., None] * np.stack([is_first, ~is_first], 1)
 
-    def unit(signals: Array) -> Array:
-        size = jnp.sqrt(squares(signals))
-        return signals / jnp.where(size > 0, size, 1)
-
     def gram(signals: Array) -> Array:
         return (signals[..., None] * jnp.conj(signals[..., None, :])).real.sum((0, 1))
 
     if not M.is_one_norm:
-        images = apply(unit(parts(signal)))
+        images = apply(_unit(parts(signal)))
         return jnp.stack([gram(images[:, :channels]), gram(images[:, channels:])])
     # With two blocks, only the sizes of what they make of their common side's signal count.
-    sizes = _root(squares(parts(apply(unit(signal[..., None]))[..., 0])))
+    sizes = _root(_squares(parts(apply(_unit(signal[..., None]))[..., 0])))
     return jnp.stack([sizes[:, None] * sizes, jnp.diag(jnp.array([1, 0], sizes.dtype))])
+
+
+def _squares(signals: Array) -> Array:
+    return (signals * jnp.conj(signals)).real.sum((0, 1))
+
+
+def _unit(signals: Array) -> Array:
+    size = jnp.sqrt(_squares(signals))
+    return signals / jnp.where(size > 0, size, 1)
 
 
 def _root(square: Array) -> Array:

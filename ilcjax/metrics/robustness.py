@@ -93,7 +93,7 @@ def uncertain_map(lifted: LiftedProblem, band: Band, weight: Matrices) -> Uncert
     X, Y, E = band.to_output, band.from_input, band.feedback
     errors = outputs if X is None else X.shape[2]  # the channels of Δ's output
     L, advance = padded(rule.L, horizon), lead(band.extra, outputs, horizon, dtype)
-    is_scalar = outputs == inputs == 1
+    is_scalar, is_steep = outputs == inputs == 1, band.weight.is_table
 
     def W(channels: int) -> Operator:
         unit = jnp.eye(channels, dtype=dtype)
@@ -128,7 +128,7 @@ def uncertain_map(lifted: LiftedProblem, band: Band, weight: Matrices) -> Uncert
             looped = keep + add @ E @ (w if is_scalar else u + w)
             driven = (u + w) @ both + echo if is_scalar else (u + w) @ both
             K = (y @ _product(Q, u @ both - L @ (G @ driven)) + z @ (u @ both + echo)) @ looped
-        return UncertainMap(K @ beside_W(inputs, errors), inputs)
+        return UncertainMap(K @ beside_W(inputs, errors), inputs, has_steep_weight=is_steep)
 
     (u, w), (y, z) = parts(outputs, errors), parts(outputs, inputs, stack=True)
     A = y @ padded(rule.error_map(G), horizon)
@@ -152,7 +152,7 @@ def uncertain_map(lifted: LiftedProblem, band: Band, weight: Matrices) -> Uncert
     else:
         # With g = G·L·u, the outputs are u + (w − g) and (I + E)·(w − g) − w.
         K = y @ u - z @ w + (y + z + z @ E) @ (w - G @ L @ u)
-    return UncertainMap(beside_W(outputs, inputs) @ K, outputs)
+    return UncertainMap(beside_W(outputs, inputs) @ K, outputs, has_steep_weight=is_steep)
 
 
 def _product(*factors: Operator | None) -> Operator:

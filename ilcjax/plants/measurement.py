@@ -16,7 +16,7 @@ from jax import Array
 
 from ilcjax.core import size_limits
 from ilcjax.core.activity import doing
-from ilcjax.plants.weights import DataBand, Table, TableChoice
+from ilcjax.plants.weights import DataBand, Table, TableChoice, smoothed
 
 if TYPE_CHECKING:
     from ilcjax.fitting import Fit
@@ -143,7 +143,7 @@ def band_around(data: ModelWithData) -> DataBand:
         estimate = of_response(fit, data.frequencies, data.values, deviations)
         deviations, shown = np.sqrt(estimate.variances), estimate.shown if shown is None else shown
     hertz, sizes, is_relative = error_band(fit, data.frequencies, data.values, deviations, shown)
-    return DataBand(Table(tuple(hertz.tolist()), tuple(sizes.tolist())), is_relative)
+    return DataBand(smoothed(hertz, sizes, data.dt), is_relative)
 
 
 def measured_band(data: FrequencyData, fit: "Fit") -> DataBand:

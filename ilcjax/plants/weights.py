@@ -9,6 +9,9 @@ stable inverse, and is nowhere smaller than |W| up to the Nyquist frequency.
   it is, as Tustin's method would not. What remains of the error is smooth: one more pole and zero
   take out most of it, and the gain is raised to cover the rest.
 - A table is covered by a few second-order sections, whose gain is raised in the same way.
+
+Nobody stated the ragged table that data give. So the size of its Ŵ is taken as the band itself, and
+every figure then speaks of the band that is proved.
 """
 
 from collections.abc import Sequence
@@ -51,7 +54,11 @@ _LEAST_DAMPING, _MOST_DAMPING = 0.01, 30.0
 _CHECK_STEP = _LEAST_DAMPING / 10
 _CHECK_RANGE = 16.0  # it covers ± this, outside which every section is flat
 _FLAT_BEYOND = 10.0  # so no section's corner lies outside ± this
+# Straight lines follow the size of Ŵ to this share, if its points are halved at most so often.
+_LINE_ERROR, _LINE_HALVINGS = 2e-3, 30
+_EXCESS_MARGIN = 1.1  # on that error, of which a check at eighths of each line misses under 2%
 
+_Cover = tuple[float, tuple[complex, ...], tuple[complex, ...]]
 _TableNumbers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -66,6 +73,11 @@ class SampledWeight:
 
     stand_in: Matrices
     angles: Array
+
+    @property
+    def is_table(self) -> bool:
+        """Whether |W| comes from a table, which may have steep walls and narrow peaks."""
+        return isinstance(self, _Interpolated)
 
     def size(self, omega: Array) -> Array:
         """|W| itself, at frequencies from 0 to π radians per sample."""
@@ -155,10 +167,14 @@ class Formula(Weight):
 
 @pytree
 class Table(Weight, Selectable):
-    """Sizes at rising frequencies, in cycles per unit of time, joined by straight lines."""
+    """Sizes at rising frequencies, in cycles per unit of time, joined by straight lines.
+
+    `cover` is the gain, zeros and poles of Ŵ, for a table that was made from them by `smoothed`.
+    """
 
     frequencies: tuple[float, ...] = static()
     sizes: tuple[float, ...] = static()
+    cover: _Cover | None = static(default=None)
 
     @property
     def is_zero(self) -> bool:
@@ -184,8 +200,9 @@ class Table(Weight, Selectable):
                 f"from 0 to the Nyquist frequency, {nyquist:g} Hz"
             )
         angles = np.array(self.frequencies) * np.pi / nyquist
-        gain, zeros, poles = _covering(tuple(angles), self.sizes)
-        return np.array(gain), zeros, poles, angles, np.array(self.sizes)
+        gain, zeros, poles = self.cover or _covering(tuple(angles), self.sizes)
+        roots = np.array(zeros, complex), np.array(poles, complex)
+        return np.array(gain), *roots, angles, np.array(self.sizes)
 
 
 @pytree
@@ -218,6 +235,41 @@ class DataBand:
     weight: Weight
     is_relative: bool = static()
     of: str = static(default="loop")
+
+
+def smoothed(frequencies: np.ndarray, sizes: np.ndarray, dt: float) -> Table:
+    """The size of the system that stands for a table, as a table that is nowhere smaller.
+
+    Args:
+        frequencies: Rising from 0 to the Nyquist frequency.
+        sizes: One for each.
+        dt: The sample time.
+
+    Returns:
+        A table that keeps this system as its own stand-in.
+    """
+    per_hertz = 2 * np.pi * dt
+    gain, zeros, poles = _covering(tuple(frequencies * per_hertz), tuple(sizes))
+
+    def size(hertz: np.ndarray) -> np.ndarray:
+        z = np.exp(1j * per_hertz * hertz)[:, None]
+        return np.asarray(gain * np.abs((z - zeros) / (z - poles)).prod(1))
+
+    points = np.union1d(frequencies, np.abs(np.angle([*zeros, *poles])) / per_hertz)
+    points = points[points <= frequencies[-1]]
+    for _ in range(_LINE_HALVINGS):
+        middles = (points[:-1] + points[1:]) / 2
+        is_off = np.abs(np.interp(middles, points, size(points)) / size(middles) - 1) > _LINE_ERROR
+        if not is_off.any():
+            break
+        points = np.union1d(points, middles[is_off])
+    # Where the size curves upwards, a line passes above it, and the stand-in must cover that too.
+    values, x = size(points), np.arange(-_CHECK_RANGE, _CHECK_RANGE, _CHECK_STEP)
+    between = np.linspace(points[:-1], points[1:], 9).ravel()
+    checked = np.append(between, 2 * np.arctan(np.exp(x)) / per_hertz)
+    excess = (np.interp(checked, points, values) / size(checked)).max() ** _EXCESS_MARGIN
+    cover = float(gain * excess), tuple(zeros.tolist()), tuple(poles.tolist())
+    return Table(tuple(points.tolist()), tuple(values.tolist()), cover)
 
 
 def _interpolated(

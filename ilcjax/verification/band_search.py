@@ -236,7 +236,8 @@ class _Search:
             for error, *_ in candidates
         ]
         for _ in range(_ROUNDS):
-            u, v = (np.stack([one[part] for one in candidates], -1) for part in (1, 2))
+            u = np.stack([one.u for one in candidates], -1)
+            v = np.stack([one.v for one in candidates], -1)
             p, q = self._seen_by_error(u, v)
             candidates = self._with_better_signals(
                 [

@@ -52,6 +52,9 @@ _EXCLUSION_DIGITS = 0.3
 # The least exclusion radius is eps to this power, 1e-6 in float64. A smaller one would follow the
 # limit at the pole more closely, but with more round-off.
 _LEAST_RADIUS_DIGITS = 0.38
+# A band may put the peak where a law cancels several slow poles, and the nominal gain is round-off.
+# No band's size is known to more digits than this leaves.
+_MEASURE_SLACK = 1e-5
 _NEAREST_POLE = 1e-4  # `resolving_grid` takes none as nearer to the circle, to avoid round-off
 _LARGEST_POLE_ERROR = 1e-3  # with a larger error, a pole near the circle proves no instability
 
@@ -120,6 +123,7 @@ def highest_gain(
     nearest = jnp.hypot(peak - positions.angles, positions.distances).min(initial=1)
     slack = tolerances(M.dtype).confirmation + 30 * eps / nearest
     slack += eps**_EXCLUSION_DIGITS * (jnp.abs(peak - angles) < 30 * exclusion_radii).any()
+    slack += _MEASURE_SLACK * (measure is not None)
     changes = [jnp.abs(_gain(perturbed(frozen, seed), peak, measure) - value) for seed in range(2)]
     error = jnp.stack(changes).max()
     # At a zero of the plant on the circle the gain is 1, which rounding must not turn into a pass.

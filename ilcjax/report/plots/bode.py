@@ -10,6 +10,7 @@ from ilcjax.fitting.band import error_band
 from ilcjax.fitting.estimate import Estimate, Fit
 from ilcjax.fitting.samples import Trial
 from ilcjax.fitting.trials import TrialsFit
+from ilcjax.plants.weights import smoothed
 from ilcjax.report.plots import style
 
 _DATA, _MODEL, _ERROR = "#999999", "#0072B2", "#D55E00"
@@ -147,8 +148,9 @@ def _bode(grid: np.ndarray, fit: Fit, estimate: Estimate) -> None:
     curve, at_data = fit.response(dense), np.searchsorted(dense, frequencies)
     lines = estimate.frequencies, estimate.values, np.sqrt(estimate.variances), estimate.shown
     band = error_band(fit, *lines)
+    table = smoothed(band.frequencies, band.sizes, fit.dt)
     # By output: how far a plant of the band may lie from the model, in any one channel.
-    radii = np.interp(dense, band.frequencies, band.sizes)[:, None] * (
+    radii = np.interp(dense, table.frequencies, table.sizes)[:, None] * (
         np.linalg.norm(curve, axis=2) if band.is_relative else np.ones(curve.shape[1])
     )
     for i, j in np.ndindex(len(grid) // 2, grid.shape[1]):
