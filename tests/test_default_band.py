@@ -14,7 +14,7 @@ from ilcjax.engine.template import ProblemTemplate
 from ilcjax.execution import eager
 from ilcjax.files.models import read_model
 from ilcjax.fitting.estimate import Fit, of_response
-from ilcjax.plants import weights
+from ilcjax.plants import measurement, weights
 from ilcjax.problem.definition import band_of
 from ilcjax.report.plots import bode
 
@@ -80,6 +80,16 @@ def analysed(plant, law=None, metrics=None, **options):
     return row, "\n".join(str(warning.message) for warning in raised)
 
 
+@pytest.fixture
+def unsmoothed(monkeypatch):
+    """Leave each band as the rules give it, point by point."""
+    monkeypatch.setattr(measurement, "band_around", measurement.band_around.__wrapped__)
+    monkeypatch.setattr(
+        measurement, "smoothed", lambda *table: weights.Table(*map(tuple, table[:2]))
+    )
+
+
+@pytest.mark.usefixtures("unsmoothed")
 @pytest.mark.parametrize("stated", [None, 0.01, 0.05])
 def test_it_holds_three_deviations_and_the_machine_and_little_more(stated):
     plant = measured(std=stated and np.full(len(HERTZ), stated))
@@ -100,6 +110,7 @@ def test_it_covers_a_resonance_that_the_model_lacks():
     assert lacking.max() > 0.3 and np.all(lacking < size(plant, FINE))
 
 
+@pytest.mark.usefixtures("unsmoothed")
 @pytest.mark.parametrize(
     ("hertz", "wide", "narrow"),
     [
@@ -314,6 +325,29 @@ def test_the_bode_plot_draws_it():
     assert area.contains_point((400, 10)) and not area.contains_point((10, 3))
 
 
+@pytest.mark.parametrize("hertz", [HERTZ, HERTZ[:100]], ids=["whole range", "with a wall"])
+def test_it_lies_between_the_rules_table_and_the_system_of_the_proof(hertz, request):
+    table, dense = measured(hertz).data_band.weight, np.linspace(0, 500, 100_001)
+    gain, zeros, poles, *_ = table.numbers(DT)
+    z, own = z_at(dense)[:, None], np.interp(dense, table.frequencies, table.sizes)
+    excess = gain * np.abs(z - zeros).prod(1) / np.abs(z - poles).prod(1) / own
+    assert 1 <= excess.min() <= excess.max() < 1.01
+    request.getfixturevalue("unsmoothed")
+    widening = own / size(measured(hertz), dense)
+    assert widening.min() >= 1 and np.median(widening) < 1.5
+
+
+def test_the_frequency_bound_may_peak_where_slow_poles_cancel():
+    """The nominal gain at 0 Hz is round-off there, which is far below the band's accuracy."""
+    poles = np.poly([0.9999, 0.99, 0.98])
+    plant = ilc.transfer_function([1e-6], poles, dt=DT)
+    band = ilc.uncertainty(relative=([0, 0.1, 500], [0.4, 0.1, 0.1]))
+    options = {"filter": ilc.filters.butterworth(2, 75), "uncertainty": band}
+    row, _ = analysed(plant, ilc.laws.zpetc(), ["robust_frequency_bound"], **options)
+    assert row["robust_frequency_bound"] == pytest.approx(0.4, rel=1e-5)
+
+
+@pytest.mark.usefixtures("unsmoothed")
 def test_the_stand_in_is_nowhere_below_a_band_that_rises_steeply_at_its_end():
     table = measured(HERTZ[:230]).data_band.weight
     gain, zeros, poles, angles, sizes = table.numbers(DT)

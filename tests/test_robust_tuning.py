@@ -9,8 +9,12 @@ import scipy.linalg
 import scipy.optimize
 
 import ilcjax as ilc
+from benchmarks import band_hunt
+from benchmarks.hunt import perturbed
+from ilcjax.analysis.frequency import shares
 from ilcjax.execution import eager
 from ilcjax.metrics import robustness
+from ilcjax.operators import Causal
 from ilcjax.problem.lifting import lift_problem
 from ilcjax.report.answers import entries
 
@@ -174,6 +178,55 @@ def test_the_bounds_gradient_is_that_of_differences(kind):
         )
     expected = (ahead - behind) / 2e-5
     np.testing.assert_allclose(gradient, expected, atol=3e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("name", "row"),
+    [
+        ("Band with a shelf, filter", 2),
+        ("Band with a shelf, gradient", 0),
+        ("Band with a wall, 2 channels", 0),
+    ],
+)
+def test_filters_lower_the_bound_but_not_below_dense_plants(name, row):
+    family = next(family for family in perturbed.FAMILIES if family.name == name)
+    data, reached = perturbed.sample_and_reached(family, row)
+    problem = band_hunt._problem(family, data)
+    with eager.in_numpy_float64():
+        with_q = least_scaled_bound(lift_problem(problem, dtype=np.float64))
+    bound = ilc.analyse(problem, ["robust_norm2"])["robust_norm2"]
+    assert reached.worst <= bound < with_q / 1.03
+
+
+@pytest.mark.parametrize("pole", [-0.9, 0.0, 0.98])
+@pytest.mark.parametrize("taps", [[1, -1.2, 0.5, 0, 0.1], [10, -40, 60, -40, 10], [0, 0, 0, 0, 0]])
+def test_the_filters_never_hold_more_than_the_signal(pole, taps):
+    with eager.in_numpy_float64():
+        *inverses, is_proven = shares._inverse_filters(np.outer(taps, taps).ravel() + 0.0, pole)
+        H, F = (np.linalg.inv(2**0.5 * np.array(Causal(*one, 300).dense())) for one in inverses)
+    assert is_proven and 0.9 < np.linalg.norm(np.vstack([H, F]), 2) <= 1
+
+
+def test_the_gradient_with_filters_is_that_of_differences():
+    def problem(x):
+        band = ilc.uncertainty(relative=perturbed.SHELF)
+        plant = ilc.state_space([[0.6, 0.2], [-0.2, x[2]]], [1.0, 0.0], [0.5, 0.1])
+        return ilc.Problem(plant, ilc.laws.pd(x[0], x[1]), 24, shift=1, dt=1, uncertainty=band)
+
+    def bound(x):
+        return ilc.analyse(problem(x), ["robust_norm2"])["robust_norm2"]
+
+    def tangent(x):
+        return robustness.differentiable_robust_norm2(lift_problem(problem(x), dtype=np.float64))
+
+    x = np.array([0.9, 0.0, 0.3])
+    with jax.enable_x64(True):
+        value, gradient = jax.jit(jax.value_and_grad(tangent))(x)
+    with eager.in_numpy_float64():
+        assert least_scaled_bound(lift_problem(problem(x), dtype=np.float64)) > 1.02 * bound(x)
+    expected = np.array([bound(x + step) - bound(x - step) for step in 0.01 * np.eye(3)]) / 0.02
+    assert value == pytest.approx(bound(x), rel=5e-3)
+    np.testing.assert_allclose(gradient, expected, atol=0.05 * np.abs(expected).max())
 
 
 def test_a_loop_is_tuned_up_to_the_bounds_edge():

@@ -21,9 +21,10 @@ from benchmarks.hunt.oracle import Design
 from benchmarks.hunt.plants import Data, between
 
 TABLE = np.array([0, 0.05, 0.1, 0.12, 0.14, 0.3, 0.5]), np.array([1, 1, 1.5, 6, 1.5, 3, 5]) / 20
-# Like a band from data, it is narrow up to a wall. The proof then needs its filters F and H.
+# These two are wide where the nominal map is small, so that the proof needs its filters F and H.
 WALL = np.array([0, 0.2, 0.24, 0.5]), np.array([0.02, 0.02, 1, 1.5])
-TABLES = {"table": TABLE, "wall": WALL}
+SHELF = np.array([0, 0.02, 0.05, 0.5]), np.array([0.5, 0.5, 0.02, 0.02])
+TABLES = {"table": TABLE, "wall": WALL, "shelf": SHELF}
 _POINTS = 2**14  # round the unit circle
 _ALIASING = 1e-5  # W is made smaller by this share, as its taps come from a finite grid
 _RANDOM_FILTERS, _ALL_PASSES, _SEARCH_STEPS = 10, 40, 80
@@ -85,8 +86,9 @@ FAMILIES = (
     BandFamily("Band, causal PD", lag, Design(70, "pd")),
     BandFamily("Band in s, mode, lead and filter", mode, Design(60, "d", 2, True), form="s"),
     BandFamily("Band from a table, shift 3", mode, Design(45, "d", 0, True), form="table", shift=3),
-    BandFamily("Band with a wall, filter", lag, Design(40, "d", 0, True), form="wall"),
-    BandFamily("Band with a wall, causal", lag, Design(40, "pd"), form="wall", shift=2),
+    BandFamily("Band with a shelf, filter", lag, Design(40, "d", 1, True), form="shelf"),
+    BandFamily("Band with a shelf, causal", lag, Design(40, "pd"), form="shelf"),
+    BandFamily("Band with a shelf, gradient", lag, Design(31, "gradient"), form="shelf", shift=2),
     BandFamily("Band with a wall, 2 channels", _TWO, Design(20, "d", 0, True), form="wall"),
     BandFamily("Band, absolute, shift 0", lag, Design(31, "d", 1, True), "absolute", shift=0),
     BandFamily("Band, absolute, norm-optimal", lag, Design(30, "norm-optimal"), "absolute"),
