@@ -207,6 +207,17 @@ def test_the_filters_never_hold_more_than_the_signal(pole, taps):
     assert is_proven and 0.9 < np.linalg.norm(np.vstack([H, F]), 2) <= 1
 
 
+def test_the_filters_keep_single_precision():
+    signals, spectra = np.ones((8, 1, 3), np.float32), np.ones((9, 1, 3), np.complex64)
+
+    def found(signals, spectra):
+        return shares.best_shares(signals, spectra, spectra, lambda omega: omega[None].repeat(2, 0))
+
+    with jax.enable_x64(True):
+        *numbers, _ = jax.tree.leaves(jax.eval_shape(found, signals, spectra))
+    assert all(one.dtype == np.float32 for one in numbers)
+
+
 def test_the_gradient_with_filters_is_that_of_differences():
     def problem(x):
         band = ilc.uncertainty(relative=perturbed.SHELF)

@@ -162,6 +162,7 @@ def _inverse_filters(ratio: Array, pole: Array) -> tuple[Matrices, Matrices, Arr
     """`first`, `second` and `is_proven` of `Shares`, from H⁻¹ = g and F⁻¹ = g/f."""
     dtype = ratio.dtype
     phases = (2 * np.pi * np.fft.rfftfreq(_FACTOR_POINTS)).astype(dtype)
+    cosines = np.cos(phases[:, None] * _LAGS).astype(dtype)
 
     def factor(square: Array) -> tuple[Array, Array, Array]:
         """The gain c and the roots r of c·Π(1 − r·Λ) with about this square, and its own square."""
@@ -174,7 +175,7 @@ def _inverse_filters(ratio: Array, pole: Array) -> tuple[Matrices, Matrices, Arr
         roots = eigenvalues(jnp.where(jnp.isfinite(companion), companion, 0))
         return gain, roots, (gain * jnp.abs(np.exp(1j * phases)[:, None] - roots).prod(1)) ** 2
 
-    f, of_f, f_square = factor(np.cos(phases[:, None] * _LAGS) @ ratio + _LEAST_RATIO)
+    f, of_f, f_square = factor(cosines @ ratio + _LEAST_RATIO)
     g, of_g, g_square = factor(1 + f_square)
     # The error of |g|² is a short sum of cosines, so the sum of their amplitudes bounds it. It is
     # no larger as a share of 1 + |f|².
