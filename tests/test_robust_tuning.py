@@ -163,7 +163,16 @@ def least_scaled_bound(lifted):
     return scipy.optimize.minimize_scalar(gamma, (1e-3, 0.2, 0.999), method="golden", tol=1e-11).fun
 
 
-@pytest.mark.parametrize("kind", ["filtered", "crossing", "loop", "two channels"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "filtered",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("crossing", "loop", "two channels")
+        ),
+    ],
+)
 def test_the_bounds_gradient_is_that_of_differences(kind):
     def lifted(x):
         return lift_problem(banded(x, kind), dtype=np.float64)
@@ -240,6 +249,7 @@ def test_the_gradient_with_filters_is_that_of_differences():
     np.testing.assert_allclose(gradient, expected, atol=0.05 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 def test_a_loop_is_tuned_up_to_the_bounds_edge():
     def build(x):
         problem = banded([x[0], x[1], 0.3], "loop")

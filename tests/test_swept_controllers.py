@@ -172,7 +172,8 @@ def test_a_study_picks_a_controller_and_resumes(command):
 
 def test_tune_chooses_among_controllers():
     def build(kp, gain):
-        return problem(loop(measured(0.5), kp), ilc.laws.d(gain))
+        no_band = ilc.uncertainty(relative=0)
+        return problem(loop(measured(0.5), kp), ilc.laws.d(gain), uncertainty=no_band)
 
     # With kp = 1 the loop is 0.5/z, which a gain of 2 inverts.
     parameters = {"kp": ilc.choose([0.25, 1, 4.5]), "gain": ilc.tunable(0.1, 3)}

@@ -24,7 +24,7 @@ import ilcjax as ilc
 DT, HORIZON = 0.001, 600
 _MASS = 2.0  # kg
 _MODE, _MODE_DAMPING, _MODE_SHARE = 2 * np.pi * 120, 0.03, -0.3
-_FRICTION, _SLIP_SPEED = 1.5, 0.005  # N, which is reached at about this speed in m/s
+_FRICTION, _SLIP_SPEED = 0.8, 0.005  # N, which is reached at about this speed in m/s
 _VISCOUS_FRICTION = 5.0  # N·s/m
 _FORCE_NOISE, _ENCODER_NOISE = 0.005, 1e-7  # standard deviations, in N and m
 _JOG_SPEED = 0.08  # m/s

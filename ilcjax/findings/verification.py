@@ -15,7 +15,10 @@ from ilcjax.verification.outcome import Evidence, Subject, Verification
 
 
 class Profile(NamedTuple):
-    """The norm along one parameter, with the others as on the worst plant."""
+    """The norm along one parameter, with the others as on the worst plant.
+
+    With an error band it is the robust norm, which decides.
+    """
 
     name: str
     logarithmic: bool
@@ -95,8 +98,9 @@ def of_verification(
     for status in map(Status, np.unique(statuses[statuses != Status.OK])):
         rows = np.flatnonzero(statuses == status)
         faults.append(Faulty(status, int(table["detail"][rows[0]]), len(rows), plant(rows[0])))
+    drawn = norms if evidence.verification.robust_norm2 is None else table["robust_norm2"]
     profiles = [
-        Profile(n, box.is_logarithmic(n), table[n][rows], norms[rows], statuses[rows] == Status.OK)
+        Profile(n, box.is_logarithmic(n), table[n][rows], drawn[rows], statuses[rows] == Status.OK)
         for n, rows in zip(box.names, evidence.scans)
     ]
     worst_rows = samples.worst_by_scenario() if samples.scenario_count > 1 else []

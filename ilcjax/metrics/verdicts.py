@@ -21,7 +21,8 @@ from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, U
 # A float32 norm that is nearer to 1 than this is computed again in float64.
 _SINGLE_GAP = 1e-3
 # An unstable loop or inverse still has true errors and norms, which show how bad it is.
-_STILL_COMPUTED = (Status.OK, Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP, Status.UNSTABLE_INVERSE)
+_LOOP_FAULTS = (Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP)
+_STILL_COMPUTED = (Status.OK, *_LOOP_FAULTS, Status.UNSTABLE_INVERSE)
 
 
 def with_verdicts(
@@ -68,7 +69,9 @@ def tests_passed(table: Columns) -> Columns:
         elif name in table:
             passed[threshold.verdict] = table[name] < 1
     if "measured_bound" in table:  # a gain of exactly 1, as at 0 Hz in a loop, refutes nothing
-        passed["measured_test"] = never_grows(table["measured_bound"])
+        # The response of an unstable loop looks harmless.
+        is_stable = ~np.isin(table.get("status", Status.OK), _LOOP_FAULTS)
+        passed["measured_test"] = never_grows(table["measured_bound"]) & is_stable
     if "never_grows" in table:
         passed["never_grows"] = table["never_grows"]
     elif "norm2" in table:

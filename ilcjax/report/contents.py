@@ -241,6 +241,12 @@ def _tolerance_part(view: FrequencyView | None) -> PagePart | None:
     )
     if any(curve.band is not None for curve in view.tolerances):
         text += " The error band is drawn as the relative error of G that it amounts to."
+    if any(c.band is not None and (c.band > c.errors).any() for c in view.tolerances):
+        text += (
+            " Where it lies above the curve, some plant of the band would make the error grow on "
+            "an endless trial. This trial may be too short to show that, and its verdict is the "
+            "robust norm's. Verify again before you lengthen it."
+        )
     return PagePart("The model error that it tolerates", text, [page.of_tolerance(view)])
 
 
@@ -377,9 +383,11 @@ def _profiles_part(findings: VerificationFindings) -> PagePart:
     if len(profiles) > _MOST_PROFILES:
         text += f" These are the {_MOST_PROFILES} of {len(profiles)} that move the norm most."
         profiles = sorted(profiles, key=variation, reverse=True)[:_MOST_PROFILES]
-    drawn = []
+    drawn, norm, name = [], result.norm2, "‖M‖₂"
+    if result.robust_norm2 is not None:
+        norm, name = result.robust_norm2, "robust ‖M‖₂"
     for profile in profiles:
         worst = float(result.parameters[profile.name])
-        drawing = curves.profile_figure(profile, worst, result.norm2)
-        drawn.append(Picture(style.png(drawing), f"‖M‖₂ along {profile.name}"))
+        drawing = curves.profile_figure(profile, worst, norm, name)
+        drawn.append(Picture(style.png(drawing), f"{name} along {profile.name}"))
     return PagePart("Through the worst plant", text, drawn)

@@ -129,7 +129,7 @@ def _errors(step: Step) -> list[Entry]:
     if step.repeats:
         table += _noise(step.repeats)
     if predicted is not None:
-        remark = "predicted on the study's plant"
+        remark = "predicted on the study's plant, without new noise"
         table.append(Entry("next trial's error", f"{rms(predicted):.4g} RMS", remark))
     return table
 

@@ -202,14 +202,16 @@ def _on_the_reached_plant(findings: VerificationFindings) -> list[str]:
     elif findings.subject.band_in_loop:
         what += ", without its controller"
     model = f', and [model] likewise with "{MODEL_FILE}"' if plant.model else ""
-    values = {**findings.design, **result.parameters}
-    settings = {name: value for name, value in values.items() if name != "plant"}
-    settings["shift"] = result.shift  # the file may respond sooner than the plant does
+    # The file may respond sooner than the plant does, so the shift is stated.
+    settings = {**findings.design, "shift": result.shift}
+    # Those of the worst plant's values that only its [plant] read can no longer be set.
+    own = {name: value for name, value in result.parameters.items() if name != "plant"}
+    rest = f" If anything else in it reads {assignments(own, 12)}, set that too." if own else ""
     outcome = "that the loop is unstable" if plant.unstable else "its norm"
     return [
         f"{PLANT_FILE} is {what}. To see {outcome}, copy the study, make [plant] "
         f'type = "state-space" with file = "{PLANT_FILE}"{model}, remove any '
-        f"{' and '.join(steps)}, and run it with {assignments(settings, 12)}."
+        f"{' and '.join(steps)}, and run it with {assignments(settings, 12)}.{rest}"
     ]
 
 

@@ -78,7 +78,9 @@ def lines_figure(
         spread = np.where(clear, np.degrees(np.arcsin(radius / np.where(clear, size, np.inf))), 180)
         for ax, curve in ((gain, _decibels(data)), (phase, degrees)):
             ax.plot(frequencies, curve, ".", color=_MODEL, markersize=2.5, label="response")
-        bottom = gain.get_ylim()[0] - 30
+        # There is room for the deviation, unless it is only round-off.
+        foot, usual = gain.get_ylim()[0], np.quantile(deviations[:, i, j], 0.1, keepdims=True)
+        bottom = np.fmax(np.fmin(_decibels(usual)[0] - 10, foot - 30), foot - 80)
         gain.plot(
             frequencies, _decibels(deviations[:, i, j]), color=_ERROR, lw=0.6, label="deviation"
         )

@@ -280,8 +280,8 @@ def _amplitudes(signals: np.ndarray, dt: float | None) -> tuple[np.ndarray, np.n
     return (starts + 0.5) / (2 * horizon * (dt or 1)), np.hypot.reduceat(sizes, starts)
 
 
-def profile_figure(profile: Profile, worst: float, norm: float) -> Figure:
-    """Draw ‖M‖₂ along one parameter, through the worst plant, which has this value and norm."""
+def profile_figure(profile: Profile, worst: float, norm: float, name: str) -> Figure:
+    """Draw a norm along one parameter, through the worst plant, which has this value and norm."""
     drawing = style.figure(6.4, 3.4)
     ax = drawing.add_subplot()
     place = np.searchsorted(profile.values, worst)  # a narrow peak lies between the line's points
@@ -301,7 +301,7 @@ def profile_figure(profile: Profile, worst: float, norm: float) -> Figure:
             color=LINE_COLOURS["divergent"],
             label="the status is not ok",
         )
-    ax.set(xlabel=style.literal(profile.name), ylabel="‖M‖₂")
+    ax.set(xlabel=style.literal(profile.name), ylabel=name)
     ax.ticklabel_format(useOffset=False)
     if (norms > _LINEAR_NORMS).any():
         style.log_scale(ax, "y")
