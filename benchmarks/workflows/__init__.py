@@ -14,10 +14,10 @@ _COLUMNS = {
     "unstable_loops": "Unstable loops",
     "designs": "Designs",
     "diverging": "Diverge",
-    "safe": "Called safe",
-    "between": "Safe, but diverge by a resonance between two lines",
-    "wrong": "Safe, but diverge otherwise",
-    "good": "Good",
+    "bare": "Of those, safe without the band",
+    "between": "Safe with it, by a resonance between two lines",
+    "wrong": "Safe with it otherwise",
+    "good": "Good, of a tenth",
 }
 HEADER = ("Data", *_COLUMNS.values(), "Good, but refused")
 _MACHINES = 2025

@@ -1,5 +1,6 @@
 """Designing from a machine's measurements alone, and judging each design on the machine itself."""
 
+import dataclasses
 import warnings
 from collections import Counter
 from functools import partial
@@ -17,6 +18,7 @@ from ilcjax.problem.lifting import lift_problem
 
 HORIZON = 128
 DESIGNS = 4  # cutoffs for each machine, from timid to bold
+_ONE_IN = 10  # machines, of which every design is analysed; of the others, only those that diverge
 _FINE = np.linspace(0, NYQUIST, 2001)[1:]
 
 # Every machine's gain is about 1 at low frequencies, so these settings suit them all.
@@ -57,7 +59,7 @@ def judge(family: Family, seed: int) -> Counter[str]:
         data = machines.logged_trial(machine.plant, family.data, random)
     else:
         data = machines.measured_response(machine.plant, family.data, random)
-    is_stable = machine.learned.radius < 1
+    is_stable, in_full = machine.learned.radius < 1, seed % _ONE_IN == 0
     counts = Counter(machines=1, unstable_loops=int(not is_stable))
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -65,9 +67,11 @@ def judge(family: Family, seed: int) -> Counter[str]:
             plant, law = _plant(machine, data), LAWS[seed % len(LAWS)]()
             for cutoff in np.geomspace(20, 400, DESIGNS) * random.uniform(0.7, 1.1):
                 q_filter = ilc.filters.butterworth(2, cutoff)
-                counts += _judged(ilc.Problem(plant, law, HORIZON, filter=q_filter), machine, data)
+                problem = ilc.Problem(plant, law, HORIZON, filter=q_filter)
+                counts += _judged(problem, machine, data, in_full)
         except ilc.InputError:  # no design could be made, so all count as good and refused
-            counts.update(good=DESIGNS * is_stable, refused=DESIGNS * is_stable, no_model=1)
+            good = DESIGNS * (is_stable and in_full)
+            counts.update(good=good, refused=good, no_model=1)
     return counts
 
 
@@ -80,19 +84,29 @@ def _plant(machine: Machine, data: Response | Log) -> ilc.Plant:
     return ilc.feedback(plant, ilc.state_space(*machine.controller, dt=DT), inject="reference")
 
 
-def _judged(problem: ilc.Problem, machine: Machine, data: Response | Log) -> Counter[str]:
-    safe = bool(ilc.analyse(problem, ["safe"])["safe"])
+def _is_safe(problem: ilc.Problem) -> bool:
+    return bool(ilc.analyse(problem, ["safe"])["safe"])
+
+
+def _judged(
+    problem: ilc.Problem, machine: Machine, data: Response | Log, in_full: bool
+) -> Counter[str]:
     truth = _truth(problem, machine)
+    good = truth.good and in_full
+    # The band takes most of the time, and can only refuse what is safe without it.
+    bare = dataclasses.replace(problem, uncertainty=ilc.uncertainty(relative=0))
+    passes_bare = truth.diverges and _is_safe(bare)
+    safe = (good or passes_bare) and _is_safe(problem)
     fails = safe and truth.diverges
     between = fails and not _truth(problem, _without_hidden_modes(machine, data)).diverges
     return Counter(
         designs=1,
-        safe=safe,
+        bare=passes_bare,
         diverging=truth.diverges,
         wrong=fails and not between,
         between=between,
-        good=truth.good,
-        refused=truth.good and not safe,
+        good=good,
+        refused=good and not safe,
     )
 
 
