@@ -20,14 +20,13 @@ _COLUMNS = {
     "good": "Good, of a tenth",
 }
 HEADER = ("Data", *_COLUMNS.values(), "Good, but refused")
-_MACHINES = 2025
 
 
 def rows() -> Iterator[list[str]]:
     total: Counter[str] = Counter()
     for family in FAMILIES:
         # Machines with one law share compiled code, which a process can hold only so much of.
-        seeds = sorted(range(_MACHINES // len(FAMILIES)), key=lambda seed: seed % len(LAWS))
+        seeds = sorted(range(family.machines), key=lambda seed: seed % len(LAWS))
         counts = sum(timing.pool().map(_quickly, itertools.repeat(family), seeds), Counter())
         total += counts
         yield _row(family.name, counts)

@@ -31,12 +31,14 @@ class Family(NamedTuple):
     name: str
     data: int | str
     in_loop: bool = False
+    machines: int = 80
 
 
 FAMILIES = (
     *(Family(f"{count} frequency points", count) for count in machines.LINE_COUNTS),
     *(Family(f"{count} lines, in a loop", count, True) for count in machines.LINE_COUNTS),
-    *(Family(f"Log of {signal}", signal) for signal in ("noise", "steps", "moves")),
+    *(Family(f"Log of {signal}", signal) for signal in ("noise", "steps")),
+    Family("Log of moves", "moves", machines=225),  # they show least, so most goes wrong there
 )
 
 
