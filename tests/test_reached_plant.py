@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
+from ilcjax.verification.affinity import not_shown_affine
 from scipy import optimize, signal
 from test_uncertainty import CASES, DT, K_ONE, ONE, TWO, W_DEN, W_NUM, Case, N, lifted_of, toeplitz
 
@@ -16,7 +17,6 @@ from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space
 from ilcjax.execution import eager
 from ilcjax.verification import outcome
-from ilcjax.verification.affinity import not_shown_affine
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 OMEGA = np.union1d(np.linspace(1e-3, np.pi, 3001), np.geomspace(1e-4, np.pi, 1500))

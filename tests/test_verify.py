@@ -12,12 +12,13 @@ import pytest
 import scipy.optimize
 
 import ilcjax as ilc
+from ilcjax.engine import affinity
+from ilcjax.engine.affinity import not_shown_affine
 from ilcjax.engine.job import Job
 from ilcjax.engine.parameters import Supplied
 from ilcjax.engine.space import Space
 from ilcjax.plants.discretisation import HOLD_NAME, zero_order_hold
-from ilcjax.verification import affinity, outcome
-from ilcjax.verification.affinity import not_shown_affine
+from ilcjax.verification import outcome
 from ilcjax.verification.box import UncertaintyBox
 from ilcjax.verification.search import QUICK, BoxSearch
 
@@ -137,7 +138,7 @@ STRUCTURES = {
 def test_which_structures_the_corners_decide(name):
     unproven, build = STRUCTURES[name]
     job = Job(build, Space.of(dict.fromkeys("kj", ilc.uniform(0.8, 1.2))), ["norm2"])
-    assert not_shown_affine(job, "kj") == list(unproven)
+    assert not_shown_affine(job.template, "kj") == list(unproven)
 
 
 def test_the_draws_follow_the_stated_distribution_inside_the_box():

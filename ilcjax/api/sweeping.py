@@ -103,18 +103,23 @@ def sweep(
     ):
         warn_of(job.circumstances)
         if progress:
-            announce("This sweep", job.forecast(space.size, cores(client)))
+            announce("This sweep", job.forecast(space.size, cores(client), searched=True))
         spans = spans_of(space.size, job.chunk_rows)
         parts, statuses, refuted = {}, set(), 0
         unasked = set(job.wanted) - set(job.asked)
-        for span, table in _computed(job, client, bar.advance, spans):
+        for span, table in _computed(job, client, bar.advance, spans, job.along):
             asked = {name: column for name, column in table.items() if name not in unasked}
             parts[span.start] = to_arrow(asked, space.labels)
             if job.has_measured_response:
                 refuted += int(safety.is_only_refuted(table).sum())
             statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
         job.refuse_if_all_faulty(statuses)
-    frame = spelled_out(pa.concat_tables(parts[start] for start in sorted(parts))).to_pandas()
+    whole = pa.concat_tables(parts[start] for start in sorted(parts))
+    if job.along:
+        places = np.empty(space.size, np.int64)
+        places[space.rows_in(range(space.size), job.along)] = np.arange(space.size)
+        whole = whole.take(places)
+    frame = spelled_out(whole).to_pandas()
     if refuted:
         monotonic = bool({"monotonic", "norm2", "region"} & set(job.asked))
         warnings.warn(refutation_warning(refuted, monotonic), ConvergenceWarning, stacklevel=2)
@@ -150,7 +155,7 @@ def sweep_into(
         if rows:
             print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
             bar.reach(rows)
-        announce("This sweep", job.forecast(job.space.size - rows, cores(client)), advice)
+        announce("This sweep", job.forecast(job.space.size - rows, cores(client), True), advice)
         if client is None and rows < job.space.size:
             job.prepare()
             meanwhile()
@@ -162,7 +167,9 @@ def sweep_into(
             evidence = safety.with_evidence((), job.has_measured_response, False, job.has_band)
             if "expected_final" in job.wanted:
                 evidence += ("expected_final",)
-            source = SweepSource(job.space, job.template.shift, evidence, job.chunk_rows, compute)
+            source = SweepSource(
+                job.space, job.template.shift, evidence, job.chunk_rows, compute, job.along
+            )
             table = fill(folder, source, resumed)
         stored = StoredTable(lambda: batches(table, job.space.labels))
         summary = Summary(job.space, study.gains, stored, design_parameters(study))
@@ -174,9 +181,9 @@ def sweep_into(
 
 
 def _computed(
-    job: Job, client: "Client | None", progress: Progress, spans: Iterator[range]
+    job: Job, client: "Client | None", progress: Progress, spans: Iterator[range], along: str | None
 ) -> Iterator[tuple[range, Columns]]:
     """The columns of each span of rows, from a cluster's workers or from this machine."""
     if client:
-        return chunks(job, client, spans, progress)
-    return job.chunks(spans, progress)
+        return chunks(job, client, spans, progress, along)
+    return job.chunks(spans, progress, along)

@@ -144,7 +144,7 @@ def cores(client: "Client | None") -> int:
 
 
 def chunks(
-    job: Job, client: "Client", spans: Iterable[range], progress: Progress
+    job: Job, client: "Client", spans: Iterable[range], progress: Progress, along: str | None = None
 ) -> Iterator[tuple[range, Columns]]:
     """Compute chunks on a cluster. The scheduler gives a lost worker's chunks to the others.
 
@@ -153,6 +153,7 @@ def chunks(
         client: The cluster's client.
         spans: The rows of each chunk.
         progress: Called with the number of rows in each chunk as it arrives.
+        along: The axis that is fastest in the spans' numbering of the rows, if not the table's.
 
     Yields:
         Each span with its columns, in the order in which they finish.
@@ -171,7 +172,7 @@ def chunks(
     def top_up() -> None:
         room = _TASKS_PER_THREAD * max(link.count_cores(), 2)
         for task in itertools.islice(tasks, max(room - len(running), 0)):
-            future = link.submit("compute", sent, task)
+            future = link.submit("compute", sent, (task, along))
             running.add(future)
             finished.add(future)
 

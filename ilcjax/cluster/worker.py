@@ -69,11 +69,16 @@ def prepare(order: Order, threads: int) -> int:
     return _job(order, threads).chunk_rows
 
 
-def compute(order: Order, spans: list[range], threads: int) -> list[tuple[range, Columns]]:
-    """Compute several chunks together, so that they can fill a large batch, and return each."""
-    job = _job(order, threads)
-    rows = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-    table = job.of_rows(rows)
+def compute(
+    order: Order, task: tuple[list[range], str | None], threads: int
+) -> list[tuple[range, Columns]]:
+    """Compute several chunks together, so that they can fill a large batch, and return each.
+
+    The task has their spans, and the axis that is fastest in the numbering of those.
+    """
+    job, (spans, along) = _job(order, threads), task
+    rows = np.concatenate([job.space.rows_in(span, along) for span in spans])
+    table = job.of_rows(rows, along)
     ends = np.cumsum([len(span) for span in spans])
     return [
         (span, {name: column[end - len(span) : end] for name, column in table.items()})

@@ -16,8 +16,10 @@ from ilcjax.core import devices, process
 from ilcjax.core.aliases import Progress
 from ilcjax.core.errors import InputError, require_choice
 from ilcjax.core.status import INPUT_FAULTS, explain
+from ilcjax.engine.affinity import not_shown_affine
 from ilcjax.engine.circumstances import Circumstances, assumptions_of
 from ilcjax.engine.kernel import Kernel
+from ilcjax.engine.lines import Lines
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.engine.template import Build, ProblemTemplate, Structure
 from ilcjax.execution import eager
@@ -32,6 +34,9 @@ from ilcjax.metrics.refinement import RowMap
 # and the memory that waiting chunks take.
 _CHUNK_SECONDS = 2.0
 _LARGEST_CHUNK = 65_536
+# Searching along an axis needs a proof and further code. It must save this many seconds of a core,
+# and at least a quarter of the work.
+_LEAST_SAVING, _MOST_SHARE = 0.5, 0.75
 
 
 class Job:
@@ -143,7 +148,37 @@ class Job:
     def prepare(self) -> None:
         """Start to compile, so that the caller can do other work before it asks for any rows."""
         if not self.on_accelerator:  # there the size of batch depends on what is asked
-            self.first_kernel.prepare()
+            next(iter(self._computing(self.along).values())).prepare()
+
+    @property
+    def along(self) -> str | None:
+        """The grid axis, if any, along which the sweep's verdicts come from convexity."""
+        return next((lines.axis for lines in self.lines.values()), None)
+
+    @cached_property
+    def lines(self) -> dict[Structure, Lines]:
+        """The searches along the longest axis in which M is affine. Empty if they would not pay."""
+        if not all(map(Lines.serves, self.kernels.values())):
+            return {}
+        space, plain = self.space, self.seconds_per_row
+        grids = {n: g.count for n, g in space.grids.items() if n not in self.template.plain}
+        for name in sorted(grids, key=grids.__getitem__, reverse=True):
+            each = space.size / grids[name] / len(self.kernels) / self.threads
+            found = {
+                structure: Lines(kernel, name, grids[name], space.repeats, each)
+                for structure, kernel in self.kernels.items()
+            }
+            seconds = max(lines.seconds for lines in found.values())
+            if seconds > _MOST_SHARE * plain or (plain - seconds) * space.size < _LEAST_SAVING:
+                break
+            if not not_shown_affine(self.template, [name], whole_row=True):
+                for lines in found.values():
+                    lines.expect(space.size / len(found))
+                return found
+        return {}
+
+    def _computing(self, along: str | None) -> Mapping[Structure, Kernel | Lines]:
+        return self.lines if along and along == self.along else self.kernels
 
     def with_columns(self, metrics: Iterable[str], rows: float) -> "Job":
         """A new job for about `rows` of the same samples, in float64, with other columns."""
@@ -198,20 +233,27 @@ class Job:
             assumed,
         )
 
-    def forecast(self, rows: float, cores: int = 0) -> dict[str, float]:
-        """The seconds that each column should take on this many rows. Empty for a GPU."""
+    def forecast(self, rows: float, cores: int = 0, searched: bool = False) -> dict[str, float]:
+        """The seconds that each column should take on this many rows. Empty for a GPU.
+
+        They are `searched` if they come as the sweep's chunks do, a line at a time.
+        """
         seconds: dict[str, float] = defaultdict(float)
         if self.on_accelerator:
             return seconds
         structures = list(self.template.structures.values())
         share = rows / len(structures) / max(min(cores or self.threads, rows), 1)
         for structure in structures:
-            for column, part in self.kernels[structure].load.by_column(share).items():
-                seconds[column] += part
+            load = self.kernels[structure].load
+            left = self.lines[structure].seconds / load.seconds if searched and self.lines else 1
+            for column, part in load.by_column(share).items():
+                seconds[column] += part * left
         return seconds
 
     @property
     def chunk_rows(self) -> int:
+        if self.lines:
+            return max(lines.batch for lines in self.lines.values())
         batch = max(kernel.batch for kernel in self.kernels.values())
         by_time = min(_CHUNK_SECONDS / self.seconds_per_row, _LARGEST_CHUNK)
         # Each structure's last batch in a chunk is partly padding, so each should get several.
@@ -222,9 +264,9 @@ class Job:
         """The columns at any values of the swept parameters."""
         return self._start(values, count, count)()
 
-    def of_rows(self, rows: np.ndarray) -> Columns:
+    def of_rows(self, rows: np.ndarray, along: str | None = None) -> Columns:
         """The columns of some of the sweep's rows, exactly as `chunks` would give them."""
-        return self._start(self.space.values(rows), len(rows), self.space.size)()
+        return self._start(self.space.values(rows), len(rows), self.space.size, along=along)()
 
     def history(self, values: Point) -> History:
         return self.kernels[self.template.structure_at(values)].history(values)
@@ -245,13 +287,18 @@ class Job:
         call = partial(kernel.on_one_sample, point)
         return diagnose(call, kernel.abstract, norm, history)
 
-    def chunks(self, spans: Iterable[range], progress: Progress) -> Iterator[tuple[range, Columns]]:
-        """Compute spans of rows in order, starting enough ahead to keep every thread busy."""
+    def chunks(
+        self, spans: Iterable[range], progress: Progress, along: str | None = None
+    ) -> Iterator[tuple[range, Columns]]:
+        """Compute spans of rows in order, starting enough ahead to keep every thread busy.
+
+        The spans count the rows with the axis `along` fastest, as for `Space.rows_in`.
+        """
         waiting: deque[tuple[range, Callable[[], Columns]]] = deque()
-        backlog = 2 * self.threads * max(kernel.batch for kernel in self.kernels.values())
+        backlog = 2 * self.threads * max(one.batch for one in self._computing(along).values())
         for span in spans:
-            values = self.space.values(np.arange(span.start, span.stop))
-            waiting.append((span, self._start(values, len(span), self.space.size, progress)))
+            values = self.space.values(self.space.rows_in(span, along))
+            waiting.append((span, self._start(values, len(span), self.space.size, progress, along)))
             if sum(len(rows) for rows, _ in waiting) - len(waiting[0][0]) >= backlog:
                 rows, finish = waiting.popleft()
                 yield rows, finish()
@@ -259,12 +306,17 @@ class Job:
             yield rows, finish()
 
     def _start(
-        self, values: Values, count: int, among: int, progress: Progress | None = None
+        self,
+        values: Values,
+        count: int,
+        among: int,
+        progress: Progress | None = None,
+        along: str | None = None,
     ) -> Callable[[], Columns]:
         """Start on `count` rows of a piece of work of `among` rows. The result waits for them."""
         share = -(-among // len(self.kernels))
 
-        def work(kernel: Kernel, rows: np.ndarray) -> Columns:
+        def work(kernel: Kernel | Lines, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
             result = kernel.columns(part, len(rows), share, self._local.device, self._map_rows)
             if progress:
@@ -273,7 +325,7 @@ class Job:
 
         batches = []
         for structure, rows in self.template.groups(values, count):
-            kernel = self.kernels[structure]
+            kernel = self._computing(along)[structure]
             for index, start in enumerate(range(0, len(rows), kernel.batch)):
                 batches.append((index, kernel, rows[start : start + kernel.batch]))
         batches.sort(key=lambda batch: batch[0])  # so that structures compile side by side

@@ -62,7 +62,7 @@ class Kernel:
             self.traced, self.abstract = traced, traced.lifted
             self.plan = columns.plan_for(traced.lifted, traced.M, wanted, single)
             self.load = sizing.workload(traced.lifted, traced.M, self.plan)
-        self.batch, self._device, self._calls = self.load.batch(device), device, math.inf
+        self.batch, self.device, self._calls = self.load.batch(device), device, math.inf
         self.after_tracing: Callable[[], None] = lambda: None
         self._most_rows = sys.maxsize  # lowered whenever the device runs out of memory
         self._fitting: dict[tuple[OnBatch, int], int] = {}
@@ -74,24 +74,30 @@ class Kernel:
     @property
     def is_compiled(self) -> bool:
         """Whether its batches run in compiled code, and are not interpreted."""
-        return devices.is_accelerator(self._device) or choice.repays_compiling(self._calls)
+        return devices.is_accelerator(self.device) or choice.repays_compiling(self._calls)
 
     def expect(self, rows: float, at_once: int = sys.maxsize) -> None:
         """Choose between compiling and interpreting, as for `Job.expect`."""
-        if devices.is_accelerator(self._device) or (self._codes and self.is_compiled):
+        if devices.is_accelerator(self.device) or (self._codes and self.is_compiled):
             return
         batch = self.batch if self._codes else min(self.load.interpreted_batch(rows), at_once)
         calls = rows / batch + _FURTHER_CALLS if self.load.suits_interpreter(rows) else math.inf
         if choice.repays_compiling(calls):
-            batch = min(self.load.batch(self._device), at_once)
+            batch = min(self.load.batch(self.device), at_once)
         elif self._codes:
             return  # the interpreted code that it has will serve
         self._calls, self.batch = calls, batch
         self._codes.clear()
 
+    def with_columns(self, wanted: tuple[str, ...], single: bool = False) -> "Kernel":
+        """A kernel for other columns of the same samples."""
+        other = Kernel(self.template, self.structure, wanted, single, self.device, self.traced)
+        other.after_tracing = lambda: self.after_tracing()  # which a worker sets later
+        return other
+
     def prepare(self) -> None:
         """Start to compile the first pass."""
-        self._code("single" if self.plan.single else "double", self._device)
+        self._code("single" if self.plan.single else "double", self.device)
 
     def columns(
         self, values: Values, count: int, among: int, device: jax.Device, map_rows: RowMap
@@ -163,7 +169,7 @@ class Kernel:
         self, name: str, function: Callable[..., Result], *arguments: PyTree
     ) -> Code[Result]:
         """A function that is called as often as the first pass, under this name in the cache."""
-        return self._code_for((self._fingerprint, name), self._device, function, *arguments)
+        return self._code_for((self._fingerprint, name), self.device, function, *arguments)
 
     def signature(self) -> fingerprints.Signature:
         """The signature of the problem that the user's function builds now, traced for a CPU."""

@@ -152,6 +152,18 @@ class Space:
             rest, found[name] = np.divmod(rest, grid.count)
         return found
 
+    def rows_in(self, span: range, along: str | None = None) -> np.ndarray:
+        """A span of the rows, in the table's order, or in that with this grid axis fastest."""
+        places = np.arange(span.start, span.stop)
+        if along is None:
+            return places
+        counts = [axis.count for axis in self.listed.values()]
+        index = list(self.listed).index(along)
+        stride = self.draws * math.prod(counts[index + 1 :])
+        line, position = np.divmod(places, counts[index])
+        before, after = np.divmod(line, stride)
+        return np.asarray((before * counts[index] + position) * stride + after)
+
     def values(self, rows: np.ndarray) -> Values:
         positions = self.positions(rows)
         return {

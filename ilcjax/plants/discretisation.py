@@ -45,7 +45,7 @@ _LEAST_HALVINGS = 24
 _Z_PLUS_ONE: Polynomial = [2.0, 1.0]  # in δ
 
 # Being jitted, `zero_order_hold` is one call with this name in a traced program. The proof in
-# `verification/affinity.py` looks for that call, and reasons from the power series in its place.
+# `engine/affinity.py` looks for that call, and reasons from the power series in its place.
 HOLD_NAME = "zero_order_hold"
 
 

@@ -205,6 +205,7 @@ class Folder:
         self.replaced = [name for name, record in self._outgoing.items() if record["finished"]]
         for record in (self.record, *self._outgoing.values()):
             self._remove_parts(record)
+        self.record.pop("along", None)
         if self.record.pop("parts", None):
             self._manifest.write(self.path)
 

@@ -4,6 +4,9 @@
 same form. `Record` lists a record's keys. The type of each known key is checked on reading, so a
 damaged manifest is refused with its cause. Unknown keys are kept, as a later version may have
 written them.
+
+Format 2 adds a sweep's `along`, without which its chunks would be joined in the wrong order. It is
+written only while there are such chunks, so a finished folder is always in format 1.
 """
 
 import dataclasses
@@ -20,7 +23,7 @@ from ilcjax.engine.space import Description
 from ilcjax.files.writing import write_json
 from ilcjax.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "manifest.json"
 REPORT = "report.html"
 
@@ -53,6 +56,7 @@ class Record(TypedDict, total=False):
         stressed: The positions of the warnings among those lines.
         chunk_rows, rows, shift, space, gains: A sweep's chunk size, number of rows, output shift,
             parameter space, and the names of the parameters that are gains.
+        along: The grid axis that is fastest in the chunks, if they are not in the table's order.
         samples_sha256: The checksum of a sweep's table.
         parts: The subfolder with a sweep's chunks, while there are any.
         overwriting: Whether an unfinished sweep was begun with --overwrite, so that the same
@@ -71,6 +75,7 @@ class Record(TypedDict, total=False):
     shift: int
     space: Description
     gains: list[str]
+    along: str
     samples_sha256: str
     parts: str
     overwriting: bool
@@ -116,7 +121,9 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         pending = {"pending": self.pending} if self.pending else {}
-        write_json(folder / MANIFEST, {"format": FORMAT, "commands": self.commands} | pending)
+        records = (*self.commands.values(), *self.pending.values())
+        version = FORMAT if any("along" in record for record in records) else 1
+        write_json(folder / MANIFEST, {"format": version, "commands": self.commands} | pending)
 
 
 def versions() -> dict[str, str]:
@@ -174,6 +181,7 @@ _CHECKS: dict[str, _Check] = {
     "shift": _is(int),
     "space": _is_space,
     "gains": _list_of(_is(str)),
+    "along": _is(str),
     "samples_sha256": _is(str),
     "parts": _is_plain_name,
     "overwriting": _is(bool),

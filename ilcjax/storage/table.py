@@ -29,6 +29,7 @@ from ilcjax.storage.arrow import Labels, from_arrow, spelled_out, to_arrow
 from ilcjax.storage.folder import Folder
 from ilcjax.storage.manifest import MANIFEST, Manifest, Record
 from ilcjax.storage.parts import Parts
+from ilcjax.storage.reordering import in_row_order
 
 SAMPLES = "samples.parquet"
 _EVIDENCE = {
@@ -46,14 +47,17 @@ class SweepSource(NamedTuple):
         shift: The output's shift, for the manifest.
         evidence: The columns that can veto or rank a design, which a stored table must have.
         chunk_rows: The size of a chunk, unless the folder holds parts of another size.
-        compute: Given spans of rows, yields each with its columns, in any order.
+        compute: Given spans of rows, yields each with its columns, in any order. Its second
+            argument is the axis that is fastest in their numbering.
+        along: That axis, unless the folder holds parts in another order.
     """
 
     space: Space
     shift: int
     evidence: tuple[str, ...]
     chunk_rows: int
-    compute: Callable[[Iterator[range]], Iterator[tuple[range, Columns]]]
+    compute: Callable[[Iterator[range], str | None], Iterator[tuple[range, Columns]]]
+    along: str | None = None
 
 
 def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
@@ -80,19 +84,26 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
     if record["finished"]:
         fault = f"lacks {_lacking(table, source)}" if is_intact else "is damaged or missing"
         warnings.warn(f"{table} {fault}, so it is computed again", stacklevel=1)
-    chunk_rows = record.setdefault("chunk_rows", source.chunk_rows)
+    if record["finished"] or "chunk_rows" not in record:
+        record["chunk_rows"] = source.chunk_rows
+        if source.along:
+            record["along"] = source.along
+    chunk_rows, along = record["chunk_rows"], record.get("along")
+    if along not in (None, *source.space.grids):
+        raise InputError("is not an axis of this study", "along", str(folder.path / MANIFEST))
     parts = folder.begin_parts()
     done = _intact_parts(parts, size, chunk_rows)
     done = {start for start in done if not _lacking(parts.file(start), source)}
     resumed(sum(min(chunk_rows, size - start) for start in done))
     spans = spans_of(size, chunk_rows, done)
-    for span, columns in source.compute(spans):
+    for span, columns in source.compute(spans, along):
         arrow, content = to_arrow(columns, source.space.labels), io.BytesIO()
         with _writer(content, arrow.schema) as writer:
             writer.write_table(arrow)
         parts.write(span.start, content.getvalue())
     table = folder.file(SAMPLES)
-    _join(parts, spans_of(size, chunk_rows), table)
+    groups = (_read_part(parts, span.start) for span in spans_of(size, chunk_rows))
+    _write(in_row_order(groups, source.space, along, parts.directory) if along else groups, table)
     record["samples_sha256"] = _checksum(table)
     return table
 
@@ -242,16 +253,17 @@ def _warn_of_parts(parts: Parts, count: int, outcome: str) -> None:
     warnings.warn(f"in {parts.directory}, {which} no checksum, so {outcome}", stacklevel=4)
 
 
-def _join(parts: Parts, spans: Iterator[range], target: Path) -> None:
-    def read(start: int) -> pa.Table:
-        content = parts.read(start)
-        if content is None:
-            raise OSError(errno.EIO, "was damaged during the sweep", str(parts.file(start)))
-        with _open(pa.BufferReader(content)) as part:
-            return part.read(use_threads=False)
+def _read_part(parts: Parts, start: int) -> pa.Table:
+    content = parts.read(start)
+    if content is None:
+        raise OSError(errno.EIO, "was damaged during the sweep", str(parts.file(start)))
+    with _open(pa.BufferReader(content)) as part:
+        return part.read(use_threads=False)
 
-    first = read(next(spans).start)
+
+def _write(groups: Iterator[pa.Table], target: Path) -> None:
+    first = next(groups)
     with atomically(target) as file, _writer(file, first.schema) as writer:
         writer.write_table(first)
-        for span in spans:
-            writer.write_table(read(span.start))
+        for group in groups:
+            writer.write_table(group)

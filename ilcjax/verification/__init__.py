@@ -1,7 +1,6 @@
 """Worst-case analysis of one design over the box of its uncertain parameters.
 
     outcome    What `verify` analyses, and what it may claim from that. Start here.
-    affinity   The proof: if M is affine in each parameter, the worst plant is a corner of the box.
     search     Where there is no proof, a multistart search for the worst plant. `tune` uses it too.
     ascent     The local maximiser of that search.
     box        The box as a unit cube, and the sets of points in it.

@@ -5,7 +5,7 @@ There are four outcomes.
 - *Counterexample*: some plant that was analysed is not safe, by `ilcjax.metrics.safety`. It may be
   a plant of the error band, from `reached.py`.
 - *Unproven*: the bound over the error band is not below 1, but no plant was found that fails.
-- *Proof*: M is affine in each random parameter (see `affinity.py`), so the largest ‖M‖₂ is at a
+- *Proof*: M is affine in each random parameter (`engine/affinity.py`), so the largest ‖M‖₂ is at a
   corner of the box, and every corner is safe. With an error band, M must be affine on each plant of
   the band.
 - *Search*: there is no proof, but neither the search of `search.py` nor n independent random draws
@@ -24,6 +24,7 @@ from ilcjax.core.activity import doing
 from ilcjax.core.aliases import Progress
 from ilcjax.core.errors import InputError
 from ilcjax.core.status import STATUS_WORDS, Status
+from ilcjax.engine.affinity import not_shown_affine
 from ilcjax.engine.circumstances import Circumstances, plain_problem
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Point, Space
@@ -33,7 +34,6 @@ from ilcjax.metrics.columns import Columns
 from ilcjax.metrics.verdicts import never_grows
 from ilcjax.plants.uncertainty import Uncertainty
 from ilcjax.problem.definition import band_of
-from ilcjax.verification.affinity import not_shown_affine
 from ilcjax.verification.reached import ReachedPlant, reach
 from ilcjax.verification.search import BAND_POINTS, BoxSearch, Effort, PlantSamples, band_spectra
 
@@ -201,7 +201,9 @@ def examine(
     search, effort = _search_for(job)
     box, samples = search.box, PlantSamples(search, {}, progress)
     # That M is affine says nothing of the gain at the measured frequency points.
-    not_affine = box.names if job.has_measured_response else not_shown_affine(job, box.names)
+    not_affine = (
+        box.names if job.has_measured_response else not_shown_affine(job.template, box.names)
+    )
     corners_decide = not not_affine and 2**box.dimension <= _CORNERS_PER_DRAW * effort.draws
     corners = job.space.repeats // job.space.draws * 2**box.dimension
     job.expect(corners if corners_decide else expected_samples(job), job.small_batch)

@@ -1,8 +1,9 @@
-"""A proof that M is affine in a parameter, so that the corners of the box decide.
+"""A proof that M is affine in a parameter, so that a few samples decide for all.
 
 If M(p) = M₀ + p·M₁, then ‖M(p)‖₂ is convex in p, and so is largest at one end of p's range. If that
 holds for each parameter while the others are fixed, any point of the box can be moved to an end in
-one parameter after another without lowering the norm. The largest norm is therefore at a corner.
+one parameter after another without lowering the norm. The largest norm is therefore at a corner,
+which `verify` uses. A sweep uses the convexity along one axis (`lines.py`).
 
 An error band does not spoil that, if M is affine in p for each fixed Δ of the band. For that Δ the
 norm is then largest at a corner, where the bound over the band covers it.
@@ -34,7 +35,6 @@ from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from ilcjax.engine.job import Job
 from ilcjax.engine.space import Values
 from ilcjax.engine.template import ProblemTemplate, Structure
 from ilcjax.execution import eager
@@ -65,23 +65,28 @@ class Entries(NamedTuple):
         return np.int8(self.degrees.max(initial=ZERO))
 
 
-def not_shown_affine(job: Job, names: Sequence[str]) -> list[str]:
+def not_shown_affine(
+    template: ProblemTemplate, names: Sequence[str], whole_row: bool = False
+) -> list[str]:
     """Try to prove that M is affine in each parameter, on every plant and case.
 
     Args:
-        job: Its template builds the problem.
+        template: It builds the problem.
         names: The parameters.
+        whole_row: Whether to prove it of the map on each plant of a band too, and that no fault of
+            any kind depends on the parameter.
 
     Returns:
         Those for which the proof failed.
     """
-    if not names:
-        return []
-    template, unproven = job.template, set()
+    unproven: set[str] = set()
     nominal = {name: np.asarray(value, float) for name, value in template.traced_nominal.items()}
     for structure in template.windows:
+        if len(unproven) == len(names):
+            break
         with eager.in_numpy_float64():
-            program = jax.make_jaxpr(partial(_proof_obligations, template, structure))(nominal)
+            obligations = partial(_proof_obligations, template, structure, whole_row)
+            program = jax.make_jaxpr(obligations)(nominal)
             for name in names:
                 if name not in unproven and not _is_affine_in(name, program, nominal):
                     unproven.add(name)
@@ -102,7 +107,7 @@ def _is_affine_in(name: str, program: ClosedJaxpr, nominal: Values) -> bool:
 
 
 def _proof_obligations(
-    template: ProblemTemplate, structure: Structure, values: Values
+    template: ProblemTemplate, structure: Structure, whole_row: bool, values: Values
 ) -> list[Array]:
     """One array that must not depend on the parameter, and then arrays that must be affine in it.
 
@@ -117,6 +122,8 @@ def _proof_obligations(
         operators = [lifted.plant.G]
     else:
         operators = [lifted.iteration_map()]
+    if whole_row:
+        fixed.append(lifted.fault.code)
     # M leaves out the Markov parameters before the relative degree. If those are affine too, they
     # are zero everywhere because they are at the corners.
     plant, window = template.problem(structure, values).plant, lifted.window
