@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import ilcjax as ilc
 from ilcjax.analysis import convex
+from ilcjax.api import sweep_findings
 from ilcjax.engine import job, lines
 from ilcjax.engine.space import Space
 from ilcjax.storage import table
@@ -211,3 +212,29 @@ def test_a_cluster_searches_too(searches):
         found = ilc.sweep(causal, axes, metrics=["monotonic"], client=one)
     assert searches
     pd.testing.assert_frame_equal(found, one_by_one(ilc.sweep, causal, axes, metrics=["monotonic"]))
+
+
+@pytest.mark.parametrize("task", ["trials = 6", "", "trials = 6\n[uncertainty]\nrelative = 0.1"])
+def test_branch_and_bound_picks_what_ranking_every_design_does(sweep, monkeypatch, task):
+    study = STUDY.replace("trials = 6\n", task + "\n").replace("draws = 4", "draws = 12")
+    study = study.replace("delay = { values = [0, 1] }\n", "").replace('delay = "delay"\n', "")
+    Path("s.toml").write_text(study.replace("-0.5, 2.5, 61", "0.01, 0.4, 61"))
+    assert sweep("-o", "all", "--metrics", "norm2" + ",error_final" * bool(task))[0] == 0
+    rows, bound = [], sweep_findings.bound_safe_designs
+
+    def counted(summary, score, further, most_rows):
+        def evaluate(values, count):
+            rows.append(count)
+            return further(values, count)
+
+        bound(summary, score, evaluate, most_rows)
+        assert summary.designs.are_bounds and summary.designs.safe_count > 5
+        assert sum(rows) < summary.designs.safe_count * summary.samples_per_design / 2
+
+    monkeypatch.setattr(sweep_findings, "rank_safe_designs", lambda *_: None)
+    monkeypatch.setattr(sweep_findings, "bound_safe_designs", counted)
+    assert sweep("--metrics", "monotonic")[0] == 0 and rows
+    ours, theirs = (ilc.open_results(folder).figures("best") for folder in ("s", "all"))
+    assert ours["parameters"] == theirs["parameters"] and ours["ranked_by"] == theirs["ranked_by"]
+    for name in ours["ranked_by"], "margin":
+        assert ours[name] == pytest.approx(theirs[name], rel=1e-6)

@@ -54,7 +54,7 @@ from ilcjax.operators import Causal, Operator, gain
 from ilcjax.operators.constructors import from_roots
 from ilcjax.operators.round_off import white_noise
 
-_GAP = 2e-3  # the search ends once no other q could lower the bound by this share
+GAP = 2e-3  # the search ends once no other q could lower the bound by this share
 _GRADIENT_GAP = 1e-6  # a gradient's error goes with the root of the gap
 _WIDTH = 0.05  # of each norm's bracket, as a share of the gap
 _MOST_ROUNDS = 14  # one to four are usual
@@ -161,7 +161,7 @@ def robust_norm(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Ar
     Returns:
         The bound. It is infinite if none was found, and NaN if no norm could be confirmed.
     """
-    return _search(_balanced(jax.lax.stop_gradient(M)), choose, _GAP)[0].bound
+    return _search(_balanced(jax.lax.stop_gradient(M)), choose, GAP)[0].bound
 
 
 def tangent_bound(M: UncertainMap, choose: Callable[[Operator], NormMethod]) -> Array:

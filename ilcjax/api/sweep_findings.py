@@ -20,6 +20,7 @@ from ilcjax.findings.intervals import USUAL_PROBES, Slice, nominal_slice, robust
 from ilcjax.findings.pick import (
     Evaluate,
     TrialShape,
+    bound_safe_designs,
     pick_of,
     rank_safe_designs,
     trade_of,
@@ -44,6 +45,8 @@ def sweep_findings(summary: Summary, job: Job, with_pictures: bool) -> SweepFind
         with _further_columns(summary, job, designs.safe_count) as further:
             if further:
                 rank_safe_designs(summary, further)
+        if not designs.score:
+            _branch_and_bound(summary, job)
     slices = _slices(summary, job) if summary.gain and summary.tests else []
     typical = summary.typical_samples() if with_pictures else {}
     examples = [Example(region, at, job.history(at)) for region, at in typical.items()]
@@ -92,8 +95,8 @@ def _slices(summary: Summary, job: Job) -> list[Slice]:
 @contextmanager
 def _further_columns(summary: Summary, job: Job, design_count: int) -> Iterator[Evaluate | None]:
     """Computes the norm and the errors. None if the table has them, or they would cost too much."""
-    simulates = job.template.simulates and job.first_kernel.abstract.has_reference
-    figures = ("norm2", *ERRORS) if simulates else ("norm2",)
+    figures = ("norm2", *ERRORS) if _simulates(job) else ("norm2",)
+    figures += ("robust_norm2",) if job.has_band else ()
     missing = [name for name in figures if name not in summary.known]
     if "error_final" in missing:
         missing += job.expected
@@ -102,9 +105,25 @@ def _further_columns(summary: Summary, job: Job, design_count: int) -> Iterator[
         return
     rows = design_count * summary.samples_per_design
     with job.with_columns(missing, rows) as further:
-        work = rows * further.operations_per_row
-        budget = max(_PICK_OPERATIONS, _PICK_SHARE * job.space.size * job.operations_per_row)
-        yield further.evaluate if work <= budget else None
+        yield further.evaluate if rows <= _affordable_rows(job, further) else None
+
+
+def _branch_and_bound(summary: Summary, job: Job) -> None:
+    """Pick with far fewer rows than ranking every safe design would take."""
+    score = "norm2"
+    if _simulates(job):
+        score = "expected_final" if job.expected else "error_final"
+    with job.with_columns([score], summary.designs.safe_count, vetoes=False) as further:
+        bound_safe_designs(summary, score, further.evaluate, _affordable_rows(job, further))
+
+
+def _simulates(job: Job) -> bool:
+    return job.template.simulates and job.first_kernel.abstract.has_reference
+
+
+def _affordable_rows(job: Job, further: Job) -> float:
+    budget = max(_PICK_OPERATIONS, _PICK_SHARE * job.space.size * job.operations_per_row)
+    return budget / further.operations_per_row
 
 
 def _trial_shape(job: Job) -> TrialShape:

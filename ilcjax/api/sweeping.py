@@ -27,7 +27,7 @@ from ilcjax.problem.definition import Problem
 from ilcjax.report.answers.frequency import refutation_warning
 from ilcjax.storage.arrow import spelled_out, to_arrow
 from ilcjax.storage.folder import Folder
-from ilcjax.storage.table import SweepSource, batches, fill
+from ilcjax.storage.table import EVIDENCE, SweepSource, batches, fill
 from ilcjax.study.loading import Study, design_parameters, space_of
 
 if TYPE_CHECKING:
@@ -164,9 +164,7 @@ def sweep_into(
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
             compute = partial(_computed, job, client, bar.advance)
-            evidence = safety.with_evidence((), job.has_measured_response, False, job.has_band)
-            if "expected_final" in job.wanted:
-                evidence += ("expected_final",)
+            evidence = tuple(name for name in EVIDENCE if name in job.wanted)
             source = SweepSource(
                 job.space, job.template.shift, evidence, job.chunk_rows, compute, job.along
             )

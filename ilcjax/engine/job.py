@@ -46,6 +46,7 @@ class Job:
     With `on_cluster`, `device` is for the workers, and this process keeps to its CPU. For
     `further_rows`, see `expect_further`. A job that differs only in its columns can be given as
     `like`, so that the problem is not traced again.
+    Without `vetoes` it computes only what is asked, for designs that are known to be safe.
 
     Attributes:
         asked: The columns that were asked for, or the default ones, and any band's bound.
@@ -70,6 +71,7 @@ class Job:
         on_cluster: bool = False,
         like: "Job | None" = None,
         ranks: bool = False,
+        vetoes: bool = True,
     ) -> None:
         single = (
             require_choice(precision, ("float64", "float32"), "analysis.precision") == "float32"
@@ -84,11 +86,14 @@ class Job:
         self.asked = columns.choose(
             metrics, self.template.simulates, measured, self.has_measured_response, self.has_band
         )
-        if self.has_band:  # a pick from the asked columns alone could otherwise be unsafe
-            self.asked = tuple(dict.fromkeys([*self.asked, "robust_norm2"]))
-        self.wanted = safety.with_evidence(
-            self.asked, self.has_measured_response, self.template.simulates, self.has_band
-        )
+        if self.has_band and vetoes:  # a pick from the asked columns alone could be unsafe
+            self.asked = safety.with_band(self.asked, taken=space.swept)
+        self.wanted = self.asked
+        if vetoes:
+            simulates = self.template.simulates
+            self.wanted = safety.with_evidence(self.asked, self.has_measured_response, simulates)
+        if self.has_band and "robust_norm2" not in self.asked:  # its verdict will do
+            self.wanted = tuple(name for name in self.wanted if name != "robust_norm2")
         self.expected = tuple(columns.EXPECTED.values()) if self.template.noisy else ()
         if set(self.expected) & set(space.swept):  # the study keeps its names, and its ranking
             self.expected = ()
@@ -180,10 +185,17 @@ class Job:
     def _computing(self, along: str | None) -> Mapping[Structure, Kernel | Lines]:
         return self.lines if along and along == self.along else self.kernels
 
-    def with_columns(self, metrics: Iterable[str], rows: float) -> "Job":
+    def with_columns(self, metrics: Iterable[str], rows: float, vetoes: bool = True) -> "Job":
         """A new job for about `rows` of the same samples, in float64, with other columns."""
         like = None if self._on_cluster else self
-        job = Job(self.template.build, self.space, metrics, device=self.requested_device, like=like)
+        job = Job(
+            self.template.build,
+            self.space,
+            metrics,
+            device=self.requested_device,
+            like=like,
+            vetoes=vetoes,
+        )
         job.expect(rows)
         return job
 

@@ -26,7 +26,7 @@ from ilcjax.core import devices
 from ilcjax.core.status import Status
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.space import Values
-from ilcjax.metrics import columns, verdicts
+from ilcjax.metrics import columns, robustness, verdicts
 from ilcjax.metrics.columns import UNKNOWN, Columns
 from ilcjax.metrics.refinement import RowMap
 
@@ -92,7 +92,7 @@ class Lines:
         if figures or "robust_norm2" in wanted:
             return False
         if "robust" in wanted:
-            return plan.bounds_band and kernel.abstract.band.feedback is None  # type: ignore[union-attr]
+            return plan.bounds_band and robustness.has_convex_bound(kernel.abstract)
         if plan.radius_method is DIAGONAL:
             return bool(wanted & {"monotonic", "never_grows", "region"})
         return bool(wanted & {"monotonic", "never_grows", *_FROM_RADIUS})

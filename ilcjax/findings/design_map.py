@@ -7,10 +7,11 @@ import numpy as np
 
 from ilcjax.engine.parameters import Grid
 from ilcjax.findings import designs
-from ilcjax.findings.designs import UNSAFE, Worst, ranks
+from ilcjax.findings.designs import UNSAFE, Worst, flat_index, ranks
 from ilcjax.findings.summary import Summary
 
-_CELLS, _CELLS_ALONG = 50_000, 600  # in all, which keeps the page small, and along one axis
+# In all, which keeps the page small, and along one axis. Cells with norms count twice.
+_CELLS, _CELLS_ALONG = 100_000, 600
 _PICK_AND_SIDES = 3  # the fewest cells along a design's axis: the pick, and all on each side of it
 _DESIGNS_FIRST = 8  # how much coarser the other axes get before a design's axis does
 
@@ -55,6 +56,7 @@ class DesignMap(NamedTuple):
     Attributes:
         flaws, scores, norms, score: As for `Worst`. `norms` is None if the table has none.
         held: The design's axes for which there was no room, at the leading design's values.
+        are_bounds: As for `Designs`.
     """
 
     axes: list[MapAxis]
@@ -63,6 +65,7 @@ class DesignMap(NamedTuple):
     norms: np.ndarray | None
     score: str | None
     held: dict[str, float]
+    are_bounds: bool = False
 
     @property
     def safe(self) -> np.ndarray:
@@ -86,7 +89,8 @@ def design_map(summary: Summary) -> DesignMap | None:
     if designs.count == 1 or not designs.safe_count:
         return None
     centre, values = designs.positions(designs.leader), designs.values(designs.leader)
-    sizes = _sizes({n: grids[n].count for n in (*summary.design, *summary.conditions)}, set(centre))
+    counts = {name: grids[name].count for name in (*summary.design, *summary.conditions)}
+    sizes = _sizes(counts, set(centre), _CELLS // (1 + ("norm2" in summary.known)))
     axes = [MapAxis.of(n, grids[n], size, centre.get(n)) for n, size in sizes.items() if size > 1]
     held = [name for name in centre if sizes[name] == 1 < grids[name].count]
     shape = [axis.size for axis in axes]
@@ -99,16 +103,20 @@ def design_map(summary: Summary) -> DesignMap | None:
         for name in held:
             kept &= positions[name] == centre[name]
         results = summary.space.results_in(chunk)
+        if designs.score and designs.score not in results:  # it was computed after the sweep
+            own = flat_index(summary.space, positions, summary.design, len(cell))
+            results[designs.score] = designs.scores[own]
         worst.add(cell[kept], {name: column[kept] for name, column in results.items()})
     flaws, scores, norms = (a.reshape(shape) for a in (worst.flaws, worst.scores, worst.norms))
     known = norms if worst.has_norms else None
-    return DesignMap(axes, flaws, scores, known, worst.score, {name: values[name] for name in held})
+    at = {name: values[name] for name in held}
+    return DesignMap(axes, flaws, scores, known, worst.score, at, designs.are_bounds)
 
 
-def _sizes(counts: dict[str, int], design: set[str]) -> dict[str, int]:
+def _sizes(counts: dict[str, int], design: set[str], most: int) -> dict[str, int]:
     """The cells along each axis. The longest shrinks first, and of equals the last."""
     sizes = {name: min(count, _CELLS_ALONG) for name, count in counts.items()}
-    while math.prod(sizes.values()) > _CELLS:
+    while math.prod(sizes.values()) > most:
         weights = {n: (s - 1) * (1 if n in design else _DESIGNS_FIRST) for n, s in sizes.items()}
         name = max(reversed(weights), key=weights.__getitem__)
         no_room = name in design and sizes[name] <= _PICK_AND_SIDES

@@ -105,15 +105,28 @@ def _raise_to(worst: np.ndarray, group: np.ndarray, values: np.ndarray) -> None:
 
 
 class Designs(Worst):
-    """The worst sample of each combination of the axes in `names`, or of the only design."""
+    """The worst sample of each combination of the axes in `names`, or of the only design.
+
+    Attributes:
+        are_bounds: Whether the scores are only lower bounds, but for the best few.
+    """
 
     def __init__(self, space: Space, names: list[str]) -> None:
         self.grids = {name: space.grids[name] for name in names}
         self.count = math.prod(grid.count for grid in self.grids.values())
+        self.are_bounds = False
         super().__init__(self.count)
 
     def add(self, group: np.ndarray, chunk: Columns) -> None:
         super().add(group, chunk)
+        self._forget()
+
+    def bound(self, indices: np.ndarray, score: str, bounds: np.ndarray) -> None:
+        """Take in lower bounds on the safe designs' scores, of which the least is exact."""
+        self.scores[indices], self.score, self.are_bounds = bounds, score, True
+        self._forget()
+
+    def _forget(self) -> None:
         for cached in ("safe_count", "leader"):
             vars(self).pop(cached, None)
 
@@ -124,6 +137,11 @@ class Designs(Worst):
     def values(self, index: int) -> dict[str, float]:
         positions = self.positions(index).items()
         return {name: self.grids[name].at(np.array(at)).item() for name, at in positions}
+
+    def columns(self, indices: np.ndarray) -> Columns:
+        """The values of several designs."""
+        at = np.unravel_index(indices, [grid.count for grid in self.grids.values()])
+        return {name: grid.at(own) for (name, grid), own in zip(self.grids.items(), at)}
 
     def safe(self, block: slice) -> np.ndarray:
         return (self.flaws[block] & UNSAFE == 0) & np.isfinite(self.scores[block])

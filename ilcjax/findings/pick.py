@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.core.status import Status
 from ilcjax.engine.space import Values
 from ilcjax.findings import designs
 from ilcjax.findings.designs import NOT_MONOTONIC, Designs, blocks
@@ -99,6 +100,55 @@ def rank_safe_designs(summary: Summary, further: Evaluate) -> None:
     safe = [b.start + np.flatnonzero(designs.safe(b)) for b in blocks(designs.count)]
     for group, chunk in _completed(summary, np.concatenate(safe), further):
         designs.add(group, summary.space.results_in(chunk))
+
+
+def bound_safe_designs(summary: Summary, score: str, further: Evaluate, most_rows: float) -> None:
+    """Find the best safe design by branch and bound, for a summary that has only verdicts.
+
+    A design's score on one sample is a lower bound on its worst. So all are tried on one sample,
+    and only the most promising on every sample. Their worst sample is the next that the others are
+    tried on, until no other could be better. The others keep their lower bounds as their scores.
+
+    Args:
+        summary: Its designs get their scores, unless that would take too many rows.
+        score: The column to minimise.
+        further: Computes that column.
+        most_rows: How many rows it may compute.
+    """
+    designs = summary.designs
+    samples = summary.space.with_parameters(**designs.values(0))
+    safe = np.concatenate(
+        [block.start + np.flatnonzero(designs.safe(block)) for block in blocks(designs.count)]
+    )
+    bounds, contenders = np.zeros(len(safe)), np.arange(len(safe))
+
+    def raise_bounds(which: np.ndarray, rows: np.ndarray) -> int:
+        """Try these designs on these samples, and return the sample with the highest score."""
+        highest = -np.inf, 0
+        for block in blocks(len(which) * len(rows)):
+            own, at = np.divmod(np.arange(block.start, block.stop), len(rows))
+            values = samples.values(rows[at]) | designs.columns(safe[which[own]])
+            table = further(values, len(own))
+            is_known = (table["status"] == Status.OK) & ~np.isnan(table[score])
+            scores = np.where(is_known, table[score], np.inf)
+            np.maximum.at(bounds, which[own], scores)
+            highest = max(highest, (scores.max(), int(rows[at[scores.argmax()]])))
+        return highest[1]
+
+    best, sample, screened, at_once = np.inf, 0, set(), 1
+    while contenders.size:
+        is_new = sample not in screened
+        most_rows -= is_new * contenders.size + min(at_once, contenders.size) * samples.size
+        if most_rows < 0:
+            return
+        if is_new:
+            raise_bounds(contenders, np.array([sample]))
+            screened.add(sample)
+        first, contenders = np.split(contenders[np.argsort(bounds[contenders])], [at_once])
+        sample = raise_bounds(first, np.arange(samples.size))
+        best, at_once = min(best, bounds[first].min()), 2 * at_once
+        contenders = contenders[(bounds[contenders] <= best) & np.isfinite(bounds[contenders])]
+    designs.bound(safe, score, bounds)
 
 
 def _samples_of(summary: Summary, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:

@@ -12,6 +12,7 @@ systems of one channel do, they are gathered on one side.
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -49,6 +50,17 @@ def differentiable_robust_norm2(lifted: LiftedProblem) -> Array:
     band = lifted.band
     assert band is not None
     return tangent_bound(uncertain_map(lifted, band, band.weight.stand_in), methods.choose)
+
+
+def has_convex_bound(lifted: LiftedProblem) -> bool:
+    """Whether `robust_norm2` is a norm of the map's blocks. Only the problem's shapes are read."""
+
+    def of(lifted: LiftedProblem) -> UncertainMap:
+        assert lifted.band is not None
+        return uncertain_map(lifted, lifted.band, lifted.band.weight.stand_in)
+
+    M = jax.eval_shape(of, lifted)
+    return bool(M.is_one_norm and not M.takes_filters)
 
 
 def robust_frequency_bound(lifted: LiftedProblem) -> Array:

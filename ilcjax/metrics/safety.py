@@ -12,13 +12,14 @@ A design is safe on a plant if
 Whoever judges a table must first have asked for the columns in `with_evidence`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ilcjax.analysis.results import Need
 from ilcjax.core.status import Status
-from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.columns import Columns, needs_of
 from ilcjax.metrics.verdicts import tests_passed, with_verdicts
 
 ERRORS = ("error_initial", "error_final")  # the columns that tell slow learning from none
@@ -40,6 +41,16 @@ class Requirement(NamedTuple):
 
 
 _USUAL = Requirement()
+
+
+def with_band(wanted: Sequence[str], taken: Container[str] = ()) -> tuple[str, ...]:
+    """These columns, and the bound over the band. Beside verdicts alone it is only a verdict too.
+
+    A name that is `taken` by a parameter cannot be a column's.
+    """
+    has_verdicts = {"monotonic", "robust"} & set(wanted) and "robust_norm2" not in wanted
+    is_verdict = has_verdicts and Need.NORM not in needs_of(wanted) and "robust" not in taken
+    return tuple(dict.fromkeys([*wanted, "robust" if is_verdict else "robust_norm2"]))
 
 
 def with_evidence(
@@ -72,7 +83,7 @@ def passes_on_model(table: Columns, requirement: Requirement = _USUAL) -> np.nda
         passes = passes | passed.get("converges", nowhere)
     if "robust_norm2" in table:
         passes = passes & (table["robust_norm2"] < 1 - requirement.margin)
-    return np.asarray(passes & (table["status"] == Status.OK))
+    return np.asarray(passes & passed.get("robust", True) & (table["status"] == Status.OK))
 
 
 def is_only_not_robust(table: Columns) -> np.ndarray:

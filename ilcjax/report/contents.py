@@ -297,6 +297,8 @@ def _designs_part(findings: SweepFindings, units: Mapping[str, str]) -> PagePart
     text = f"Safe on {covered(summary)}: {designs.safe_count:,} of {designs.count:,} designs."
     caption = f"The {view.measure.label} of the safe designs" if cells.score else "The safe designs"
     picture = Picture(style.png(drawing), caption, width=round(100 * drawing.get_figwidth()))
+    if cells.are_bounds:
+        text += " Only the best were tried on every sample, so the others may be worse than shown."
     if only_refuted(cells.flaws).any():
         text += " A cross marks one that passes on the fitted model, but not as measured."
     text = f"{text} {view.thinning}".strip()

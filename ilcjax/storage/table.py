@@ -32,9 +32,10 @@ from ilcjax.storage.parts import Parts
 from ilcjax.storage.reordering import in_row_order
 
 SAMPLES = "samples.parquet"
-_EVIDENCE = {
+EVIDENCE = {
     "measured_bound": "the test on the measured response",
     "robust_norm2": "the bound over the error band",
+    "robust": "the verdict over the error band",
     "expected_final": "the expected error under noise",
 }
 
@@ -217,7 +218,7 @@ def _is_intact(table: Path, record: Record) -> bool:
 def _lacking(file: Path, source: SweepSource) -> str:
     """Return in words the evidence that stored rows lack, or an empty string."""
     stored = pq.read_schema(file).names
-    return " and ".join(_EVIDENCE[name] for name in source.evidence if name not in stored)
+    return " and ".join(EVIDENCE[name] for name in source.evidence if name not in stored)
 
 
 def _is_readable(file: Path, rows: int | None = None) -> bool:

@@ -114,7 +114,10 @@ class DesignView(NamedTuple):
         """Describe a map. `known` names the table's columns, which limit what can be claimed."""
         last = "diverges, or unknown" if "converges" in known else "not safe"
         unsafe = ("converges, not safe", last)
-        return cls(cells, Measure.of(cells.score, shape), picked, unsafe, units or {})
+        measure = Measure.of(cells.score, shape)
+        if cells.are_bounds:
+            measure = measure._replace(label=f"{measure.label} (at least)")
+        return cls(cells, measure, picked, unsafe, units or {})
 
     def label(self, axis: MapAxis) -> str:
         """Return an axis's name, with any unit."""
