@@ -188,7 +188,9 @@ class Lines:
         passes = found[leader] < 0
         guesses = np.stack([passes.argmax(1), count - 1 - passes[:, ::-1].argmax(1)], 1)
         guesses[~passes.any(1)] = search.least[leader][~passes.any(1), None]
-        is_left = (every != leader) & (found[leader].all(1) | search.is_faulty[leader])
+        # Where most of a line could not be proved, those like it are not tried.
+        is_promising = ((found[leader] != 0).mean(1) > 0.5) | search.is_faulty[leader]
+        is_left = (every != leader) & is_promising
         if self._tests and search.flag == "monotonic":
             tested = every[is_left & passes.any(1)]
             found[tested] = search.run(self._tests, tested, guesses[tested], _MOST_TESTS)
