@@ -3,6 +3,7 @@
 import inspect
 import operator
 import re
+import shlex
 from pathlib import Path
 
 import jax
@@ -10,9 +11,12 @@ import numpy as np
 import pytest
 
 import ilcjax as ilc
-from ilcjax import examples
+from ilcjax import cli, examples
 from ilcjax.core.status import STATUS_WORDS
+from ilcjax.examples import axis
+from ilcjax.execution import eager
 from ilcjax.metrics.columns import COLUMNS
+from ilcjax.problem.lifting import lift_problem
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -30,6 +34,40 @@ def blocks(name, language):
     return re.findall(rf"^```{language}\n(.*?)^```", text(name), re.DOTALL | re.MULTILINE)
 
 
+def follow(scripts):
+    """Run these blocks of plain commands, as a shell would."""
+    for line in "".join(scripts).replace("\\\n", "").splitlines():
+        program, *arguments = shlex.split(line)
+        if program == "ilcjax":
+            assert cli.main(arguments) == 0, line
+        else:
+            assert arguments[:2] == ["-m", axis.__name__]
+            axis.main(arguments[2:])
+
+
+@pytest.mark.slow
+def test_the_first_tutorial_leads_to_the_noise_floor(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("axis.toml").write_text(blocks("experiment.md", "toml")[0], "utf-8")
+    scripts = blocks("experiment.md", "sh")
+    follow([*scripts[:3], scripts[4]])
+    assert "Safe on the fitted model" in capsys.readouterr().out
+    verified = ilc.open_results("axis-verified").figures("verified")
+    assert verified["reached_norm2"] < verified["robust_norm2"] < 1.05 * verified["reached_norm2"]
+    assert f"{verified['robust_norm2']:.2f}" == "0.41"
+
+    problem = ilc.load_study("axis.toml", weight=1e-12, cutoff=120).problem()
+    with eager.in_numpy_float64():
+        lifted = lift_problem(problem)
+        u, errors = np.zeros((axis.HORIZON, 1)), []
+        for trial in range(13):
+            errors.append(axis.move(u[:, 0], trial)[1:, None])
+            u = np.asarray(lifted.Q.apply(u + lifted.rule.L.apply(errors[-1])))
+    floor = np.std(axis.move(u[:, 0], 20) - axis.move(u[:, 0], 21)) / np.sqrt(2)
+    sizes = np.sqrt(np.mean(np.square(errors), (1, 2)))
+    assert sizes[0] > 2000 * floor and floor < sizes[-1] < 1.6 * floor
+
+
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 @pytest.mark.slow
 def test_python_examples(name, tmp_path, monkeypatch):
@@ -45,6 +83,8 @@ def test_study_examples(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if name == "measured.md":  # its script writes the study's data files
         exec(blocks(name, "python")[0], {})
+    if name == "experiment.md":  # and so do its first commands
+        follow(blocks(name, "sh")[:3])
     for study in blocks(name, "toml"):
         if name == "tuning.md":  # it shows other parameters for the bundled stage
             stage = examples.bundled()["stage"].read_text("utf-8")
