@@ -71,7 +71,7 @@ def findings(
 
     def build(row: Array) -> ilc.Problem:
         index = jnp.asarray(row).astype(int)
-        return _problem(family.design, {k: jnp.asarray(v)[index] for k, v in tables.items()})
+        return problem_of(family.design, {k: jnp.asarray(v)[index] for k, v in tables.items()})
 
     rows = np.arange(len(indices)) + 0.5
     metrics = ["error_final"] if family.design.limited else None
@@ -98,7 +98,7 @@ def _analysed(design: Design, sample: dict[str, Array], metrics: list[str] | Non
     """One row by `analyse`, which lifts plain numbers and raises an error for a faulty problem."""
     with warnings.catch_warnings(action="ignore"), jax.enable_x64(True):
         try:
-            return pd.DataFrame([ilc.analyse(_problem(design, sample), metrics)])
+            return pd.DataFrame([ilc.analyse(problem_of(design, sample), metrics)])
         except ilc.InputError:
             refused = {"status": "refused", "monotonic": False, "converges": False}
             return pd.DataFrame([refused])
@@ -177,7 +177,7 @@ def _off(found: pd.Series | np.ndarray, true: pd.Series, accuracy: float) -> pd.
     return np.isfinite(found) & (np.abs(found - true) > accuracy * np.maximum(true, 1e-4))
 
 
-def _problem(design: Design, data: dict[str, Array]) -> ilc.Problem:
+def problem_of(design: Design, data: dict[str, Array]) -> ilc.Problem:
     q_filter = reference = None
     if design.filtered:
         q_filter = ilc.filters.butterworth(2, data["cutoff"], padding=design.padding)
