@@ -13,7 +13,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of {', '.join(GROUPS)}")
     parser.add_argument("--method", help="with the group costs, refit only this method")
-    parser.add_argument("--short", action="store_true", help="with the group gpu, a few rows")
+    parser.add_argument("--short", action="store_true", help="with gpu or devices, a few rows")
     arguments = parser.parse_args()
     groups = arguments.groups or USUAL_GROUPS
     if unknown := set(groups) - set(GROUPS):
@@ -23,8 +23,8 @@ def main() -> None:
 
         if groups != ["costs"] or arguments.method not in GRIDS:
             parser.error(f"--method goes with the group costs, and is one of {', '.join(GRIDS)}")
-    if arguments.short and groups != ["gpu"]:
-        parser.error("--short goes with the group gpu")
+    if arguments.short and groups not in (["gpu"], ["devices"]):
+        parser.error("--short goes with the group gpu or devices")
     import jax
 
     from benchmarks import timing

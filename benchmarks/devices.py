@@ -1,10 +1,18 @@
-"""The same sweeps on a GPU and on the host's cores: their times, and how far the tables differ."""
+"""The same sweeps on a GPU and on the host's cores: how far the tables differ, and their times.
 
+A GPU may be at hand only briefly. So all answers are compared first, the likeliest to be slow last,
+and the run stops by itself within nine minutes. Without a GPU, both sides are the CPU.
+"""
+
+import os
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,17 +20,9 @@ import ilcjax as ilc
 from benchmarks import peers, problems, timing
 from benchmarks.timing import duration, ratio
 
-HEADER = (
-    "Work",
-    "Samples",
-    "GPU",
-    "CPU",
-    "Ratio",
-    "Compile, GPU",
-    "Compile, CPU",
-    "Difference",
-    "Other verdicts",
-)
+HEADER = ("Work", "Call", "Samples", "GPU", "CPU", "Ratio", "Difference", "Other verdicts")
+_MOST_SECONDS = 520
+_RUNS = 2  # after the first, of which the best counts
 _VERDICTS = ("converges", "monotonic", "region", "status")
 _COMPARED = ("norm2", "rho", "error_final")
 
@@ -43,6 +43,16 @@ def _trials(side: int) -> Sweep:
     return partial(ilc.sweep, build, axes, metrics=["error_final"])
 
 
+def _filtered_channels(horizon: int, side: int) -> Sweep:
+    """Its Fourier form calls `eigh` on a tiny matrix for each frequency of each sample."""
+    unfiltered = problems.d_law(8, 3, horizon)
+
+    def build(gain: Any, plant: Any) -> ilc.Problem:
+        return replace(unfiltered(gain, plant), filter=ilc.filters.butterworth(2, 0.1))
+
+    return partial(ilc.sweep, build, problems.axes(8, 3, side), metrics=["norm2"])
+
+
 def bundled(name: str, **options: Any) -> Sweep:
     study = ilc.load_study(name)
     settings = {"draws": study.draws, "seed": study.seed, **study.analysis, **options}
@@ -57,34 +67,42 @@ SWEEPS: dict[str, Callable[[], Sweep]] = {
     "100 trials, order 2, N = 200": partial(_trials, 1024),
     "`li-ruan-2`": partial(bundled, "li-ruan-2"),
     "The stage, `norm2`": partial(bundled, "stage", metrics=["norm2"]),
-    "The stage, default columns": partial(bundled, "stage"),
+    "3 channels and a filter, N = 200": partial(_filtered_channels, 200, 64),
+    "`stage-fine`, 2 draws": partial(bundled, "stage-fine", draws=2),
+    "The stage, default columns, 1 draw": partial(bundled, "stage", draws=1),
 }
+_SMALL_SWEEPS: dict[str, Callable[[], Sweep]] = {
+    "`monotonic`, order 2, N = 50": partial(_d_law, "monotonic", 2, 50, 16),
+    "3 channels and a filter, N = 20": partial(_filtered_channels, 20, 2),
+}
+SHORT = tuple(_SMALL_SWEEPS)
 
 
 def rows(names: Iterable[str] = SWEEPS) -> Iterator[list[str]]:
-    for name in names:
-        try:
-            yield [name, *compared(SWEEPS[name]())]
-        except ilc.InputError as error:
-            sys.exit(f"The group devices needs a GPU: {error}")
+    sides = "gpu" if jax.default_backend() == "gpu" else "cpu", "cpu"
+    if sides[0] == "cpu":
+        print("There is no GPU, so both sides are the CPU.", file=sys.stderr)
+    alarm = threading.Timer(_MOST_SECONDS, _stop)
+    alarm.daemon = True
+    alarm.start()
+    sweeps = {name: (SWEEPS | _SMALL_SWEEPS)[name]() for name in names}
+    for call, runs in (("first", 1), ("compiled", _RUNS)):
+        for name, sweep in sweeps.items():
+            (ours, table), (theirs, other) = (_best(sweep, side, runs) for side in sides)
+            times = duration(ours), duration(theirs), ratio(theirs, ours)
+            yield [name, call, f"{len(table):,}", *times, *_differences(table, other)]
+    alarm.cancel()
 
 
-def compared(sweep: Sweep, runs: int = 2) -> list[str]:
-    """The cells of one row. Each side compiles in a first call, and then its best call counts."""
-    best, compiling, tables = [], [], []
-    for device in ("gpu", "cpu"):
-        first, table = timing.clock(partial(sweep, device=device))
-        later = [timing.clock(partial(sweep, device=device))[0] for _ in range(runs)]
-        best.append(min([first, *later]))
-        compiling.append(first - best[-1])
-        tables.append(table)
-    return [
-        f"{len(tables[0]):,}",
-        *map(duration, best),
-        ratio(best[1], best[0]),
-        *map(duration, compiling),
-        *_differences(*tables),
-    ]
+def _best(sweep: Sweep, device: str, runs: int) -> tuple[float, pd.DataFrame]:
+    calls = [timing.clock(partial(sweep, device=device)) for _ in range(runs)]
+    return min(seconds for seconds, _ in calls), calls[0][1]
+
+
+def _stop() -> None:
+    """Compiled code cannot be interrupted, so the process ends at once."""
+    print(f"Stopped after {_MOST_SECONDS} s.", flush=True)
+    os._exit(1)
 
 
 def _differences(gpu: pd.DataFrame, cpu: pd.DataFrame) -> tuple[str, str]:
