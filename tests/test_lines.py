@@ -1,6 +1,5 @@
 """Verdicts that are filled in by convexity, against those that are solved one by one."""
 
-import json
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -187,17 +186,20 @@ def interrupted(sweep):
         patched.setattr(job.Job, "chunk_rows", 250)
         patched.setattr(table, "_writer", failing)
         assert sweep()[0] == 130
-    return json.loads(Path("s/manifest.json").read_text())
 
 
 @pytest.mark.parametrize(("begins", "ends"), [(True, True), (True, False), (False, True)])
 def test_a_sweep_resumes_in_the_order_in_which_it_began(sweep, searches, begins, ends):
-    manifest = interrupted(sweep) if begins else one_by_one(interrupted, sweep)
-    assert manifest["format"] == 1 + begins  # an older release must refuse the other order
+    if begins:
+        interrupted(sweep)
+    else:
+        one_by_one(interrupted, sweep)
+    # An older release must not take chunks in the other order for its own.
+    assert len(list(Path("s/parts").glob("part-*"))) == (0 if begins else 2)
     assert len(ilc.open_results("s").samples()) == 500
     status, printed, _ = sweep() if ends else one_by_one(sweep)
     assert status == 0 and "Resuming: 500 of 1,464" in printed and bool(searches) == begins
-    assert json.loads(Path("s/manifest.json").read_text())["format"] == 1
+    assert not Path("s/parts").exists()
     one_by_one(sweep, "-o", "plain")
     tables = (ilc.open_results(folder).samples() for folder in ("s", "plain"))
     pd.testing.assert_frame_equal(*tables)

@@ -146,7 +146,7 @@ class _Pass(NamedTuple):
 
     search: _Search
     shares: Shares
-    count: Array
+    passes: Array
     has_gained: Array
     is_done: Array
 
@@ -211,20 +211,22 @@ def _search(
 
     # The first pass has filters of 1, so that one compiled norm serves every pass.
     def one_pass(state: _Pass) -> _Pass:
-        before, is_first = state.search._replace(is_done=state.is_done), state.count == 0
+        before, is_first = state.search._replace(is_done=state.is_done), state.passes == 0
         last_round = jnp.where(is_first, _MOST_ROUNDS, before.rounds + 1)
         found = _cut(M, _filtered(M, state.shares), choose, gap, before, last_round)
         signals, spectra = _signals_and_spectra(M, found)
         least = least_gain(*jnp.split(spectra, [M.channels], 1))
         enough = jnp.where(is_first, _WORTH_FILTERS * least, state.shares.expected * _FILTER_SLACK)
-        goes_on = (found.bound > enough) & jnp.isfinite(found.bound) & (state.count < _MOST_FILTERS)
+        goes_on = (
+            (found.bound > enough) & jnp.isfinite(found.bound) & (state.passes < _MOST_FILTERS)
+        )
         shares = jax.lax.cond(
             goes_on, lambda: _shares_for(M, signals, spectra), lambda: state.shares
         )
         # Only a q of ½ goes with the filters. A γ of 0 asks for the norm's signal in any case.
         found = found._replace(gamma=jnp.zeros_like(gamma), q=jnp.full_like(q, 0.5))
         has_gained = state.has_gained | (found.bound < before.bound)
-        return _Pass(found, shares, state.count + 1, has_gained, ~(goes_on & shares.is_proven))
+        return _Pass(found, shares, state.passes + 1, has_gained, ~(goes_on & shares.is_proven))
 
     if M.takes_filters:
         first = _Pass(start, unit_shares(M.K.dtype), zero, no, no)

@@ -95,8 +95,9 @@ def _slices(summary: Summary, job: Job) -> list[Slice]:
 @contextmanager
 def _further_columns(summary: Summary, job: Job, design_count: int) -> Iterator[Evaluate | None]:
     """Computes the norm and the errors. None if the table has them, or they would cost too much."""
-    figures = ("norm2", *ERRORS) if _simulates(job) else ("norm2",)
-    figures += ("robust_norm2",) if job.has_band else ()
+    figures = ["norm2", *ERRORS] if _simulates(job) else ["norm2"]
+    if job.has_band:
+        figures.append("robust_norm2")
     missing = [name for name in figures if name not in summary.known]
     if "error_final" in missing:
         missing += job.expected

@@ -69,7 +69,7 @@ class Lines:
                 rest.append("rho")  # which costs next to nothing
         self._rest = kernel.with_columns(tuple(rest), plan.single) if rest else None
         self._tests = kernel.with_columns(("monotonic",)) if "monotonic" in self._flags else None
-        self._values = {
+        self._values: dict[str, Kernel] = {
             flag: kernel.with_columns(("robust_norm2",) if flag == "robust" else _VALUES)
             for flag in self._flags
         }

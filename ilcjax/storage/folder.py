@@ -145,7 +145,7 @@ class Folder:
         self._set_aside(())
         self._manifest.write(self.path)
         remove_leftovers(parts.directory)
-        return parts
+        return Parts(parts.directory, "along" in self.record)
 
     def abandon(self) -> None:
         """Remove all trace of a new sweep whose input proved bad. A resumed sweep stays."""

@@ -4,9 +4,6 @@
 same form. `Record` lists a record's keys. The type of each known key is checked on reading, so a
 damaged manifest is refused with its cause. Unknown keys are kept, as a later version may have
 written them.
-
-Format 2 adds a sweep's `along`, without which its chunks would be joined in the wrong order. It is
-written only while there are such chunks, so a finished folder is always in format 1.
 """
 
 import dataclasses
@@ -23,7 +20,7 @@ from ilcjax.engine.space import Description
 from ilcjax.files.writing import write_json
 from ilcjax.version import __version__
 
-FORMAT = 2
+FORMAT = 1
 MANIFEST = "manifest.json"
 REPORT = "report.html"
 
@@ -121,9 +118,7 @@ class Manifest:
 
     def write(self, folder: Path) -> None:
         pending = {"pending": self.pending} if self.pending else {}
-        records = (*self.commands.values(), *self.pending.values())
-        version = FORMAT if any("along" in record for record in records) else 1
-        write_json(folder / MANIFEST, {"format": version, "commands": self.commands} | pending)
+        write_json(folder / MANIFEST, {"format": FORMAT, "commands": self.commands} | pending)
 
 
 def versions() -> dict[str, str]:

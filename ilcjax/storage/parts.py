@@ -3,6 +3,9 @@
 Each chunk is a Parquet file, `part-<first row>.parquet`, in a subfolder of the result folder. Its
 SHA-256 checksum is appended to `parts.sha256`, in the form that `sha256sum --check` reads. A part
 is used only if it matches its checksum, so a damaged one is computed again.
+
+A chunk whose rows go along one axis is named `lines-…` instead. A release that knows nothing of that
+order then overlooks it, and does not join it wrongly.
 """
 
 import hashlib
@@ -16,20 +19,20 @@ from ilcjax.storage.manifest import Record
 
 PARTS = "parts"
 _CHECKSUMS = "parts.sha256"
-_LINE = re.compile(rb"([0-9a-f]{64})  (part-\d{12}\.parquet)")
+_LINE = re.compile(rb"([0-9a-f]{64})  ((?:part|lines)-\d{12}\.parquet)")
 
 
 class Parts:
     """A subfolder with a file for each chunk. A chunk is identified by its first row, `start`."""
 
-    def __init__(self, directory: Path) -> None:
-        self.directory = directory
+    def __init__(self, directory: Path, is_along_axis: bool = False) -> None:
+        self.directory, self._prefix = directory, "lines-" if is_along_axis else "part-"
 
     @classmethod
     def of(cls, folder: Path, record: Record) -> "Parts | None":
         """Return a record's parts, or None. Older records do not name their subfolder."""
         if "parts" in record:
-            return cls(folder / record["parts"])
+            return cls(folder / record["parts"], "along" in record)
         older_sweep = "chunk_rows" in record and not record["finished"]
         return cls(folder / PARTS) if older_sweep else None
 
@@ -41,11 +44,11 @@ class Parts:
         return not (self.starts() or (self.directory / _CHECKSUMS).exists())
 
     def starts(self) -> list[int]:
-        files = self.directory.glob("part-" + "[0-9]" * 12 + ".parquet")
-        return sorted(int(file.stem.removeprefix("part-")) for file in files)
+        files = self.directory.glob(self._prefix + "[0-9]" * 12 + ".parquet")
+        return sorted(int(file.stem.removeprefix(self._prefix)) for file in files)
 
     def file(self, start: int) -> Path:
-        return self.directory / f"part-{start:012d}.parquet"
+        return self.directory / f"{self._prefix}{start:012d}.parquet"
 
     def write(self, start: int, content: bytes) -> None:
         """Store a chunk. Its checksum is written first, so a kill leaves no part without one."""

@@ -87,6 +87,7 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
         warnings.warn(f"{table} {fault}, so it is computed again", stacklevel=1)
     if record["finished"] or "chunk_rows" not in record:
         record["chunk_rows"] = source.chunk_rows
+        record.pop("along", None)
         if source.along:
             record["along"] = source.along
     chunk_rows, along = record["chunk_rows"], record.get("along")

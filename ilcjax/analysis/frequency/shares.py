@@ -169,7 +169,8 @@ def _inverse_filters(ratio: Array, pole: Array) -> tuple[Matrices, Matrices, Arr
         cepstrum = jnp.fft.irfft(jnp.log(square))[: _ORDER + 1]
         taps = [jnp.ones((), dtype)]
         for k in range(1, _ORDER + 1):
-            taps.append(sum(j * cepstrum[j] * taps[k - j] for j in range(1, k + 1)) / k)
+            terms = [j * cepstrum[j] * taps[k - j] for j in range(1, k + 1)]
+            taps.append(jnp.stack(terms).sum() / k)
         companion = jnp.eye(_ORDER, k=-1, dtype=dtype).at[0].set(-jnp.stack(taps[1:]))
         gain = jnp.exp(cepstrum[0] / 2)
         roots = eigenvalues(jnp.where(jnp.isfinite(companion), companion, 0))
