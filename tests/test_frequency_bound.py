@@ -1,6 +1,7 @@
 """The z-domain test, against closed forms and very fine grids."""
 
 import math
+from functools import partial
 
 import jax
 import numpy as np
@@ -13,7 +14,10 @@ from oracle import close
 
 import ilcjax as ilc
 from ilcjax import operators
+from ilcjax.analysis.frequency.hessenberg import reduced
+from ilcjax.analysis.frequency.peak import highest_gain
 from ilcjax.analysis.frequency.poles import poles_of
+from ilcjax.analysis.frequency.spacing import PolePositions, Spacing
 from ilcjax.operators import Causal
 from ilcjax.operators.least_squares import least_squares
 
@@ -70,6 +74,99 @@ def test_narrow_peaks_at_the_zeros_of_a_model():
         for side in (plants, models)
     ]
     assert_allclose(jax.jit(jax.vmap(measured))(*taps, weights), wanted, rtol=1e-5)
+
+
+def modes(poles, residues, direct):
+    """direct + Σ residue/(z − pole) + conjugates, with a block of two states for each pole."""
+    A = scipy.linalg.block_diag(*([[p.real, -p.imag], [p.imag, p.real]] for p in poles))
+    C = 2 * np.column_stack([residues.real, -residues.imag]).reshape(1, -1)
+    return A, np.tile([[1.0], [0.0]], (len(poles), 1)), C, np.full((1, 1), direct)
+
+
+def peak_near(poles, size):
+    """As `peak`, with 20,000 more points around each pole, and every likely maximum refined."""
+    around = np.angle(poles) + np.outer(np.sinh(np.linspace(-14, 14, 20_000)), 1 - np.abs(poles))
+    grid = np.unique(np.append(CIRCLE[::40], around.clip(0, np.pi)))
+    values = np.pad(size(np.exp(1j * grid)), 1)
+    tops = values[1:-1] >= np.maximum(np.maximum(values[:-2], values[2:]), 0.999 * values.max())
+    low, high = (grid[(np.flatnonzero(tops) + k).clip(0, len(grid) - 1)] for k in (-1, 1))
+    return size(np.exp(1j * np.linspace(low, high, 101))).max()
+
+
+@pytest.mark.parametrize("states", ["modal", "mixed"])
+def test_no_peak_is_missed_among_lightly_damped_and_nearly_cancelled_poles(states):
+    random, systems, expected = np.random.default_rng(1), [], []
+    for _ in range(60):
+        distances = 10 ** random.uniform(-7 if states == "modal" else -5, -0.5, 4)
+        angles = random.choice([random.uniform(0, np.pi, 4), 10 ** random.uniform(-3, 0.4, 4)])
+        if random.random() < 0.5:  # twins, whose peaks run together
+            distances[1] = distances[0] * random.uniform(0.8, 1.2)
+            angles[1] = angles[0] + distances[0] * random.uniform(0.3, 3)
+        poles = (1 - distances) * np.exp(1j * angles)
+        # A small residue is a zero next to the pole. The bumps on the direct term are all alike.
+        heights = 10 ** random.uniform(-5, 1) * random.uniform(0.9, 1, 4)
+        residues = heights * distances * np.exp(2j * np.pi * random.random(4))
+        A, B, C, D = modes(poles, residues, 1.0)
+        if states == "mixed":
+            turn, units = (
+                np.linalg.qr(random.normal(size=(8, 8)))[0],
+                10 ** random.uniform(-4, 4, 8),
+            )
+            to, back = units[:, None] * turn, turn.T / units
+            A, B, C = to @ A @ back, to @ B, C @ back
+        systems.append((A, B, C, D))
+
+        def size(z, poles=poles, residues=residues):
+            terms = (r / (z - p) + r.conj() / (z - p.conj()) for p, r in zip(poles, residues))
+            return np.abs(1 + sum(terms))
+
+        expected.append(peak_near(poles, size))
+
+    def bound(matrices):
+        return ilc.frequency_bound(Causal(*matrices, 9))
+
+    found = jax.jit(partial(jax.lax.map, bound))(tuple(map(np.array, zip(*systems))))
+    assert_allclose(found, expected, rtol=1e-8)
+
+
+def test_a_reduced_form_that_has_lost_its_digits_is_not_believed():
+    """Twelve slow lags in a row, beside a resonance. Mixing their states scatters their poles."""
+    lags, pole = 1 - 1e-4 * np.linspace(1, 2, 12), 0.99 * np.exp(0.5j)
+    A, B, C, D = modes(np.array([pole]), np.array([0.009 + 0j]), 0.0)
+    A = scipy.linalg.block_diag(A, np.diag(lags) + np.eye(12, k=-1))
+    B, C = np.vstack([B, np.eye(12, 1)]), np.hstack([C, np.prod(1 - lags) * np.eye(1, 12, 11)])
+    M, expected = Causal(A, B, C, D, 9), 1 + 2 * (0.009 / (1 - pole)).real
+    assert abs(jax.jit(lambda M: reduced(M).response(np.ones(1, complex)))(M)) < expected / 2
+    assert_allclose(jax.jit(highest_gain)(M), [expected, 0], rtol=1e-10, atol=1e-9)
+
+
+@pytest.mark.parametrize(("order", "outputs", "inputs"), [(2, 2, 3), (3, 1, 1), (14, 2, 3)])
+def test_the_reduced_form_has_the_same_response(order, outputs, inputs):
+    random, z = np.random.default_rng(order), np.exp(1j * np.linspace(0, np.pi, 7))
+    shapes = (order, order), (order, inputs), (outputs, order), (outputs, inputs)
+    A, B, C, D = (random.normal(size=shape) / order for shape in shapes)
+    A[1:, 0] = B[1:, 0] = 0  # the first input reaches one state, so a subdiagonal entry is zero
+    expected = C @ np.linalg.solve(z[:, None, None] * np.eye(order) - A, B[None]) + D
+
+    def responses(G):
+        return reduced(G).response(z), reduced(G.T @ G).response(z)
+
+    plain, squared = jax.jit(responses)(Causal(A, B, C, D, 9))
+    close(plain, expected)
+    close(squared, expected.conj().swapaxes(1, 2) @ expected)
+
+
+def test_no_step_of_the_grid_is_longer_than_its_share_of_the_integral():
+    random, count = np.random.default_rng(2), 500
+    angles = np.append(random.uniform(0, np.pi, 5), [0, 0, 1, 1, np.pi])
+    distances = 10 ** random.uniform(-9, 0, 10)
+    spacing = jax.jit(Spacing.of, static_argnums=1)(PolePositions(angles, distances), 3)
+    grid = np.asarray(jax.jit(Spacing.at)(spacing, np.linspace(0, 1, count + 1)))
+    away = grid[:, None] - angles
+    integral = 3 * grid + (np.sign(away) * np.log1p(np.abs(away) / distances)).sum(1)
+    assert (grid[0], grid[-1]) == (0, np.pi)
+    assert 0 < np.diff(integral).min() <= np.diff(integral).max() <= spacing.length / count
+    assert spacing.length < 1.5 * (integral[-1] - integral[0])
 
 
 def test_the_optimal_laws_with_an_exact_model():

@@ -677,6 +677,9 @@ CASES = {
             linalg.tridiagonal, [((2, 4, 4), REAL), ((2, 2), "d"), ((40, 40), "d")], lower=FLAGS
         )
     ],
+    "hessenberg": [
+        factorisations(linalg.hessenberg, [((2, 4, 4), REAL + "D"), ((2, 2), "d"), ((12, 12), "d")])
+    ],
     "eig": [factorisations(only_eigenvalues, [*SQUARE, ((0, 0), "d")], same_eigenvalues, shuffled)],
     "eigh": [
         factorisations(unsymmetrised_eigh, SQUARE, same_eigh, shuffled, lower=FLAGS),

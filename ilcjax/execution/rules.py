@@ -596,6 +596,13 @@ def _tridiagonal(operation: Operation, lower: bool) -> Function:
     return _for_each_matrix(operation, lambda a: sytrd(a, lower=lower, lwork=int(work))[:4])
 
 
+def _hessenberg(operation: Operation) -> Function:
+    size = operation.shape[-1]
+    _require(size > 1)
+    gehrd, (work, _) = _routine("gehrd", operation), _routine("gehrd_lwork", operation)(size)
+    return _for_each_matrix(operation, lambda a: gehrd(a, lwork=max(int(work.real), size))[:2])
+
+
 def _eig(
     _: Operation,
     compute_left_eigenvectors: bool,
@@ -751,6 +758,7 @@ RULES: dict[str, Rule] = {
     "lu": _lu,
     "triangular_solve": _triangular_solve,
     "tridiagonal": _tridiagonal,
+    "hessenberg": _hessenberg,
     "eig": _eig,
     "eigh": _eigh,
     "svd": _svd,

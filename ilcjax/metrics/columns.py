@@ -213,6 +213,7 @@ _ENTRIES = [
         "robust_frequency_bound",
         "robust z-domain bound",
         recipe=lambda s: robustness.robust_frequency_bound(s.lifted),
+        costs=(plan.of_band_search,),
     ),
     _of_frequencies(
         "measured_bound",
@@ -224,7 +225,10 @@ _ENTRIES = [
         threshold=Threshold("measured_test", "the measured response passes", "#D55E00", "solid"),
     ),
     _of_frequencies(
-        "noise_gain", "noise gain", recipe=lambda s: frequency_response.noise_gain(s.lifted)
+        "noise_gain",
+        "noise gain",
+        recipe=lambda s: frequency_response.noise_gain(s.lifted),
+        costs=(plan.of_noise_integral,),
     ),
     _of_trials("error_initial", "initial error", recipe=lambda s: s.error_norms[0], default=True),
     _of_trials(

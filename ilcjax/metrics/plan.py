@@ -6,6 +6,7 @@ The plan is made once, from the problem's shapes. The costs size batches, and wa
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ilcjax.analysis.frequency.peak import block_size
 from ilcjax.analysis.norm import methods
 from ilcjax.analysis.norm.base import VALUE_TESTS, NormMethod
 from ilcjax.analysis.radius import methods as radius_methods
@@ -13,7 +14,7 @@ from ilcjax.analysis.radius.methods import RadiusMethod
 from ilcjax.analysis.results import Need
 from ilcjax.core import size_limits
 from ilcjax.operators import Operator
-from ilcjax.operators.algebra import is_toeplitz
+from ilcjax.operators.algebra import children, is_toeplitz
 from ilcjax.problem.lifting import LiftedProblem
 
 # In nanoseconds on one core. These only have to be right within a factor of a few.
@@ -21,7 +22,14 @@ _TRIAL_STEP = 0.5  # for each sample of each trial, times the order squared
 _MAP_STEP = 20.0  # for each sample, times the order squared; or for each entry of the matrix
 _TOEPLITZ_POWER = 20.0  # for each power's norm, times the horizon and the size
 _DENSE_POWER = 0.2  # the same, times the size cubed
-_FREQUENCY_GRID = 2000  # points
+_PEAK_SEARCH = 1e5  # whatever the size: mostly calls to LAPACK
+_SEARCH_POINT = 100.0  # for each frequency, and 1 more for each tap and each entry of A
+_SOLVED_POINT = (
+    30.0  # for each frequency at which a response is solved for, times the order squared
+)
+_SINGULAR_VALUES = 3000.0  # for each frequency, with several channels
+_BAND_SEARCHES = 5  # the peak over an error band takes about as long as this many plain ones
+_NOISE_POINTS = 25  # the noise's integral takes this many frequencies for each one of the search
 _ROBUST_NORMS = 5  # the bound over an error band takes about as long as this many norms
 _USUAL_POINTS = 1000  # in a measured response
 
@@ -165,8 +173,34 @@ def of_map_pass(sizes: Sizes) -> Cost:
 
 
 def of_frequency_search(sizes: Sizes) -> Cost:
-    cost = of_map_pass(sizes)
-    return cost._replace(floats=cost.floats + _FREQUENCY_GRID * sizes.order**2)
+    """The cost of the peak gain, which does not depend on the horizon."""
+    M, _, order, _ = sizes
+    taps, channels = _taps(M), M.shape[1]
+    points = block_size(order, taps)
+    each = _SEARCH_POINT + channels * (order**2 + taps * channels)
+    each += _SINGULAR_VALUES * (channels > 1)
+    # A GPU solves at every frequency, and holds two complex matrices for each.
+    return Cost(_PEAK_SEARCH + points * each, 4 * points * order**2, uses_lapack=True)
+
+
+def of_band_search(sizes: Sizes) -> Cost:
+    cost = of_frequency_search(sizes)
+    nanoseconds, floats = _BAND_SEARCHES * cost.nanoseconds, _BAND_SEARCHES * cost.floats
+    return cost._replace(nanoseconds=nanoseconds, floats=floats)
+
+
+def of_noise_integral(sizes: Sizes) -> Cost:
+    taps = _taps(sizes.M)
+    points = _NOISE_POINTS * block_size(sizes.order, taps)
+    each = _SEARCH_POINT + _SOLVED_POINT * sizes.order**2 + taps
+    return Cost(points * each, points * sizes.order**2 // 2, uses_lapack=True)
+
+
+def _taps(M: Operator) -> int:
+    """The number of taps in M's transfer function."""
+    if taps := M.convolution():
+        return _taps(taps.uncut) if taps.uncut else taps.tap_count
+    return sum(map(_taps, children(M)))
 
 
 def of_measured_response(sizes: Sizes) -> Cost:

@@ -665,6 +665,11 @@ class Causal(Operator):
         A, B, C, D = (matrix.astype(z.dtype)[None] for matrix in self.pruned().matrices)
         if not self.order:
             return jnp.broadcast_to(D, (len(z), *self.shape[1:]))
+        if self.order == 2:  # by the adjugate, as one division is quicker than an inverse's four
+            a, d = z[:, None, None] - A[:, :1, :1], z[:, None, None] - A[:, 1:, 1:]
+            b, c, first, second = A[:, :1, 1:], A[:, 1:, :1], B[:, :1], B[:, 1:]
+            states = d * first + b * second, c * first + a * second
+            return (C[..., :1] * states[0] + C[..., 1:] * states[1]) / (a * d - b * c) + D
         pencil = z[:, None, None] * jnp.eye(self.order, dtype=z.dtype)[None] - A
         if self.order < _LARGE_ORDER:
             return mm(C, mm(inverse(pencil), B)) + D

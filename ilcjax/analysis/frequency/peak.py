@@ -9,9 +9,13 @@ Each term of that sum is at most about 2/|z − aⱼ|. So the grid takes equal, 
 
     ∫ Σⱼ dω/|exp(jω) − aⱼ|,
 
-and then no peak can lie unseen between two points. Each local maximum that could be the highest is
-refined on ever finer grids. One case has no such guarantee. The poles of an optimal law on a long
-impulse response are not known, and are estimated from the sharpest minima of its cost.
+as many as that takes (`spacing.py`), and then no peak can lie unseen between two points. Each local
+maximum that could be the highest is refined on ever finer grids. One case has no such guarantee.
+The poles of an optimal law on a long impulse response are not known, and are estimated from the
+sharpest minima of its cost.
+
+A CPU searches a cheaper form of the response (`hessenberg.py`), and searches again without it if
+that form has lost digits. The value at the peak always comes from the operator itself.
 
 A pole on the unit circle, such as an integrator's, is harmless if a zero cancels it. Near it the
 computed response is mostly round-off, so the search stays outside a small exclusion radius.
@@ -22,30 +26,43 @@ References:
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ilcjax.analysis.frequency.hessenberg import Hessenberg, reduced
 from ilcjax.analysis.frequency.poles import Poles, poles_of
+from ilcjax.analysis.frequency.spacing import PolePositions, Spacing
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
+from ilcjax.core.devices import on_cpu
 from ilcjax.core.errors import InputError
 from ilcjax.core.matrices import one_at_a_time, singular_values
 from ilcjax.core.perturbation import perturbed
 from ilcjax.operators import Operator
+from ilcjax.operators.algebra import parts
 from ilcjax.operators.least_squares import LeastSquares
 
 Gain = Callable[[Array], Array]  # a gain, as a function of frequencies
 Measure = Callable[[Array, Array], Array]  # gains, from a stack of responses and their frequencies
 
-# The grid's size. A pole at a distance d from the circle adds about 2·log(1/d) to the integral.
-_LEAST_POINTS, _POINTS_PER_POLE, _POINTS_PER_TAP = 128, 48, 8
-_EXTRA_TAPS = 8  # the integral counts this many more poles at zero, so that no stretch is left bare
-_FIRST_POINTS_PER_POLE = 33  # of the rough grid from which the integral is first inverted
-_SPACING_ROUNDS = 4  # how often the integral is inverted, each time from the last grid
-_PEAKS_AT_ONCE = 8  # more peaks take further rounds
-_ZOOMS = 12  # each shrinks the step by 3, and so the error in a smooth peak's gain by 9
+# The search's longest step in that integral. It gives 8 points for each tap, and steps of a fifth
+# of the distance to a pair of poles.
+_STEP = 0.4
+# The grid is searched in blocks. One block is enough unless poles are very near the circle: a pole
+# at a distance d from it adds about 2·log(1/d) to the integral.
+_LEAST_POINTS, _POINTS_PER_POLE, _POINTS_PER_TAP = 64, 16, 8
+_FIXED_POINTS, _FIXED_POINTS_PER_POLE = 128, 48  # the same for a grid that must be all in one
+# A peak is looked for this many steps to each side of a local maximum, as it may have a twin that
+# the grid does not separate from it.
+_REACH = 2
+_PROBES = 8  # to each side in a zoom, which shrinks the step by as much
+# A smooth peak's gain has all its digits after the first number of zooms. A minimum of an optimal
+# law's cost may be far narrower than the grid's step, and takes the second.
+_ZOOMS, _NARROW_ZOOMS = 4, 7
+_REDUCTION_DIGITS = 0.6  # the cheaper response may err by eps to this power: 4e-10 in float64
 _MINIMA = 12  # how many of the narrowest minima of an optimal law's cost are examined
 # At an exclusion radius, the response's relative error is eps to this power: 2e-5 in float64.
 _EXCLUSION_DIGITS = 0.3
@@ -59,11 +76,14 @@ _NEAREST_POLE = 1e-4  # `resolving_grid` takes none as nearer to the circle, to 
 _LARGEST_POLE_ERROR = 1e-3  # with a larger error, a pole near the circle proves no instability
 
 
-class _PolePositions(NamedTuple):
-    """The poles' angles, from 0 to π, and their distances from the unit circle."""
+class _Peak(NamedTuple):
+    gain: Array
+    angle: Array
 
-    angles: Array
-    distances: Array
+    def or_higher(self, other: "_Peak") -> "_Peak":
+        """The higher of the two. NaN counts as the highest, so that it is not lost."""
+        higher = (other.gain > self.gain) | jnp.isnan(other.gain)
+        return _Peak(*(jnp.where(higher, new, old) for new, old in zip(other, self)))
 
 
 def frequency_bound(M: Operator) -> Array:
@@ -99,24 +119,31 @@ def highest_gain(
     poles = poles_of(frozen)
     angles, distances = jnp.abs(jnp.angle(poles.values)), jnp.abs(1 - jnp.abs(poles.values))
     on_circle = distances <= poles.errors
-    exclusion_radii, grows = _near_the_circle(frozen, poles)
+    exclusion_radii, grows = jax.lax.cond(
+        on_circle.any(),
+        lambda: _near_the_circle(frozen, poles),
+        lambda: (jnp.zeros_like(poles.errors), on_circle),
+    )
     exclusion_radii = jnp.where(on_circle, exclusion_radii, 0)
 
     def outside_exclusion(omega: Array) -> Array:
         """Each frequency, moved up out of any exclusion radius that it lies within."""
-        blocked = jnp.abs(omega[..., None] - angles) < exclusion_radii
-        return jnp.maximum(
-            omega, jnp.where(blocked, angles + exclusion_radii, 0).max(-1, initial=0)
-        )
+        centres, radii = (x.reshape(-1, *[1] * omega.ndim) for x in (angles, exclusion_radii))
+        blocked = jnp.abs(omega[None] - centres) < radii
+        return jnp.maximum(omega, jnp.where(blocked, centres + radii, 0).max(0, initial=0))
 
-    def gain(omega: Array) -> Array:
-        return _gain(frozen, outside_exclusion(omega), measure)
+    def gain(form: Operator, omega: Array) -> Array:
+        return _gain(form, outside_exclusion(omega), measure)
 
-    positions = _PolePositions(angles, jnp.maximum(distances, exclusion_radii))
-    positions, grid = _whole_grid(positions, poles)
-    if corners is not None:
-        grid = jnp.sort(jnp.append(grid, jnp.minimum(corners, jnp.pi)))
-    peak = outside_exclusion(_highest_peak(gain, grid))
+    positions = PolePositions(angles, jnp.maximum(distances, exclusion_radii))
+    positions = _with_optimal_laws(positions, poles)
+    spacing = Spacing.of(positions, poles.taps)
+    points = block_size(len(positions.angles), poles.taps)
+
+    def search(form: Operator) -> Array:
+        return _highest_peak(partial(gain, form), spacing, points, corners)
+
+    peak = outside_exclusion(_checked_search(search, gain, frozen, positions.angles))
     value = _gain(M, peak, measure)
 
     # Two perturbed copies must agree on the peak gain, though less closely next to a pole.
@@ -140,15 +167,43 @@ def resolving_grid(M: Operator) -> Array:
     """Frequencies from 0 to π, between which M's response changes only a little."""
     poles = poles_of(M)
     distances = jnp.maximum(jnp.abs(1 - jnp.abs(poles.values)), _NEAREST_POLE)
-    return _whole_grid(_PolePositions(jnp.abs(jnp.angle(poles.values)), distances), poles)[1]
+    positions = PolePositions(jnp.abs(jnp.angle(poles.values)), distances)
+    return _fixed_grid(_with_optimal_laws(positions, poles), poles.taps)
 
 
-def _whole_grid(positions: _PolePositions, poles: Poles) -> tuple[_PolePositions, Array]:
-    """The positions with those of any optimal law's poles, and the grid for them all."""
+def block_size(poles: int, taps: int) -> int:
+    """How many frequencies the search takes at once. Usually they are all that it needs."""
+    return _LEAST_POINTS + _POINTS_PER_POLE * poles + _POINTS_PER_TAP * taps
+
+
+def _with_optimal_laws(positions: PolePositions, poles: Poles) -> PolePositions:
+    """The positions, with those of the poles that are not listed."""
     for solver in poles.unknown:
-        more = _poles_from_minima(solver, _grid(positions, poles.taps))
-        positions = _PolePositions(*(jnp.concatenate(pair) for pair in zip(positions, more)))
-    return positions, _grid(positions, poles.taps)
+        more = _poles_from_minima(solver, _fixed_grid(positions, poles.taps))
+        positions = PolePositions(*(jnp.concatenate(pair) for pair in zip(positions, more)))
+    return positions
+
+
+def _checked_search(
+    search: Callable[[Operator], Array],
+    gain: Callable[[Operator, Array], Array],
+    M: Operator,
+    pole_angles: Array,
+) -> Array:
+    """The angle that `search` finds on M's reduced form if that is accurate, and else on M.
+
+    Round-off matters most next to the poles. There, and at the peak, the reduced form of a
+    perturbed copy must give the same gains.
+    """
+    form = reduced(M) if on_cpu() else M  # a GPU has no library routine for the reduction
+    peak = search(form)
+    if not any(isinstance(part, Hessenberg) for part in parts(form)):
+        return peak
+    omega = jnp.append(pole_angles, peak)
+    gains, others = gain(form, omega), gain(reduced(perturbed(M, 0, exact_too=True)), omega)
+    accuracy = float(jnp.finfo(M.dtype).eps) ** _REDUCTION_DIGITS
+    agree = (jnp.abs(gains - others) < accuracy * gains[-1]).all()
+    return jax.lax.cond(agree, lambda: peak, lambda: search(M))
 
 
 def largest_gains(responses: Array) -> Array:
@@ -159,7 +214,9 @@ def largest_gains(responses: Array) -> Array:
 
 
 def _gain(M: Operator, omega: Array, measure: Measure | None) -> Array:
-    responses = M.response(jnp.exp(1j * omega.ravel()))
+    # This is exp(jω). The compiler would repeat a sine and a cosine in every loop that uses them.
+    t = jnp.tan(omega.ravel() / 2)
+    responses = M.response(jax.lax.complex((1 - t * t) / (1 + t * t), 2 * t / (1 + t * t)))
     gains = measure(responses, omega.ravel()) if measure else largest_gains(responses)
     return gains.reshape(omega.shape)
 
@@ -187,59 +244,61 @@ def _near_the_circle(M: Operator, poles: Poles) -> tuple[Array, Array]:
     return exclusion_radii, ~((near <= 2 * far) | (near <= harmless))
 
 
-def _grid(positions: _PolePositions, taps: int) -> Array:
-    """Frequencies from 0 to π, in equal steps of ∫ Σ dω/|exp(jω) − pole|."""
-    dtype, count = positions.angles.dtype, len(positions.angles)
-    even = _LEAST_POINTS + _POINTS_PER_TAP * taps
-    widths = jnp.clip(positions.distances, jnp.finfo(dtype).eps, 1)
-
-    def length(omega: Array) -> Array:
-        """The integral, with |exp(jω) − pole| taken as √(distance² + (ω − angle)²)."""
-        own = jnp.arcsinh((omega[:, None] - positions.angles[None]) / widths[None]).sum(1)
-        return own + omega * (taps + _EXTRA_TAPS)
-
-    shares = jnp.linspace(-1, 1, _FIRST_POINTS_PER_POLE, dtype=dtype)[:, None]
-    around = positions.angles[None] + widths[None] * jnp.sinh(
-        shares * jnp.arcsinh(jnp.pi / widths)[None]
-    )
-    omega = jnp.sort(jnp.clip(jnp.append(around.ravel(), jnp.array([0, jnp.pi], dtype)), 0, jnp.pi))
-    wanted = jnp.linspace(0, 1, even + _POINTS_PER_POLE * count, dtype=dtype)
-
-    def respace(omega: Array) -> Array:
-        lengths = length(omega)
-        return jnp.interp(lengths[0] + wanted * (lengths[-1] - lengths[0]), lengths, omega)
-
-    omega = jax.lax.fori_loop(1, _SPACING_ROUNDS, lambda _, omega: respace(omega), respace(omega))
-    return omega.at[0].set(0).at[-1].set(jnp.pi)
+def _fixed_grid(positions: PolePositions, taps: int) -> Array:
+    """Frequencies from 0 to π, whose number depends only on the numbers of poles and taps."""
+    count = _FIXED_POINTS + _FIXED_POINTS_PER_POLE * len(positions.angles) + _POINTS_PER_TAP * taps
+    return Spacing.of(positions, taps).at(jnp.linspace(0, 1, count, dtype=positions.angles.dtype))
 
 
-def _highest_peak(gain: Gain, grid: Array) -> Array:
-    """The angle of the highest peak."""
+def _highest_peak(gain: Gain, spacing: Spacing, points: int, corners: Array | None) -> Array:
+    """The angle of the highest peak. The grid is searched in blocks of this many points."""
+    dtype = spacing.length.dtype
+    blocks = jnp.ceil(jnp.nan_to_num(spacing.length / (_STEP * points), nan=1))
+
+    def search_block(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
+        block, best = state
+        steps = block * points + jnp.arange(-_REACH, points + _REACH + 1, dtype=dtype)
+        grid = spacing.at(_mirrored(steps, blocks * points) / (blocks * points))
+        if corners is not None:
+            grid = _with_corners(grid, corners)
+        return block + 1, _highest_on(gain, grid, best)
+
+    start = jnp.zeros((), dtype), _Peak(jnp.full((), -1, dtype), jnp.zeros((), dtype))
+    return jax.lax.while_loop(lambda state: state[0] < blocks, search_block, start)[1].angle
+
+
+def _with_corners(grid: Array, corners: Array) -> Array:
+    """A block of the grid, with the corners that lie inside it. The others repeat its ends."""
+    inner = grid[_REACH:-_REACH]
+    inner = jnp.sort(jnp.append(inner, jnp.clip(corners.astype(grid.dtype), inner[0], inner[-1])))
+    return jnp.concatenate([grid[:_REACH], inner, grid[-_REACH:]])
+
+
+def _highest_on(gain: Gain, grid: Array, best: _Peak) -> _Peak:
+    """The highest peak on a block of the grid, or else `best`. Its ends overlap other blocks."""
     values = gain(grid)
-    before, after = _neighbours(values)
+    before, own, after = (values[_REACH + k : len(grid) - _REACH + k] for k in (-1, 0, 1))
     # Each local maximum gets a generous upper bound: between the grid's points, a parabola would
     # gain at most an eighth of `rise`.
-    rise = 2 * values - before - after
-    upper_bounds = jnp.where((values >= before) & (values >= after), values + rise, -1)
+    rise = 2 * own - before - after
+    upper_bounds = jnp.where((own >= before) & (own >= after), own + rise, -1)
 
-    def promising(state: tuple[Array, Array, Array]) -> Array:
-        upper_bounds, best, _ = state
-        return upper_bounds.max() > best * (1 + tolerances(grid.dtype).width / 10)
+    def promising(state: tuple[Array, _Peak]) -> Array:
+        upper_bounds, best = state
+        return upper_bounds.max() > best.gain * (1 + tolerances(grid.dtype).width / 10)
 
-    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        upper_bounds, best, angle = state
-        places = jax.lax.top_k(upper_bounds, _PEAKS_AT_ONCE)[1]
-        angles = _zoom(gain, grid, places)
-        peak_gains = gain(angles)
-        angle = jnp.where(peak_gains.max() > best, angles[peak_gains.argmax()], angle)
-        return upper_bounds.at[places].set(-1), jnp.maximum(best, peak_gains.max()), angle
+    def refine(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
+        upper_bounds, best = state
+        place = upper_bounds.argmax()
+        near = jax.lax.dynamic_slice_in_dim(grid, place, 2 * _REACH + 1)
+        found = _zoom(gain, near[_REACH], jnp.abs(near - near[_REACH]).max(), _ZOOMS)
+        return upper_bounds.at[place].set(-1), best.or_higher(found)
 
-    return jax.lax.while_loop(
-        promising, refine, (upper_bounds, values.max(), grid[values.argmax()])
-    )[2]
+    best = best.or_higher(_Peak(values.max(), grid[values.argmax()]))
+    return jax.lax.while_loop(promising, refine, (upper_bounds, best))[1]
 
 
-def _poles_from_minima(solver: LeastSquares, grid: Array) -> _PolePositions:
+def _poles_from_minima(solver: LeastSquares, grid: Array) -> PolePositions:
     """An optimal law's poles near the circle, from the narrow minima of its Hessian H."""
 
     def depth(omega: Array) -> Array:
@@ -251,10 +310,12 @@ def _poles_from_minima(solver: LeastSquares, grid: Array) -> _PolePositions:
     before, after = _neighbours(values)
     sharpness = jnp.where((values >= before) & (values >= after), 2 * values - before - after, -1)
     places = jax.lax.top_k(sharpness, _MINIMA)[1]
-    angles, step = _zoom(depth, grid, places), jnp.gradient(grid)[places]
+    widths = jnp.maximum(*(jnp.abs(grid - neighbour)[places] for neighbour in _neighbours(grid)))
+    angles = jax.vmap(partial(_zoom, depth, zooms=_NARROW_ZOOMS))(grid[places], widths).angle
+    step = jnp.gradient(grid)[places]
     # Near a pole at the distance d, det H is a multiple of d² + (ω − angle)².
     growth = jnp.expm1(depth(angles) - depth(angles + step))
-    return _PolePositions(angles, jnp.where(growth > 0, step / jnp.sqrt(growth), 1))
+    return PolePositions(angles, jnp.where(growth > 0, step / jnp.sqrt(growth), 1))
 
 
 def _neighbours(values: Array) -> tuple[Array, Array]:
@@ -263,14 +324,27 @@ def _neighbours(values: Array) -> tuple[Array, Array]:
     return padded[:-2], padded[2:]
 
 
-def _zoom(gain: Gain, grid: Array, places: Array) -> Array:
-    """The angle of the local maximum beside each of these points of the grid."""
-    below, above = (jnp.abs(grid - neighbour)[places] for neighbour in _neighbours(grid))
-    offsets = jnp.linspace(-1, 1, 7, dtype=grid.dtype)
+def _mirrored(values: Array, end: Array | float) -> Array:
+    """The values, with those below 0 or above `end` reflected there."""
+    return jnp.where(values > end, 2 * end - values, jnp.abs(values))
 
-    def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        centres, widths = state
-        probes = jnp.clip(centres[:, None] + widths[:, None] * offsets[None], 0, jnp.pi)
-        return probes[jnp.arange(len(places)), gain(probes).argmax(1)], widths / 3
 
-    return jax.lax.fori_loop(0, _ZOOMS, narrow, (grid[places], jnp.maximum(below, above)))[0]
+def _zoom(gain: Gain, centre: Array, width: Array, zooms: int) -> _Peak:
+    """The highest peak within `width` of the angle `centre`."""
+    offsets = jnp.arange(-_PROBES, _PROBES + 1, dtype=centre.dtype)
+
+    def narrow(_: int, state: tuple[Array, Array, _Peak]) -> tuple[Array, Array, _Peak]:
+        centre, step, best = state
+        probes = _mirrored(centre + step * offsets, jnp.pi)
+        values = gain(probes)
+        top = values.argmax()
+        # The next probes lie around the vertex of a parabola through the highest three.
+        middle = jnp.clip(top, 1, 2 * _PROBES - 1)
+        before, own, after = jax.lax.dynamic_slice_in_dim(values, middle - 1, 3)
+        rise = 2 * own - before - after
+        shift = jnp.where((top == middle) & (rise > 0), (after - before) / (2 * rise), 0)
+        centre += step * (offsets[top] + jnp.nan_to_num(shift))
+        return centre, step / _PROBES, best.or_higher(_Peak(values[top], probes[top]))
+
+    start = centre, width / _PROBES, _Peak(jnp.full_like(centre, -jnp.inf), centre)
+    return jax.lax.fori_loop(0, zooms, narrow, start)[2]

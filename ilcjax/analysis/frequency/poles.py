@@ -91,7 +91,8 @@ def _of_wrapper(M: Adjoint | Padded | Reversed | WithInitialState) -> Poles:  # 
 
 @poles_of.register
 def _of_pair(M: Product | Sum) -> Poles:
-    return poles_of(M.left) | poles_of(M.right)
+    right = poles_of(M.right)
+    return (right if isinstance(M, Product) and M.mirrored else poles_of(M.left)) | right
 
 
 @poles_of.register
