@@ -25,6 +25,7 @@ References:
     bound is sharper: it takes the larger of the sums over the poles inside and outside the circle.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -35,7 +36,7 @@ from jax import Array
 
 from ilcjax.analysis.frequency.hessenberg import Hessenberg, reduced
 from ilcjax.analysis.frequency.poles import Poles, poles_of
-from ilcjax.analysis.frequency.spacing import PolePositions, Spacing
+from ilcjax.analysis.frequency.spacing import PolePositions, Spacing, longest
 from ilcjax.analysis.tolerances import SMALL_NORM, tolerances
 from ilcjax.core.devices import on_cpu
 from ilcjax.core.errors import InputError
@@ -86,6 +87,20 @@ class _Peak(NamedTuple):
         return _Peak(*(jnp.where(higher, new, old) for new, old in zip(other, self)))
 
 
+class _Grid(NamedTuple):
+    """What the grid showed, with a row for each block.
+
+    Attributes:
+        angles: Each row goes on for `_REACH` points into the rows beside it.
+        upper_bounds: On the peak beside each of a row's own points, or −1 where there is none.
+        best: The highest point.
+    """
+
+    angles: Array
+    upper_bounds: Array
+    best: _Peak
+
+
 def frequency_bound(M: Operator) -> Array:
     """The peak gain over frequency: the largest singular value of M(exp(jω)), at the worst ω.
 
@@ -133,15 +148,15 @@ def highest_gain(
         return jnp.maximum(omega, jnp.where(blocked, centres + radii, 0).max(0, initial=0))
 
     def gain(form: Operator, omega: Array) -> Array:
-        return _gain(form, outside_exclusion(omega), measure)
+        # The peak's gain has the same derivative whether or not its angle is held still.
+        return jax.lax.stop_gradient(_gain(form, outside_exclusion(omega), measure))
 
     positions = PolePositions(angles, jnp.maximum(distances, exclusion_radii))
     positions = _with_optimal_laws(positions, poles)
-    spacing = Spacing.of(positions, poles.taps)
-    points = block_size(len(positions.angles), poles.taps)
 
     def search(form: Operator) -> Array:
-        return _highest_peak(partial(gain, form), spacing, points, corners)
+        coarse = _on_grid(partial(gain, form), positions, poles.taps, corners)
+        return _highest_peak(partial(gain, form), coarse)
 
     peak = outside_exclusion(_checked_search(search, gain, frozen, positions.angles))
     value = _gain(M, peak, measure)
@@ -250,21 +265,41 @@ def _fixed_grid(positions: PolePositions, taps: int) -> Array:
     return Spacing.of(positions, taps).at(jnp.linspace(0, 1, count, dtype=positions.angles.dtype))
 
 
-def _highest_peak(gain: Gain, spacing: Spacing, points: int, corners: Array | None) -> Array:
-    """The angle of the highest peak. The grid is searched in blocks of this many points."""
-    dtype = spacing.length.dtype
+def _on_grid(gain: Gain, positions: PolePositions, taps: int, corners: Array | None) -> _Grid:
+    """The gain on as many blocks of the grid as these poles need."""
+    dtype, count = positions.angles.dtype, len(positions.angles)
+    spacing, points = Spacing.of(positions, taps), block_size(count, taps)
+    most = math.ceil(longest(count, taps, dtype) / (_STEP * points))
     blocks = jnp.ceil(jnp.nan_to_num(spacing.length / (_STEP * points), nan=1))
 
-    def search_block(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
-        block, best = state
+    def add_block(block: Array, found: _Grid) -> _Grid:
         steps = block * points + jnp.arange(-_REACH, points + _REACH + 1, dtype=dtype)
-        grid = spacing.at(_mirrored(steps, blocks * points) / (blocks * points))
+        angles = spacing.at(_mirrored(steps, blocks * points) / (blocks * points))
         if corners is not None:
-            grid = _with_corners(grid, corners)
-        return block + 1, _highest_on(gain, grid, best)
+            angles = _with_corners(angles, corners)
+        values = gain(angles)
+        before, own, after = (values[_REACH + k : len(angles) - _REACH + k] for k in (-1, 0, 1))
+        # Each local maximum gets a generous upper bound: between the grid's points, a parabola
+        # would gain at most an eighth of `rise`.
+        rise = 2 * own - before - after
+        upper_bounds = jnp.where((own >= before) & (own >= after), own + rise, -1)
+        top = values.argmax()
+        return _Grid(
+            found.angles.at[block].set(angles),
+            found.upper_bounds.at[block].set(upper_bounds),
+            found.best.or_higher(_Peak(values[top], angles[top])),
+        )
 
-    start = jnp.zeros((), dtype), _Peak(jnp.full((), -1, dtype), jnp.zeros((), dtype))
-    return jax.lax.while_loop(lambda state: state[0] < blocks, search_block, start)[1].angle
+    own_points = points + 1 + (0 if corners is None else len(corners))
+    empty = _Grid(
+        jnp.zeros((most, own_points + 2 * _REACH), dtype),
+        jnp.full((most, own_points), -1, dtype),
+        _Peak(jnp.full((), -1, dtype), jnp.zeros((), dtype)),
+    )
+    found = jax.lax.fori_loop(0, jnp.minimum(blocks, most).astype(int), add_block, empty)
+    # If the rows ran out, some frequencies were not searched, and there is no answer.
+    unknown = _Peak(*jnp.full(2, jnp.where(blocks > most, jnp.nan, -1), dtype))
+    return found._replace(best=found.best.or_higher(unknown))
 
 
 def _with_corners(grid: Array, corners: Array) -> Array:
@@ -274,28 +309,24 @@ def _with_corners(grid: Array, corners: Array) -> Array:
     return jnp.concatenate([grid[:_REACH], inner, grid[-_REACH:]])
 
 
-def _highest_on(gain: Gain, grid: Array, best: _Peak) -> _Peak:
-    """The highest peak on a block of the grid, or else `best`. Its ends overlap other blocks."""
-    values = gain(grid)
-    before, own, after = (values[_REACH + k : len(grid) - _REACH + k] for k in (-1, 0, 1))
-    # Each local maximum gets a generous upper bound: between the grid's points, a parabola would
-    # gain at most an eighth of `rise`.
-    rise = 2 * own - before - after
-    upper_bounds = jnp.where((own >= before) & (own >= after), own + rise, -1)
+def _highest_peak(gain: Gain, grid: _Grid) -> Array:
+    """The angle of the highest peak. Local maxima are refined until no other could be higher."""
 
-    def promising(state: tuple[Array, _Peak]) -> Array:
-        upper_bounds, best = state
-        return upper_bounds.max() > best.gain * (1 + tolerances(grid.dtype).width / 10)
+    def promising(state: tuple[Array, Array, _Peak]) -> Array:
+        _, by_row, best = state
+        return by_row.max() > best.gain * (1 + tolerances(by_row.dtype).width / 10)
 
-    def refine(state: tuple[Array, _Peak]) -> tuple[Array, _Peak]:
-        upper_bounds, best = state
-        place = upper_bounds.argmax()
-        near = jax.lax.dynamic_slice_in_dim(grid, place, 2 * _REACH + 1)
+    def refine(state: tuple[Array, Array, _Peak]) -> tuple[Array, Array, _Peak]:
+        upper_bounds, by_row, best = state
+        row = by_row.argmax()
+        place = upper_bounds[row].argmax()
+        near = jax.lax.dynamic_slice_in_dim(grid.angles[row], place, 2 * _REACH + 1)
         found = _zoom(gain, near[_REACH], jnp.abs(near - near[_REACH]).max(), _ZOOMS)
-        return upper_bounds.at[place].set(-1), best.or_higher(found)
+        upper_bounds = upper_bounds.at[row, place].set(-1)
+        return upper_bounds, by_row.at[row].set(upper_bounds[row].max()), best.or_higher(found)
 
-    best = best.or_higher(_Peak(values.max(), grid[values.argmax()]))
-    return jax.lax.while_loop(promising, refine, (upper_bounds, best))[1]
+    start = grid.upper_bounds, grid.upper_bounds.max(1), grid.best
+    return jax.lax.while_loop(promising, refine, start)[2].angle
 
 
 def _poles_from_minima(solver: LeastSquares, grid: Array) -> PolePositions:

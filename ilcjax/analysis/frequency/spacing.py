@@ -15,9 +15,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 # Where the chords start, as shares of the way from one angle to the next. Near a pole r bends most.
 _KNOTS = np.array([0, 1 / 64, 1 / 8, 1 / 2, 7 / 8, 63 / 64])
+_CHORD_EXCESS = 1.5  # the chords lengthen a pole's share of the integral by less than this factor
 _EXTRA_TAPS = 8  # the length counts this many more poles at zero, so that no stretch is left bare
 
 
@@ -26,6 +28,12 @@ class PolePositions(NamedTuple):
 
     angles: Array
     distances: Array
+
+
+def longest(poles: int, taps: int, dtype: DTypeLike) -> float:
+    """The length if every pole is as near to the circle as round-off allows, with some to spare."""
+    each = 2 * np.log(np.pi / float(jnp.finfo(dtype).eps))
+    return float(np.pi * (taps + _EXTRA_TAPS) + _CHORD_EXCESS * each * poles)
 
 
 class Spacing(NamedTuple):
@@ -64,7 +72,7 @@ class Spacing(NamedTuple):
     def at(self, shares: Array) -> Array:
         """The frequencies at these shares of the whole length, each from 0 to 1."""
         wanted = shares * self.length
-        chord = jnp.searchsorted(self.lengths[1:-1], wanted)
+        chord = (self.lengths[1:-1, None] < wanted[None]).sum(0, dtype=wanted.dtype).astype(int)
         start, stop, growth = self.lengths[chord], self.lengths[chord + 1], self.growths[chord]
         along = (wanted - start) / jnp.where(stop > start, stop - start, 1)
         share = jnp.expm1(along * growth) / jnp.expm1(self.growths)[chord]
