@@ -5,7 +5,7 @@ import importlib
 import platform
 
 USUAL_GROUPS = ("waits", "studies", "norms", "laws", "trials", "orders", "scale", "tuning")
-USUAL_GROUPS += ("reading", "bands", "hunt", "band_hunt")
+USUAL_GROUPS += ("reading", "frequencies", "bands", "hunt", "band_hunt")
 GROUPS = (*USUAL_GROUPS, "workflows", "costs", "gpu", "devices")  # the last four run only by name
 
 

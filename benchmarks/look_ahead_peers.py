@@ -1,6 +1,6 @@
 """The stage and the mirror in NumPy and SciPy, as fast as we know how. No JAX is imported here.
 
-Each function returns ‖M‖₂, then the spectral radius and the final error, or NaN without `full`.
+Most functions return ‖M‖₂, then the spectral radius and the final error, or NaN without `full`.
 """
 
 from collections.abc import Callable
@@ -21,6 +21,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 DT, TRIALS = 0.0005, 15
 STAGE_AXES = ("gain", "lead", "cutoff", "mode", "damping")
 _RESTARTS = 100
+_POWERS = 13  # of z on a grid of frequencies: enough for the loop's order and the longest lead
 
 
 def stage_dense(horizon: int, full: bool, *sample: float) -> Figures:
@@ -81,6 +82,59 @@ def stage_krylov(horizon: int, full: bool, *sample: float) -> Figures:
         _outermost(scipy.sparse.linalg.eigs, forward, horizon),
         _final_error(horizon, *sample),
     )
+
+
+def stage_grid(
+    points: int, shared: bool, gain: float, lead: float, cutoff: float, *plant: float
+) -> float:
+    """The highest |Q·(1 − gain·z^lead·G)| on an even grid. With `shared`, each G is kept."""
+    powers, tangents = _circle(points)
+    G = (_kept_response if shared else _loop_response)(points, *plant)
+    Q = 1 / (1 + tangents / np.tan(np.pi * cutoff * DT) ** 4)
+    return float((Q * np.abs(1 - gain * powers[int(lead)] * G)).max())
+
+
+def stage_peak(*sample: float) -> float:
+    """A check, which is not timed: each local maximum of the grid, refined by Brent's method."""
+    gain, lead, cutoff, *plant = sample
+    loop, q_filter = _loop(*plant), _butterworth(cutoff)
+
+    def size(omega: np.ndarray) -> np.ndarray:
+        G, Q = scipy.signal.sosfreqz(loop, omega)[1], scipy.signal.freqz(*q_filter, omega)[1]
+        return np.abs(Q) ** 2 * np.abs(1 - gain * np.exp(1j * lead * omega) * G)
+
+    grid, step = np.linspace(0, np.pi, 20_000, retstep=True)
+    tops = grid[scipy.signal.argrelmax(size(grid))]
+    return max(
+        -scipy.optimize.minimize_scalar(
+            lambda x, top=top: -size(np.array([top + x * step]))[0], bounds=(-1, 1)
+        ).fun
+        for top in tops
+    )
+
+
+@cache
+def _circle(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """The powers of z on the grid, and tan(ω/2)⁴, which gives a Butterworth filter's gain."""
+    omega = np.linspace(0, np.pi, points)
+    return np.exp(1j * np.outer(np.arange(_POWERS), omega)), np.tan(omega / 2) ** 4
+
+
+def _loop_response(points: int, mode: float, damping: float) -> np.ndarray:
+    """As `_loop`, on the grid. It is sampled by partial fractions, and evaluated by one product."""
+    top, bottom = _continuous_loop(mode, damping)
+    roots = np.roots(bottom)
+    residues = np.polyval(top, roots) / np.polyval(np.polyder(bottom), roots)
+    poles, order = np.exp(roots), len(roots)
+    markov = ((residues * (poles - 1) / roots) @ np.vander(poles, order, increasing=True)).real
+    den = np.poly(poles).real
+    num = np.append(np.convolve(den, markov)[:order], 0)
+    powers = _circle(points)[0][: order + 1].view(float)
+    above, below = (np.array([num[::-1], den[::-1]]) @ powers).view(complex)
+    return above / below
+
+
+_kept_response = cache(_loop_response)
 
 
 def mirror_dense(folder: str, horizon: int, change: float, weight: float) -> Figures:
@@ -150,15 +204,22 @@ def _butterworth(cutoff: float) -> tuple[np.ndarray, np.ndarray]:
     return scipy.signal.butter(2, 2 * cutoff * DT)
 
 
-def _loop(mode: float, damping: float) -> np.ndarray:
-    """The sampled loop from its reference, one sample early, as second-order sections."""
+def _continuous_loop(mode: float, damping: float) -> tuple[np.ndarray, np.ndarray]:
+    """The numerator and denominator of the loop from its reference."""
     # The time unit is one sample, which keeps the coefficients near 1.
     w, integral, zero, pole, notch = 2 * np.pi * DT * np.array([mode, 4, 6.7, 80, 150])
     flexible, multiply = [1, 2 * damping * w, w * w], np.convolve
     top = multiply(np.subtract(flexible, [0.4, 0, 0]), [1, 0.1 * notch, notch**2])
     top = 26000 / 5 * DT**2 * multiply(top, multiply([1, integral], [1 / zero, 1]))
     bottom = multiply(multiply(flexible, [1, 1.2 * notch, notch**2]), [1 / pole, 1, 0, 0, 0])
-    A, B, C, _, _ = scipy.signal.cont2discrete(scipy.signal.tf2ss(top, np.polyadd(top, bottom)), 1)
+    return top, np.polyadd(top, bottom)
+
+
+def _loop(mode: float, damping: float) -> np.ndarray:
+    """The sampled loop from its reference, one sample early, as second-order sections."""
+    A, B, C, _, _ = scipy.signal.cont2discrete(
+        scipy.signal.tf2ss(*_continuous_loop(mode, damping)), 1
+    )
     first = (C @ B).item()
     zeros = np.linalg.eigvals(A - B @ C @ A / first)
     return scipy.signal.zpk2sos(zeros, np.linalg.eigvals(A), first)
