@@ -4,9 +4,9 @@ For each input, an orthogonal change of the states makes A an upper Hessenberg m
 input's column of B a multiple of the first unit vector. Let qₖ(z) be the determinant of z·I − H
 without its first k rows and columns. Expanding it along its first row gives Hyman's recurrence
 
-    qₖ = z·qₖ₊₁ − Σⱼ H[k, j]·H[k + 1, k]···H[j, j − 1]·qⱼ₊₁,    for j ≥ k.
+    qₖ = z·qₖ₊₁ − Σⱼ H[k, j]·H[k + 1, k]·…·H[j, j − 1]·qⱼ₊₁,    for j ≥ k.
 
-State j is then B[0]·H[1, 0]⋯H[j, j − 1]·qⱼ₊₁/q₀. Nothing is divided by a subdiagonal entry, so one
+State j is then B[0]·H[1, 0]·…·H[j, j − 1]·qⱼ₊₁/q₀. Nothing is divided by a subdiagonal entry, so one
 may be small or zero.
 
 The change of states mixes small entries with large ones, and can lose digits that a solve keeps.
