@@ -6,8 +6,8 @@ without its first k rows and columns. Expanding it along its first row gives Hym
 
     qₖ = z·qₖ₊₁ − Σⱼ H[k, j]·H[k + 1, k]·…·H[j, j − 1]·qⱼ₊₁,    for j ≥ k.
 
-State j is then B[0]·H[1, 0]·…·H[j, j − 1]·qⱼ₊₁/q₀. Nothing is divided by a subdiagonal entry, so one
-may be small or zero.
+State j is then B[0]·H[1, 0]·…·H[j, j − 1]·qⱼ₊₁/q₀. Nothing is divided by a subdiagonal entry, so
+one may be small or zero.
 
 The change of states mixes small entries with large ones, and can lose digits that a solve keeps.
 The determinants can also overflow. So the caller must check the result.
