@@ -4,8 +4,8 @@ Each chunk is a Parquet file, `part-<first row>.parquet`, in a subfolder of the 
 SHA-256 checksum is appended to `parts.sha256`, in the form that `sha256sum --check` reads. A part
 is used only if it matches its checksum, so a damaged one is computed again.
 
-A chunk whose rows go along one axis is named `lines-…` instead. A release that knows nothing of that
-order then overlooks it, and does not join it wrongly.
+A chunk whose rows go along one axis is named `lines-…` instead. A release that knows nothing of
+that order then overlooks it, and does not join it wrongly.
 """
 
 import hashlib
