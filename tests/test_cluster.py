@@ -163,7 +163,7 @@ def test_a_file_that_changes_before_the_worker_compiles_leaves_no_wrong_code(tmp
     worker.prepare(order, 1)
     save_plant(file, 4.0)
     with pytest.raises(OSError, match="another problem"):
-        worker.compute(order, [range(2)], 1)
+        worker.compute(order, ([range(2)], None), 1)
     save_plant(file, 2.0)
     assert radii(reading(file), None) == [0, 0.5]
 

@@ -7,12 +7,12 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from ilcjax.verification.affinity import not_shown_affine
 from scipy import optimize, signal
 from test_uncertainty import CASES, DT, K_ONE, ONE, TWO, W_DEN, W_NUM, Case, N, lifted_of, toeplitz
 
 import ilcjax as ilc
 from ilcjax.api.running import frequency_view
+from ilcjax.engine.affinity import not_shown_affine
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space
 from ilcjax.execution import eager
@@ -226,7 +226,7 @@ def in_loop(p):
 )
 def test_the_corners_decide_only_if_each_plant_of_the_band_is_affine(build, is_affine):
     job = Job(build, Space.of({"p": ilc.uniform(0.5, 1.5)}, 1, 0), ("norm2",))
-    assert not_shown_affine(job, ["p"]) == ([] if is_affine else ["p"])
+    assert not_shown_affine(job.template, ["p"]) == ([] if is_affine else ["p"])
 
 
 @pytest.mark.parametrize(
