@@ -39,9 +39,9 @@ def searches() -> Iterator[set[Lines]]:
 def rows() -> Iterator[list[str]]:
     study = ilc.load_study("stage")
     axes = dict(study.parameters)
-    few = timing.sweep(study.build, axes | {"gain": _GAINS[::36]}, ["monotonic"], 2, draws=_DRAWS)
     with searches() as used:
         ours = timing.sweep(study.build, axes | {"gain": _GAINS}, ["monotonic"], 2, draws=_DRAWS)
+    few = timing.sweep(study.build, axes | {"gain": _GAINS[::36]}, ["monotonic"], 2, draws=_DRAWS)
     table, solved = ours.answers, sum(search.solved for search in used) // 2
     seconds = ours.seconds * len(table)
     own = [f"{len(table):,}", f"{solved:,}", duration(seconds), duration(ours.compile_seconds)]

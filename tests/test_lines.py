@@ -1,7 +1,9 @@
 """Verdicts that are filled in by convexity, against those that are solved one by one."""
 
+import warnings
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -127,7 +129,9 @@ def test_the_table_is_the_same_row_for_row(searches, build, metrics, most_solved
         "gain": ilc.linspace(-1, 3, 129),
         "pole": np.arange(12) / 12 + 0.02 * (build is in_loop),
     }
-    filled = ilc.sweep(build, axes, metrics=metrics)
+    with jax.enable_x64(False), warnings.catch_warnings():  # as in a user's own process
+        warnings.filterwarnings("error", "Explicitly requested dtype")
+        filled = ilc.sweep(build, axes, metrics=metrics)
     solved = sum(search.solved for search in set(searches))
     assert 0 < solved < most_solved * len(filled)
     pd.testing.assert_frame_equal(filled, one_by_one(ilc.sweep, build, axes, metrics=metrics))

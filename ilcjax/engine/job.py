@@ -163,8 +163,9 @@ class Job:
     @cached_property
     def lines(self) -> dict[Structure, Lines]:
         """The searches along the longest axis in which M is affine. Empty if they would not pay."""
-        if not all(map(Lines.serves, self.kernels.values())):
-            return {}
+        with eager.in_numpy_float64():
+            if not all(map(Lines.serves, self.kernels.values())):
+                return {}
         space, plain = self.space, self.seconds_per_row
         grids = {n: g.count for n, g in space.grids.items() if n not in self.template.plain}
         for name in sorted(grids, key=grids.__getitem__, reverse=True):
