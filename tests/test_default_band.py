@@ -273,6 +273,7 @@ def test_a_model_file_has_the_band_of_its_fit_with_any_delay(command, suffix):
     assert ilc.analyse(problem)["robust"]
 
 
+@pytest.mark.slow
 def test_a_study_sweeps_the_controller_of_listed_model_files(command):
     for name, deviation in (("clean", 0.001), ("noisy", 0.02)):
         np.savez("frf.npz", frequency=HERTZ, response=lag(HERTZ) + deviation * noise(250))

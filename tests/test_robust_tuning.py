@@ -107,6 +107,7 @@ SPIKED = np.where(np.arange(51) == 10, 0.5, 0.05)
     [(RAGGED, [(0.4, 0.8), (0.6, 1.1)]), (RAGGED, [(0.7, 0.5)]), (SPIKED, [(0.5, 1.0)])],
     ids=["two responses", "one response", "kink"],
 )
+@pytest.mark.slow
 def test_taps_reach_the_minimax_over_a_table_band(sizes, models):
     def values(hertz, a, b):
         z = np.exp(2j * np.pi * hertz)

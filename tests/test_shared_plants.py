@@ -58,6 +58,7 @@ def swept_as_one_by_one(build, plants, **options):
     return table.set_index(["plant", "gain"])
 
 
+@pytest.mark.slow
 def test_each_plant_keeps_its_fit_its_points_and_its_delay():
     hertz = np.linspace(1, 49, 60)
     plants = {

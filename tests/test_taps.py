@@ -255,6 +255,7 @@ def test_a_gain_and_a_cutoff(over):
     assert result.objective == pytest.approx(best.fun, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_a_choice_alone_and_a_users_optimiser():
     def build(gain, b):
         return ilc.Problem(ilc.transfer_function([b]), ilc.laws.d(gain), 4)
@@ -268,6 +269,7 @@ def test_a_choice_alone_and_a_users_optimiser():
     assert tuned(ilc.tunable(0, 2), optimizer=optax.adam(0.01)) == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_matrix_taps_invert_a_coupled_plant():
     A, B = np.array([[0.5, 0.2], [-0.1, 0.3]]), np.array([[1, 0.4], [-0.3, 0.8]])
 

@@ -423,6 +423,7 @@ def test_a_measured_plant_in_a_loop_has_the_bound_of_its_model(name):
     assert found == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_band_checks_a_law_beyond_its_model_but_not_over_a_range():
     def build(b):
         return dataclasses.replace(static(0.5, b), law=ilc.laws.inverse())
