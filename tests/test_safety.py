@@ -260,6 +260,6 @@ def test_gains_that_the_user_gave_do_not_rest_on_the_model():
 @pytest.mark.slow
 def test_whole_workflows(family, seed):
     """A slice of `python -m benchmarks workflows`."""
-    counts = workflows.judge(workflows.FAMILIES[family], seed)
+    counts = workflows.judge(workflows.FAMILIES[family], seed, in_full=True)
     assert counts["safe"] >= 2 and counts["safe"] < counts["designs"]
     assert counts["wrong"] == counts["between"] == 0 and counts["refused"] <= 1

@@ -53,15 +53,18 @@ class Truth(NamedTuple):
     good: bool
 
 
-def judge(family: Family, seed: int) -> Counter[str]:
-    """Counts for one machine: of its designs, by their verdicts and by what they really do."""
+def judge(family: Family, seed: int, in_full: bool = False) -> Counter[str]:
+    """Counts for one machine: of its designs, by their verdicts and by what they really do.
+
+    Designs that do not diverge are analysed only `in_full`, or on one machine in `_ONE_IN`.
+    """
     random = np.random.default_rng([seed, FAMILIES.index(family)])
     machine = machines.loop(random) if family.in_loop else machines.stable_machine(random)
     if isinstance(family.data, str):
         data = machines.logged_trial(machine.plant, family.data, random)
     else:
         data = machines.measured_response(machine.plant, family.data, random)
-    is_stable, in_full = machine.learned.radius < 1, seed % _ONE_IN == 0
+    is_stable, in_full = machine.learned.radius < 1, in_full or seed % _ONE_IN == 0
     counts = Counter(machines=1, unstable_loops=int(not is_stable))
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -98,11 +101,12 @@ def _judged(
     # The band takes most of the time, and can only refuse what is safe without it.
     bare = dataclasses.replace(problem, uncertainty=ilc.uncertainty(relative=0))
     passes_bare = truth.diverges and _is_safe(bare)
-    safe = (good or passes_bare) and _is_safe(problem)
+    safe = (in_full or passes_bare) and _is_safe(problem)
     fails = safe and truth.diverges
     between = fails and not _truth(problem, _without_hidden_modes(machine, data)).diverges
     return Counter(
         designs=1,
+        safe=safe,
         bare=passes_bare,
         diverging=truth.diverges,
         wrong=fails and not between,
