@@ -278,9 +278,8 @@ def _samples(log: SignalFile | np.ndarray, key: str, warned: list[str]) -> np.nd
     if isinstance(log, np.ndarray):
         return log
     read = log.log((), None)
-    stems = {name.lower().rstrip("0123456789") for name in read.names}
     other = "applied" if key == "measured" else "measured"
-    if stems and stems <= set(_USUAL_NAMES[other]):
+    if read.stems and read.stems <= set(_USUAL_NAMES[other]):
         suggests = f"its heading '{read.names[0]}' suggests the {other} log"
         warned.append(f"{log.path}: {suggests}, but it was given as the {key} one")
     return read.values

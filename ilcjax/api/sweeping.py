@@ -155,7 +155,9 @@ def sweep_into(
         if rows:
             print(f"Resuming: {rows:,} of {job.space.size:,} samples are already done.")
             bar.reach(rows)
-        announce("This sweep", job.forecast(job.space.size - rows, cores(client), True), advice)
+        announce(
+            "This sweep", job.forecast(job.space.size - rows, cores(client), searched=True), advice
+        )
         if client is None and rows < job.space.size:
             job.prepare()
             meanwhile()

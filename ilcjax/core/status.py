@@ -39,6 +39,7 @@ class Status(IntEnum):
 
 
 STATUS_WORDS = tuple(status.name.lower().replace("_", "-") for status in Status)
+LOOP_FAULTS = (Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP)  # the loop is not shown to be stable
 
 # For each status: the study key at fault, if there is one, and the cause.
 _EXPLANATIONS = {

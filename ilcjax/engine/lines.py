@@ -23,8 +23,9 @@ from ilcjax.analysis.radius.methods import DIAGONAL
 from ilcjax.analysis.results import Need
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core import devices
-from ilcjax.core.status import Status
+from ilcjax.core.status import LOOP_FAULTS, Status
 from ilcjax.engine.kernel import Kernel
+from ilcjax.engine.sizing import power_of_two
 from ilcjax.engine.space import Values
 from ilcjax.metrics import columns, robustness, verdicts
 from ilcjax.metrics.columns import UNKNOWN, Columns
@@ -42,8 +43,6 @@ _ALIKE = 8, 32
 _ROWS_ON_CPU, _ROWS_ON_ACCELERATOR = 1 << 17, 1 << 21
 _SEARCH_SECONDS = 3e-7  # for each row, in NumPy
 _TINY = 1e-100  # a bound that gives only a sign
-# A loop's stability does not depend on the axis, so one sample shows it for the whole line.
-_LOOP_FAULTS = (Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP)
 
 Compute = Callable[[Kernel, np.ndarray], Columns]  # a kernel's columns, for some rows
 
@@ -78,7 +77,7 @@ class Lines:
         most = _ROWS_ON_ACCELERATOR if on_accelerator else _ROWS_ON_CPU
         # The lines that go first should fill one batch of values, and no more.
         groups = min(lines / self._alike, most / count / self._alike, kernel.batch)
-        first = 1 << (max(math.ceil(groups), 1).bit_length() - 1)
+        first = power_of_two(math.ceil(groups))
         self.batch = min(first * self._alike * count, max(most // count, 1) * count, 2 * most)
         self._at_once = first
 
@@ -137,7 +136,8 @@ class Lines:
         table: Columns = {"status": np.zeros(count, np.int8), "detail": np.zeros(count, np.int32)}
         signs = {flag: np.zeros(count, np.int8) for flag in self._flags}
         for rows in self._lines(values):
-            points, first, places = np.unique(values[self.axis][rows[0]], True, True)
+            along = values[self.axis][rows[0]]
+            points, first, places = np.unique(along, return_index=True, return_inverse=True)
             for flag in self._flags:
                 search = _Search(points, rows[:, first], flag, partial(compute, among=len(rows)))
                 signs[flag][rows] = self._signs(search)[:, places]
@@ -225,8 +225,9 @@ class _Search:
             own = lines[which]
             table = self._compute(kernel, self.rows[own, at])
             self.solved += len(own)
+            # A loop's stability does not depend on the axis, so one sample shows it for the line.
             for name, column in self.faults.items():
-                column[own] = np.where(np.isin(table["status"], _LOOP_FAULTS), table[name], 0)
+                column[own] = np.where(np.isin(table["status"], LOOP_FAULTS), table[name], 0)
             lower, upper = _distance_from_one(table, self.flag)
             is_lower = upper < self._lowest[own]
             self.least[own[is_lower]], self._lowest[own[is_lower]] = at[is_lower], upper[is_lower]

@@ -70,7 +70,7 @@ class Workload(NamedTuple):
         group = min(group, int(_LONGEST_GROUP_SECONDS / self.seconds) + 1)
         by_time = max(most.seconds / self.seconds, group)
         size = min(by_time, devices.working_memory(device) / self.bytes, most.rows)
-        return _power_of_two(size)
+        return power_of_two(size)
 
     def suits_interpreter(self, rows: float) -> bool:
         """Whether so many rows have little enough arithmetic. Compiled code does that faster."""
@@ -82,7 +82,7 @@ class Workload(NamedTuple):
         # A larger batch than a group would be a loop over groups, and each costs as much.
         group = max((cost.group for _, cost in self.costs), default=1)
         size = min(np.clip(2 * rows - 1, least, most), max(group, _LEAST_INTERPRETED_GROUP))
-        return min(_power_of_two(size), self.batch(devices.host()))
+        return min(power_of_two(size), self.batch(devices.host()))
 
 
 def batch_for(rows: int, largest: int, device: jax.Device, redone: bool = False) -> int:
@@ -103,11 +103,11 @@ def fitted(memory_for: Callable[[int], int], size: int, device: jax.Device) -> i
     """This size of batch, or a smaller one if the compiler says that it would not fit."""
     most = devices.most_memory(device)
     while size > 1 and (needed := memory_for(size)) > most:
-        size = _power_of_two(size * most / needed)
+        size = power_of_two(size * most / needed)
     return size
 
 
-def _power_of_two(at_most: float) -> int:
+def power_of_two(at_most: float) -> int:
     return 1 << (max(int(at_most), 1).bit_length() - 1)
 
 

@@ -59,6 +59,11 @@ class Log(NamedTuple):
     unused: list[str]
     first_time: float | None
 
+    @property
+    def stems(self) -> set[str]:
+        """The columns' names in lower case and without a channel's number, as "u" for "U2"."""
+        return {name.lower().rstrip("0123456789") for name in self.names}
+
 
 @dataclasses.dataclass(eq=False)
 class SignalFile:

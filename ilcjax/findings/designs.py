@@ -146,6 +146,9 @@ class Designs(Worst):
     def safe(self, block: slice) -> np.ndarray:
         return (self.flaws[block] & UNSAFE == 0) & np.isfinite(self.scores[block])
 
+    def safe_indices(self) -> np.ndarray:
+        return np.concatenate([b.start + np.flatnonzero(self.safe(b)) for b in blocks(self.count)])
+
     @cached_property
     def safe_count(self) -> int:
         return sum(int(self.safe(block).sum()) for block in blocks(self.count))

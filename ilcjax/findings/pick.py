@@ -97,8 +97,7 @@ def pick_of(summary: Summary, shape: TrialShape, further: Evaluate | None = None
 def rank_safe_designs(summary: Summary, further: Evaluate) -> None:
     """Add the figures that choose among the safe designs, to a summary that has only verdicts."""
     designs = summary.designs
-    safe = [b.start + np.flatnonzero(designs.safe(b)) for b in blocks(designs.count)]
-    for group, chunk in _completed(summary, np.concatenate(safe), further):
+    for group, chunk in _completed(summary, designs.safe_indices(), further):
         designs.add(group, summary.space.results_in(chunk))
 
 
@@ -117,9 +116,7 @@ def bound_safe_designs(summary: Summary, score: str, further: Evaluate, most_row
     """
     designs = summary.designs
     samples = summary.space.with_parameters(**designs.values(0))
-    safe = np.concatenate(
-        [block.start + np.flatnonzero(designs.safe(block)) for block in blocks(designs.count)]
-    )
+    safe = designs.safe_indices()
     bounds, contenders = np.zeros(len(safe)), np.arange(len(safe))
 
     def raise_bounds(which: np.ndarray, rows: np.ndarray) -> int:

@@ -237,11 +237,10 @@ def warn_of_mix_ups(
         warnings.warn(f"{getattr(sources[key], 'path', key)}: {message}", stacklevel=4)
     for role, log in logs.items():
         file = sources[role]
-        stems = {name.lower().rstrip("0123456789") for name in log.names}
-        if not stems or not isinstance(file, SignalFile):
+        if not log.stems or not isinstance(file, SignalFile):
             continue
         for other, usual in _USUAL_NAMES.items():
-            if other != role and stems <= set(usual):
+            if other != role and log.stems <= set(usual):
                 warnings.warn(
                     f"{file.path}: its heading '{log.names[0]}' suggests --{other}, "
                     f"but it was given as --{role}",

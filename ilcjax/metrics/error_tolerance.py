@@ -112,19 +112,15 @@ def _largest_size(
 
 def _by_scaling(M: np.ndarray, B: np.ndarray, C: np.ndarray) -> np.ndarray:
     """The r of the module's docstring, for matrices M whose gain is below 1."""
-
-    def adjoint(matrices: np.ndarray) -> np.ndarray:
-        return matrices.conj().swapaxes(1, 2)
-
     # By Woodbury's identity, the matrix is F + q·Kᴴ·(I − q·H)⁻¹·K, and H can be made diagonal.
     unit = np.eye(M.shape[1])
-    left = np.linalg.solve(unit - M @ adjoint(M), B)
-    poles, vectors = np.linalg.eigh(C @ np.linalg.solve(unit - adjoint(M) @ M, adjoint(C)))
-    F, K = adjoint(B) @ left, adjoint(vectors) @ C @ adjoint(M) @ left
+    left = np.linalg.solve(unit - M @ M.conj().mT, B)
+    poles, vectors = np.linalg.eigh(C @ np.linalg.solve(unit - M.conj().mT @ M, C.conj().mT))
+    F, K = B.conj().mT @ left, vectors.conj().mT @ C @ M.conj().mT @ left
 
     def square(share: np.ndarray) -> np.ndarray:
         q = share[:, None] / poles[:, -1:]
-        matrix = F + adjoint(K) @ ((q / (1 - q * poles))[..., None] * K)
+        matrix = F + K.conj().mT @ ((q / (1 - q * poles))[..., None] * K)
         return np.asarray(q[:, 0] / np.linalg.eigvalsh(matrix)[:, -1])
 
     # The best q is near the end of its range if M is small, so the search is on √(1 − share).

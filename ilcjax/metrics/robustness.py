@@ -23,7 +23,7 @@ from ilcjax.analysis.norm.base import NormMethod
 from ilcjax.analysis.robust import UncertainMap, robust_norm, tangent_bound, worst_gains
 from ilcjax.core.batching import in_groups
 from ilcjax.core.errors import InputError
-from ilcjax.core.status import Status
+from ilcjax.core.status import LOOP_FAULTS
 from ilcjax.metrics import frequency_response
 from ilcjax.operators import Causal, Operator, gain, lead
 from ilcjax.operators.algebra import Matrices, stateless
@@ -85,9 +85,7 @@ def unweighted_map(lifted: LiftedProblem, band: Band) -> UncertainMap:
 
 def _unless_unstable(lifted: LiftedProblem, band: Band, bound: Array) -> Array:
     """The bound, or infinity unless the small-gain theorem keeps the loop stable on the band."""
-    is_stable = ~jnp.isin(
-        lifted.fault.code, np.array([Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP])
-    )
+    is_stable = ~jnp.isin(lifted.fault.code, np.array(LOOP_FAULTS))
     if band.feedback is not None:
 
         def loop_gain(responses: Array, omega: Array) -> Array:

@@ -14,15 +14,14 @@ import numpy as np
 
 from ilcjax.analysis import tolerances
 from ilcjax.analysis.results import Need, Proof
-from ilcjax.core.status import Status
+from ilcjax.core.status import LOOP_FAULTS, Status
 from ilcjax.metrics import columns
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MARGINAL, MONOTONIC, UNKNOWN, Columns
 
 # A float32 norm that is nearer to 1 than this is computed again in float64.
 _SINGLE_GAP = 1e-3
 # An unstable loop or inverse still has true errors and norms, which show how bad it is.
-_LOOP_FAULTS = (Status.UNSTABLE_LOOP, Status.UNCERTAIN_LOOP)
-_STILL_COMPUTED = (Status.OK, *_LOOP_FAULTS, Status.UNSTABLE_INVERSE)
+_STILL_COMPUTED = (Status.OK, *LOOP_FAULTS, Status.UNSTABLE_INVERSE)
 
 
 def with_verdicts(
@@ -70,7 +69,7 @@ def tests_passed(table: Columns) -> Columns:
             passed[threshold.verdict] = table[name] < 1
     if "measured_bound" in table:  # a gain of exactly 1, as at 0 Hz in a loop, refutes nothing
         # The response of an unstable loop looks harmless.
-        is_stable = ~np.isin(table.get("status", Status.OK), _LOOP_FAULTS)
+        is_stable = ~np.isin(table.get("status", Status.OK), LOOP_FAULTS)
         passed["measured_test"] = never_grows(table["measured_bound"]) & is_stable
     if "never_grows" in table:
         passed["never_grows"] = table["never_grows"]

@@ -40,8 +40,7 @@ class LoggedError:
         """Signs that the log holds another signal, or other samples, than it is taken for."""
         is_aligned = self._cut is not None and self._cut.start is not None
         found = [] if is_aligned else logs.alignment_warnings(None, log, frame, "`start`")
-        stems = {name.lower().rstrip("0123456789") for name in log.names}
-        if stems and stems <= {*APPLIED_NAMES, *MEASURED_NAMES}:
+        if log.stems and log.stems <= {*APPLIED_NAMES, *MEASURED_NAMES}:
             found.append(
                 f"its heading '{log.names[0]}' suggests another signal, but task.initial_error "
                 "is the reference less the output"

@@ -335,7 +335,7 @@ class _Search:
         U, _, Vh = np.linalg.svd(B @ np.ones(E.shape[:0:-1]) @ C + A)
         phases = np.exp(2j * np.pi * np.arange(_PHASES) / _PHASES)[:, None, None, None]
         for _ in range(5):
-            into, out_of = _adjoint(B) @ U[..., :1], Vh[:, :1] @ _adjoint(C)
+            into, out_of = B.conj().mT @ U[..., :1], Vh[:, :1] @ C.conj().mT
             delta = phases * _unit(into, (1, 2)) * _unit(out_of, (1, 2))
             looped = 1 - (E * delta.swapaxes(-1, -2)).sum((-1, -2), keepdims=True)
             maps = _finite(A + B @ delta @ C / looped)
@@ -381,7 +381,3 @@ def _unit(vectors: np.ndarray, axes: tuple[int, int] = (0, 1)) -> np.ndarray:
 def _finite(values: np.ndarray) -> np.ndarray:
     """The values, with zeros for any that have overflowed."""
     return np.where(np.isfinite(values), values, 0)
-
-
-def _adjoint(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(-1, -2)
