@@ -3,6 +3,7 @@
 import dataclasses
 import json
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, signal
@@ -167,6 +168,16 @@ def test_the_fourier_form_serves_the_longer_window(name):
         assert K.shape[0] > N and FOURIER.serves(K)
         matrix, value = np.array(K.dense()), float(FOURIER.norm(K).value)
     assert value == pytest.approx(np.linalg.norm(matrix, 2), rel=1e-8)
+
+
+def test_an_exact_inverse_needs_no_dense_second_opinion():
+    """Its own map is round-off alone, so the bound is the norm of Q·W."""
+    plant = ilc.transfer_function([1e-6], np.poly([0.99, 0.98, 0.97]), dt=DT)
+    Q, band = ilc.filters.butterworth(2, 5.0), ilc.uncertainty(relative=0.5)
+    lifted = lifted_of(ilc.Problem(plant, ilc.laws.zpetc(), 200, filter=Q, uncertainty=band))
+    bound = jax.jit(lambda one: robustness.robust_norm2(one, lambda _: FOURIER))(lifted)
+    F = scalar(*signal.butter(2, 5.0, fs=1 / DT), 200)
+    assert 1 <= bound / (0.5 * np.linalg.norm(F, 2) ** 2) < 1.001
 
 
 @pytest.mark.parametrize(

@@ -257,7 +257,10 @@ def _cut(
     norms = scaled_norms(filtered.tested, method, _WIDTH * gap, not M.is_one_norm)
 
     def attempt(state: _Search) -> _Search:
-        left, right = filtered.scales(state.gamma, state.q)
+        # A is what remains when I − L·G cancels, and may be round-off alone. A q nearer to 1 would
+        # gain less than the norm's width, and magnify that round-off until nothing is confirmed.
+        q = jnp.minimum(state.q, 1 - _WIDTH * gap) if M.is_one_norm else state.q
+        left, right = filtered.scales(state.gamma, q)
         enough = state.gamma * (1 + gap) if M.is_one_norm else jnp.ones_like(half)
         # Under vmap, a sample that is done still goes round with the others.
         norm, vector = norms(left, right, jnp.where(state.is_done, jnp.inf, enough))

@@ -69,6 +69,9 @@ _FEW_ROUNDINGS, _MANY_ROUNDINGS = 10, 100
 _BOUND_MARGIN = 1.01  # keeps the first upper bound strictly above the norm
 # One random probe may see too little of the form's error, so results allow for this many times it.
 _SAFETY = 10
+# An upper bound includes its own error, so this share of it costs only tightness. The second
+# opinion that would remove it is a thousand times the work.
+_ROUGH_ERROR = 1e-3
 
 _solve = jax.scipy.linalg.solve_triangular
 
@@ -362,7 +365,7 @@ def _rough_norm(gram: GramForm, form_error: Array, width: float) -> tuple[Array,
         lambda: vector,
     )
     error = _SAFETY * form_error + jnp.where(high > 0, _test_error(gram, high), 0)
-    allowed = max(width, tolerances(dtype).confirmation) * high
+    allowed = max(width, _ROUGH_ERROR) * high
     return jnp.where((error <= allowed) | (high == 0), high + error, jnp.nan), _on_bins(
         gram, vector
     )
