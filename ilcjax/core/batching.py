@@ -1,6 +1,7 @@
 """Loops over the samples of a batch and over time, where JAX's plain ones would be slow.
 
 - `in_groups` limits how many samples `vmap` takes at once on a CPU.
+- `map_sharing` is `lax.map`, with the work that all its turns share done only once.
 - `scan_steps` and `time_scan` are `lax.scan`, unrolled on a GPU.
 - `in_lockstep` gathers the evaluations that several searches need into one batch.
 
@@ -12,11 +13,12 @@ variable of its own. On a CPU no loop is unrolled here.
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from operator import itemgetter
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Var
 
 from ilcjax.core.aliases import NumericArray, PyTree
 from ilcjax.core.devices import on_cpu
@@ -61,11 +63,50 @@ def in_groups(function: Callable[..., Result], size: int) -> Callable[..., Resul
             return function(jax.tree.unflatten(structure, merged))
 
         varying = [leaf if flag else None for leaf, flag in zip(leaves, flags)]
-        group_size = None if size == 1 else min(size, count)
-        result = jax.lax.map(one_sample, varying, batch_size=group_size)
+        if size == 1:
+            result = map_sharing(one_sample, varying)
+        else:
+            result = jax.lax.map(one_sample, varying, batch_size=min(size, count))
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def map_sharing(function: Callable[..., Result], inputs: PyTree) -> Result:
+    """`lax.map`, with every operation that does not depend on the input moved before the loop.
+
+    That is loop-invariant code motion, which XLA does not do on a CPU. A call, a branch or an inner
+    loop counts as one operation.
+    """
+    one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(one)
+    program = traced.jaxpr
+
+    def read(known: dict[Var, Array], name: Var | Literal) -> Array:
+        return cast(Array, name.val) if isinstance(name, Literal) else known[name]
+
+    def run(equation: JaxprEqn, known: dict[Var, Array]) -> None:
+        primitive, operands = equation.primitive, [read(known, name) for name in equation.invars]
+        with equation.ctx.manager:
+            results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        known.update(zip(equation.outvars, results if primitive.multiple_results else [results]))
+
+    shared, in_loop = dict(zip(program.constvars, traced.consts)), []
+    for equation in program.eqns:
+        is_shared = all(isinstance(name, Literal) or name in shared for name in equation.invars)
+        if is_shared and not equation.effects:
+            run(equation, shared)
+        else:
+            in_loop.append(equation)
+
+    def turn(leaves: list[Array]) -> list[Array]:
+        known = shared | dict(zip(program.invars, leaves))
+        for equation in in_loop:
+            run(equation, known)
+        return [read(known, name) for name in program.outvars]
+
+    results = jax.lax.map(turn, jax.tree.leaves(inputs))
+    return cast(Result, jax.tree.unflatten(jax.tree.structure(shapes), results))
 
 
 def scan_steps(

@@ -20,8 +20,10 @@ from ilcjax.engine.affinity import not_shown_affine
 from ilcjax.engine.circumstances import Circumstances, assumptions_of
 from ilcjax.engine.kernel import Kernel
 from ilcjax.engine.lines import Lines
+from ilcjax.engine.sizing import LARGEST_CHUNK
 from ilcjax.engine.space import Point, Space, Values
 from ilcjax.engine.template import Build, ProblemTemplate, Structure
+from ilcjax.engine.tiles import Tile
 from ilcjax.execution import eager
 from ilcjax.metrics import columns, safety
 from ilcjax.metrics.columns import Columns
@@ -30,10 +32,8 @@ from ilcjax.metrics.history import History
 from ilcjax.metrics.notes import structural_notes, structural_warnings, task_notes
 from ilcjax.metrics.refinement import RowMap
 
-# A chunk is the unit of storing and resuming. These limit the work that an interruption can lose,
-# and the memory that waiting chunks take.
+# A chunk is the unit of storing and resuming. This limits the work that an interruption can lose.
 _CHUNK_SECONDS = 2.0
-_LARGEST_CHUNK = 65_536
 # Searching along an axis needs a proof and further code. It must save this many seconds of a core,
 # and at least a quarter of the work.
 _LEAST_SAVING, _MOST_SHARE = 0.5, 0.75
@@ -142,6 +142,7 @@ class Job:
         At first a job expects its whole space. Once it has compiled its code, it keeps to that.
         `at_once` limits a CPU's batch, for rows that come a few at a time.
         """
+        self._is_sweep = False
         for kernel in self.kernels.values():
             kernel.expect(rows / len(self.kernels), at_once)
 
@@ -149,10 +150,13 @@ class Job:
         """Expect the whole space, and then so many rows more. A cluster's workers do the same."""
         self.recipe = (*self._arguments, rows)
         self.expect(self.space.size + rows)
+        self._is_sweep = True
 
     def prepare(self) -> None:
         """Start to compile, so that the caller can do other work before it asks for any rows."""
-        if not self.on_accelerator:  # there the size of batch depends on what is asked
+        if self.tile:
+            self.first_kernel.prepare(self.tile)
+        elif not self.on_accelerator:  # there the size of batch depends on what is asked
             next(iter(self._computing(self.along).values())).prepare()
 
     @property
@@ -182,6 +186,17 @@ class Job:
                     lines.expect(space.size / len(found))
                 return found
         return {}
+
+    @cached_property
+    def tile(self) -> Tile | None:
+        """The batches' shape, if a CPU compiles them for a whole grid of designs and plants."""
+        kernel = self.first_kernel
+        if not self._is_sweep or self.on_accelerator or not kernel.is_compiled:
+            return None
+        if len(self.kernels) > 1 or self.space.varying.keys() != self.space.swept.keys():
+            return None
+        tile = Tile.of(self.space, self.template.traced, kernel.load, kernel.batch)
+        return None if not tile or self.lines else tile
 
     def _computing(self, along: str | None) -> Mapping[Structure, Kernel | Lines]:
         return self.lines if along and along == self.along else self.kernels
@@ -268,7 +283,9 @@ class Job:
         if self.lines:
             return max(lines.batch for lines in self.lines.values())
         batch = max(kernel.batch for kernel in self.kernels.values())
-        by_time = min(_CHUNK_SECONDS / self.seconds_per_row, _LARGEST_CHUNK)
+        if self.tile:
+            batch = self.tile.period
+        by_time = min(_CHUNK_SECONDS / self.seconds_per_row, LARGEST_CHUNK)
         # Each structure's last batch in a chunk is partly padding, so each should get several.
         least = 4 * len(self.kernels) if len(self.kernels) > 1 else 1
         return batch * max(int(by_time / batch), least)
@@ -327,11 +344,12 @@ class Job:
         along: str | None = None,
     ) -> Callable[[], Columns]:
         """Start on `count` rows of a piece of work of `among` rows. The result waits for them."""
-        share = -(-among // len(self.kernels))
+        share, tile = -(-among // len(self.kernels)), self.tile
 
         def work(kernel: Kernel | Lines, rows: np.ndarray) -> Columns:
             part = {name: column[_as_slice(rows)] for name, column in values.items()}
-            result = kernel.columns(part, len(rows), share, self._local.device, self._map_rows)
+            compute = partial(self.first_kernel.columns, tile=tile) if tile else kernel.columns
+            result = compute(part, len(rows), share, self._local.device, self._map_rows)
             if progress:
                 progress(len(rows))
             return result
@@ -339,8 +357,11 @@ class Job:
         batches = []
         for structure, rows in self.template.groups(values, count):
             kernel = self._computing(along)[structure]
-            for index, start in enumerate(range(0, len(rows), kernel.batch)):
-                batches.append((index, kernel, rows[start : start + kernel.batch]))
+            if tile:
+                pieces = [own for own, _, _ in tile.cover(values, rows)]
+            else:
+                pieces = [rows[at : at + kernel.batch] for at in range(0, len(rows), kernel.batch)]
+            batches += [(index, kernel, piece) for index, piece in enumerate(pieces)]
         batches.sort(key=lambda batch: batch[0])  # so that structures compile side by side
         tasks = [(rows, self._pool.submit(work, kernel, rows)) for _, kernel, rows in batches]
 

@@ -2,6 +2,7 @@
 
 A kernel traces "lift the problem, then compute" as one function of the swept values, and maps it
 over a batch with `vmap`. A batch is padded to one of a few fixed sizes, as each size is compiled.
+A sweep's batch may instead be a tile (`tiles.py`).
 """
 
 import math
@@ -23,6 +24,7 @@ from ilcjax.engine import fingerprints, reuse, sizing
 from ilcjax.engine.reuse import Code
 from ilcjax.engine.space import Point, Values
 from ilcjax.engine.template import ProblemTemplate, Structure, padded
+from ilcjax.engine.tiles import Tile
 from ilcjax.execution import choice
 from ilcjax.execution.compiled import Result
 from ilcjax.metrics import columns, frequency_response, refinement
@@ -69,7 +71,7 @@ class Kernel:
         self._fingerprint = traced.fingerprint, template.traced
         self.has_frequency_response = frequency_response.exists(traced.lifted, traced.M)
         self._locks: dict[Computation, threading.Lock] = defaultdict(threading.Lock)
-        self._codes: dict[tuple[Computation, jax.Device, int], Code[Columns]] = {}
+        self._codes: dict[tuple[Computation, jax.Device, int | Tile], Code[Columns]] = {}
 
     @property
     def is_compiled(self) -> bool:
@@ -95,14 +97,20 @@ class Kernel:
         other.after_tracing = lambda: self.after_tracing()  # which a worker sets later
         return other
 
-    def prepare(self) -> None:
+    def prepare(self, tile: Tile | None = None) -> None:
         """Start to compile the first pass."""
-        self._code("single" if self.plan.single else "double", self.device)
+        self._code("single" if self.plan.single else "double", self.device, tile)
 
     def columns(
-        self, values: Values, count: int, among: int, device: jax.Device, map_rows: RowMap
+        self,
+        values: Values,
+        count: int,
+        among: int,
+        device: jax.Device,
+        map_rows: RowMap,
+        tile: Tile | None = None,
     ) -> Columns:
-        """The columns of up to `batch` rows, which are part of a piece of work of `among` rows.
+        """The columns of a batch or a `tile`, which is part of a piece of work of `among` rows.
 
         The whole piece gets one size of batch, so no result depends on how it is cut into chunks.
         """
@@ -111,6 +119,10 @@ class Kernel:
         cpu = devices.host() if devices.is_accelerator(device) else device
 
         def on_batch(which: OnBatch, rows: np.ndarray | None) -> Columns:
+            if rows is None and tile:
+                ((_, arguments, places),) = tile.cover(traced, np.arange(count))
+                results = self._code(which, device, tile)(arguments)
+                return {name: column[places] for name, column in results.items()}
             if rows is None:
                 size = sizing.batch_for(among, self.batch, device)
                 return self._on_rows(which, traced, np.arange(count), size, device)
@@ -180,7 +192,7 @@ class Kernel:
             )
 
     def function(
-        self, which: Computation, size: int | None = None
+        self, which: Computation, size: int | Tile | None = None
     ) -> tuple[Callable[..., PyTree], *tuple[PyTree, ...]]:
         """A computation as a pure function, and then the shapes of its arguments."""
 
@@ -190,6 +202,9 @@ class Kernel:
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
         size = size or self.batch
+        if isinstance(size, Tile):
+            shapes = {name: size.shape_of(name) for name in self.template.traced}
+            return size.function(one), {n: self._arguments(shapes[n])[n] for n in shapes}
         if size == 1:  # this traces in half the time that vmap takes
             return _as_batch_of_one(one), self._arguments((1,))
         return jax.vmap(one, axis_size=size), self._arguments((size,))
@@ -224,7 +239,7 @@ class Kernel:
         }
 
     def _code(
-        self, which: Computation, device: jax.Device, size: int | None = None
+        self, which: Computation, device: jax.Device, size: int | Tile | None = None
     ) -> Code[Columns]:
         size = size or self.batch
         with self._locks[which]:

@@ -30,7 +30,8 @@ _INTERPRETED_SECONDS = 0.002, 0.03
 _LEAST_INTERPRETED_GROUP = 32  # for columns whose cost names no group
 _MOST_INTERPRETED_SECONDS = 1.0  # in all batches; the interpreter takes some three times as long
 # Ctrl-C and the progress report wait for a batch, so slow samples go in smaller groups.
-_LONGEST_GROUP_SECONDS = 0.3
+LONGEST_GROUP_SECONDS = 0.3
+LARGEST_CHUNK = 65_536  # rows; this limits the memory that waiting chunks take
 _OVERHEAD_SECONDS = 2e-7  # of any row, however little is computed
 # Each size of batch must be compiled, so an accelerator's are few and far apart.
 _SIZE_STEP, _SMALLEST_ON_ACCELERATOR = 8, 64
@@ -56,6 +57,11 @@ class Workload(NamedTuple):
     def uses_lapack(self) -> bool:
         return any(cost.uses_lapack for _, cost in self.costs)
 
+    @property
+    def group(self) -> int:
+        """How many samples a CPU should take at once."""
+        return max((cost.group for _, cost in self.costs), default=1)
+
     def by_column(self, rows: float) -> dict[str, float]:
         """The seconds that each column takes on this many rows."""
         seconds: dict[str, float] = defaultdict(float)
@@ -66,8 +72,7 @@ class Workload(NamedTuple):
     def batch(self, device: jax.Device) -> int:
         """The most rows to compute at once: a power of two."""
         most = _ON_ACCELERATOR if devices.is_accelerator(device) else _ON_CPU
-        group = max((cost.group for _, cost in self.costs), default=1)
-        group = min(group, int(_LONGEST_GROUP_SECONDS / self.seconds) + 1)
+        group = min(self.group, int(LONGEST_GROUP_SECONDS / self.seconds) + 1)
         by_time = max(most.seconds / self.seconds, group)
         size = min(by_time, devices.working_memory(device) / self.bytes, most.rows)
         return power_of_two(size)
@@ -80,8 +85,7 @@ class Workload(NamedTuple):
         """The same for the interpreter, when there are about this many rows in all."""
         least, most = (seconds / self.seconds for seconds in _INTERPRETED_SECONDS)
         # A larger batch than a group would be a loop over groups, and each costs as much.
-        group = max((cost.group for _, cost in self.costs), default=1)
-        size = min(np.clip(2 * rows - 1, least, most), max(group, _LEAST_INTERPRETED_GROUP))
+        size = min(np.clip(2 * rows - 1, least, most), max(self.group, _LEAST_INTERPRETED_GROUP))
         return min(power_of_two(size), self.batch(devices.host()))
 
 
