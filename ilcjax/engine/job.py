@@ -154,10 +154,13 @@ class Job:
 
     def prepare(self) -> None:
         """Start to compile, so that the caller can do other work before it asks for any rows."""
-        if self.tile:
+        if self.on_accelerator:  # there the size of batch depends on what is asked
+            return
+        if self.lines:
+            next(iter(self.lines.values())).prepare()
+        else:
             self.first_kernel.prepare(self.tile)
-        elif not self.on_accelerator:  # there the size of batch depends on what is asked
-            next(iter(self._computing(self.along).values())).prepare()
+            self.first_kernel.prepare_second_pass(self.space.size / len(self.kernels))
 
     @property
     def along(self) -> str | None:

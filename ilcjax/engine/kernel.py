@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ilcjax.analysis.radius.methods import FOURIER
+from ilcjax.analysis.results import Need
 from ilcjax.core import devices
 from ilcjax.core.activity import doing
 from ilcjax.core.aliases import PyTree
@@ -35,6 +37,7 @@ from ilcjax.problem.lifting import LiftedProblem
 
 # Rows seldom fill their batches: a search or the ends of an interval take several rounds.
 _FURTHER_CALLS = 6
+_ROWS_FOR_SECOND_PASS = 1000  # a few in a hundred are usually left to it
 
 
 class Kernel:
@@ -100,6 +103,16 @@ class Kernel:
     def prepare(self, tile: Tile | None = None) -> None:
         """Start to compile the first pass."""
         self._code("single" if self.plan.single else "double", self.device, tile)
+
+    def prepare_second_pass(self, rows: float) -> None:
+        """Start to compile the second pass for `rho`, if some of so many rows are sure to need it.
+
+        Otherwise every thread would wait for it in turn, while the other cores stood idle.
+        """
+        is_searched = self.plan.radius_method is FOURIER and Need.RADIUS in self.plan.needs
+        if is_searched and self.is_compiled and rows >= _ROWS_FOR_SECOND_PASS:
+            self._code("weighted_form", self.device)
+            self._code("eigenvalue_search", self.device)
 
     def columns(
         self,
