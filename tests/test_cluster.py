@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -20,6 +21,7 @@ from distributed import Client
 from oracle import STUDY
 
 import ilcjax as ilc
+from ilcjax.api import sweeping
 from ilcjax.cluster import client, worker
 from ilcjax.cluster.link import ClusterError, Link
 from ilcjax.engine import fingerprints, reuse, versions
@@ -85,6 +87,13 @@ def ignore(rows):
     pass
 
 
+def rho_chunks(job, cluster, spans):
+    """Each span with its `rho`. A worker cannot import this module, but it has the library's."""
+    pack = partial(sweeping._for_frame, set(), False)
+    for span, (table, _, _) in client.chunks(job, cluster, spans, ignore, pack):
+        yield span, table["rho"].to_numpy()
+
+
 @pytest.mark.slow
 def test_local_workers_give_the_same_table_and_share_a_gpus_memory(sweep, monkeypatch):
     check, fractions = client._check_workers, []
@@ -116,9 +125,14 @@ def test_workers_together_take_no_more_of_a_gpu_than_one(workers, gpus, environm
     assert found == expected
 
 
-def test_a_scheduler_needs_no_ilcjax_and_its_workers_keep_their_code(shared, sweep):
-    assert sweep("--scheduler", shared.scheduler.address)[0] == sweep("-o", "here")[0] == 0
+def test_a_scheduler_needs_no_ilcjax_and_its_workers_keep_their_code(shared, sweep, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(Job, "chunk_rows", 10)
+        patched.setattr(sweeping, "tally_of", None)  # which is the workers' task
+        status, answer, _ = sweep("--scheduler", shared.scheduler.address)
+    assert status == 0 and answer.replace(" s/", " here/") == sweep("-o", "here")[1]
     same("s", "here")
+    assert Path("s/regions.csv").read_text() == Path("here/regions.csv").read_text()
     # That sweep was interpreted, and this one is compiled.
     gains = {"gain": ilc.linspace(0, 1, 2000)}
     build = lambda gain: ilc.Problem(ilc.state_space(0.5, 1, 1), ilc.laws.d(gain), 10)  # noqa: E731
@@ -163,7 +177,7 @@ def test_a_file_that_changes_before_the_worker_compiles_leaves_no_wrong_code(tmp
     worker.prepare(order, 1)
     save_plant(file, 4.0)
     with pytest.raises(OSError, match="another problem"):
-        worker.compute(order, ([range(2)], None), 1)
+        worker.compute(order, ([range(2)], None, None), 1)
     save_plant(file, 2.0)
     assert radii(reading(file), None) == [0, 0.5]
 
@@ -211,17 +225,17 @@ def test_the_workers_device_decides_the_batch_and_whether_a_gpu_is_there(
     submit, tasks = Link.submit, []
     monkeypatch.setattr(Link, "submit", lambda *given: tasks.append(given) or submit(*given))
     monkeypatch.setattr(Job, "chunk_rows", 5)  # here, and not on the worker
-    found = dict(client.chunks(Job(build, space, ["rho"]), shared.client, spans_of(12, 5), ignore))
+    found = dict(rho_chunks(Job(build, space, ["rho"]), shared.client, spans_of(12, 5)))
     assert len(tasks) == 1 and list(found) == [range(5), range(5, 10), range(10, 12)]
-    assert [x for table in found.values() for x in table["rho"]] == list(abs(1 - np.arange(12) / 4))
+    assert [x for rho in found.values() for x in rho] == list(abs(1 - np.arange(12) / 4))
 
 
 def test_a_worker_killed_in_mid_sweep_changes_nothing(shared, tmp_path):
     job, found = long_job(tmp_path, 12), {}
     with clusters.worker(shared.scheduler, tmp_path) as victim:
         spans = spans_of(job.space.size, 65_536)
-        for span, table in client.chunks(job, shared.client, spans, ignore):
-            found[span.start] = table["rho"]
+        for span, rho in rho_chunks(job, shared.client, spans):
+            found[span.start] = rho
             victim.kill()
     expected = abs(1 - np.linspace(0, 3, job.space.size))
     assert np.concatenate([found[start] for start in sorted(found)]) == pytest.approx(expected)
@@ -236,7 +250,7 @@ def test_a_worker_that_joins_later_with_other_source_is_refused(shared, tmp_path
     with open(tmp_path / "ilcjax/metrics/verdicts.py", "a") as file:
         file.write("MARGINAL = 0.1\n")
     spans = itertools.repeat(range(65_536), 2000)
-    chunks = client.chunks(long_job(tmp_path, 1), shared.client, spans, ignore)
+    chunks = rho_chunks(long_job(tmp_path, 1), shared.client, spans)
     next(chunks)
     with (
         clusters.worker(shared.scheduler, tmp_path) as late,
@@ -278,7 +292,7 @@ def test_no_workers_then_one_without_ilcjax_then_no_scheduler(sweep, tmp_path, m
 def test_a_scheduler_that_stops_answering_in_mid_sweep_is_given_up(shared, tmp_path, monkeypatch):
     monkeypatch.setenv("ILCJAX_CLUSTER_WAIT", "0")
     spans = itertools.repeat(range(65_536), 2000)
-    chunks = client.chunks(long_job(tmp_path, 1), shared.client, spans, ignore)
+    chunks = rho_chunks(long_job(tmp_path, 1), shared.client, spans)
     next(chunks)
     shared.scheduler.send_signal(signal.SIGSTOP)
     try:

@@ -73,9 +73,10 @@ def test_resuming_after_an_interrupt_or_a_full_disk(sweep, stopped, failure, sta
     code, _, errors = stopped(failure=failure)
     assert code == status and "the same command resumes" in errors
     assert not ilc.open_results("s").finished and len(ilc.open_results("s").samples()) == 20
-    assert "Resuming: 20 of 54" in sweep()[1]
-    sweep("-o", "whole")
+    resumed, whole = sweep()[1], sweep("-o", "whole")[1].replace(" whole/", " s/")
+    assert resumed == "Resuming: 20 of 54 samples are already done.\n" + whole
     same("s", "whole")
+    assert Path("s/regions.csv").read_text() == Path("whole/regions.csv").read_text()
     assert {path.name for path in Path("s").glob("[!.]*")} == {
         "best.json",
         "manifest.json",

@@ -14,6 +14,7 @@ from ilcjax.api.progress import announce, progress_bar
 from ilcjax.api.running import warn_of
 from ilcjax.api.sweep_findings import expected_rows
 from ilcjax.cluster.client import chunks, cores
+from ilcjax.cluster.worker import Pack, Packed
 from ilcjax.core import size_limits
 from ilcjax.core.activity import narrated
 from ilcjax.core.aliases import Progress
@@ -21,13 +22,15 @@ from ilcjax.core.errors import ConvergenceWarning, InputError
 from ilcjax.engine.job import Job
 from ilcjax.engine.space import Space, spans_of
 from ilcjax.findings.summary import StoredTable, Summary
+from ilcjax.findings.tally import Layout, Tally, tally_of
 from ilcjax.metrics import safety
 from ilcjax.metrics.columns import Columns
 from ilcjax.problem.definition import Problem
 from ilcjax.report.answers.frequency import refutation_warning
-from ilcjax.storage.arrow import spelled_out, to_arrow
+from ilcjax.storage.arrow import from_arrow, spelled_out, to_arrow
 from ilcjax.storage.folder import Folder
-from ilcjax.storage.table import EVIDENCE, SweepSource, batches, fill
+from ilcjax.storage.table import EVIDENCE, SweepSource, batches, encoded, fill
+from ilcjax.storage.threads import side_by_side
 from ilcjax.study.loading import Study, design_parameters, space_of
 
 if TYPE_CHECKING:
@@ -106,13 +109,11 @@ def sweep(
             announce("This sweep", job.forecast(space.size, cores(client), searched=True))
         spans = spans_of(space.size, job.chunk_rows)
         parts, statuses, refuted = {}, set(), 0
-        unasked = set(job.wanted) - set(job.asked)
-        for span, table in _computed(job, client, bar.advance, spans, job.along):
-            asked = {name: column for name, column in table.items() if name not in unasked}
-            parts[span.start] = to_arrow(asked, space.labels)
-            if job.has_measured_response:
-                refuted += int(safety.is_only_refuted(table).sum())
-            statuses.update(np.flatnonzero(np.bincount(table["status"])).tolist())
+        pack = partial(_for_frame, set(job.wanted) - set(job.asked), job.has_measured_response)
+        for span, packed in _computed(job, client, bar.advance, spans, pack, job.along):
+            parts[span.start], own_statuses, own_refuted = packed
+            statuses.update(own_statuses)
+            refuted += own_refuted
         job.refuse_if_all_faulty(statuses)
     whole = pa.concat_tables(parts[start] for start in sorted(parts))
     if job.along:
@@ -162,17 +163,29 @@ def sweep_into(
             job.prepare()
             meanwhile()
 
+    def compute(spans: Iterator[range], along: str | None) -> Iterator[tuple[range, bytes]]:
+        pack = partial(_for_folder, summary.layout)
+        for span, (content, tally) in _computed(job, client, bar.advance, spans, pack, along):
+            summary.merge(tally)
+            yield span, content
+
+    def recall(stored: Iterator[tuple[range, Columns]], along: str | None) -> None:
+        def pack(space: Space, rows: np.ndarray, chunk: Columns) -> Tally:
+            return tally_of(space, summary.layout, rows, chunk)
+
+        for _, tally in _packed_here(job, stored, pack, along):
+            summary.merge(tally)
+
+    whole = StoredTable(lambda: batches(table, job.space.labels))
+    summary = Summary(job.space, study.gains, whole, design_parameters(study), awaits_tallies=True)
     folder.record["gains"] = list(study.gains)
     try:
         with progress_bar("Sweeping", job.space.size) as bar:
-            compute = partial(_computed, job, client, bar.advance)
             evidence = tuple(name for name in EVIDENCE if name in job.wanted)
             source = SweepSource(
-                job.space, job.template.shift, evidence, job.chunk_rows, compute, job.along
+                job.space, job.template.shift, evidence, job.chunk_rows, compute, recall, job.along
             )
             table = fill(folder, source, resumed)
-        stored = StoredTable(lambda: batches(table, job.space.labels))
-        summary = Summary(job.space, study.gains, stored, design_parameters(study))
         job.refuse_if_all_faulty(np.flatnonzero(summary.status_counts).tolist())
     except InputError:
         folder.abandon()
@@ -180,10 +193,43 @@ def sweep_into(
     return table, summary
 
 
+def _for_folder(
+    layout: Layout, space: Space, rows: np.ndarray, chunk: Columns
+) -> tuple[bytes, Tally]:
+    """A chunk as a Parquet file, and the tally of its columns as they will be read from that."""
+    arrow = to_arrow(chunk, space.labels)
+    return encoded(arrow), tally_of(space, layout, rows, from_arrow(arrow, space.labels))
+
+
+def _for_frame(
+    unasked: set[str], is_measured: bool, space: Space, rows: np.ndarray, chunk: Columns
+) -> tuple[pa.Table, list[int], int]:
+    """A chunk's asked columns, its statuses, and how many rows only the measurements refute."""
+    asked = {name: column for name, column in chunk.items() if name not in unasked}
+    statuses = np.flatnonzero(np.bincount(chunk["status"])).tolist()
+    refuted = int(safety.is_only_refuted(chunk).sum()) if is_measured else 0
+    return to_arrow(asked, space.labels), statuses, refuted
+
+
 def _computed(
-    job: Job, client: "Client | None", progress: Progress, spans: Iterator[range], along: str | None
-) -> Iterator[tuple[range, Columns]]:
-    """The columns of each span of rows, from a cluster's workers or from this machine."""
+    job: Job,
+    client: "Client | None",
+    progress: Progress,
+    spans: Iterator[range],
+    pack: Pack[Packed],
+    along: str | None,
+) -> Iterator[tuple[range, Packed]]:
+    """Each span of rows, computed and packed by a cluster's workers or by this machine."""
     if client:
-        return chunks(job, client, spans, progress, along)
-    return job.chunks(spans, progress, along)
+        return chunks(job, client, spans, progress, pack, along)
+    return _packed_here(job, job.chunks(spans, progress, along), pack, along)
+
+
+def _packed_here(
+    job: Job, found: Iterator[tuple[range, Columns]], pack: Pack[Packed], along: str | None
+) -> Iterator[tuple[range, Packed]]:
+    def packed(chunk: tuple[range, Columns]) -> tuple[range, Packed]:
+        span, table = chunk
+        return span, pack(job.space, job.space.rows_in(span, along), table)
+
+    return side_by_side(packed, found, job.chunk_rows)

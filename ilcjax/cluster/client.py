@@ -1,8 +1,8 @@
 """The client's side of a cluster: starting or reaching it, and handing out a sweep's chunks.
 
 The job's arguments are pickled and sent once. Each task then names only spans of rows, and returns
-their columns, so the workers need no access to the result folder. Only a few tasks for each thread
-are submitted at a time, which bounds the memory that a sweep of any size needs.
+them packed as the caller asks, so the workers need no access to the result folder. Only a few tasks
+for each thread are submitted at a time, which bounds the memory that a sweep of any size needs.
 """
 
 import itertools
@@ -21,12 +21,12 @@ from typing import TYPE_CHECKING, cast
 
 from ilcjax.cluster import worker
 from ilcjax.cluster.link import ClusterError, Link, unpack_reply
+from ilcjax.cluster.worker import Pack, Packed
 from ilcjax.core import devices, size_limits
 from ilcjax.core.aliases import Progress
 from ilcjax.core.checks import as_count
 from ilcjax.core.errors import InputError
 from ilcjax.engine.job import Job
-from ilcjax.metrics.columns import Columns
 
 if TYPE_CHECKING:
     from distributed import Client, Future, SpecCluster
@@ -144,8 +144,13 @@ def cores(client: "Client | None") -> int:
 
 
 def chunks(
-    job: Job, client: "Client", spans: Iterable[range], progress: Progress, along: str | None = None
-) -> Iterator[tuple[range, Columns]]:
+    job: Job,
+    client: "Client",
+    spans: Iterable[range],
+    progress: Progress,
+    pack: Pack[Packed],
+    along: str | None = None,
+) -> Iterator[tuple[range, Packed]]:
     """Compute chunks on a cluster. The scheduler gives a lost worker's chunks to the others.
 
     Args:
@@ -153,10 +158,11 @@ def chunks(
         client: The cluster's client.
         spans: The rows of each chunk.
         progress: Called with the number of rows in each chunk as it arrives.
+        pack: What the worker does with each chunk. It is pickled, and so must be in a module.
         along: The axis that is fastest in the spans' numbering of the rows, if not the table's.
 
     Yields:
-        Each span with its columns, in the order in which they finish.
+        Each span with its packed chunk, in the order in which they finish.
     """
     from distributed import as_completed
 
@@ -172,7 +178,7 @@ def chunks(
     def top_up() -> None:
         room = _TASKS_PER_THREAD * max(link.count_cores(), 2)
         for task in itertools.islice(tasks, max(room - len(running), 0)):
-            future = link.submit("compute", sent, (task, along))
+            future = link.submit("compute", sent, (task, along, pack))
             running.add(future)
             finished.add(future)
 
@@ -181,11 +187,11 @@ def chunks(
         while running:
             future, reply = link.watching(finished.__next__)
             running.remove(future)
-            results = cast(list[tuple[range, Columns]], unpack_reply(reply))
+            results = cast(list[tuple[range, Packed]], unpack_reply(reply))
             top_up()
-            for span, table in results:
+            for span, packed in results:
                 progress(len(span))
-                yield span, table
+                yield span, packed
     finally:
         for future in (sent, *running):
             future.release()

@@ -12,9 +12,10 @@ import pickle
 import socket
 import threading
 from collections import OrderedDict
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,7 +25,12 @@ from ilcjax.engine import code_cache
 from ilcjax.engine.fingerprints import Signature
 from ilcjax.engine.job import Job
 from ilcjax.engine.kernel import Kernel
+from ilcjax.engine.space import Space
 from ilcjax.metrics.columns import Columns
+
+Packed = TypeVar("Packed")
+# Makes what the client needs of a chunk, from the space, the numbers of its rows and its columns.
+Pack = Callable[[Space, np.ndarray, Columns], Packed]
 
 _KEPT_JOBS = 4  # more would let more sweeps share a worker without rebuilding, but hold more memory
 _ANOTHER_PROBLEM = (
@@ -70,20 +76,20 @@ def prepare(order: Order, threads: int) -> int:
 
 
 def compute(
-    order: Order, task: tuple[list[range], str | None], threads: int
-) -> list[tuple[range, Columns]]:
-    """Compute several chunks together, so that they can fill a large batch, and return each.
+    order: Order, task: tuple[list[range], str | None, Pack[Packed]], threads: int
+) -> list[tuple[range, Packed]]:
+    """Compute several chunks together, so that they can fill a large batch, and pack each.
 
-    The task has their spans, and the axis that is fastest in the numbering of those.
+    The task has their spans, the axis that is fastest in the numbering of those, and how to pack.
     """
-    job, (spans, along) = _job(order, threads), task
+    job, (spans, along, pack) = _job(order, threads), task
     rows = np.concatenate([job.space.rows_in(span, along) for span in spans])
-    table = job.of_rows(rows, along)
-    ends = np.cumsum([len(span) for span in spans])
-    return [
-        (span, {name: column[end - len(span) : end] for name, column in table.items()})
-        for span, end in zip(spans, ends)
-    ]
+    table, packed, own = job.of_rows(rows, along), [], slice(0, 0)
+    for span in spans:
+        own = slice(own.stop, own.stop + len(span))
+        chunk = {name: column[own] for name, column in table.items()}
+        packed.append((span, pack(job.space, rows[own], chunk)))
+    return packed
 
 
 def _job(order: Order, threads: int) -> Job:

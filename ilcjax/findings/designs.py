@@ -94,6 +94,15 @@ class Worst:
         if self.has_norms:
             _raise_to(self.norms, group, safety.worst_gain(chunk))
 
+    def merge(self, groups: np.ndarray, other: "Worst") -> None:
+        """Take in other samples' worst. `groups` gives each of its groups' index here, once."""
+        self.flaws[groups] |= other.flaws
+        self.score, self.has_norms = other.score, other.has_norms
+        if self.score:
+            self.scores[groups] = np.maximum(self.scores[groups], other.scores)
+        if self.has_norms:
+            self.norms[groups] = np.maximum(self.norms[groups], other.norms)
+
 
 def only_refuted(flaws: np.ndarray) -> np.ndarray:
     """Which groups would be safe, were it not for the measured response."""
@@ -119,6 +128,10 @@ class Designs(Worst):
 
     def add(self, group: np.ndarray, chunk: Columns) -> None:
         super().add(group, chunk)
+        self._forget()
+
+    def merge(self, groups: np.ndarray, other: Worst) -> None:
+        super().merge(groups, other)
         self._forget()
 
     def bound(self, indices: np.ndarray, score: str, bounds: np.ndarray) -> None:

@@ -4,21 +4,18 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ilcjax.core.status import STATUS_WORDS, Status
 from ilcjax.engine.space import Space
-from ilcjax.findings.designs import Designs, flat_index, zeros
+from ilcjax.findings.designs import Designs, zeros
 from ilcjax.findings.raster import Raster
-from ilcjax.metrics import columns, safety, verdicts
+from ilcjax.findings.tally import FAILS as FAILS
+from ilcjax.findings.tally import FAILURE_TYPE, Kept, Layout, Tally, strictest, tally_of
+from ilcjax.findings.tally import Transient as Transient
+from ilcjax.metrics import verdicts
 from ilcjax.metrics.columns import REGIONS, UNKNOWN, Columns
-
-_TESTS = [*(threshold.verdict for threshold in columns.THRESHOLDS.values()), "never_grows"]
-FAILS = {test: 1 << position for position, test in enumerate(_TESTS)}  # the bits of `failures`
-
-_SCATTERED = 4000  # rows that are kept for scatter plots
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,17 +28,11 @@ class StoredTable:
         return self.read()
 
 
-class Transient(NamedTuple):
-    """The largest growth in any sample that converges, and that sample's row."""
-
-    growth: float
-    row: dict[str, float]
-
-
 class Summary:
     """A sweep's table, reduced.
 
     What depends on the best design reads the table again, so `chunks` must allow a second pass.
+    If it `awaits_tallies`, there is no first pass, and the caller must `merge` every chunk's tally.
 
     Attributes:
         gains: The swept parameters that the law and its filter use.
@@ -55,7 +46,6 @@ class Summary:
         tests: Those of `FAILS` that the table can show.
         failures: For each line and gain, the bits of the tests that some draw fails.
         line_counts: For each line, the number of samples in each region.
-        scattered: A few thousand rows from all over the table, with some of every region.
         unsafe_by_case: For each combination of the cases, how many samples are not safe.
         refuted_rows: How many pass on a fitted model, but not on its measured response.
         slow_rows: How many samples have a norm that only a theorem puts below 1.
@@ -68,6 +58,7 @@ class Summary:
         gains: Iterable[str],
         chunks: list[Columns] | StoredTable,
         design: Iterable[str] | None = None,
+        awaits_tallies: bool = False,
     ) -> None:
         self.space, self._chunks, grids = space, chunks, space.grids
         self.gains = [name for name in gains if name in space.swept]
@@ -81,7 +72,7 @@ class Summary:
         self.others = [name for name in grids if name != self.gain]
         self.shape = tuple(grids[name].count for name in self.others)
         lines, points = math.prod(self.shape), grids[self.gain].count if self.gain else 1
-        self.failures = zeros((lines, points), np.min_scalar_type(sum(FAILS.values())))
+        self.failures = zeros((lines, points), FAILURE_TYPE)
         self.line_counts = zeros((lines, len(REGIONS)), np.int64)
         self.status_counts = np.zeros(len(STATUS_WORDS), np.int64)
         self.known: set[str] = set()
@@ -90,13 +81,44 @@ class Summary:
         self.rows = self.slow_rows = self.refuted_rows = self.growing_rows = 0
         self.designs = Designs(space, self.design)
         self.unsafe_by_case = np.zeros(space.repeats // space.draws, np.int64)
-        self._kept: list[Columns] = []
-        self._spread = space.spread(_SCATTERED)
-        self._seen = np.zeros(len(REGIONS), bool)
-        for chunk in chunks:
-            self._add(verdicts.with_verdicts(chunk))
-        self.scattered = {
-            name: np.concatenate([c[name] for c in self._kept]) for name in self._kept[0]
+        self.layout = Layout(self.design, self.gain, self.others)
+        self._spread: list[Kept] = []
+        self._firsts: dict[int, Kept] = {}
+        self._transient_row = 0
+        for chunk in () if awaits_tallies else chunks:
+            rows = self.rows + np.arange(len(chunk["status"]))
+            self.merge(tally_of(space, self.layout, rows, chunk))
+
+    def merge(self, tally: Tally) -> None:
+        """Take in a chunk's tally. Their order does not matter: a tie goes to the earlier row."""
+        self.known, self.tests = tally.known, tally.tests
+        self.rows += tally.rows
+        self.slow_rows += tally.slow_rows
+        self.refuted_rows += tally.refuted_rows
+        self.growing_rows += tally.growing_rows
+        self.status_counts += tally.status_counts
+        self.failures.reshape(-1)[tally.failures.places] |= tally.failures.values
+        self.line_counts.reshape(-1)[tally.line_counts.places] += tally.line_counts.values
+        self.unsafe_by_case[tally.unsafe_by_case.places] += tally.unsafe_by_case.values
+        self.designs.merge(tally.designs, tally.worst)
+        if tally.spread.rows.size:
+            self._spread.append(tally.spread)
+        for region, first in tally.firsts.items():
+            if first.rows[0] <= self._firsts.get(region, first).rows[0]:
+                self._firsts[region] = first
+        if tally.transient:
+            found, row = tally.transient
+            largest = self.transient.growth if self.transient else 0
+            if (found.growth, -row) > (largest, -self._transient_row):
+                self.transient, self._transient_row = found, row
+
+    @cached_property
+    def scattered(self) -> Columns:
+        """A few thousand rows from all over the table, with some of every region."""
+        kept = [*self._spread, *self._firsts.values()]
+        order = np.unique(np.concatenate([one.rows for one in kept]), return_index=True)[1]
+        return {
+            name: np.concatenate([one.table[name] for one in kept])[order] for name in kept[0].table
         }
 
     @property
@@ -118,8 +140,7 @@ class Summary:
     @property
     def safety_test(self) -> str | None:
         """The strictest of the main tests that the table can show."""
-        tests = ("robust", "monotonic", "converges")
-        return next((test for test in tests if test in self.tests), None)
+        return strictest(self.tests)
 
     @property
     def centre(self) -> dict[str, int]:
@@ -155,53 +176,3 @@ class Summary:
                     name: table[name][row].item() for name in self.space.swept
                 }
         return found
-
-    def _add(self, chunk: Columns) -> None:
-        results = self.space.results_in(chunk)
-        count, passed = len(chunk["status"]), verdicts.tests_passed(results)
-        rows = np.arange(self.rows, self.rows + count)
-        self.rows, self.known, self.tests = self.rows + count, set(results), list(passed)
-        positions = self.space.positions(rows)
-        line = flat_index(self.space, positions, self.others, count)
-        point = line * self.failures.shape[1] + positions.get(self.gain or "", 0)
-        for test, flags in passed.items():
-            self.failures.reshape(-1)[point[~flags]] |= FAILS[test]
-        self.status_counts += np.bincount(chunk["status"], minlength=len(STATUS_WORDS))
-        if "region" in chunk:
-            np.add.at(self.line_counts.reshape(-1), line * len(REGIONS) + chunk["region"], 1)
-        if "norm2" in chunk:
-            self.slow_rows += int(verdicts.learns_slowly(chunk["norm2"]).sum())
-        refuted = safety.is_refuted(chunk)
-        if refuted.any():
-            self.refuted_rows += int(safety.is_only_refuted(chunk).sum())
-        if self.space.cases and self.safety_test:
-            unsafe = ~passed[self.safety_test] | refuted
-            cases = rows[unsafe] % self.space.repeats // self.space.draws
-            self.unsafe_by_case += np.bincount(cases, minlength=len(self.unsafe_by_case))
-        self._keep_some(chunk, rows)
-        self.designs.add(flat_index(self.space, positions, self.design, count), results)
-        self._follow_transients(chunk)
-
-    def _keep_some(self, chunk: Columns, rows: np.ndarray) -> None:
-        kept = self._spread[(self._spread >= rows[0]) & (self._spread <= rows[-1])] - rows[0]
-        if "region" in chunk:
-            present = np.bincount(chunk["region"], minlength=len(REGIONS)) > 0
-            new = np.flatnonzero(present & ~self._seen)
-            firsts = [np.argmax(chunk["region"] == region) for region in new]
-            kept, self._seen = np.union1d(kept, firsts).astype(int), self._seen | present
-        if kept.size:
-            self._kept.append({name: column[kept] for name, column in chunk.items()})
-
-    def _follow_transients(self, chunk: Columns) -> None:
-        growth = chunk.get("norm2")
-        if {"error_peak", "error_initial"} <= set(chunk):
-            with np.errstate(all="ignore"):
-                growth = chunk["error_peak"] / chunk["error_initial"]
-        if growth is None or "converges" not in chunk:
-            return
-        self.growing_rows += int((chunk["converges"] & verdicts.still_grows(chunk)).sum())
-        growth = np.where(chunk["converges"] & ~np.isnan(growth), growth, -1)
-        row = int(growth.argmax())
-        if growth[row] > (self.transient.growth if self.transient else 1):
-            values = {name: column[row].item() for name, column in chunk.items()}
-            self.transient = Transient(growth[row], values)

@@ -17,7 +17,7 @@ from ilcjax.engine.space import Space, spans_of
 from ilcjax.metrics.columns import COUNTS
 from ilcjax.storage.arrow import from_arrow, to_arrow
 
-_GROUP_ROWS = 65_536
+GROUP_ROWS = 65_536
 
 
 def in_row_order(
@@ -56,7 +56,7 @@ def in_row_order(
                 types[name] = column.dtype
         for file in files.values():
             file.seek(0)
-        for span in spans_of(space.size, _GROUP_ROWS):
+        for span in spans_of(space.size, GROUP_ROWS):
             table = space.values(space.rows_in(span))
             for name, file in files.items():
                 table[name] = np.frombuffer(

@@ -1,9 +1,9 @@
 """A sweep's table on disk, with one row for each sample.
 
 Each finished chunk is stored at once as a part, so an interrupted sweep computes only the chunks
-that it lacks. At the end the parts are joined in row order into `samples.parquet`, whose checksum
-goes into the manifest. The table is written and read one row group at a time, so it need not fit in
-memory.
+that it lacks. At the end the parts' bytes are joined in row order into `samples.parquet`, whose
+checksum goes into the manifest. The table is written and read one row group at a time, so it need
+not fit in memory.
 """
 
 import errno
@@ -25,11 +25,13 @@ from ilcjax.core.errors import InputError
 from ilcjax.engine.space import Space, spans_of
 from ilcjax.files.writing import atomically
 from ilcjax.metrics.columns import Columns
-from ilcjax.storage.arrow import Labels, from_arrow, spelled_out, to_arrow
+from ilcjax.storage.arrow import Labels, from_arrow, spelled_out
 from ilcjax.storage.folder import Folder
+from ilcjax.storage.joining import form_of, joined
 from ilcjax.storage.manifest import MANIFEST, Manifest, Record
 from ilcjax.storage.parts import Parts
-from ilcjax.storage.reordering import in_row_order
+from ilcjax.storage.reordering import GROUP_ROWS, in_row_order
+from ilcjax.storage.threads import side_by_side
 
 SAMPLES = "samples.parquet"
 EVIDENCE = {
@@ -48,8 +50,9 @@ class SweepSource(NamedTuple):
         shift: The output's shift, for the manifest.
         evidence: The columns that can veto or rank a design, which a stored table must have.
         chunk_rows: The size of a chunk, unless the folder holds parts of another size.
-        compute: Given spans of rows, yields each with its columns, in any order. Its second
-            argument is the axis that is fastest in their numbering.
+        compute: Given spans of rows, yields each with its `encoded` table, in any order. Its
+            second argument is the axis that is fastest in their numbering.
+        recall: Is given the spans that are already stored, with their columns, and that axis.
         along: That axis, unless the folder holds parts in another order.
     """
 
@@ -57,7 +60,8 @@ class SweepSource(NamedTuple):
     shift: int
     evidence: tuple[str, ...]
     chunk_rows: int
-    compute: Callable[[Iterator[range], str | None], Iterator[tuple[range, Columns]]]
+    compute: Callable[[Iterator[range], str | None], Iterator[tuple[range, bytes]]]
+    recall: Callable[[Iterator[tuple[range, Columns]], str | None], None]
     along: str | None = None
 
 
@@ -74,13 +78,14 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
     """
     record, size, table = folder.record, source.space.size, folder.path / SAMPLES
     record |= {"rows": size, "shift": source.shift, "space": source.space.description()}
-    joined = record["finished"] or "samples_sha256" in record
-    is_intact = joined and SAMPLES in record["files"] and _is_intact(table, record)
+    was_joined = record["finished"] or "samples_sha256" in record
+    is_intact = was_joined and SAMPLES in record["files"] and _is_intact(table, record)
     if is_intact and not _lacking(table, source):
         if "samples_sha256" not in record:
             record["samples_sha256"] = _checksum(table)
         folder.keep(record["files"] if record["finished"] else [SAMPLES])
         resumed(size)
+        source.recall(_numbered(batches(table, source.space.labels)), None)
         return table
     if record["finished"]:
         fault = f"lacks {_lacking(table, source)}" if is_intact else "is damaged or missing"
@@ -97,17 +102,34 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
     done = _intact_parts(parts, size, chunk_rows)
     done = {start for start in done if not _lacking(parts.file(start), source)}
     resumed(sum(min(chunk_rows, size - start) for start in done))
-    spans = spans_of(size, chunk_rows, done)
-    for span, columns in source.compute(spans, along):
-        arrow, content = to_arrow(columns, source.space.labels), io.BytesIO()
-        with _writer(content, arrow.schema) as writer:
-            writer.write_table(arrow)
-        parts.write(span.start, content.getvalue())
-    table = folder.file(SAMPLES)
-    groups = (_read_part(parts, span.start) for span in spans_of(size, chunk_rows))
-    _write(in_row_order(groups, source.space, along, parts.directory) if along else groups, table)
-    record["samples_sha256"] = _checksum(table)
+
+    def stored(start: int) -> tuple[range, Columns]:
+        rows = _decoded(_read_part(parts, start))
+        return range(start, start + len(rows)), from_arrow(rows, source.space.labels)
+
+    source.recall(side_by_side(stored, sorted(done), chunk_rows), along)
+    for span, content in source.compute(spans_of(size, chunk_rows, done), along):
+        parts.write(span.start, content)
+    contents: Iterator[bytes]
+    contents = (_read_part(parts, span.start) for span in spans_of(size, chunk_rows))
+    if along:
+        groups = in_row_order(map(_decoded, contents), source.space, along, parts.directory)
+        contents = side_by_side(encoded, groups, GROUP_ROWS)
+    table, checksum = folder.file(SAMPLES), hashlib.sha256()
+    with atomically(table) as file:
+        for piece in joined(_in_one_form(contents), parts.directory):
+            file.write(piece)
+            checksum.update(piece)
+    record["samples_sha256"] = checksum.hexdigest()
     return table
+
+
+def encoded(rows: pa.Table) -> bytes:
+    """Return a chunk as a Parquet file."""
+    content = io.BytesIO()
+    with _writer(content, rows.schema) as writer:
+        writer.write_table(rows)
+    return content.getvalue()
 
 
 def checked_files(path: Path, record: Record) -> list[Path]:
@@ -255,17 +277,29 @@ def _warn_of_parts(parts: Parts, count: int, outcome: str) -> None:
     warnings.warn(f"in {parts.directory}, {which} no checksum, so {outcome}", stacklevel=4)
 
 
-def _read_part(parts: Parts, start: int) -> pa.Table:
+def _read_part(parts: Parts, start: int) -> bytes:
     content = parts.read(start)
     if content is None:
         raise OSError(errno.EIO, "was damaged during the sweep", str(parts.file(start)))
+    return content
+
+
+def _decoded(content: bytes) -> pa.Table:
     with _open(pa.BufferReader(content)) as part:
         return part.read(use_threads=False)
 
 
-def _write(groups: Iterator[pa.Table], target: Path) -> None:
-    first = next(groups)
-    with atomically(target) as file, _writer(file, first.schema) as writer:
-        writer.write_table(first)
-        for group in groups:
-            writer.write_table(group)
+def _numbered(chunks: Iterator[Columns]) -> Iterator[tuple[range, Columns]]:
+    span = range(0)
+    for chunk in chunks:
+        span = range(span.stop, span.stop + len(chunk["status"]))
+        yield span, chunk
+
+
+def _in_one_form(contents: Iterator[bytes]) -> Iterator[bytes]:
+    """Encode again any part that another release of pyarrow wrote in a way of its own."""
+    first = encoded(_decoded(next(contents)))
+    form = form_of(first)
+    yield first
+    for content in contents:
+        yield content if form_of(content) == form else encoded(_decoded(content))
