@@ -1,16 +1,20 @@
-"""The whole command, from start-up to the written table."""
+"""The whole command, from start-up to the written table, and a cluster's load on its client."""
 
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 import ilcjax as ilc
 from benchmarks import peers, timing
 from benchmarks.timing import difference, duration, ratio
+from ilcjax.cluster.client import start
 
 HEADER = ("Work", "Time", "Peak memory", "Against banded", "Difference")
 _CHECKED, _RUNS = 4000, 5
@@ -34,11 +38,18 @@ _LAUNCHER = (
     "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
     "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
+# The command, which then notes the CPU time of its own threads, without that of its workers.
+_CLIENT = (
+    "import atexit, pathlib, runpy, time;"
+    "atexit.register(lambda: pathlib.Path('seconds').write_text(str(time.process_time())));"
+    "runpy.run_module('ilcjax', run_name='__main__')"
+)
 
 
 def rows() -> Iterator[list[str]]:
     with tempfile.TemporaryDirectory() as name:
         yield from _large(Path(name))
+        yield from _client(Path(name))
         yield from _small(Path(name))
 
 
@@ -61,6 +72,29 @@ def _large(folder: Path) -> Iterator[list[str]]:
         yield [work, duration(seconds), peak, ratio(banded * 1000 * plants, seconds), agreement]
     seconds, peak = _python(folder, str(Path(__file__).with_name("large_tuning.py")))
     yield ["Tuning 1,000 plants × 100 trials × N = 1000", duration(seconds), peak, "", ""]
+
+
+def _client(folder: Path, gains: tuple[int, int] = (1000, 9000)) -> Iterator[list[str]]:
+    """The CPU time that each further sample costs a cluster's client, scheduler and workers.
+
+    It is the difference between two sizes, which leaves out starting and compiling. Only the gains
+    differ, so regions.csv is as long for both.
+    """
+    from distributed import Client
+
+    plants, spent = 1000, []
+    with start(timing.CORES) as cluster, Client(cluster, set_as_default=False) as client:
+        for count in (gains[0], *gains):  # the first run compiles
+            (folder / "study.toml").write_text(_STUDY.format(gains=count, plants=plants))
+            shutil.rmtree(folder / "results", ignore_errors=True)
+            flags = ("--no-report", "-o", "results", "--scheduler", cluster.scheduler_address)
+            before = time.process_time(), sum(client.run(time.process_time).values())
+            _python(folder, "-c", _CLIENT, "sweep", "study.toml", *flags)
+            after = time.process_time(), sum(client.run(time.process_time).values())
+            spent.append([float((folder / "seconds").read_text()), *np.subtract(after, before)])
+    each = np.subtract(spent[2], spent[1]) / ((gains[1] - gains[0]) * plants)
+    for who, seconds in zip(("client", "scheduler", "workers"), each):
+        yield [f"CPU time for a sample, a cluster's {who}", duration(seconds), "", "", ""]
 
 
 def _small(folder: Path) -> Iterator[list[str]]:

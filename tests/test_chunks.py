@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from ilcjax.engine.parameters import Cases
 from ilcjax.engine.space import Space, spans_of
 from ilcjax.findings import tally
 from ilcjax.findings.designs import UNSAFE
-from ilcjax.findings.summary import FAILS, Summary
+from ilcjax.findings.summary import FAILS, StoredTable, Summary
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MONOTONIC
 from ilcjax.storage import joining, table, threads, thrift
 from ilcjax.storage.arrow import to_arrow
@@ -132,3 +133,21 @@ def test_tallies_in_any_order_give_what_pandas_finds(monkeypatch, along, chunk_r
     kept = np.union1d(space.spread(12), frame.drop_duplicates("region").index)
     for name, column in columns.items():
         np.testing.assert_array_equal(summary.scattered[name], column[kept])
+
+
+@pytest.mark.parametrize("design", [["lead", "gain"], ["gain", "lead"], ["gain"], []])
+def test_rereading_for_some_designs_starts_at_their_first_row(tmp_path, design):
+    grids = {"lead": [0, 1, 2], "mass": [1, 2], "gain": [1, 2, 3, 4]}
+    space = Space.of(grids | {"b": ilc.uniform(0, 1)}, 3)
+    frame = pd.DataFrame(space.values(np.arange(space.size)))
+    rows = to_arrow({**frame, "status": np.zeros(space.size, np.int8)})
+    pq.write_table(rows, tmp_path / "t.parquet", row_group_size=5)
+    read = partial(table.batches, tmp_path / "t.parquet", {})
+    summary = Summary(space, design, StoredTable(read, read))
+    own = frame.groupby(design).ngroup() if design else pd.Series(0, frame.index)
+    for last in range(summary.designs.count):
+        indices = np.unique([last // 2, last])
+        positions, chunks = zip(*summary.reread(indices))
+        expected = frame[own.isin(indices).idxmax() :]
+        assert [x for chunk in chunks for x in chunk["b"]] == list(expected.b)
+        assert [at for one in positions for at in one["lead"]] == list(expected.lead)

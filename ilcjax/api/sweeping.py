@@ -176,7 +176,10 @@ def sweep_into(
         for _, tally in _packed_here(job, stored, pack, along):
             summary.merge(tally)
 
-    whole = StoredTable(lambda: batches(table, job.space.labels))
+    def read(first: int = 0) -> Iterator[Columns]:
+        return batches(table, job.space.labels, first)
+
+    whole = StoredTable(read, read)
     summary = Summary(job.space, study.gains, whole, design_parameters(study), awaits_tallies=True)
     folder.record["gains"] = list(study.gains)
     try:

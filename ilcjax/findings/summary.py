@@ -9,7 +9,7 @@ import numpy as np
 
 from ilcjax.core.status import STATUS_WORDS, Status
 from ilcjax.engine.space import Space
-from ilcjax.findings.designs import Designs, zeros
+from ilcjax.findings.designs import Designs, flat_index, zeros
 from ilcjax.findings.raster import Raster
 from ilcjax.findings.tally import FAILS as FAILS
 from ilcjax.findings.tally import FAILURE_TYPE, Kept, Layout, Tally, strictest, tally_of
@@ -20,9 +20,15 @@ from ilcjax.metrics.columns import REGIONS, UNKNOWN, Columns
 
 @dataclasses.dataclass(frozen=True)
 class StoredTable:
-    """Chunks that are read afresh whenever they are gone through."""
+    """Chunks that are read afresh whenever they are gone through.
+
+    Attributes:
+        read: Reads them all.
+        read_from: Reads them from a given row, if that is quicker.
+    """
 
     read: Callable[[], Iterator[Columns]]
+    read_from: Callable[[int], Iterator[Columns]] | None = None
 
     def __iter__(self) -> Iterator[Columns]:
         return self.read()
@@ -155,13 +161,26 @@ class Summary:
             raster.add(positions, self.space.results_in(chunk))
         return raster
 
-    def reread(self) -> Iterator[tuple[Columns, Columns]]:
-        """Each chunk's positions along the axes, and its columns with their verdicts."""
-        start = 0
-        for chunk in self._chunks:
+    def reread(self, designs: np.ndarray | None = None) -> Iterator[tuple[Columns, Columns]]:
+        """Each chunk's positions along the axes, and its columns with their verdicts.
+
+        Given the indices of some `designs`, it may leave out the rows before any of theirs.
+        """
+        start, chunks = 0, self._chunks
+        read_from = chunks.read_from if isinstance(chunks, StoredTable) else None
+        if designs is not None and read_from:
+            start = self._first_row(designs)
+        for chunk in read_from(start) if read_from else chunks:
             rows = start + np.arange(len(chunk["status"]))
             start += len(rows)
             yield self.space.positions(rows), verdicts.with_verdicts(chunk)
+
+    def _first_row(self, designs: np.ndarray) -> int:
+        positions = dict.fromkeys(self.space.grids, np.zeros_like(designs))
+        for name in reversed(self.design):
+            designs, positions[name] = np.divmod(designs, self.space.grids[name].count)
+        points = flat_index(self.space, positions, self.space.grids, len(designs))
+        return int(points.min()) * self.space.repeats if points.size else 0
 
     def typical_samples(self) -> dict[str, dict[str, float]]:
         """For each region, a sample from its middle."""

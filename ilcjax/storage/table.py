@@ -179,16 +179,19 @@ def _space(record: Record, rows: int) -> Space | None:
     return None
 
 
-def row_groups(table: Path) -> Iterator[pa.Table]:
-    """Yield a Parquet file's row groups as Arrow tables."""
+def row_groups(table: Path, first: int = 0) -> Iterator[pa.Table]:
+    """Yield a Parquet file's row groups as Arrow tables, without the rows before `first`."""
     with _open(table) as file:
         for index in range(file.num_row_groups):
-            yield file.read_row_group(index, use_threads=False)
+            rows = file.metadata.row_group(index).num_rows
+            if first < rows:
+                yield file.read_row_group(index, use_threads=False).slice(first)
+            first = max(first - rows, 0)
 
 
-def batches(table: Path, labels: Labels) -> Iterator[Columns]:
-    """Return an iterator over a table's row groups, as the engine's columns."""
-    return (from_arrow(group, labels) for group in row_groups(table))
+def batches(table: Path, labels: Labels, first: int = 0) -> Iterator[Columns]:
+    """Return an iterator over a table's row groups from row `first`, as the engine's columns."""
+    return (from_arrow(group, labels) for group in row_groups(table, first))
 
 
 def export_csv(source: Path, target: Path, labels: Labels) -> None:
