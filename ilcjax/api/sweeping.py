@@ -27,9 +27,9 @@ from ilcjax.metrics import safety
 from ilcjax.metrics.columns import Columns
 from ilcjax.problem.definition import Problem
 from ilcjax.report.answers.frequency import refutation_warning
-from ilcjax.storage.arrow import from_arrow, spelled_out, to_arrow
+from ilcjax.storage.arrow import spelled_out, to_arrow
 from ilcjax.storage.folder import Folder
-from ilcjax.storage.table import EVIDENCE, SweepSource, batches, encoded, fill
+from ilcjax.storage.table import EVIDENCE, SweepSource, as_part, batches, fill
 from ilcjax.storage.threads import side_by_side
 from ilcjax.study.loading import Study, design_parameters, space_of
 
@@ -199,9 +199,9 @@ def sweep_into(
 def _for_folder(
     layout: Layout, space: Space, rows: np.ndarray, chunk: Columns
 ) -> tuple[bytes, Tally]:
-    """A chunk as a Parquet file, and the tally of its columns as they will be read from that."""
-    arrow = to_arrow(chunk, space.labels)
-    return encoded(arrow), tally_of(space, layout, rows, from_arrow(arrow, space.labels))
+    """A chunk as a Parquet file, and its tally."""
+    content, stored = as_part(chunk, space.labels)
+    return content, tally_of(space, layout, rows, stored)
 
 
 def _for_frame(

@@ -44,15 +44,17 @@ def in_row_order(
             order = np.argsort(rows, kind="stable")
             rows = rows[order]
             runs = np.flatnonzero(np.diff(rows, prepend=-2) != 1)
+            pieces = list(zip(rows[runs].tolist(), runs.tolist(), [*runs[1:].tolist(), len(rows)]))
             for name, column in from_arrow(chunk, space.labels).items():
                 if name not in space.swept:
                     if name in COUNTS:  # a missing one was read as NaN
                         column = np.nan_to_num(column, nan=-1).astype(np.int64)
                     if name not in files:
                         files[name] = stack.enter_context(tempfile.TemporaryFile(dir=scratch))
-                    for row, run in zip(rows[runs].tolist(), np.split(column[order], runs[1:])):
-                        files[name].seek(row * column.itemsize)
-                        files[name].write(run.tobytes())
+                    content, width = column[order].tobytes(), column.itemsize
+                    for row, first, end in pieces:
+                        files[name].seek(row * width)
+                        files[name].write(content[first * width : end * width])
                 types[name] = column.dtype
         for file in files.values():
             file.seek(0)

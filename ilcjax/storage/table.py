@@ -25,7 +25,7 @@ from ilcjax.core.errors import InputError
 from ilcjax.engine.space import Space, spans_of
 from ilcjax.files.writing import atomically
 from ilcjax.metrics.columns import Columns
-from ilcjax.storage.arrow import Labels, from_arrow, spelled_out
+from ilcjax.storage.arrow import Labels, from_arrow, spelled_out, to_arrow
 from ilcjax.storage.folder import Folder
 from ilcjax.storage.joining import form_of, joined
 from ilcjax.storage.manifest import MANIFEST, Manifest, Record
@@ -50,7 +50,7 @@ class SweepSource(NamedTuple):
         shift: The output's shift, for the manifest.
         evidence: The columns that can veto or rank a design, which a stored table must have.
         chunk_rows: The size of a chunk, unless the folder holds parts of another size.
-        compute: Given spans of rows, yields each with its `encoded` table, in any order. Its
+        compute: Given spans of rows, yields each with its file from `as_part`, in any order. Its
             second argument is the axis that is fastest in their numbering.
         recall: Is given the spans that are already stored, with their columns, and that axis.
         along: That axis, unless the folder holds parts in another order.
@@ -122,6 +122,12 @@ def fill(folder: Folder, source: SweepSource, resumed: Progress) -> Path:
             checksum.update(piece)
     record["samples_sha256"] = checksum.hexdigest()
     return table
+
+
+def as_part(chunk: Columns, labels: Labels) -> tuple[bytes, Columns]:
+    """Return a chunk's Parquet file, and its columns as they will be read from that."""
+    rows = to_arrow(chunk, labels)
+    return encoded(rows), from_arrow(rows, labels)
 
 
 def encoded(rows: pa.Table) -> bytes:
