@@ -16,7 +16,8 @@ from ilcjax.engine.parameters import Cases
 from ilcjax.engine.space import Space, spans_of
 from ilcjax.findings import tally
 from ilcjax.findings.designs import UNSAFE
-from ilcjax.findings.summary import FAILS, StoredTable, Summary
+from ilcjax.findings.summary import StoredTable, Summary
+from ilcjax.findings.tally import FAILS
 from ilcjax.metrics.columns import ASYMPTOTIC, DIVERGENT, MONOTONIC
 from ilcjax.storage import joining, table, threads, thrift
 from ilcjax.storage.arrow import to_arrow

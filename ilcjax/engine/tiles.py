@@ -113,7 +113,7 @@ class Tile(NamedTuple):
         tiles = blocks[1] * len(rows) + blocks[0]
         order = np.argsort(tiles, kind="stable")
         for own in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1):
-            arguments = {}
+            arguments: Values = {}
             for side, of_side, block in zip(sides, examples, blocks[:, own[0]]):
                 chosen = np.resize(of_side[block * side.length :][: side.length], side.length)
                 arguments |= {name: values[name][chosen] for name in side.axes}

@@ -8,7 +8,8 @@ import numpy as np
 
 from ilcjax.engine.parameters import Grid
 from ilcjax.findings.pick import Evaluate
-from ilcjax.findings.summary import FAILS, Summary
+from ilcjax.findings.summary import Summary
+from ilcjax.findings.tally import FAILS
 from ilcjax.metrics.columns import Columns
 from ilcjax.metrics.verdicts import tests_passed, with_verdicts
 

@@ -151,7 +151,7 @@ def bound_safe_designs(summary: Summary, score: str, further: Evaluate, most_row
 def _samples_of(summary: Summary, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Columns]]:
     """The rows of these designs, with the design of each."""
     left = summary.samples_per_design * len(indices)
-    for positions, chunk in summary.reread():
+    for positions, chunk in summary.reread(indices):
         own = designs.flat_index(summary.space, positions, summary.design, len(chunk["status"]))
         rows = np.flatnonzero(np.isin(own, indices))
         if rows.size:

@@ -11,9 +11,16 @@ from ilcjax.core.status import STATUS_WORDS, Status
 from ilcjax.engine.space import Space
 from ilcjax.findings.designs import Designs, flat_index, zeros
 from ilcjax.findings.raster import Raster
-from ilcjax.findings.tally import FAILS as FAILS
-from ilcjax.findings.tally import FAILURE_TYPE, Kept, Layout, Tally, strictest, tally_of
-from ilcjax.findings.tally import Transient as Transient
+from ilcjax.findings.tally import (
+    FAILS,
+    FAILURE_TYPE,
+    Kept,
+    Layout,
+    Tally,
+    Transient,
+    strictest,
+    tally_of,
+)
 from ilcjax.metrics import verdicts
 from ilcjax.metrics.columns import REGIONS, UNKNOWN, Columns
 

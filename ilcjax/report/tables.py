@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcjax.findings.intervals import Interval, intervals
-from ilcjax.findings.summary import FAILS, Summary
+from ilcjax.findings.summary import Summary
+from ilcjax.findings.tally import FAILS
 from ilcjax.metrics.columns import COLUMNS, REGIONS, THRESHOLDS, Row
 from ilcjax.metrics.history import History
 from ilcjax.report.phrases import distinct, number, percent

@@ -13,8 +13,9 @@ from ilcjax.core.status import STATUS_WORDS, Status, explain
 from ilcjax.findings.designs import FAILS_ON_MODEL, Designs, only_refuted
 from ilcjax.findings.intervals import Slice, Span, intervals
 from ilcjax.findings.pick import Pick
-from ilcjax.findings.summary import FAILS, Summary, Transient
+from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import SweepFindings
+from ilcjax.findings.tally import FAILS, Transient
 from ilcjax.metrics.columns import COLUMNS, REGIONS
 from ilcjax.metrics.notes import SLOW_LEARNING
 from ilcjax.metrics.verdicts import never_grows, still_grows
