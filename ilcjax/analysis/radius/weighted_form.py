@@ -57,16 +57,23 @@ class Weighted(NamedTuple):
 
 
 def norm_and_radius(
-    M: Operator, with_norm: bool | Array, with_bound: bool, search: Search
+    M: Operator,
+    with_norm: bool | Array,
+    with_bound: bool,
+    search: Search,
+    given: Array | None = None,
 ) -> tuple[Norm, Radius]:
     """The norm, the weighted norm and the outermost eigenvalue of one map.
 
     Without `with_norm` the norm is only compared with 1. The same holds for the weighted norm
-    without `with_bound`.
+    without `with_bound`. A `given` rate other than NaN is taken for the best one, as far as it is
+    usable, and no eigenvalue is then sought for a verdict.
     """
     M, basis = M.pruned(), Basis(M.shape[0], M.dtype)
     view = M.fourier(basis)
-    rate = weighting.best_rate(view, basis)
+    rate, is_given = weighting.best_rate(view, basis), given is not None and ~jnp.isnan(given)
+    if given is not None:
+        rate = jnp.where(is_given, jnp.clip(given, *weighting.usable_rates(view, basis)), rate)
 
     def measure(
         before: tuple[CheckedForm, Array], task: tuple[Array, Array]
@@ -94,7 +101,7 @@ def norm_and_radius(
         return jnp.nan * rate, jnp.nan * rate, jnp.array(False)
 
     if search == "for-verdict":
-        eigenvalue, error, outermost = jax.lax.cond(bound < 1, skip, find_eigenvalue)
+        eigenvalue, error, outermost = jax.lax.cond((bound < 1) | is_given, skip, find_eigenvalue)
     elif search == "always":
         eigenvalue, error, outermost = find_eigenvalue()
     else:
