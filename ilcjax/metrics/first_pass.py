@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from ilcjax.analysis.norm import methods
 from ilcjax.analysis.norm.base import VALUE_TESTS, NormMethod
 from ilcjax.analysis.norm.two_norm import norm_by, test_by
-from ilcjax.analysis.radius.methods import SYMMETRIC
+from ilcjax.analysis.radius.methods import FOURIER, SYMMETRIC
 from ilcjax.analysis.results import Need, Norm, Proof, Radius
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core.batching import in_groups
@@ -44,6 +44,9 @@ RADIUS_FIELDS = {
     "error": "eigenvalue_error",
     "rate": "weight_rate",
 }
+# Among a batch's values, the rate at which to test the weighted norm, or NaN for the best one.
+# Among its results, the rate at which that norm passed, or NaN. No parameter has such a name.
+RATE = "<rate>"
 
 # The relative accuracy asked of simulated errors. It is looser than that of a norm, because an
 # error that has fallen a hundredfold has lost two digits to cancellation anyway.
@@ -52,7 +55,11 @@ _GROUP = 32  # samples whose impulse responses are held at once
 
 
 def first_pass(
-    lifted: LiftedProblem, plan: Plan, single: bool, known: TrialSizes | None = None
+    lifted: LiftedProblem,
+    plan: Plan,
+    single: bool,
+    known: TrialSizes | None = None,
+    rate: Array | None = None,
 ) -> dict[str, Array]:
     """The recipes' values, and the evidence from which `verdicts.conclude` draws the verdicts.
 
@@ -61,13 +68,14 @@ def first_pass(
         plan: What to compute.
         single: Whether the costly values are in float32. The verdicts are the same either way.
         known: The trials, if they have been simulated already.
+        rate: See `RATE`. It is only for a plan that `takes_rate`.
 
     Returns:
         Numbers by name. `fault` and `detail` are the sample's status so far, and `undetermined`
         is true if the data's last digits could change a recipe's value.
     """
     sample, fault = Sample(lifted, single, known), lifted.fault
-    found = _norm_and_radius(lifted, plan, single)
+    found = _norm_and_radius(lifted, plan, single, rate)
     if plan.bounds_band:
         found["robust_norm2"] = robustness.robust_norm2(lifted)
     if of_trials := columns.named(plan.wanted, "trials"):
@@ -123,7 +131,9 @@ def second_opinion(M: Operator, plan: Plan) -> dict[str, Array]:
     return _norm_columns(norm, plan.needs)
 
 
-def _norm_and_radius(lifted: LiftedProblem, plan: Plan, single: bool) -> dict[str, Array]:
+def _norm_and_radius(
+    lifted: LiftedProblem, plan: Plan, single: bool, rate: Array | None
+) -> dict[str, Array]:
     """The evidence for the verdicts. `shrinks` is whether a theorem puts the norm below 1."""
     M, method = lifted.iteration_map(), plan.radius_method
     # A norm that is also the radius gives a verdict by its value, so it needs all its digits.
@@ -131,6 +141,12 @@ def _norm_and_radius(lifted: LiftedProblem, plan: Plan, single: bool) -> dict[st
     if method is None:
         norm = find_norm()
         found = _norm_columns(norm, plan.needs)
+    elif rate is not None:
+        norm, radius = FOURIER.at_rate(M, plan.needs, rate)
+        found = _norm_columns(norm, plan.needs) | _radius_columns(radius, M.dtype)
+        # Where the plain norm passes, it is the bound, and the weighted one is not tested.
+        passes = (radius.upper < 1) & ~(norm.upper < 1)
+        found |= {RATE: jnp.where(passes, radius.rate, jnp.nan), "is_probe": ~jnp.isnan(rate)}
     else:
         norm, radius = method.solve(M, plan.needs, find_norm)
         found = _norm_columns(norm, plan.needs) | _radius_columns(radius, M.dtype)

@@ -86,6 +86,12 @@ class Plan(NamedTuple):
         return 1 if Need.NORM_TEST in self.needs else 0
 
     @property
+    def takes_rate(self) -> bool:
+        """Whether the first pass can be told the rate of the weight that is to prove convergence."""
+        figures = self.needs & (Need.RADIUS | Need.RADIUS_BOUND)
+        return self.radius_method is radius_methods.FOURIER and not figures
+
+    @property
     def may_form_matrix(self) -> bool:
         return self.size <= size_limits.EIGENVALUE_SIZE
 

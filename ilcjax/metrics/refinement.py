@@ -23,7 +23,7 @@ from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core.status import Status
 from ilcjax.metrics import robustness, safety, verdicts
 from ilcjax.metrics.columns import Columns
-from ilcjax.metrics.first_pass import RADIUS_FIELDS, first_pass, second_opinion
+from ilcjax.metrics.first_pass import RADIUS_FIELDS, RATE, first_pass, second_opinion
 from ilcjax.metrics.plan import Plan
 from ilcjax.metrics.sample import TrialSizes
 from ilcjax.problem.lifting import LiftedProblem
@@ -72,14 +72,16 @@ class Runner(NamedTuple):
 
 
 def compute(
-    which: Computation, plan: Plan, lifted: LiftedProblem, *more: Array
+    which: Computation, plan: Plan, lifted: LiftedProblem, *more: Array, rate: Array | None = None
 ) -> dict[str, Array]:
     """One computation on one sample, as a pure JAX function.
 
     `more` is the probe. For the first pass it may be the `TrialSizes`, if they are known already.
+    `rate` is for the first pass alone.
     """
     if which in ("single", "double"):
-        return first_pass(lifted, plan, which == "single", TrialSizes(*more) if more else None)
+        known = TrialSizes(*more) if more else None
+        return first_pass(lifted, plan, which == "single", known, rate)
     if which == "second_robust_norm":
         return {"robust_norm2": robustness.robust_norm2(lifted, lambda _: DENSE)}
     M = lifted.iteration_map()
@@ -124,7 +126,8 @@ def settled_columns(plan: Plan, runner: Runner) -> Columns:
     table = verdicts.conclude(found, tuple(name for name in plan.wanted if name != "safe"))
     if "safe" in plan.wanted:
         table["safe"] = safety.is_safe(table)
-    return {name: table[name] for name in (*plan.wanted, "status")} | {"detail": found["detail"]}
+    beside = {name: found[name] for name in ("detail", RATE) if name in found}
+    return {name: table[name] for name in (*plan.wanted, "status")} | beside
 
 
 def _settle_radii(plan: Plan, method: methods.RadiusMethod, found: Columns, runner: Runner) -> None:
@@ -143,6 +146,8 @@ def _settle_radii(plan: Plan, method: methods.RadiusMethod, found: Columns, runn
     radii = Radius(**{field: found[name] for field, name in RADIUS_FIELDS.items()})
     with_value, with_verdict = Need.RADIUS in plan.needs, Need.RADIUS_TEST in plan.needs
     lacking = np.asarray(second_pass.is_lacking(radii, with_value)) & with_verdict
+    if "is_probe" in found:  # all that is asked of such a row is the test at its given rate
+        lacking &= ~found["is_probe"]
     with_bound = method is methods.DENSE and Need.RADIUS_BOUND in plan.needs
 
     def settle(row: int) -> None:

@@ -13,7 +13,6 @@ The last two may leave a map undecided. It then gets a second pass, in `second_p
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -124,18 +123,21 @@ class Fourier(RadiusMethod):
         return rank <= size * share
 
     def solve(self, M: Operator, needs: Need, find_norm: NormFinder) -> tuple[Norm | None, Radius]:
+        return self.at_rate(M, needs, None)
+
+    def at_rate(self, M: Operator, needs: Need, rate: Array | None) -> tuple[Norm, Radius]:
+        """As `solve`, with sample n weighted by exp(rate·n). With None or NaN it chooses a rate."""
         search: weighted_form.Search = "never"
         if Need.RADIUS in needs:
             search = "always"
         elif Need.RADIUS_TEST in needs:
             search = "for-verdict"
-        solve = partial(
-            weighted_form.norm_and_radius,
-            with_norm=Need.NORM in needs,
-            with_bound=Need.RADIUS_BOUND in needs,
-            search=search,
-        )
-        return in_groups(solve, 1)(jax.lax.stop_gradient(M))
+        with_norm, with_bound = Need.NORM in needs, Need.RADIUS_BOUND in needs
+
+        def solve(pair: tuple[Operator, Array | None]) -> tuple[Norm, Radius]:
+            return weighted_form.norm_and_radius(pair[0], with_norm, with_bound, search, pair[1])
+
+        return in_groups(solve, 1)((jax.lax.stop_gradient(M), rate))
 
     def nanoseconds(self, M: Operator, needs: Need) -> float:
         time = FOURIER_NORM.nanoseconds(M, VALUE_TESTS if Need.RADIUS_BOUND in needs else 1)
