@@ -31,6 +31,7 @@ from ilcjax.execution import choice
 from ilcjax.execution.compiled import Result
 from ilcjax.metrics import columns, frequency_response, refinement
 from ilcjax.metrics.columns import Columns
+from ilcjax.metrics.first_pass import RATE
 from ilcjax.metrics.history import History, illustrate
 from ilcjax.metrics.refinement import Computation, OnBatch, OnRow, Probe, RowMap, Runner
 from ilcjax.problem.lifting import LiftedProblem
@@ -126,8 +127,10 @@ class Kernel:
         """The columns of a batch or a `tile`, which is part of a piece of work of `among` rows.
 
         The whole piece gets one size of batch, so no result depends on how it is cut into chunks.
+        If the plan `takes_rate`, the values may hold a `RATE`, and then so does the result.
         """
         traced = {name: values[name] for name in self.template.traced}
+        rates = {RATE: values.get(RATE, np.full(count, np.nan))} if self.plan.takes_rate else {}
         # Work on a single row is too small for an accelerator, so it goes to the host's CPU.
         cpu = devices.host() if devices.is_accelerator(device) else device
 
@@ -138,15 +141,16 @@ class Kernel:
                 return {name: column[places] for name, column in results.items()}
             if rows is None:
                 size = sizing.batch_for(among, self.batch, device)
-                return self._on_rows(which, traced, np.arange(count), size, device)
+                return self._on_rows(which, traced | rates, np.arange(count), size, device)
             size = sizing.batch_for(len(rows), self.batch, device, redone=True)
-            return self._on_rows(which, traced, rows, size, device)
+            return self._on_rows(which, traced | rates, rows, size, device)
 
         def on_row(which: OnRow, row: int, probe: Probe) -> Columns:
             one = {name: column[row] for name, column in traced.items()}
             return self._code(which, cpu)(one, probe.arrays())
 
-        return refinement.settled_columns(self.plan, Runner(on_batch, on_row, map_rows))
+        table = refinement.settled_columns(self.plan, Runner(on_batch, on_row, map_rows))
+        return {name: column for name, column in table.items() if name != RATE or RATE in values}
 
     def history(self, point: Point) -> History:
         """One sample's trials, to illustrate it."""
@@ -210,7 +214,8 @@ class Kernel:
         """A computation as a pure function, and then the shapes of its arguments."""
 
         def one(values: Values, probe: tuple[Array, ...] = ()) -> dict[str, Array]:
-            return refinement.compute(which, self.plan, self._lifted(values), *probe)
+            lifted = self._lifted({name: values[name] for name in values if name != RATE})
+            return refinement.compute(which, self.plan, lifted, *probe, rate=values.get(RATE))
 
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
@@ -218,9 +223,12 @@ class Kernel:
         if isinstance(size, Tile):
             shapes = {name: size.shape_of(name) for name in self.template.traced}
             return size.function(one), {n: self._arguments(shapes[n])[n] for n in shapes}
+        shapes = self._arguments((size,))
+        if self.plan.takes_rate:
+            shapes[RATE] = jax.ShapeDtypeStruct((size,), jnp.float64)
         if size == 1:  # this traces in half the time that vmap takes
-            return _as_batch_of_one(one), self._arguments((1,))
-        return jax.vmap(one, axis_size=size), self._arguments((size,))
+            return _as_batch_of_one(one), shapes
+        return jax.vmap(one, axis_size=size), shapes
 
     def _on_rows(
         self, which: OnBatch, values: Values, rows: np.ndarray, size: int, device: jax.Device
