@@ -7,6 +7,9 @@ them, and a positive one beyond a negative one proves all further ones.
 
 The search starts from a guess at the two ends of the negative stretch. It moves away from them in
 steps that double, and bisects once it has passed an end. A guess affects only how soon it stops.
+
+`covered` is for a family of convex functions, of which any one may be negative. The union of their
+intervals need not be an interval, so it is proved a stretch at a time.
 """
 
 from collections.abc import Callable
@@ -16,6 +19,10 @@ import numpy as np
 Bounds = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Takes some functions' numbers, and a position on the grid for each. It returns a lower and an
 upper bound for each, which may be infinite. NaN ends that function's search."""
+
+Witness = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""Takes some families' numbers, and for each a position and a member, which is a real number. It
+returns that member if it is negative there, and otherwise NaN. Given NaN, it chooses the member."""
 
 
 def signs(
@@ -47,6 +54,44 @@ def signs(
         is_open[active] &= (proved == 0) & ~np.isnan(upper[active, at])[:, None]
         is_open[active, at] = False
     return found
+
+
+def covered(is_open: np.ndarray, witness: Witness) -> np.ndarray:
+    """Prove stretches of a grid on which one member of a family of convex functions is negative.
+
+    Each end of a stretch chooses its own member. If both are negative, the larger is tried at the
+    other end too. A stretch that is not proved so is halved. No point chooses twice.
+
+    Args:
+        is_open: For each family and point, whether a proof is wanted.
+        witness: Evaluates the functions.
+
+    Returns:
+        For each family and point, whether it lies in a proved stretch.
+    """
+    edges = np.diff(is_open.astype(np.int8), prepend=0, append=0)
+    (family, first), last = np.nonzero(edges > 0), np.nonzero(edges < 0)[1] - 1
+    members, is_asked = np.full(is_open.shape, np.nan), np.zeros(is_open.shape, bool)
+    changes = np.zeros(edges.shape, np.int8)  # in the number of proved stretches over a point
+    # With a single point between the ends, a test would cost as much as it could save.
+    while (is_long := last - first > 2).any():
+        family, first, last = family[is_long], first[is_long], last[is_long]
+        is_new = np.zeros_like(is_asked)
+        is_new[family, first] = is_new[family, last] = True
+        if (new := np.nonzero(is_new & ~is_asked))[0].size:
+            members[new], is_asked[new] = witness(*new, np.full(len(new[0]), np.nan)), True
+        left, right = members[family, first], members[family, last]
+        member, other = np.where(np.abs(left) > np.abs(right), (left, last), (right, first))
+        holds = left == right
+        if (tried := ~np.isnan(left + right) & ~holds).any():
+            found = witness(family[tried], other[tried].astype(int), member[tried])
+            holds[tried] = found == member[tried]
+        changes[family[holds], first[holds]] += 1
+        changes[family[holds], last[holds] + 1] -= 1
+        family, first, last = family[~holds], first[~holds], last[~holds]
+        middle = (first + last) // 2
+        family, first, last = np.tile(family, 2), np.append(first, middle), np.append(middle, last)
+    return np.asarray(changes.cumsum(1)[:, :-1] > 0)
 
 
 def _proved(points: np.ndarray, lower: np.ndarray, upper: np.ndarray, at: np.ndarray) -> np.ndarray:

@@ -7,6 +7,10 @@ its ends.
 One line in every few is searched with the norm's values. The lines after it are much like it, so
 they start from its ends, where three tests against 1 usually settle them. Whatever is not proved in
 this way is computed sample by sample, so the table is the same either way.
+
+A non-causal map may converge where it is not monotonic. The norm with sample n weighted by
+exp(rate·n) bounds ρ(M), and at one rate it is convex too. So two samples that pass at the same rate
+prove all between them. Divergence is not convex, unless M is symmetric, so that ρ(M) = ‖M‖₂.
 """
 
 import itertools
@@ -19,8 +23,8 @@ import jax
 import numpy as np
 
 from ilcjax.analysis import convex, robust
-from ilcjax.analysis.radius.methods import DIAGONAL
-from ilcjax.analysis.results import Need
+from ilcjax.analysis.radius.methods import DIAGONAL, SYMMETRIC
+from ilcjax.analysis.results import Need, Proof
 from ilcjax.analysis.tolerances import tolerances
 from ilcjax.core import devices
 from ilcjax.core.status import LOOP_FAULTS, Status
@@ -29,6 +33,7 @@ from ilcjax.engine.sizing import power_of_two
 from ilcjax.engine.space import Values
 from ilcjax.metrics import columns, robustness, verdicts
 from ilcjax.metrics.columns import UNKNOWN, Columns
+from ilcjax.metrics.first_pass import RATE
 from ilcjax.metrics.refinement import RowMap
 
 _VALUES = ("norm2", "monotonic", "never_grows")
@@ -37,6 +42,9 @@ _FROM_RADIUS = {"converges", "region"}
 # needs far more has met a norm that stays at 1, of which convexity proves nothing.
 _USUAL_VALUES, _USUAL_TESTS = 5, 3
 _MOST_TESTS, _SPARE_VALUES = 8, 4
+# Guesses at the share of a line's time that is left: that of the rows that are not monotonic, and
+# that of those that diverge. The weighted norm proves the others with about so many samples.
+_NOT_MONOTONIC, _DIVERGENT, _USUAL_WEIGHTED = 0.5, 0.25, 8
 # The least and the most lines that take their guess from one, itself included.
 _ALIKE = 8, 32
 # The rows that are searched together. The search holds some 100 bytes for each.
@@ -66,6 +74,8 @@ class Lines:
             self._flags = list(dict.fromkeys(["monotonic", *self._flags]))
             if plan.radius_method is DIAGONAL and "rho" not in rest:
                 rest.append("rho")  # which costs next to nothing
+            if plan.radius_method is SYMMETRIC and "never_grows" not in self._flags:
+                self._flags.append("never_grows")
         self._rest = kernel.with_columns(tuple(rest), plan.single) if rest else None
         self._tests = kernel.with_columns(("monotonic",)) if "monotonic" in self._flags else None
         self._values: dict[str, Kernel] = {
@@ -105,9 +115,18 @@ class Lines:
             per_line += _USUAL_VALUES * kernel.load.seconds / self._alike
             per_line += _USUAL_TESTS * follower.load.seconds
         seconds = per_line / self._count + _SEARCH_SECONDS
-        if self._needs_radius and self._kernel.plan.radius_method is not DIAGONAL:
-            seconds += self._kernel.load.seconds / 2  # for the rows that are not monotonic
+        seconds += self._share_solved * self._kernel.load.seconds
         return seconds + (self._rest.load.seconds if self._rest else 0)
+
+    @property
+    def _share_solved(self) -> float:
+        """About what share of the rows still need the kernel of all the columns."""
+        plan = self._kernel.plan
+        if not self._needs_radius or plan.radius_method in (DIAGONAL, SYMMETRIC):
+            return 0.0
+        if plan.takes_rate:
+            return min(_DIVERGENT + _USUAL_WEIGHTED / self._count, _NOT_MONOTONIC)
+        return _NOT_MONOTONIC
 
     def expect(self, rows: float) -> None:
         """As `Kernel.expect`."""
@@ -126,15 +145,20 @@ class Lines:
     ) -> Columns:
         """As `Kernel.columns`."""
 
-        def compute(kernel: Kernel, rows: np.ndarray, among: int = among) -> Columns:
+        def compute(
+            kernel: Kernel, rows: np.ndarray, rates: np.ndarray | None = None, among: int = among
+        ) -> Columns:
+            given = _rows_of(values, rows) | ({} if rates is None else {RATE: rates})
             parts = [
-                kernel.columns(_rows_of(values, some), len(some), among, device, map_rows)
-                for some in np.split(rows, range(kernel.batch, len(rows), kernel.batch))
+                kernel.columns(_rows_of(given, some), len(some), among, device, map_rows)
+                for some in np.split(np.arange(len(rows)), range(0, len(rows), kernel.batch)[1:])
             ]
             return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
         table: Columns = {"status": np.zeros(count, np.int8), "detail": np.zeros(count, np.int32)}
         signs = {flag: np.zeros(count, np.int8) for flag in self._flags}
+        radii = np.full(count, Proof.NONE, np.int8)  # what is proved of those not monotonic
+        method, singly = self._kernel.plan.radius_method, _Singly(self._kernel, compute)
         for rows in self._lines(values):
             along = values[self.axis][rows[0]]
             points, first, places = np.unique(along, return_index=True, return_inverse=True)
@@ -143,10 +167,18 @@ class Lines:
                 signs[flag][rows] = self._signs(search)[:, places]
                 for name, of_lines in search.faults.items():
                     table[name][rows] = np.maximum(table[name][rows], of_lines[:, None])
+            if self._needs_radius and self._kernel.plan.takes_rate:
+                own = rows[:, first]
+                is_open = (signs["monotonic"][own] > 0) & (table["status"][own] == Status.OK)
+                converges = convex.covered(is_open, partial(singly.passing_rates, own))
+                radii[rows[converges[:, places]]] = Proof.BELOW_ONE
+        if self._needs_radius and method is SYMMETRIC:
+            radii[signs["never_grows"] > 0] = Proof.ABOVE_ONE
         table |= {flag: sign < 0 for flag, sign in signs.items()}
         is_filled = np.all(list(signs.values()), 0) | (table["status"] != Status.OK)
-        if self._needs_radius and self._kernel.plan.radius_method is not DIAGONAL:
-            is_filled &= table["monotonic"] | (table["status"] != Status.OK)
+        if self._needs_radius and method is not DIAGONAL:
+            is_filled &= table["monotonic"] | (radii != Proof.NONE) | (table["status"] != Status.OK)
+        is_filled[singly.rows] = False
         if self._rest and is_filled.any():
             rows = np.flatnonzero(is_filled)
             rest = compute(self._rest, rows)
@@ -157,11 +189,12 @@ class Lines:
             evidence = {"monotonic": table["monotonic"], "rho": np.full(count, np.nan)}
             if "rho" in table:
                 evidence["rho"] = table["rho"]
-            table |= verdicts.with_verdicts(evidence)
+            table |= verdicts.with_verdicts(evidence, rho_status=radii)
             is_filled &= (table["region"] != UNKNOWN) | (table["status"] != Status.OK)
-        if (rows := np.flatnonzero(~is_filled)).size:
-            _place(table, rows, compute(self._kernel, rows), count)
-            self.solved += rows.size
+        singly.solve(np.setdiff1d(np.flatnonzero(~is_filled), singly.rows))
+        for rows, part in singly.parts:
+            _place(table, rows, part, count)
+        self.solved += singly.solved
         return {name: table[name] for name in (*self._kernel.plan.wanted, "status", "detail")}
 
     def _lines(self, values: Values) -> Iterator[np.ndarray]:
@@ -198,6 +231,38 @@ class Lines:
         found[left] = search.run(values, left, guesses[left], rounds)
         self.solved += search.solved
         return found
+
+
+class _Singly:
+    """The rows that are computed by themselves, with all their columns.
+
+    Attributes:
+        parts: Some rows and their columns, for each call.
+        solved: How many samples were computed, with those that were only tested at another's rate.
+    """
+
+    def __init__(self, kernel: Kernel, compute: Callable[..., Columns]) -> None:
+        self._compute, self.solved = partial(compute, kernel), 0
+        self.parts: list[tuple[np.ndarray, Columns]] = []
+
+    @property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(rows for rows, _ in self.parts)])
+
+    def solve(self, rows: np.ndarray) -> None:
+        if rows.size:
+            self.parts.append((rows, self._compute(rows)))
+            self.solved += rows.size
+
+    def passing_rates(
+        self, rows: np.ndarray, lines: np.ndarray, at: np.ndarray, rates: np.ndarray
+    ) -> np.ndarray:
+        """A `convex.Witness` for rows of shape (lines, points), whose members are the rates."""
+        table, is_own = self._compute(rows[lines, at], rates), np.isnan(rates)
+        # At a rate of its own choice, a row is computed just as in a sweep without lines.
+        self.parts.append((rows[lines, at][is_own], _rows_of(table, is_own)))
+        self.solved += len(lines)
+        return np.where(table["status"] == Status.OK, table[RATE], np.nan)
 
 
 class _Search:
