@@ -1,8 +1,8 @@
 """Verdicts along a grid axis in which M is affine, from a few of its samples.
 
-A *line* is the samples that differ only in that axis. Along it ‖M‖₂ is convex, and so is its bound
-over an error band. So the samples that pass a test are an interval, and `analysis/convex.py` finds
-its ends.
+A *line* is the samples that differ only in that axis. Along it ‖M‖₂ is convex, and so is its worst
+value over an error band. So the samples that pass a test are an interval, and `analysis/convex.py`
+finds its ends.
 
 One line in every few is searched with the norm's values. The lines after it are much like it, so
 they start from its ends, where three tests against 1 usually settle them. Whatever is not proved in
@@ -42,14 +42,18 @@ _FROM_RADIUS = {"converges", "region"}
 # needs far more has met a norm that stays at 1, of which convexity proves nothing.
 _USUAL_VALUES, _USUAL_TESTS = 5, 3
 _MOST_TESTS, _SPARE_VALUES = 8, 4
-# Guesses at the share of a line's time that is left: that of the rows that are not monotonic, and
-# that of those that diverge. The weighted norm proves the others with about so many samples.
-_NOT_MONOTONIC, _DIVERGENT, _USUAL_WEIGHTED = 0.5, 0.25, 8
+# Guesses at the share of a line's time that goes on rows that convexity leaves open, and on those
+# that diverge. On the stage the weighted norm proves the others with about so many samples a line.
+_LEFT_OPEN, _DIVERGENT, _USUAL_WEIGHTED = 0.5, 0.3, 9
 # The least and the most lines that take their guess from one, itself included.
 _ALIKE = 8, 32
 # The rows that are searched together. The search holds some 100 bytes for each.
 _ROWS_ON_CPU, _ROWS_ON_ACCELERATOR = 1 << 17, 1 << 21
 _SEARCH_SECONDS = 3e-7  # for each row, in NumPy
+# Where the computed bound over a band is not itself convex, two passes prove the rows between them
+# only if they have this share to spare. A row's own search, which may end 2.5% above its best bound
+# (`analysis/robust.py`), would then pass too.
+_LOOSE_BOUND = 0.03
 _TINY = 1e-100  # a bound that gives only a sign
 
 Compute = Callable[[Kernel, np.ndarray], Columns]  # a kernel's columns, for some rows
@@ -76,6 +80,9 @@ class Lines:
                 rest.append("rho")  # which costs next to nothing
             if plan.radius_method is SYMMETRIC and "never_grows" not in self._flags:
                 self._flags.append("never_grows")
+        self._is_loose = "robust" in wanted and not robustness.has_convex_bound(kernel.abstract)
+        if self._is_loose:
+            self._flags = list(dict.fromkeys(["monotonic", *self._flags]))
         self._rest = kernel.with_columns(tuple(rest), plan.single) if rest else None
         self._tests = kernel.with_columns(("monotonic",)) if "monotonic" in self._flags else None
         self._values: dict[str, Kernel] = {
@@ -101,7 +108,7 @@ class Lines:
         if figures or "robust_norm2" in wanted:
             return False
         if "robust" in wanted:
-            return plan.bounds_band and robustness.has_convex_bound(kernel.abstract)
+            return plan.bounds_band
         if plan.radius_method is DIAGONAL:
             return bool(wanted & {"monotonic", "never_grows", "region"})
         return bool(wanted & {"monotonic", "never_grows", *_FROM_RADIUS})
@@ -122,11 +129,13 @@ class Lines:
     def _share_solved(self) -> float:
         """About what share of the rows still need the kernel of all the columns."""
         plan = self._kernel.plan
+        if self._is_loose:
+            return _LEFT_OPEN
         if not self._needs_radius or plan.radius_method in (DIAGONAL, SYMMETRIC):
             return 0.0
         if plan.takes_rate:
-            return min(_DIVERGENT + _USUAL_WEIGHTED / self._count, _NOT_MONOTONIC)
-        return _NOT_MONOTONIC
+            return min(_DIVERGENT + _USUAL_WEIGHTED / self._count, _LEFT_OPEN)
+        return _LEFT_OPEN
 
     def expect(self, rows: float) -> None:
         """As `Kernel.expect`."""
@@ -163,10 +172,17 @@ class Lines:
             along = values[self.axis][rows[0]]
             points, first, places = np.unique(along, return_index=True, return_inverse=True)
             for flag in self._flags:
-                search = _Search(points, rows[:, first], flag, partial(compute, among=len(rows)))
-                signs[flag][rows] = self._signs(search)[:, places]
-                for name, of_lines in search.faults.items():
-                    table[name][rows] = np.maximum(table[name][rows], of_lines[:, None])
+                of_lines = partial(compute, among=len(rows))
+                spare = _LOOSE_BOUND if self._is_loose and flag == "robust" else 0.0
+                search = _Search(points, rows[:, first], flag, of_lines, spare)
+                found = self._signs(search)[:, places]
+                if spare:
+                    # A failure of such a bound only steers the search. One of the nominal plant,
+                    # which is in the band, is a proof.
+                    found = np.where(signs["monotonic"][rows] > 0, 1, np.minimum(found, 0))
+                signs[flag][rows] = found
+                for name, faults in search.faults.items():
+                    table[name][rows] = np.maximum(table[name][rows], faults[:, None])
             if self._needs_radius and self._kernel.plan.takes_rate:
                 own = rows[:, first]
                 is_open = (signs["monotonic"][own] > 0) & (table["status"][own] == Status.OK)
@@ -268,16 +284,20 @@ class _Singly:
 class _Search:
     """The search of some lines for one verdict. `rows` has the shape (lines, points).
 
+    A bound over a band counts as higher by the share `spare`.
+
     Attributes:
         faults: The `status` and `detail` of each line, if they hold for all of it.
         least: Where the least value of each line was seen.
     """
 
-    def __init__(self, points: np.ndarray, rows: np.ndarray, flag: str, compute: Compute) -> None:
+    def __init__(
+        self, points: np.ndarray, rows: np.ndarray, flag: str, compute: Compute, spare: float
+    ) -> None:
         self.points, self.rows, self.flag, self._compute = points, rows, flag, compute
         self.faults = {name: np.zeros(len(rows), int) for name in ("status", "detail")}
         self.least, self._lowest = np.zeros(len(rows), int), np.full(len(rows), np.inf)
-        self.solved = 0
+        self._spare, self.solved = spare, 0
 
     @property
     def is_faulty(self) -> np.ndarray:
@@ -293,7 +313,7 @@ class _Search:
             # A loop's stability does not depend on the axis, so one sample shows it for the line.
             for name, column in self.faults.items():
                 column[own] = np.where(np.isin(table["status"], LOOP_FAULTS), table[name], 0)
-            lower, upper = _distance_from_one(table, self.flag)
+            lower, upper = _distance_from_one(table, self.flag, self._spare)
             is_lower = upper < self._lowest[own]
             self.least[own[is_lower]], self._lowest[own[is_lower]] = at[is_lower], upper[is_lower]
             return lower, upper
@@ -302,13 +322,14 @@ class _Search:
         return convex.signs(self.points, guesses, bounds, rounds, step)
 
 
-def _distance_from_one(table: Columns, flag: str) -> tuple[np.ndarray, np.ndarray]:
+def _distance_from_one(table: Columns, flag: str, spare: float) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on a convex function that is negative where the flag is true, or else NaN."""
     lower, upper = np.full((2, len(table["status"])), [[-np.inf], [np.inf]])
     if flag == "robust":
         # Only the least bound over all scalings is convex, and each row's lies a little above it.
         # So a row is filled in only where any such bound would give the same verdict.
         value = np.where(np.isfinite(table["robust_norm2"]), table["robust_norm2"], np.nan)
+        value = value * (1 + spare)
         lower, upper = value * (1 - 2 * robust.GAP) - 1, value * (1 + 2 * robust.GAP) - 1
     else:
         if "norm2" in table:

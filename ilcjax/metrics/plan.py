@@ -87,7 +87,7 @@ class Plan(NamedTuple):
 
     @property
     def takes_rate(self) -> bool:
-        """Whether the first pass can be told the rate of the weight that is to prove convergence."""
+        """Whether the first pass can be told the weight's rate with which to prove convergence."""
         figures = self.needs & (Need.RADIUS | Need.RADIUS_BOUND)
         return self.radius_method is radius_methods.FOURIER and not figures
 
