@@ -82,6 +82,25 @@ def test_a_proved_sign_is_right_whatever_the_guess(seed, signs_only, step):
     assert ((early == 0) | (early == np.sign(true))).all()
 
 
+@given(st.integers(0, 10**6))
+def test_only_points_at_which_some_member_is_negative_are_covered(seed):
+    """Member m is the parabola (x − m)² − depth(m), and the depth changes its sign."""
+    random, x = np.random.default_rng(seed), np.linspace(0, 6, 200)
+    phases, members = random.uniform(0, 6, (5, 1)), np.linspace(0, 6, 61)
+    values = (x[:, None] - members) ** 2 - 0.2 * np.sin(3 * members + phases)[:, None]
+    is_open, chosen = random.random((5, 200)) > 0.02, []
+
+    def witness(which, at, given):
+        chosen.extend(zip(which[np.isnan(given)], at[np.isnan(given)]))
+        best = values[which, at].argmin(1)
+        place = np.where(np.isnan(given), best, np.searchsorted(members, given))
+        return np.where(values[which, at, place] < 0, members[place], np.nan)
+
+    found, true = convex.covered(is_open, witness), is_open & (values.min(2) < 0)
+    assert not (found & ~true).any() and found.sum() > true.sum() / 2
+    assert len(set(chosen)) == len(chosen)
+
+
 def lag(pole=0.4, b=1.0):
     return ilc.transfer_function([b], [1, -pole], dt=1.0)
 
@@ -98,6 +117,21 @@ def filtered(gain, pole):
 def banded(gain, pole):
     band = ilc.uncertainty(relative=0.2)
     return ilc.Problem(lag(pole), ilc.laws.d(gain), 30, uncertainty=band)
+
+
+def leading(gain, pole):
+    """It is long enough for the Fourier form, and converges well past the monotonic gains."""
+    q_filter = ilc.filters.fir([0.25, 0.5, 0.25])
+    return ilc.Problem(lag(pole), ilc.laws.d(gain, lead=1), 56, filter=q_filter)
+
+
+def symmetric(gain, pole):
+    return ilc.Problem(lag(pole), ilc.laws.gradient(gain), 20)
+
+
+def banded_in_loop(gain, pole):
+    loop = ilc.feedback(lag(pole), ilc.transfer_function([0.2], [1], dt=1.0))
+    return ilc.Problem(loop, ilc.laws.d(gain), 20, uncertainty=ilc.uncertainty(relative=0.2))
 
 
 def in_loop(gain, pole):
@@ -135,6 +169,34 @@ def test_the_table_is_the_same_row_for_row(searches, build, metrics, most_solved
     solved = sum(search.solved for search in set(searches))
     assert 0 < solved < most_solved * len(filled)
     pd.testing.assert_frame_equal(filled, one_by_one(ilc.sweep, build, axes, metrics=metrics))
+
+
+@pytest.mark.parametrize(
+    ("build", "metrics", "most_solved"),
+    [
+        (symmetric, ["converges", "region"], 0.4),
+        (banded_in_loop, ["robust"], 0.5),
+    ],
+)
+def test_a_symmetric_map_and_a_band_in_a_loop_are_filled_in(searches, build, metrics, most_solved):
+    axes = {"gain": ilc.linspace(-0.4, 2.5, 60), "pole": [0.3]}
+    filled = ilc.sweep(build, axes, metrics=metrics)
+    assert 0 < sum(search.solved for search in set(searches)) < most_solved * len(filled)
+    assert 0 < filled[metrics[0]].mean() < 1
+    pd.testing.assert_frame_equal(filled, one_by_one(ilc.sweep, build, axes, metrics=metrics))
+
+
+def test_the_weighted_norm_fills_in_what_the_dense_eigenvalues_show(searches):
+    axes = {"gain": np.r_[0.2, np.linspace(0.35, 0.6, 40), 0.9], "pole": [0.85]}
+    found = ilc.sweep(leading, axes, metrics=["converges", "region"])
+    maps = [np.asarray(ilc.iteration_map(leading(g, 0.85)).dense()) for g in (0.0, 1.0)]
+    matrices = maps[0] + found.gain.to_numpy()[:, None, None] * (maps[1] - maps[0])
+    is_monotonic = np.linalg.norm(matrices, 2, (1, 2)) < 1
+    converges = np.abs(np.linalg.eigvals(matrices)).max(1) < 1
+    regions = np.select([is_monotonic, converges], ["monotonic", "asymptotic"], "divergent")
+    assert found.region.tolist() == regions.tolist() and len(set(regions)) == 3
+    assert found.converges.tolist() == converges.tolist()
+    assert 0 < searches[0].solved < (~is_monotonic).sum() / 2
 
 
 def test_filled_rows_agree_with_the_dense_norm_on_a_grid_in_any_order(searches):
