@@ -16,6 +16,7 @@ from ilcjax.analysis import convex
 from ilcjax.api import sweep_findings
 from ilcjax.engine import job, lines
 from ilcjax.engine.space import Space
+from ilcjax.metrics.first_pass import RATE
 from ilcjax.storage import table
 
 STUDY = """
@@ -134,6 +135,11 @@ def banded_in_loop(gain, pole):
     return ilc.Problem(loop, ilc.laws.d(gain), 20, uncertainty=ilc.uncertainty(relative=0.2))
 
 
+def tabulated(gain, pole):
+    band = ilc.uncertainty(relative=([0, 0.1, 0.2, 0.5], [0.05, 0.05, 0.5, 0.5]))
+    return ilc.Problem(lag(pole), ilc.laws.d(gain), 20, dt=1.0, uncertainty=band)
+
+
 def in_loop(gain, pole):
     """The loop is unstable from a pole of 0.5."""
     plant = ilc.feedback(lag(pole), ilc.transfer_function([-0.5], [1], dt=1.0))
@@ -176,9 +182,10 @@ def test_the_table_is_the_same_row_for_row(searches, build, metrics, most_solved
     [
         (symmetric, ["converges", "region"], 0.4),
         (banded_in_loop, ["robust"], 0.5),
+        pytest.param(tabulated, ["robust"], 0.5, marks=pytest.mark.slow),
     ],
 )
-def test_a_symmetric_map_and_a_band_in_a_loop_are_filled_in(searches, build, metrics, most_solved):
+def test_a_symmetric_map_and_a_loose_bound_are_filled_in(searches, build, metrics, most_solved):
     axes = {"gain": ilc.linspace(-0.4, 2.5, 60), "pole": [0.3]}
     filled = ilc.sweep(build, axes, metrics=metrics)
     assert 0 < sum(search.solved for search in set(searches)) < most_solved * len(filled)
@@ -197,6 +204,16 @@ def test_the_weighted_norm_fills_in_what_the_dense_eigenvalues_show(searches):
     assert found.region.tolist() == regions.tolist() and len(set(regions)) == 3
     assert found.converges.tolist() == converges.tolist()
     assert 0 < searches[0].solved < (~is_monotonic).sum() / 2
+
+
+@pytest.mark.slow
+def test_a_batch_with_its_own_rates_lowers_for_a_gpu():
+    space = Space.of({"gain": [0.5, 1.5], "pole": [0.5, 0.8]})
+    batched, arguments = job.Job(leading, space, ["region"]).first_kernel.function("double", 4)
+    with jax.default_device("gpu"):
+        traced = jax.jit(batched).trace(arguments)
+    code = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert arguments[RATE].shape == (4,) and "callback" not in code and "lapack" not in code
 
 
 def test_filled_rows_agree_with_the_dense_norm_on_a_grid_in_any_order(searches):

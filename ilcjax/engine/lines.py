@@ -80,7 +80,8 @@ class Lines:
                 rest.append("rho")  # which costs next to nothing
             if plan.radius_method is SYMMETRIC and "never_grows" not in self._flags:
                 self._flags.append("never_grows")
-        self._is_loose = "robust" in wanted and not robustness.has_convex_bound(kernel.abstract)
+        with devices.float64_on(kernel.device):
+            self._is_loose = "robust" in wanted and not robustness.has_convex_bound(kernel.abstract)
         if self._is_loose:
             self._flags = list(dict.fromkeys(["monotonic", *self._flags]))
         self._rest = kernel.with_columns(tuple(rest), plan.single) if rest else None
