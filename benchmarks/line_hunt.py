@@ -99,7 +99,7 @@ def rows(
     for family in families:
         design = family.design
         for verdict in () if design.limited else verdicts:
-            # Only a filter keeps a band's bound below 1, and a causal map's radius needs no search.
+            # The filtered families are not causal, and are the likeliest to pass with a band.
             if verdict != "monotonic" and not design.filtered:
                 continue
             check = CHECKS[verdict]

@@ -78,8 +78,10 @@ def covered(is_open: np.ndarray, witness: Witness) -> np.ndarray:
         family, first, last = family[is_long], first[is_long], last[is_long]
         is_new = np.zeros_like(is_asked)
         is_new[family, first] = is_new[family, last] = True
-        if (new := np.nonzero(is_new & ~is_asked))[0].size:
-            members[new], is_asked[new] = witness(*new, np.full(len(new[0]), np.nan)), True
+        which, at = np.nonzero(is_new & ~is_asked)
+        if at.size:
+            members[which, at] = witness(which, at, np.full(len(at), np.nan))
+        is_asked |= is_new
         left, right = members[family, first], members[family, last]
         member, other = np.where(np.abs(left) > np.abs(right), (left, last), (right, first))
         holds = left == right

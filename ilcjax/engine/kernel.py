@@ -215,7 +215,8 @@ class Kernel:
 
         def one(values: Values, probe: tuple[Array, ...] = ()) -> dict[str, Array]:
             lifted = self._lifted({name: values[name] for name in values if name != RATE})
-            return refinement.compute(which, self.plan, lifted, *probe, rate=values.get(RATE))
+            rate = jnp.asarray(values[RATE]) if RATE in values else None
+            return refinement.compute(which, self.plan, lifted, *probe, rate=rate)
 
         if which in get_args(OnRow):
             return one, self._arguments(()), Probe().arrays()
@@ -223,12 +224,12 @@ class Kernel:
         if isinstance(size, Tile):
             shapes = {name: size.shape_of(name) for name in self.template.traced}
             return size.function(one), {n: self._arguments(shapes[n])[n] for n in shapes}
-        shapes = self._arguments((size,))
+        batch = self._arguments((size,))
         if self.plan.takes_rate:
-            shapes[RATE] = jax.ShapeDtypeStruct((size,), jnp.float64)
+            batch[RATE] = jax.ShapeDtypeStruct((size,), jnp.float64)
         if size == 1:  # this traces in half the time that vmap takes
-            return _as_batch_of_one(one), shapes
-        return jax.vmap(one, axis_size=size), shapes
+            return _as_batch_of_one(one), batch
+        return jax.vmap(one, axis_size=size), batch
 
     def _on_rows(
         self, which: OnBatch, values: Values, rows: np.ndarray, size: int, device: jax.Device
