@@ -181,7 +181,7 @@ def test_the_table_is_the_same_row_for_row(searches, build, metrics, most_solved
     ("build", "metrics", "most_solved"),
     [
         (symmetric, ["converges", "region"], 0.4),
-        (banded_in_loop, ["robust"], 0.5),
+        pytest.param(banded_in_loop, ["robust"], 0.5, marks=pytest.mark.slow),
         pytest.param(tabulated, ["robust"], 0.5, marks=pytest.mark.slow),
     ],
 )
