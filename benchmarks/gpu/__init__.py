@@ -41,6 +41,7 @@ _ONE_AT_A_TIME = re.compile("geev|eig|sytrd")
 
 _FAMILIES = {
     "Verdicts": ["rho", "monotonic", "region"],
+    "`region`": ["region"],
     "`norm2`": ["norm2"],
     "Trials": ["error_final", "input_max"],
     "`error_limit`": ["error_limit"],
