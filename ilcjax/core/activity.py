@@ -10,6 +10,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from ilcjax.core.process import interruptible
+
 _PATIENCE_SECONDS = 3.0  # of silence, before a line is printed
 _AGAIN_SECONDS = 8.0
 _BRIEF_SECONDS = 0.4  # shorter work is put down to the activity around it
@@ -31,10 +33,16 @@ def doing(what: str) -> Iterator[None]:
 
 @contextmanager
 def narrated(asked: bool = False) -> Iterator[None]:
-    """A context in which long work is named on standard error.
+    """A context for work that a user waits for: it is named on standard error, and Ctrl-C ends it.
 
-    Unless that is `asked` for, it is done only for a person at Python's prompt or in a notebook.
+    Unless naming is `asked` for, it is done only for a person at Python's prompt or in a notebook.
     """
+    with interruptible(), _narration(asked):
+        yield
+
+
+@contextmanager
+def _narration(asked: bool) -> Iterator[None]:
     is_interactive = hasattr(sys, "ps1") or "ipykernel" in sys.modules
     if not (asked or is_interactive) or not _narrating.acquire(blocking=False):
         yield

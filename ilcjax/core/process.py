@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from pathlib import Path
+from types import FrameType
 
 from threadpoolctl import ThreadpoolController
 
@@ -73,18 +74,61 @@ def share_of_mappings() -> float:
         return 0.0
 
 
+def is_running(process: int) -> bool:
+    """Whether a process with this id exists on this computer."""
+    import psutil  # seldom needed
+
+    return bool(psutil.pid_exists(process))
+
+
 @contextmanager
 def uninterrupted() -> Iterator[None]:
-    """A context for steps that must not be parted. Ctrl-C takes effect only when it ends."""
-    usual = signal.getsignal(signal.SIGINT)
-    if usual is None or threading.current_thread() is not threading.main_thread():
+    """A context for steps that must not be parted. Ctrl-C or `kill` acts only when it ends."""
+    if threading.current_thread() is not threading.main_thread():
         yield
         return
-    caught: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+
+    def postpone(number: int, _: FrameType | None) -> None:
+        afterwards.callback(signal.raise_signal, number)
+
+    with ExitStack() as afterwards, ExitStack() as handlers:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            if (usual := signal.getsignal(number)) is not None:
+                handlers.callback(signal.signal, number, usual)
+                signal.signal(number, postpone)
+        yield
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """A context in which Ctrl-C is not lost.
+
+    Python raises `KeyboardInterrupt` in whatever code is running. If that is a finaliser, or JAX's
+    callback from the garbage collector, nothing can catch it, and Python only reports it to
+    `sys.unraisablehook`. From there it is raised again at the next call of a function.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = sys.unraisablehook
+
+    def interrupt(_frame: FrameType, event: str, _argument: object) -> None:
+        if event in ("call", "c_call"):  # and not as the hook itself returns
+            raise KeyboardInterrupt  # which also removes this profile function
+
+    def hook(unraisable: "sys.UnraisableHookArgs") -> None:
+        if issubclass(unraisable.exc_type, KeyboardInterrupt):
+            sys.setprofile(interrupt)
+        else:
+            usual(unraisable)
+
+    sys.unraisablehook = hook
     try:
         yield
+    except Exception as error:
+        # An interrupted import of a compiled module, for one, fails with an error of its own.
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
     finally:
-        signal.signal(signal.SIGINT, usual)
-    if caught:
-        signal.raise_signal(signal.SIGINT)
+        sys.unraisablehook = usual
