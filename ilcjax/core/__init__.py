@@ -5,5 +5,5 @@
   `perturbation` for estimates of round-off.
 - JAX: `pytrees`, `batching` for loops over samples and over time, `devices`, and `aliases` for
   the names of types.
-- The operating system: `process` and `console`.
+- The operating system: `process`, `console` and `shells`.
 """

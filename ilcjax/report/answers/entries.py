@@ -1,12 +1,12 @@
 """The rows of an answer's table, and the sentences, that several commands have in common."""
 
 import math
-import shlex
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
+from ilcjax.core.shells import as_argument, command_line
 from ilcjax.engine.circumstances import Circumstances
 from ilcjax.findings.frequencies import FrequencyView
 from ilcjax.metrics.columns import COLUMNS
@@ -89,12 +89,12 @@ def map_note(shift: int, domain: str) -> str:
 
 def verify_command(study: str, settings: Mapping[str, float | str]) -> str:
     """Return the shell command that verifies a study with these parameters set."""
-    words = ["ilcjax", "verify", study]
+    words = ["ilcjax", "verify", as_argument(study)]
     for name, value in settings.items():
         text = value if isinstance(value, str) else f"{value:.12g}"
         words += ["--set", f"{name}={text}"]
     # In the study's usual folder, the page of `verify` would replace the one that suggests it.
-    return shlex.join([*words, "-o", f"{Path(study).stem}-verified"])
+    return command_line([*words, "-o", as_argument(f"{Path(study).stem}-verified")])
 
 
 def add_caveats(answer: Answer, rests_on: tuple[str, ...], view: FrequencyView | None) -> None:
