@@ -67,7 +67,7 @@ def test_an_interrupted_overwrite_changes_nothing():
     assert (contents(), Path("out/manifest.json").read_text()) == before
 
 
-def test_a_failure_among_the_renames_is_not_called_finished_and_ctrl_c_waits(monkeypatch):
+def test_a_failure_among_the_renames_is_undone_and_ctrl_c_waits(monkeypatch):
     write("run", {"a.csv": "old", "b.csv": "old"})
     replace, new = Path.replace, {"a.csv": "new", "b.csv": "new"}
 
@@ -82,7 +82,8 @@ def test_a_failure_among_the_renames_is_not_called_finished_and_ctrl_c_waits(mon
             write("run", new)
         return ilc.open_results("out").finished
 
-    assert not disturbed(Path("absent").read_text, OSError)
+    assert disturbed(Path("absent").read_text, OSError)
+    assert contents() == dict.fromkeys(new, "old") and contents("out/new-results") == new
     assert disturbed(interrupt, KeyboardInterrupt) and contents() == new
 
 

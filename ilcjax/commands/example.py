@@ -5,6 +5,7 @@ from pathlib import Path
 
 from ilcjax import examples
 from ilcjax.core.errors import InputError, require_choice
+from ilcjax.files.writing import deliver
 
 
 def execute(arguments: Namespace) -> int:
@@ -18,6 +19,6 @@ def execute(arguments: Namespace) -> int:
     target, content = Path(source.name), source.read_bytes()
     if target.exists() and target.read_bytes() != content:
         raise InputError("already exists and differs; move it first", file=str(target))
-    target.write_bytes(content)
+    deliver(target, content)
     print(f"Wrote {target}. Edit it, then run: ilcjax sweep {target}")
     return 0

@@ -8,7 +8,7 @@ from ilcjax.api.measuring import excitation
 from ilcjax.commands.common import named_as_flags, show_warnings
 from ilcjax.core.errors import InputError, located
 from ilcjax.files import signal_writing
-from ilcjax.files.writing import deliver, is_standard_output, numbered, require_file_name
+from ilcjax.files.writing import deliver_together, is_standard_output, numbered, require_file_name
 from ilcjax.fitting.multisine import crest_factor
 
 _FLAGS = ("dt", "period", "periods", "band", "amplitude", "inputs", "seed")
@@ -25,8 +25,12 @@ def execute(arguments: Namespace) -> int:
     paths = numbered(output, len(signals))
     if len(paths) > 1 and output.exists() and not output.is_file():
         raise InputError("cannot take several experiments; name a file", "-o", str(output))
-    for path, u in zip(paths, signals):
-        deliver(path, signal_writing.encoded(path, "u", u, arguments.dt))
+    inputs = dict(zip(paths, signals))
+    with located("-o"):
+        signal_writing.require_replaceable(output, inputs, "u")
+    deliver_together(
+        {path: signal_writing.encoded(path, "u", u, arguments.dt) for path, u in inputs.items()}
+    )
     rows = signals.shape[1]
     lines = f"{len(hertz):,} lines from {hertz[0]:.6g} to {hertz[-1]:.6g} Hz"
     if len(hertz) == 1:

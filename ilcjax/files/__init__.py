@@ -11,4 +11,5 @@ not used draws a warning. Nothing here imports JAX.
   rows. `cells` classifies the text of one cell.
 - `reading` and `writing` deal with bytes, encodings and atomic writes, and `signal_writing` encodes
   a signal in each format.
+- `replacing` changes several files together, and `by_products` keeps plots off users' pictures.
 """

@@ -7,12 +7,16 @@ the waveform's increment in LabVIEW's formats. `signals` reads all of them back.
 
 import io
 import json
-from collections.abc import Callable
+import os
+import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 
 from ilcjax.core.errors import InputError
+from ilcjax.files.array_files import read_variables
+from ilcjax.files.signals import SignalFile
 from ilcjax.files.writing import channel_columns
 
 Encoder = Callable[[io.BytesIO, str, np.ndarray, float | None], object]
@@ -22,6 +26,7 @@ _UNWRITABLE = (
     *(".xls", ".xlsm", ".ods", ".tdm", ".wav", ".bin", ".pkl", ".feather", ".mf4"),
     *(".gz", ".zip", ".nc", ".png", ".pdf"),
 )
+_WITH_VARIABLES = (".mat", ".npz", ".json", ".h5", ".hdf5")
 
 
 def require_signal_suffix(path: Path) -> None:
@@ -31,6 +36,40 @@ def require_signal_suffix(path: Path) -> None:
         raise InputError(
             f"cannot be written as {path.suffix}; choose one of {known}", "", str(path)
         )
+
+
+def require_replaceable(named: Path, signals: Mapping[Path, np.ndarray], name: str) -> None:
+    """Refuse to replace a numbered file, which the user did not name, unless an earlier run's.
+
+    Args:
+        named: The path that the user gave.
+        signals: The signals to be written, by their paths.
+        name: Their name, as in `encoded`.
+    """
+    for path, signal in signals.items():
+        if path != named and os.path.lexists(path) and not _holds_only(path, name, signal):
+            cause = f"is in the way, and is not an earlier input from {named.name}"
+            raise InputError(f"{cause}; move it, or choose another name", file=str(path))
+
+
+def _holds_only(path: Path, name: str, signal: np.ndarray) -> bool:
+    """Return whether a file has just the columns that `encoded` would give this signal."""
+    suffix = path.suffix.lower()
+    if not path.is_file():
+        return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            log = SignalFile.open(path).log((), signal.shape[1])
+            if suffix in _WITH_VARIABLES:
+                variables = read_variables(io.BytesIO(path.read_bytes()), suffix) or {}
+                return set(variables) - {"Ts"} == {name}
+    except InputError:
+        return False
+    if suffix not in _ENCODERS:  # CSV has no date in it, so every byte can be compared
+        return path.read_bytes() == encoded(path, name, log.values, None)
+    if suffix == ".npy":  # which has no names
+        return log.values.shape == signal.shape
+    return log.names == list(channel_columns(name, signal)) and not log.unused
 
 
 def encoded(path: Path, name: str, signal: np.ndarray, dt: float | None) -> bytes:

@@ -9,7 +9,7 @@ import io
 import json
 import math
 import os
-import stat
+import shutil
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -20,25 +20,51 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ilcjax.core.errors import InputError
-
-_UNFINISHED = ".ilcjax-unfinished"
+from ilcjax.core.process import uninterrupted
+from ilcjax.files.replacing import (
+    NEW_RESULTS,
+    Change,
+    NotUndone,
+    discard,
+    is_held,
+    move,
+    remove_abandoned,
+    replace_together,
+    temporary_beside,
+    unused,
+    with_results_in,
+)
 
 
 @contextmanager
 def atomically(path: Path) -> Iterator[IO[bytes]]:
     """Yield a file to write to, which takes the place of `path` only if the block succeeds."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}{_UNFINISHED}")
+    temporary = temporary_beside(path)
     try:
-        with temporary.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
+        with _naming(path):
+            with _flushed(temporary) as file:
+                yield file
+            move(temporary, path)
+    finally:
+        discard([temporary])
+
+
+@contextmanager
+def _flushed(path: Path) -> Iterator[IO[bytes]]:
+    with path.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """Make an error name the user's file, and not a temporary one."""
+    try:
+        yield
     except OSError as error:
         error.filename = str(path)
         raise
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def require_file_name(name: str) -> None:
@@ -71,36 +97,76 @@ def is_standard_output(path: Path) -> bool:
 
 
 def deliver(path: Path, content: bytes) -> None:
-    """Write to a path that the user named, following a symbolic link and keeping the file's mode.
+    """Write one file that the user named, as `deliver_together` does."""
+    deliver_together({path: content})
 
-    A pipe, a device or a file with several hard links is written in place, as a rename would
-    replace it. Any other file is written atomically.
+
+def deliver_together(
+    named: Mapping[Path, bytes], by_products: Mapping[Path, bytes] | None = None
+) -> None:
+    """Write several files, so that all of them change or none does.
+
+    A symbolic link is followed, and a file keeps its mode. A pipe or a device is fed last, as that
+    cannot be undone.
+
+    Args:
+        named: The content of each file that the user named. Its other hard links get that too.
+        by_products: The same for the files that go with them. Their other hard links are spared.
+
+    Raises:
+        PermissionError: If another program holds a file. The new files are then kept in a folder
+            beside the first, which the message names.
     """
-    if is_standard_output(path):
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-    elif path.exists() and (not path.is_file() or path.stat().st_nlink > 1):
-        path.write_bytes(content)
-    else:
-        target = Path(os.path.realpath(path))
-        if target.is_symlink():
-            raise InputError("is a link that leads in a circle", file=str(path))
-        target.parent.mkdir(parents=True, exist_ok=True)
-        mode = target.stat().st_mode if target.exists() else None
-        with atomically(target) as file:
-            file.write(content)
-            if mode is not None:
-                with suppress(OSError):  # some file systems have no modes
-                    os.chmod(file.name, stat.S_IMODE(mode))
+    streams = [p for p in named if is_standard_output(p) or (p.exists() and not p.is_file())]
+    contents = {**named, **(by_products or {})}
+    targets = {path: _followed(path) for path in contents if path not in streams}
+    for folder in {target.parent for target in targets.values()}:
+        folder.mkdir(parents=True, exist_ok=True)
+        remove_abandoned(folder)
+    staged = {path: temporary_beside(target) for path, target in targets.items()}
+    changes = []
+    try:
+        for path, target in targets.items():
+            with _naming(path), _flushed(staged[path]) as file:
+                file.write(contents[path])
+            with suppress(OSError):  # the file may be new, and some file systems have no modes
+                shutil.copymode(target, staged[path])
+            is_linked = path in named and target.exists() and target.stat().st_nlink > 1
+            changes.append(Change(target, staged[path], is_linked))
+        try:
+            replace_together(changes)
+        except OSError as error:
+            if isinstance(error, NotUndone) or not is_held(error):
+                raise
+            place = _kept_apart({path: contents[path] for path in targets})
+            raise with_results_in(place, error) from None
+    finally:
+        discard(staged.values())
+    for path in streams:
+        if is_standard_output(path):
+            sys.stdout.buffer.write(named[path])
+            sys.stdout.buffer.flush()
+        else:
+            path.write_bytes(named[path])
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Delete the temporary files that a killed writer left.
+def _followed(path: Path) -> Path:
+    """Return the file that a symbolic link leads to, or else the path itself."""
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    if target.is_symlink():
+        raise InputError("is a link that leads in a circle", file=str(path))
+    return target
 
-    The caller must hold the folder's lock, or a running writer's file may be deleted too.
-    """
-    for file in folder.glob(f".*{_UNFINISHED}"):
-        file.unlink()
+
+def _kept_apart(contents: Mapping[Path, bytes]) -> Path:
+    """Write files into a new folder beside the first of them, and return it."""
+    place = unused(next(iter(contents)).with_name(NEW_RESULTS))
+    with uninterrupted():
+        place.mkdir()
+        for path, content in contents.items():
+            with atomically(unused(place / path.name)) as file:
+                file.write(content)
+    return place
 
 
 def write_text(path: Path, text: str) -> None:
@@ -109,7 +175,11 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: object) -> None:
-    write_text(path, json.dumps(plain(content), indent=2, allow_nan=False) + "\n")
+    write_text(path, json_text(content))
+
+
+def json_text(content: object) -> str:
+    return json.dumps(plain(content), indent=2, allow_nan=False) + "\n"
 
 
 def plain(value: object) -> object:
@@ -129,17 +199,27 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
     """Write a CSV file, in which floats keep every digit, and None and NaN are empty cells."""
     with atomically(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(header)
-        # Only NaN differs from itself, and this test also accepts cells that are not numbers.
-        writer.writerows(["" if cell != cell else cell for cell in row] for row in rows)
+        _write_rows(text, header, rows)
         text.detach()
+
+
+def _write_rows(text: IO[str], header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(header)
+    # Only NaN differs from itself, and this test also accepts cells that are not numbers.
+    writer.writerows(["" if cell != cell else cell for cell in row] for row in rows)
 
 
 def write_columns(path: Path, columns: Mapping[str, ArrayLike]) -> None:
     """Write named columns of equal length as a CSV file."""
-    cells = [np.asarray(column).tolist() for column in columns.values()]
-    write_csv(path, list(columns), zip(*cells))
+    write_text(path, columns_text(columns))
+
+
+def columns_text(columns: Mapping[str, ArrayLike]) -> str:
+    """Return named columns of equal length as the text of a CSV file."""
+    text, cells = io.StringIO(), [np.asarray(column).tolist() for column in columns.values()]
+    _write_rows(text, list(columns), zip(*cells))
+    return text.getvalue()
 
 
 def channel_columns(name: str, signal: np.ndarray) -> dict[str, np.ndarray]:

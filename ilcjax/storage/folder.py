@@ -6,11 +6,11 @@
 3. `Folder.commit` renames them into place, removes the old results, and updates the manifest.
 
 Only files that the manifest lists are ever replaced or removed, and only once the new ones are
-whole. Unfinished results that would displace finished ones go to a subfolder instead.
+whole. Unfinished results that would displace finished ones go to a subfolder instead, and so do
+results that cannot be put in place, as when an old file is open in Excel.
 """
 
 import errno
-import itertools
 import os
 import shutil
 import sys
@@ -24,7 +24,19 @@ from filelock import FileLock, Timeout
 
 from ilcjax.core.errors import InputError
 from ilcjax.core.process import uninterrupted
-from ilcjax.files.writing import remove_leftovers
+from ilcjax.files.replacing import (
+    NEW_RESULTS,
+    Change,
+    NotUndone,
+    alternatives,
+    duplicate,
+    held_files,
+    move,
+    remove_leftovers,
+    replace_together,
+    unused,
+    with_results_in,
+)
 from ilcjax.storage.manifest import MANIFEST, REPORT, Manifest, Record, versions
 from ilcjax.storage.parts import PARTS, Parts
 
@@ -114,6 +126,10 @@ class Folder:
             self.record["overwriting"] = True
         if earlier is self._manifest.commands.get(command):
             self._outgoing.pop(command, None)
+        in_the_way = {MANIFEST, *writes, *_listed(self._outgoing.values())}
+        for file in held_files(path / name for name in sorted(in_the_way)):
+            advice = "close it, or the new results cannot take its place"
+            warnings.warn(f"{file} is open in another program; {advice}", stacklevel=1)
 
     def file(self, name: str) -> Path:
         """Return the staging path for a file, which `commit` then puts in place."""
@@ -163,6 +179,9 @@ class Folder:
         Returns:
             The folder that holds them. That is a new subfolder if they are unfinished and would
             cost a finished result any of its files.
+
+        Raises:
+            OSError: If they cannot be put in place. The message names the subfolder that has them.
         """
         staged = {file.name for file in (self.path / _STAGING).glob("[!.]*")}
         new = staged.union(self._kept)
@@ -171,9 +190,16 @@ class Folder:
         self.record.pop("overwriting", None)
         with uninterrupted():
             if not finished and protected & (new | old):
-                return self._commit_apart(sorted(staged))
-            self._set_aside(self._unlisted(staged))
-            self._swap(staged, new, old - new, finished)
+                return self._commit_apart(staged, _INTERRUPTED, finished)
+            try:
+                self._set_aside(self._unlisted(staged))
+                self._swap(staged, new, old - new, finished)
+            except NotUndone:
+                raise
+            except OSError as error:
+                place = self._commit_apart(new, NEW_RESULTS, finished)
+                raise with_results_in(place, error) from None
+            self._drop_chunks()
         return self.path
 
     def _section(self) -> dict[str, Record]:
@@ -188,32 +214,49 @@ class Folder:
         for name in self._outgoing:
             del commands[name]
         commands[self.command] = self.record
-        for (
-            record
-        ) in commands.values():  # a shared file, such as the report, goes to its last writer
+        # A shared file, such as the report, goes to its last writer.
+        for record in commands.values():
             record["files"] = [name for name in record["files"] if name not in new | stale]
-        # Several files cannot be renamed at once, so the record is marked unfinished meanwhile.
+        # A kill can come between two renames, so the record is marked unfinished meanwhile.
         self.record |= {"files": sorted(new | stale), "finished": False}
-        self._manifest.write(self.path)
-        for name in stale:
-            if not (self.path / name).is_dir():
-                (self.path / name).unlink(missing_ok=True)
-        for name in staged:
-            self.file(name).replace(self.path / name)
+        changes = [self._manifest_change(".meanwhile")]
+        removed = [self.path / name for name in sorted(stale)]
+        changes += [Change(file, None) for file in removed if not file.is_dir()]
+        changes += [Change(self.path / name, self.file(name)) for name in sorted(staged)]
         self.record |= {"files": sorted(new), "finished": finished}
-        self._manifest.write(self.path)
+        replace_together([*changes, self._manifest_change(".afterwards")])
         self.replaced = [name for name, record in self._outgoing.items() if record["finished"]]
-        for record in (self.record, *self._outgoing.values()):
-            self._remove_parts(record)
-        self.record.pop("along", None)
-        if self.record.pop("parts", None):
-            self._manifest.write(self.path)
 
-    def _commit_apart(self, staged: list[str]) -> Path:
+    def _manifest_change(self, name: str) -> Change:
+        """Stage the manifest as it is now, under a hidden name."""
+        self._manifest.write(self.file(name).parent, name)
+        return Change(self.path / MANIFEST, self.file(name))
+
+    def _drop_chunks(self) -> None:
+        with suppress(PermissionError):  # the results are in place, so an open chunk is no failure
+            for record in (self.record, *self._outgoing.values()):
+                self._remove_parts(record)
+            self.record.pop("along", None)
+            if self.record.pop("parts", None):
+                self._manifest.write(self.path)
+
+    def _commit_apart(self, files: set[str], name: str, finished: bool) -> Path:
         """Turn the staging subfolder into a result folder of its own, and return it."""
-        self.record |= {"files": staged, "finished": False}
-        Manifest({self.command: self.record}).write(self.file(MANIFEST).parent)
-        return (self.path / _STAGING).rename(self._unused(_INTERRUPTED))
+        staging, place = self.file(MANIFEST).parent, unused(self.path / name)
+        for file in list(staging.glob(".*")):
+            file.unlink()
+        for kept in files:
+            if not self.file(kept).exists():
+                duplicate(self.path / kept, self.file(kept))
+        self.record |= {"files": sorted(files), "finished": finished}
+        self.record.pop("parts", None)
+        self.record.pop("along", None)
+        Manifest({self.command: self.record}).write(staging)
+        try:
+            move(staging, place)
+        except PermissionError:  # a scanner holds one of its files, which can still be read
+            shutil.copytree(staging, place)
+        return place
 
     def _read(self, overwrite: bool, writes: Collection[str]) -> Manifest:
         """Return the manifest. With `overwrite`, a damaged one counts as empty."""
@@ -298,11 +341,11 @@ class Folder:
         names = sorted({*unlisted, *self._unaccounted})
         self._unaccounted = []
         if names:
-            place = self._unused(_SET_ASIDE)
+            place = unused(self.path / _SET_ASIDE)
             place.mkdir()
             for name in names:
                 with suppress(FileNotFoundError):
-                    (self.path / name).rename(place / name)
+                    move(self.path / name, place / name)
             warnings.warn(
                 f"moved {', '.join(names)} to {place}{os.sep}, as no readable manifest lists "
                 f"{'them' if len(names) > 1 else 'it'}",
@@ -313,19 +356,12 @@ class Folder:
         records = (*self._manifest.commands.values(), *self._manifest.pending.values())
         in_use = [Parts.of(self.path, record) for record in records]
         taken = [parts.directory for parts in in_use if parts]
-        places = map(Parts, self._numbered(PARTS))
+        places = map(Parts, alternatives(self.path / PARTS))
         return next(parts for parts in places if parts.vacant and parts.directory not in taken)
 
     def _remove_parts(self, record: Record) -> None:
         if parts := Parts.of(self.path, record):
             parts.remove()
-
-    def _unused(self, name: str) -> Path:
-        return next(path for path in self._numbered(name) if not os.path.lexists(path))
-
-    def _numbered(self, name: str) -> Iterator[Path]:
-        yield self.path / name
-        yield from (self.path / f"{name}-{number}" for number in itertools.count(2))
 
 
 @contextmanager

@@ -116,9 +116,9 @@ class Manifest:
             record["files"] = []
         return manifest
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, name: str = MANIFEST) -> None:
         pending = {"pending": self.pending} if self.pending else {}
-        write_json(folder / MANIFEST, {"format": FORMAT, "commands": self.commands} | pending)
+        write_json(folder / name, {"format": FORMAT, "commands": self.commands} | pending)
 
 
 def versions() -> dict[str, str]:

@@ -14,7 +14,8 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from ilcjax.files.writing import atomically, remove_leftovers
+from ilcjax.files.replacing import remove_leftovers
+from ilcjax.files.writing import atomically
 from ilcjax.storage.manifest import Record
 
 PARTS = "parts"
