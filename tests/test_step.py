@@ -1,6 +1,5 @@
 """`step` in a lab: real logs in, and a safe next input out."""
 
-import json
 import os
 import shutil
 import threading
@@ -201,15 +200,10 @@ def test_the_history_keeps_every_trial_and_sees_a_machine_run_away(step):
     assert "differs by up to" in step("--history", "h")[2]
 
 
-def test_a_stored_history_goes_on_and_a_foreign_folder_is_left_alone(step):
+def test_a_stored_history_goes_on(step):
     shutil.copytree(Path(__file__).parent / "stored" / "history-1", "h")
-    assert "Kept as trial 2" in step("--history", "h")[1]
-    Path("next.csv").unlink()
-    Path("h/history.json").write_text(json.dumps({"format": 1}))
-    assert "is damaged" in step("--history", "h")[2]
-    Path("h/history.json").unlink()
-    assert "already holds trials.csv" in step("--history", "h")[2]
-    assert not Path("next.csv").exists()
+    _, output, errors = step("--history", "h")
+    assert "Kept as trial 2" in output and "history.json" not in errors and "study" not in errors
 
 
 @pytest.mark.parametrize("factor", [0.6, 0.97, 1.05, 1.5])

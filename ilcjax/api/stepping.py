@@ -36,9 +36,9 @@ from ilcjax.core.status import STATUS_WORDS, Fault, Status, explain
 from ilcjax.engine import one_sample
 from ilcjax.files.selection import Cut
 from ilcjax.files.signals import Log, SignalFile
-from ilcjax.files.writing import atomically
+from ilcjax.files.writing import deliver_together
 from ilcjax.findings.step import Step
-from ilcjax.lab import logs
+from ilcjax.lab import logs, setups
 from ilcjax.lab.history import ROUNDING, Logbook, Signals
 from ilcjax.lab.logs import Columns, Given, spike_warning
 from ilcjax.lab.noise import Repeats, rms
@@ -134,7 +134,7 @@ def next_input(
     Warns:
         ConvergenceWarning: If the design is not safe on the problem's own plant, if the
             log has an outlier, if a repeat seems to be of another trial, or if the `history` shows
-            learning running away.
+            learning running away, has this log already, or is of another problem.
 
     Examples:
         >>> import ilcjax as ilc
@@ -161,7 +161,8 @@ def next_input(
             {"": problem}, given, reading, guarded if experiment else None, logs.listed(repeats)
         )
     require_small_change(found.signals.u, found.signals.next, limit)
-    with kept_in(history, found, [], {"set": {}, "text": "", "files": {}}) as (of_history, _):
+    no_study = {"set": {}, "text": "", "files": {}}
+    with kept_in(history, found, [], no_study, design={}, outputs={}) as (of_history, _):
         for clause in of_history:
             warnings.warn(clause, ConvergenceWarning, stacklevel=2)
     return found.signals.next
@@ -276,6 +277,7 @@ def step(
             has_plant,
             fails_check,
             repeated,
+            _signature(lifted) if has_plant else (),
         )
 
 
@@ -301,14 +303,29 @@ def require_small_change(last: np.ndarray, new: np.ndarray, limit: Numbers | Non
 
 @contextmanager
 def kept_in(
-    history: str | Path | None, found: Step, warned: list[str], study: Mapping[str, object]
+    history: str | Path | None,
+    found: Step,
+    warned: list[str],
+    study: Mapping[str, object],
+    design: Mapping[str, str],
+    outputs: Mapping[Path, bytes],
 ) -> Iterator[tuple[list[str], Logbook | None]]:
-    """Yield the warnings that the earlier trials give, and the logbook if there is a history.
+    """Write a step's files and add it to its history, if the block ends without an error.
 
-    The trial is saved only if the block ends without an error.
+    Args:
+        history: The history's folder, if there is one.
+        found: The step.
+        warned: Its warnings so far.
+        study: The study's record, for the page.
+        design: The settings of the law and the filter, if they are known.
+        outputs: The content of the files that the user named. They change with the history.
+
+    Yields:
+        The warnings that the earlier trials give, and the logbook if there is a history.
     """
     if history is None:
         yield [], None
+        deliver_together(outputs)
         return
     from ilcjax.report import contents  # matplotlib is slow to import
 
@@ -318,13 +335,23 @@ def kept_in(
     path.mkdir(parents=True, exist_ok=True)
     with locked(path):
         logbook = Logbook(path)
-        of_history = logbook.add(found.signals, found.dt, warned, found.repeats)
+        setup = setups.Setup(
+            format=setups.FORMAT,
+            dt=found.dt,
+            shift=found.shift,
+            plant=list(found.plant_signature),
+            design=dict(design),
+        )
+        of_history = logbook.add(found.signals, found.dt, warned, found.repeats, setup)
         files = contents.history_files(logbook, found, {"study": study, "versions": versions()})
         yield of_history, logbook
-        logbook.save()
-        for name, content in files.items():
-            with atomically(path / name) as file:
-                file.write(content)
+        logbook.save(files, outputs)
+
+
+def _signature(lifted: LiftedProblem) -> tuple[float, ...]:
+    horizon, _, inputs = lifted.plant.G.shape
+    response = lifted.plant.G.apply(jnp.asarray(setups.broad_signal(horizon, inputs)))
+    return tuple(setups.signature(np.asarray(response)))
 
 
 def _checked(u: Array, fault: Fault) -> np.ndarray:

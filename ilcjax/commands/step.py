@@ -16,10 +16,9 @@ import numpy as np
 from ilcjax.api.stepping import ChangeTooLarge, Reading, kept_in, require_small_change, step
 from ilcjax.commands import common
 from ilcjax.commands.common import column_list, named_as_flags
-from ilcjax.core.errors import InputError, located
+from ilcjax.core.errors import InputError, located, shorten
 from ilcjax.files import signal_writing
 from ilcjax.files.writing import (
-    deliver,
     is_standard_output,
     numbered,
     require_file_name,
@@ -31,7 +30,8 @@ from ilcjax.lab.logs import Given
 from ilcjax.problem.definition import Problem
 from ilcjax.report.answer import Answer
 from ilcjax.report.answers.step import add_progress, step_answer
-from ilcjax.study.loading import source_of
+from ilcjax.study.loading import Study, design_parameters, source_of, space_of
+from ilcjax.study.syntax import parse
 
 CHANGE_TOO_LARGE = 1  # the exit status
 _FLAGS = ("applied", "measured", "error", "repeats", "probed", "history")
@@ -58,6 +58,7 @@ def execute(arguments: Namespace) -> int:
         logs = [arguments.applied, *_runs(arguments), *(arguments.probed or ())]
         with located("-o"):
             require_no_input(filter(Path.is_file, inputs), [*logs, *source.inputs])
+            signal_writing.require_replaceable(output, inputs, "u")
         refusal = _refusal(found, list(inputs.values()), problem)
     answer = Answer([]) if probes else step_answer(found, [], problem.max_change)
     answer.warnings += warned
@@ -66,18 +67,18 @@ def execute(arguments: Namespace) -> int:
         common.show(answer, messages)
         print(f"ilcjax: refused: {source.label}: {refusal}; nothing was written", file=sys.stderr)
         return CHANGE_TOO_LARGE
-    if output.exists() and not output.is_file():
-        # A pipe or a device may feed the machine at once, so the warnings cannot wait.
-        common.show_warnings(warned)
-        answer.warnings.clear()
     history = None if probes else arguments.history
+    files = {path: signal_writing.encoded(path, "u", u, problem.dt) for path, u in inputs.items()}
+    keeping = kept_in(history, found, warned, source.record, _design(study), files)
     try:
-        with named_as_flags(_FLAGS), kept_in(history, found, warned, source.record) as kept:
-            of_history, logbook = kept
+        with named_as_flags(_FLAGS), keeping as (of_history, logbook):
             answer.warnings += of_history
-            for path, u in inputs.items():
-                deliver(path, signal_writing.encoded(path, "u", u, problem.dt))
-                answer.verdict.append(_written(path, u, found.signals.u if probes else None))
+            if output.exists() and not output.is_file():
+                # A pipe or a device may feed the machine at once, so the warnings cannot wait.
+                common.show_warnings(answer.warnings)
+                answer.warnings.clear()
+        for path, u in inputs.items():
+            answer.verdict.append(_written(path, u, found.signals.u if probes else None))
         answer.verdict += common.design_named(study)
         if found.fails_check:
             answer.verdict.append("This design is not shown to be safe: read the warnings first.")
@@ -99,6 +100,15 @@ def execute(arguments: Namespace) -> int:
         else:
             common.show_warnings(answer.warnings)
     return 0
+
+
+def _design(study: Study) -> dict[str, str]:
+    """Return the keys of the law and the filter, and the values of the design's parameters."""
+    tables, design = parse(common.study_text(study)), {}
+    for name in ("law", "filter"):
+        if isinstance(table := tables.get(name), dict):
+            design |= {f"{name}.{key}": shorten(value) for key, value in table.items()}
+    return design | {name: str(space_of(study).nominal[name]) for name in design_parameters(study)}
 
 
 def _refusal(found: Step, inputs: list[np.ndarray], problem: Problem) -> str:

@@ -21,6 +21,7 @@ class Step(NamedTuple):
         has_plant: Whether there was one to check the law on.
         fails_check: Whether the design was checked on a plant, and not shown to be safe there.
         repeats: The trial's runs, if there are several. Its signals are then their means.
+        plant_signature: A few numbers by which a history knows the plant again.
     """
 
     signals: Signals
@@ -31,3 +32,4 @@ class Step(NamedTuple):
     has_plant: bool
     fails_check: bool
     repeats: Repeats | None = None
+    plant_signature: tuple[float, ...] = ()

@@ -3,23 +3,37 @@
 A history is a folder with `trial-0000.csv`, … for each trial's signals, and `history.json`, the
 index with each trial's figures. `trials.csv`, `errors.png` and `report.html` present them.
 
-The tests in `trends` run as a trial is added. The fields on noise are optional, so an index without
-them has the same format.
+The tests in `trends` run as a trial is added. The fields on noise and on the setup are optional, so
+an index without them has the same format.
 """
 
 import hashlib
-import json
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple, NotRequired, TypedDict
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ilcjax.core.errors import InputError
-from ilcjax.files.writing import channel_columns, write_columns, write_json
+from ilcjax.files.replacing import unused
+from ilcjax.files.writing import channel_columns, columns_text, deliver_together, json_text
+from ilcjax.lab import setups
+from ilcjax.lab.history_files import (
+    FORMAT,
+    INDEX,
+    PAGE,
+    PICTURE,
+    TABLE,
+    TRIAL_FILE,
+    Entry,
+    entry_of,
+    read_index,
+    read_trial,
+    trial_file,
+)
 from ilcjax.lab.noise import Repeats, noise_between_trials, rms, rms_by_channel
+from ilcjax.lab.setups import Setup
 from ilcjax.lab.trends import (
     RECENT,
     growing_band,
@@ -28,10 +42,8 @@ from ilcjax.lab.trends import (
     trial_to_keep,
 )
 
-FORMAT = 1
-INDEX, TABLE, PICTURE, PAGE = "history.json", "trials.csv", "errors.png", "report.html"
 FIGURES = ("error_rms", "error_max", "predicted_rms", "input_max", "largest_change")
-_TRIAL_FILE = re.compile(r"trial-\d{4,}\.csv")
+_DAMAGED_INDEX = "history-damaged.json"
 ROUNDING = 0.01  # a logged input may differ from the one sent by this share of its peak
 
 
@@ -55,28 +67,9 @@ class Signals(NamedTuple):
     predicted: np.ndarray | None
     noise: np.ndarray | None = None
 
-
-class Entry(TypedDict):
-    """A trial's figures in the index.
-
-    Attributes:
-        next_rms: The RMS error predicted for the next trial.
-        runs: A hash of each run's error, if there are several, by which a log is known again.
-        floor_rms: The noise floor of each output that they gave, unless one was odd.
-        estimated_floor_rms: The same from the level trials, if no trial so far has measured it.
-        keep: The trial whose input to keep, if the advice was to stop.
-    """
-
-    error_rms: float
-    error_max: float
-    next_rms: float | None
-    input_max: float
-    largest_change: float
-    warnings: list[str]
-    runs: NotRequired[list[str]]
-    floor_rms: NotRequired[list[float]]
-    estimated_floor_rms: NotRequired[list[float]]
-    keep: NotRequired[int]
+    def known(self) -> dict[str, np.ndarray]:
+        """Return those that the trial has, by name."""
+        return {name: signal for name, signal in self._asdict().items() if signal is not None}
 
 
 class Floor(NamedTuple):
@@ -123,15 +116,18 @@ class Logbook:
             replaces it.
         floor: The noise floor after the added trial, if it is known.
         stop: The advice after the added trial, or None to go on.
+        design_changes: The settings in which the added trial's design differs from the last one's.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.shape, self.entries = _read_index(path)
+        self.shape, self.entries, self._is_damaged, self._repairs = read_index(path)
         self.is_repeat = False
         self.floor: Floor | None = None
         self.stop: Stop | None = None
+        self.design_changes: list[str] = []
         self._added: Signals | None = None
+        self._read: dict[int, dict[str, np.ndarray]] = {}
 
     def add(
         self,
@@ -139,6 +135,7 @@ class Logbook:
         dt: float | None,
         warnings: list[str],
         repeats: Repeats | None = None,
+        setup: Setup | None = None,
     ) -> list[str]:
         """Add a trial, or replace the last one if it is stepped again.
 
@@ -147,38 +144,38 @@ class Logbook:
             dt: The sample time, if there is one.
             warnings: The warnings given for this trial so far, to be kept with it.
             repeats: Its runs, if there are several.
+            setup: What it was stepped under, if that is known.
 
         Returns:
             Further warnings, from comparing it with the earlier trials.
         """
         shape = [*signals.u.shape, signals.error.shape[1]]
-        if self.entries and shape != self.shape:
+        if self.entries and self.shape not in ([], shape):
             sizes = "{} samples, {} inputs and {} outputs"
             cause = f"holds trials of {sizes.format(*self.shape)}, not {sizes.format(*shape)}"
             raise InputError(f"{cause}; choose another folder", file=str(self.path))
-        runs, last = list(repeats.errors) if repeats else [signals.error], len(self.entries) - 1
+        last = len(self.entries) - 1
         self.is_repeat = (
             last >= 0
-            and np.array_equal(self._stored(last, ("u",)), signals.u)
-            and self._shares_a_log(last, runs)
+            and np.array_equal(self._stored(last, "u"), signals.u)
+            and self._shares_a_log(last, signals, repeats)
         )
+        found = [*self._repairs, *self._other_study_warnings(signals, setup)]
         if self.is_repeat:
             self.entries.pop()
-        elif self.trial_file(len(self.entries)).exists():
-            _require_ours(self.trial_file(len(self.entries)))
-        sent = self._stored(len(self.entries) - 1, ("next",))
+        elif os.path.lexists(file := self.trial_file(last + 1)):
+            raise InputError("is in the way, and ilcjax did not write it; move it", file=str(file))
+        sent = self._stored(len(self.entries) - 1, "next")
         self.shape, self._added = shape, signals
-        self.entries.append(_entry(signals, repeats))
-        errors = self.run_errors()
-        growth = growing_since(errors, signals.error.size, self._errors)
-        level = level_trials(errors, self._errors) if growth is None else None
-        self.floor, self.stop = self._floor(level, repeats), _stop(errors, growth, level, repeats)
+        self.entries.append(_entry(signals, repeats, setup))
+        level, self.stop = self._trend(signals.error.size, repeats)
+        self.floor = self._floor(level, repeats)
         if self.floor and self.floor.is_estimate:
             self.entries[-1]["estimated_floor_rms"] = self.floor.rms.tolist()
         if self.stop:
             self.entries[-1]["keep"] = self.stop.keep
-        found = _growth_warnings(errors, growth) + self._band_warnings(signals, dt)
-        found += self._reused_log_warnings(repeats)
+        found += _growth_warnings(self.run_errors(), self.stop) + self._band_warnings(signals, dt)
+        found += self._reused_log_warnings(signals, repeats)
         found += _mismatch_warnings(sent, signals.u)
         found += self._lost_file_warnings(signals)
         self.entries[-1]["warnings"] = warnings + found
@@ -212,29 +209,63 @@ class Logbook:
             "estimated_floor_rms": np.array(estimates),
         }
 
-    def save(self) -> None:
-        """Write the added trial, and then the index, which thus never lists a missing file."""
+    def save(
+        self, pages: Mapping[str, bytes] | None = None, outputs: Mapping[Path, bytes] | None = None
+    ) -> None:
+        """Write the added trial, and then the index. All the files change, or none does.
+
+        Args:
+            pages: Further files of the history, by name.
+            outputs: The files that the user named, such as the next input.
+        """
         assert self._added is not None
         columns = {"n": np.arange(len(self._added.u))}
-        for name, signal in self._added._asdict().items():
-            if signal is not None:
-                columns |= channel_columns(name, signal)
-        write_columns(self.trial_file(len(self.entries) - 1), columns)
-        write_json(
-            self.path / INDEX, {"format": FORMAT, "shape": self.shape, "trials": self.entries}
-        )
-        write_columns(self.path / TABLE, self.columns())
+        for name, signal in self._added.known().items():
+            columns |= channel_columns(name, signal)
+        texts = {
+            self.trial_file(len(self.entries) - 1).name: columns_text(columns),
+            INDEX: json_text({"format": FORMAT, "shape": self.shape, "trials": self.entries}),
+            TABLE: columns_text(self.columns()),
+        }
+        files = {name: text.encode() for name, text in texts.items()} | dict(pages or {})
+        if self._is_damaged:
+            kept = unused(self.path / _DAMAGED_INDEX).name
+            files = {kept: (self.path / INDEX).read_bytes()} | files
+        deliver_together(outputs or {}, {self.path / name: one for name, one in files.items()})
 
-    def _shares_a_log(self, trial: int, runs: Sequence[np.ndarray]) -> bool:
-        """Return whether a stored trial has a run with one of these errors."""
-        kept = self.entries[trial].get("runs") or [_hashed(self._stored(trial, ("error",)))]
-        return not set(kept).isdisjoint(map(_hashed, runs))
+    def _shares_a_log(self, trial: int, signals: Signals, repeats: Repeats | None) -> bool:
+        """Return whether a stored trial has one of these runs, or their mean."""
+        runs = [signals.error, *(repeats.errors if repeats else ())]
+        entry = self.entries[trial]
+        if not set(entry.get("runs", ())).isdisjoint(map(_hashed, runs)):
+            return True
+        # Only a file whose figure fits is read, so that a long history stays quick.
+        return any(
+            np.isclose(rms(run), entry["error_rms"], atol=0)
+            and np.array_equal(self._stored(trial, "error"), run)
+            for run in runs
+        )
+
+    def _trend(self, samples: int, repeats: Repeats | None) -> tuple[range | None, Stop | None]:
+        """Return the level trials and the advice to stop. Only those after a lost one count."""
+        errors = self.run_errors()
+        first = max((trial + 1 for trial, one in enumerate(errors) if np.isnan(one)), default=0)
+        errors, trials = errors[first:], range(first, len(errors))
+
+        def signals(positions: Sequence[int]) -> list[np.ndarray]:
+            return self._errors([trials[position] for position in positions])
+
+        growth = growing_since(errors, samples, signals)
+        level = level_trials(errors, signals) if growth is None else None
+        if stop := _stop(errors, growth, level, repeats):
+            stop = Stop(stop.reason, trials[stop.trials.start :], trials[stop.keep])
+        return trials[level.start :] if level else None, stop
 
     def _errors(self, trials: Sequence[int]) -> list[np.ndarray]:
         """Return the errors of those of these trials that can be read."""
         assert self._added is not None
         added, last = self._added.error, len(self.entries) - 1
-        errors = [added if trial == last else self._stored(trial, ("error",)) for trial in trials]
+        errors = [added if trial == last else self._stored(trial, "error") for trial in trials]
         return [one for one in errors if one.shape == added.shape and np.isfinite(one).all()]
 
     def _floor(self, level: range | None, repeats: Repeats | None) -> Floor | None:
@@ -244,7 +275,7 @@ class Logbook:
             return Floor(repeats.floor, repeats.noise, range(last, last + 1))
         for trial in reversed(range(last)):
             if measured := self.entries[trial].get("floor_rms"):
-                sample = self._stored(trial, ("noise",))
+                sample = self._stored(trial, "noise")
                 noise = sample[None] if sample.shape == (self.shape[0], self.shape[2]) else None
                 return Floor(np.array(measured), noise, range(trial, trial + 1))
         if level and len(errors := self._errors(level)) == len(level):
@@ -252,18 +283,49 @@ class Logbook:
             return Floor(rms_by_channel(noise), noise, level)
         return None
 
-    def _reused_log_warnings(self, repeats: Repeats | None) -> list[str]:
-        if repeats is None:
+    def _other_study_warnings(self, signals: Signals, setup: Setup | None) -> list[str]:
+        """Compare with the last trial, before this one is added, and note any change of design."""
+        last, changes = len(self.entries) - 1, []
+        before = next((one["setup"] for one in reversed(self.entries) if "setup" in one), None)
+        if before and setup:
+            changes = setups.study_changes(before, setup)
+            self.design_changes = setups.design_changes(before, setup)
+        y, error = self._stored(last, "y"), self._stored(last, "error")
+        if signals.y is not None and y.shape == error.shape == signals.y.shape:
+            size = max(np.abs(y).max(), np.abs(signals.y).max())
+            if setups.differ(y + error, signals.y + signals.error, size):
+                changes.append("the reference")
+        if not changes:
             return []
-        last = len(self.entries) - 1
         return [
-            f"one of these logs was kept as trial {trial}, so it is no repeat of this one"
-            for trial in range(max(last - RECENT, 0), last)
-            if self._shares_a_log(trial, list(repeats.errors))
+            f"the study is not that of trial {last} in {self.path}; changed: {', '.join(changes)}; "
+            "if it is for another machine or task, do not apply this input, and give it its own "
+            "history"
+        ]
+
+    def _reused_log_warnings(self, signals: Signals, repeats: Repeats | None) -> list[str]:
+        last = len(self.entries) - 1
+
+        def has_log(trial: int) -> bool:
+            # Under another reference the same log has another error, but the same output.
+            has_output = signals.y is not None and trial >= last - RECENT
+            if has_output and np.array_equal(self._stored(trial, "y"), np.asarray(signals.y)):
+                return True
+            return self._shares_a_log(trial, signals, repeats)
+
+        # An error of zero can well come again, and nothing is learned from it.
+        trials = list(filter(has_log, range(last))) if signals.error.any() else []
+        if repeats:
+            clause = "one of these logs was kept as trial {}, so it is no repeat of this one"
+            return list(map(clause.format, trials))
+        return [
+            f"this log is already in the history, as trial {trial}, so the next input learns the "
+            "same error twice; give the log that this input produced"
+            for trial in trials[:1]
         ]
 
     def _band_warnings(self, signals: Signals, dt: float | None) -> list[str]:
-        earlier = [self._stored(trial, ("u",)) for trial in self._recent()]
+        earlier = [self._stored(trial, "u") for trial in self._recent()]
         inputs = [*(u for u in earlier if u.shape == signals.u.shape), signals.u]
         band = growing_band(inputs) or growing_band([*inputs, signals.next])
         if not band:
@@ -284,39 +346,30 @@ class Logbook:
             f"{self.trial_file(trial)} is missing or damaged, so this trial's input was not "
             "compared with it"
             for trial in self._recent()
-            if self._stored(trial, ("next",)).shape != signals.u.shape
+            if self._stored(trial, "next").shape != signals.u.shape
         ]
 
     def trial_file(self, trial: int) -> Path:
-        return self.path / f"trial-{trial:04d}.csv"
+        return trial_file(self.path, trial)
 
-    def _stored(self, trial: int, names: tuple[str, ...]) -> np.ndarray:
-        """Return a trial's named signals side by side, or an empty array if they cannot be read."""
-        try:
-            with self.trial_file(trial).open() as file:
-                header = file.readline().strip().split(",")
-                used = [j for j, name in enumerate(header) if name.rstrip("0123456789") in names]
-                return np.loadtxt(file, delimiter=",", usecols=used, ndmin=2)
-        except (OSError, ValueError):
-            return np.empty((0, 0))
+    def _stored(self, trial: int, name: str) -> np.ndarray:
+        """Return one of a trial's signals, or an empty array if it cannot be read."""
+        if trial not in self._read:
+            self._read[trial] = read_trial(self.trial_file(trial))
+        return self._read[trial].get(name, np.empty((0, 0)))
 
 
 def is_own_file(history: Path, file: Path) -> bool:
     """Return whether the history in this folder writes that file, now or at a later trial."""
     file = Path(os.path.realpath(file))
-    is_named = file.name in (INDEX, TABLE, PICTURE, PAGE) or _TRIAL_FILE.fullmatch(file.name)
+    is_named = file.name in (INDEX, TABLE, PICTURE, PAGE) or TRIAL_FILE.fullmatch(file.name)
     return bool(is_named) and file.parent == Path(os.path.realpath(history))
 
 
-def _entry(signals: Signals, repeats: Repeats | None) -> Entry:
-    entry: Entry = {
-        "error_rms": rms(signals.error),
-        "error_max": float(np.abs(signals.error).max()),
-        "next_rms": None if signals.predicted is None else rms(signals.predicted),
-        "input_max": float(np.abs(signals.u).max()),
-        "largest_change": float(np.abs(signals.next - signals.u).max()),
-        "warnings": [],
-    }
+def _entry(signals: Signals, repeats: Repeats | None, setup: Setup | None) -> Entry:
+    entry = entry_of(signals.known())
+    if setup:
+        entry["setup"] = setup
     if repeats:
         entry["runs"] = list(map(_hashed, repeats.errors))
     if repeats and repeats.odd is None:
@@ -356,9 +409,10 @@ def _stop(
     return Stop("level", level, trial_to_keep(errors, level)) if level else None
 
 
-def _growth_warnings(errors: list[float], start: int | None) -> list[str]:
-    if start is None:
+def _growth_warnings(errors: list[float], stop: Stop | None) -> list[str]:
+    if stop is None or stop.reason != "growth":
         return []
+    start = stop.trials[0]
     return [
         f"the error keeps growing: its RMS has gone from {errors[start]:.3g} in trial "
         f"{start} to {errors[-1]:.3g} in trial {len(errors) - 1}"
@@ -375,56 +429,3 @@ def _mismatch_warnings(sent: np.ndarray, applied: np.ndarray) -> list[str]:
     return [
         f"the applied input differs by up to {difference:.3g} from the one that the last step gave"
     ]
-
-
-def _require_ours(file: Path) -> None:
-    """Refuse to replace a file, unless it is a trial that an interrupted step left unlisted."""
-    with file.open("rb") as content:
-        header = content.readline(10_000)
-    if not (header.startswith(b"n,u") and b",next" in header):
-        raise InputError("is in the way, and ilcjax did not write it; move it", file=str(file))
-
-
-def _read_index(path: Path) -> tuple[list[int], list[Entry]]:
-    """Return a history's shape and entries, which are both empty for a new history."""
-    file = path / INDEX
-    if not file.exists():
-        if foreign := [name for name in (TABLE, PICTURE, PAGE) if (path / name).exists()]:
-            cause = f"already holds {', '.join(foreign)}; choose another folder"
-            raise InputError(cause, file=str(path))
-        return [], []
-    try:
-        index = json.loads(file.read_text("utf-8"))
-        version = int(index["format"])
-        if version > FORMAT:
-            cause = f"is {version}, but this version of ilcjax knows up to {FORMAT}; upgrade it"
-            raise InputError(cause, "format", str(file))
-        horizon, inputs, outputs = map(int, index["shape"])
-        return [horizon, inputs, outputs], [_checked(one, outputs) for one in index["trials"]]
-    except InputError:
-        raise
-    except (ValueError, KeyError, TypeError, OverflowError):
-        raise InputError("is damaged, or is not a history of ilcjax", file=str(file)) from None
-
-
-def _checked(stored: Entry, outputs: int) -> Entry:
-    def by_output(values: list[float]) -> list[float]:
-        return [float(value) for value, _ in zip(values, range(outputs), strict=True)]
-
-    entry: Entry = {
-        "error_rms": float(stored["error_rms"]),
-        "error_max": float(stored["error_max"]),
-        "next_rms": None if stored["next_rms"] is None else float(stored["next_rms"]),
-        "input_max": float(stored["input_max"]),
-        "largest_change": float(stored["largest_change"]),
-        "warnings": list(map(str, stored["warnings"])),
-    }
-    if "runs" in stored:
-        entry["runs"] = list(map(str, stored["runs"]))
-    if "floor_rms" in stored:
-        entry["floor_rms"] = by_output(stored["floor_rms"])
-    if "estimated_floor_rms" in stored:
-        entry["estimated_floor_rms"] = by_output(stored["estimated_floor_rms"])
-    if "keep" in stored:
-        entry["keep"] = int(stored["keep"])
-    return entry

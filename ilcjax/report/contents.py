@@ -16,8 +16,8 @@ from ilcjax.findings.summary import Summary
 from ilcjax.findings.sweep import Example, SweepFindings
 from ilcjax.findings.tuning import TuningFindings
 from ilcjax.findings.verification import Profile, VerificationFindings
-from ilcjax.lab import history as lab_history
 from ilcjax.lab.history import Logbook
+from ilcjax.lab.history_files import PAGE, PICTURE
 from ilcjax.lab.noise import rms
 from ilcjax.metrics.columns import REGIONS, Row
 from ilcjax.metrics.history import History
@@ -207,7 +207,7 @@ def history_files(logbook: Logbook, step: Step, record: Mapping[str, object]) ->
     answer.warnings += logbook.entries[-1]["warnings"]
     title = f"The machine after trial {len(logbook.entries) - 1}"
     text = page.render(title, answer, Report(parts, {}), record)
-    return {lab_history.PICTURE: picture.png, lab_history.PAGE: text.encode("utf-8", "replace")}
+    return {PICTURE: picture.png, PAGE: text.encode("utf-8", "replace")}
 
 
 def _machine_errors(logbook: Logbook, step: Step) -> curves.Plot:

@@ -59,6 +59,8 @@ def add_progress(answer: Answer, step: Step, logbook: Logbook | None) -> None:
         if step.repeats and step.repeats.is_at_floor:
             answer.verdict.append(f"{_AT_FLOOR} Keep the input that was applied.")
         return
+    if logbook.design_changes:
+        answer.notes.append(f"Changed since the last step: {', '.join(logbook.design_changes)}.")
     floor, stop = logbook.floor, logbook.stop
     if floor and (floor.is_estimate or not step.repeats):
         remark = f"measured in trial {floor.trials[0]}"
