@@ -212,13 +212,26 @@ def write_model(
     sample_time: float,
     response: FittedResponse | None = None,
 ) -> None:
-    """Write a discrete model in a form that `read_model` reads.
+    """Write a discrete model, given as for `encoded_model`."""
+    deliver(path, encoded_model(path, matrices, sample_time, response))
+
+
+def encoded_model(
+    path: Path,
+    matrices: Mapping[str, np.ndarray],
+    sample_time: float,
+    response: FittedResponse | None = None,
+) -> bytes:
+    """Encode a discrete model in a form that `read_model` reads.
 
     Args:
         path: The file, whose suffix of .mat, .npz or .json chooses the format.
         matrices: The matrices by name.
         sample_time: The sample time in seconds.
         response: The measured response, if the model was fitted.
+
+    Returns:
+        The file's bytes.
     """
     import scipy.io
 
@@ -239,4 +252,4 @@ def write_model(
         scipy.io.savemat(file, variables)
     else:
         np.savez(file, **variables)  # type: ignore[arg-type]
-    deliver(path, file.getvalue())
+    return file.getvalue()

@@ -11,6 +11,7 @@ import itertools
 import os
 import re
 import shutil
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
@@ -124,15 +125,14 @@ def is_held(error: OSError) -> bool:
     return isinstance(error, PermissionError) or error.errno in _HELD
 
 
-def held_files(files: Iterable[Path]) -> list[Path]:
-    """Return those of these files that another program keeps from being replaced."""
-    held = []
+def warn_of_held(files: Iterable[Path]) -> None:
+    """Before long work, name those of the files to be replaced that another program has open."""
     for file in files:
         try:
             _require_free([file])
         except OSError:
-            held.append(file)
-    return held
+            advice = "close it, or the new results cannot take its place"
+            warnings.warn(f"{file} is open in another program; {advice}", stacklevel=1)
 
 
 def _require_free(files: Iterable[Path]) -> None:

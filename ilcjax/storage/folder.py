@@ -30,11 +30,11 @@ from ilcjax.files.replacing import (
     NotUndone,
     alternatives,
     duplicate,
-    held_files,
     move,
     remove_leftovers,
     replace_together,
     unused,
+    warn_of_held,
     with_results_in,
 )
 from ilcjax.storage.manifest import MANIFEST, REPORT, Manifest, Record, versions
@@ -127,9 +127,7 @@ class Folder:
         if earlier is self._manifest.commands.get(command):
             self._outgoing.pop(command, None)
         in_the_way = {MANIFEST, *writes, *_listed(self._outgoing.values())}
-        for file in held_files(path / name for name in sorted(in_the_way)):
-            advice = "close it, or the new results cannot take its place"
-            warnings.warn(f"{file} is open in another program; {advice}", stacklevel=1)
+        warn_of_held(path / name for name in sorted(in_the_way))
 
     def file(self, name: str) -> Path:
         """Return the staging path for a file, which `commit` then puts in place."""
