@@ -23,6 +23,7 @@ from ilcjax.files import replacing, signal_writing
 from ilcjax.files.by_products import plot_beside
 from ilcjax.files.writing import deliver, deliver_together
 from ilcjax.report.answers.entries import verify_command
+from ilcjax.report.plots import style
 from ilcjax.storage.folder import open_folder
 
 STORED = Path(__file__).parent / "stored"
@@ -200,6 +201,31 @@ def test_a_sweep_warns_of_an_open_file_first_and_keeps_its_table(command, excel,
         assert ilc.open_results(folder).samples().norm2.tolist() == pytest.approx([0.75, 0.5])
     excel.close()
     assert command(*sweep)[0] == 0 and not Path("s/parts").exists()
+
+
+@pytest.mark.parametrize("name", ["fit", "frf"])
+def test_a_result_and_its_plot_change_together_beside_a_users_picture(
+    command, excel, monkeypatch, name
+):
+    def run(gain):
+        monkeypatch.setattr(style, "png", lambda _: picture((gain, 0, 0)))
+        u = np.random.default_rng(0).normal(size=256)
+        np.savetxt("y.csv", gain * np.roll(u, 1) + 1e-3 * u[::-1])
+        np.savetxt("u.csv", u)
+        flags = ("--order", 1) if name == "fit" else ()
+        logs = ("--applied", "u.csv", "--measured", "y.csv", "--dt", 0.01)
+        return command(name, *logs, *flags, "-o", "out/stage.npz")
+
+    deliver(Path("out/stage.png"), b"mine")
+    assert "plot to out/stage-2.png" in run(1)[1]
+    before = snapshot("out")
+    excel.open("out/stage-2.png")
+    assert "are in out/new-results/" in run(2)[2] and before.items() <= snapshot("out").items()
+    excel.close()
+    assert run(2)[0] == 0
+    after = snapshot("out")
+    assert after["stage-2.png"] == after["new-results/stage-2.png"] != before["stage-2.png"]
+    assert after["stage.png"] == b"mine" and after["stage.npz"] != before["stage.npz"]
 
 
 def ctrl_c_in_a_callback():

@@ -8,8 +8,10 @@ from ilcjax.api.fitting import Evidence, fit_warnings, fit_with_evidence
 from ilcjax.commands.common import column_list, named_as_flags
 from ilcjax.core.activity import doing
 from ilcjax.core.errors import InputError, located
-from ilcjax.files.models import require_model_suffix, write_model
-from ilcjax.files.writing import deliver, require_no_input
+from ilcjax.files.by_products import plot_beside
+from ilcjax.files.models import encoded_model, require_model_suffix
+from ilcjax.files.replacing import warn_of_held
+from ilcjax.files.writing import deliver_together, require_no_input
 from ilcjax.report.plots import bode, style
 
 _FLAGS = ("applied", "measured", "dt", "order", "relative", "applied_columns", "columns")
@@ -20,8 +22,8 @@ def execute(arguments: Namespace) -> int:
     sources = [arguments.response, *(arguments.applied or []), *(arguments.measured or [])]
     with located("-o"):
         require_model_suffix(output)
-        plot = output.with_suffix(".png")
-        require_no_input([output, plot], list(filter(None, sources)))
+        require_no_input([output], list(filter(None, sources)))
+    warn_of_held([output])
     try:
         evidence = _fitted(arguments)
     except InputError as error:  # a response's file is at fault under no one flag
@@ -39,9 +41,9 @@ def execute(arguments: Namespace) -> int:
         if trials_fit.repeated:
             judged = f"on {held:,} samples that repeat the fitted ones, so no other input tested it"
     with doing("Drawing the Bode plot"):
-        picture = style.png(drawing)
-    write_model(output, model.matrices, model.dt, evidence.response)
-    deliver(plot, picture)
+        plot, picture = plot_beside(output, style.png(drawing))
+    content = encoded_model(output, model.matrices, model.dt, evidence.response)
+    deliver_together({output: content}, {plot: picture})
     print(f"Wrote the model to {output}, and its Bode plot to {plot}.")
     outputs, inputs = model.D.shape
     print(

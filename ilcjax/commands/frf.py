@@ -10,8 +10,14 @@ from ilcjax.api.measuring import MeasuredLines, response_of
 from ilcjax.commands.common import column_list, named_as_flags, show_warnings
 from ilcjax.core.activity import doing
 from ilcjax.core.errors import InputError, located
-from ilcjax.files.responses import require_response_suffix
-from ilcjax.files.writing import deliver, is_standard_output, require_file_name, require_no_input
+from ilcjax.files.by_products import plot_beside
+from ilcjax.files.responses import encoded_response, require_response_suffix
+from ilcjax.files.writing import (
+    deliver_together,
+    is_standard_output,
+    require_file_name,
+    require_no_input,
+)
 from ilcjax.report.plots import bode, style
 
 _ROLES = ("applied", "measured", "actuator")
@@ -25,9 +31,7 @@ def execute(arguments: Namespace) -> int:
     with located("-o"):
         require_file_name(arguments.output)
         require_response_suffix(output)
-        plot = output.with_suffix(".png")
-        require_file_name(str(plot))
-        require_no_input([output, plot], [log for role in logs.values() for log in role or ()])
+        require_no_input([output], [log for role in logs.values() for log in role or ()])
     listed = (arguments.applied_columns, arguments.columns, arguments.actuator_columns)
     columns = dict(zip(_ROLES, map(column_list, listed)))
     with named_as_flags(_FLAGS):
@@ -41,15 +45,15 @@ def execute(arguments: Namespace) -> int:
             cause = error.cause.replace("`columns`", "--actuator-columns")
             raise InputError(cause, error.key, error.file) from None
     wrote = f"Wrote the response to {output}"
-    picture = None
-    if output.is_file() or not output.exists():  # a pipe or a device has no place beside it
+    plots = {}
+    # A pipe or a device has no place beside it.
+    if (output.is_file() or not output.exists()) and not is_standard_output(output):
         with doing("Drawing the Bode plot"):
             drawing = bode.lines_figure(found.frequencies, found.values, found.std, found.coherence)
-            picture = style.png(drawing)
-    found.save(output)
-    if picture and not is_standard_output(output):
-        deliver(plot, picture)
+            plot, picture = plot_beside(output, style.png(drawing))
+        plots[plot] = picture
         wrote += f", and its Bode plot to {plot}"
+    deliver_together({output: encoded_response(output, found.response)}, plots)
     stream = sys.stderr if is_standard_output(output) else sys.stdout
     print(f"{wrote}.", *_described(found), sep="\n", file=stream, flush=True)
     show_warnings(warned)
