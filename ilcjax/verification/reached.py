@@ -13,7 +13,8 @@ from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
 from ilcjax.core.status import Status
 from ilcjax.engine import one_sample
-from ilcjax.files.models import write_model
+from ilcjax.files.models import encoded_model
+from ilcjax.files.writing import deliver_together
 from ilcjax.operators import Operator
 from ilcjax.operators.round_off import white_noise
 from ilcjax.plants.base import Plant, Window
@@ -66,9 +67,15 @@ class ReachedPlant:
             path: The plant's file, which ends in .mat, .npz or .json.
             model_path: A file for the law's model too. It is not written if the law has none.
         """
-        write_model(Path(path), dict(zip("ABCD", (self.A, self.B, self.C, self.D))), self.dt)
+        systems = {Path(path): (self.A, self.B, self.C, self.D)}
         if model_path is not None and self.model is not None:
-            write_model(Path(model_path), dict(zip("ABCD", self.model)), self.dt)
+            systems[Path(model_path)] = self.model
+        deliver_together(
+            {
+                file: encoded_model(file, dict(zip("ABCD", system)), self.dt)
+                for file, system in systems.items()
+            }
+        )
 
 
 def reach(problem: Problem, window: Window, own_norm: float) -> tuple[float, ReachedPlant] | None:
