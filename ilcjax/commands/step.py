@@ -104,7 +104,8 @@ def execute(arguments: Namespace) -> int:
 
 def _design(study: Study) -> dict[str, str]:
     """Return the keys of the law and the filter, and the values of the design's parameters."""
-    tables, design = parse(common.study_text(study)), {}
+    tables = parse(common.study_text(study))
+    design: dict[str, str] = {}
     for name in ("law", "filter"):
         if isinstance(table := tables.get(name), dict):
             design |= {f"{name}.{key}": shorten(value) for key, value in table.items()}

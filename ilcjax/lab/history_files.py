@@ -216,8 +216,8 @@ def _require_no_foreign_file(folder: Path) -> None:
 
 def _agree(one: Entry, other: Entry) -> bool:
     """Return whether two entries are of the same trial."""
-    figures = [[entry.get(name) for name in _MEASURED] for entry in (one, other)]
-    return bool(np.allclose(*np.array(figures, float), _SAME_FIGURE, 0))
+    figures = np.array([[entry.get(name) for name in _MEASURED] for entry in (one, other)], float)
+    return bool(np.allclose(figures[0], figures[1], rtol=_SAME_FIGURE, atol=0))
 
 
 def _mended(folder: Path, index: Index, count: int) -> Index:

@@ -41,7 +41,8 @@ def broad_signal(horizon: int, channels: int, kind: int = 1) -> np.ndarray:
 
 def signature(signal: np.ndarray) -> list[float]:
     """Return a few numbers that tell a signal from another. One that overflows has none."""
-    weights = [broad_signal(*signal.shape, kind) for kind in range(2, 2 + _PROJECTIONS)]
+    horizon, channels = signal.shape
+    weights = [broad_signal(horizon, channels, kind) for kind in range(2, 2 + _PROJECTIONS)]
     with np.errstate(all="ignore"):
         numbers = [float(np.mean(signal * one)) for one in weights]
     return numbers if np.isfinite(numbers).all() else []
