@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from ilcjax.core.errors import InputError, shorten
-from ilcjax.files.responses import read_heading
+from ilcjax.files.responses.headings import read_heading
 from ilcjax.files.text.reader import read_table
 
 
