@@ -1,22 +1,107 @@
-"""Choosing one response among the columns or variables of a file."""
+"""Choosing one response among the columns or variables of a file.
 
+An analyser exports more than the response: its drive level, its reference channel, and each trace
+in several forms. `usual_parts` leaves those out where the headings make that certain, and
+`chosen_parts` follows the user's choice. Both return the parts by their index among all.
+"""
+
+import re
 import warnings
 
+import numpy as np
+
 from ilcjax.core.errors import InputError, shorten
-from ilcjax.files.responses.headings import DEGREES, FORMS, NOISE_KINDS
+from ilcjax.files.responses.headings import FORMS, NOISE_KINDS
 from ilcjax.files.responses.parts import Part
 
+_TRACE_NUMBER = re.compile(r"^tr(?:ace)? ?\d+")
+_FLAT_DB = 0.5  # a reference channel within this of 0 dB changes the response by 6% at most
 
-def chosen_parts(parts: dict[int, Part], picked: list[int]) -> dict[int, Part]:
-    """Return the columns that the user picked. Their order says what their headings do not."""
+
+def usual_parts(every: list[Part]) -> dict[int, Part]:
+    """Return the frequencies, the parts of the response, and its noise."""
+    parts: dict[int, Part] = {}
+    for j, part in enumerate(every):
+        is_repeat = any(_are_same(part, earlier) for earlier in parts.values())
+        if part.heading.kind not in ("", "ignored") and not is_repeat:
+            parts[j] = part
+    if _of_kind(parts, "real") and _of_kind(parts, "imaginary"):
+        channels = {part.heading.channel for part in _of_kind(parts, "real").values()}
+        polar = _of_kind(parts, "magnitude") | _of_kind(parts, "phase")
+        spare = {j for j, part in polar.items() if part.heading.channel in (None, *channels)}
+        return {j: part for j, part in parts.items() if j not in spare}
+    magnitudes = _of_kind(parts, "magnitude")
+    if len(magnitudes) > 1 and not _of_kind(parts, "phase"):
+        parts |= {j: _as_phase(part) for j, part in magnitudes.items()}
+    spare = _spare_magnitudes(parts)
+    return {j: part for j, part in parts.items() if j not in spare}
+
+
+def _are_same(one: Part, other: Part) -> bool:
+    """Return whether a column repeats another, as each trace of one measurement does."""
+    first, second = one.heading, other.heading
+    return (
+        first.kind in FORMS[0] + FORMS[1]
+        and (first.kind, first.channel) == (second.kind, second.channel)
+        and _TRACE_NUMBER.sub("", first.trace) == _TRACE_NUMBER.sub("", second.trace)
+        and np.array_equal(one.numbers, other.numbers)
+    )
+
+
+def _of_kind(parts: dict[int, Part], kind: str) -> dict[int, Part]:
+    return {j: part for j, part in parts.items() if part.heading.kind == kind}
+
+
+def _as_phase(part: Part) -> Part:
+    """Return a part as a phase if its unit is an angle, as in "Gain (Degree)"."""
+    if part.heading.radians and not part.heading.is_quotient and "db" not in part.heading.words:
+        return part._replace(heading=part.heading._replace(kind="phase"))
+    return part
+
+
+def _spare_magnitudes(parts: dict[int, Part]) -> set[int]:
+    """Return the magnitudes beside a response that are a drive level or a reference channel."""
+    magnitudes, phases = _of_kind(parts, "magnitude"), _of_kind(parts, "phase")
+    ratios = {j: part for j, part in magnitudes.items() if not part.heading.is_level}
+    if len(magnitudes) <= len(phases) or not ratios:
+        return set()
+    traces = {part.heading.trace for part in phases.values()}
+    paired = {j: part for j, part in ratios.items() if part.heading.trace in traces}
+    # Two magnitudes without a unit may be those of an input and an output, whose ratio is meant.
+    are_gains = all(part.heading.words & {"db", "x", "percent"} for part in paired.values())
+    if len(ratios) <= len(phases) or len(paired) != len(phases) or not are_gains or not paired:
+        return set(magnitudes) - set(ratios)
+    for part in (part for j, part in ratios.items() if j not in paired):
+        if not np.all(np.abs(_in_decibels(part)) <= _FLAT_DB):
+            own = shorten(next(iter(paired.values())).title)
+            warnings.warn(
+                f"{own} was taken as the whole gain, and was not divided by "
+                f"{shorten(part.title)}; if that is right, choose with `columns`",
+                stacklevel=2,
+            )
+    return set(magnitudes) - set(paired)
+
+
+def _in_decibels(part: Part) -> np.ndarray:
+    if "db" in part.heading.words:
+        return part.numbers
+    return 20 * np.log10(part.numbers / (100 if "percent" in part.heading.words else 1))
+
+
+def chosen_parts(every: list[Part], picked: list[int]) -> dict[int, Part]:
+    """Return the parts that the user picked. Their order says what their headings do not."""
+    parts = dict(enumerate(every))
+    axes = list(_of_kind(parts, "frequency"))
+    is_pair = len(picked) == 2 and all(parts[j].heading.kind for j in picked)
+    if is_pair and len(axes) == 1 and axes[0] not in picked:
+        picked = [*axes, *picked]
     if len(picked) < 3 or len(set(picked)) < len(picked):
         raise InputError("needs three different columns: the frequency, and then the two parts")
     axis, first, second, *others = picked
     if parts[axis].heading.kind not in ("", "frequency"):
         raise InputError(f"must start with the frequency, not with {shorten(parts[axis].title)}")
-    if parts[first].heading.kind == "magnitude" and parts[second].heading.words & DEGREES:
-        phase = parts[second].heading._replace(kind="phase")  # as in "Gain (Degree)"
-        parts = parts | {second: parts[second]._replace(heading=phase)}
+    if parts[first].heading.kind == "magnitude" or not parts[second].heading.kind:
+        parts[second] = _as_phase(parts[second])
     chosen = {j: parts[j] for j in picked}
     named = {parts[first].heading.kind, parts[second].heading.kind} - {""}
     form = next((form for form in FORMS if named <= set(form)), None)

@@ -106,13 +106,13 @@ def _as_deviation(part: Part, sizes: np.ndarray) -> np.ndarray:
         return sizes * (10 ** (numbers / 20) - 1)
     if _component(part.heading) == "phase":
         return sizes * in_radians(part._replace(numbers=numbers))
-    if "%" in part.title:
+    if "percent" in words:
         return sizes * numbers / 100
     return sizes * numbers if words & {"relative", "rel"} else numbers
 
 
 def _from_coherence(part: Part, frequencies: np.ndarray, values: np.ndarray) -> np.ndarray:
-    coherence = part.numbers / 100 if "%" in part.title else part.numbers
+    coherence = part.numbers / 100 if "percent" in part.heading.words else part.numbers
     if "db" in part.heading.words:
         coherence = 10 ** (coherence / 10)
     if np.any((coherence < 0) | (coherence > _MOST_COHERENCE)):

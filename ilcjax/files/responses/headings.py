@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 _HERTZ = {"hz": 1.0, "hertz": 1.0, "khz": 1e3, "rad/s": 0.5 / np.pi, "rpm": 1 / 60}
+_HERTZ |= {"millihertz": 1e-3, "megahertz": 1e6, "ghz": 1e9}
+_CASED_UNITS = {"mHz": "millihertz", "MHz": "megahertz"}  # in lower case they would be one word
+# The sign itself, those that look like it, and what a wrong encoding makes of it.
+DEGREE_SIGN = "\u00c2?[°\u00ba\u02da]|\ufffd|\u00ef\u00bf\u00bd"
+# An export in ASCII has another sign in the brackets of "Phase (°)".
+_DEGREE_SIGNS = re.compile(rf"{DEGREE_SIGN}|(?<=[(\[])\*(?=[)\]])")
+_LEVELS = {"v", "mv", "vpp", "mvpp", "vp", "vpk", "vrms", "mvrms", "dbm", "dbv"}
 # The words that name each kind of column. If a heading has several kinds, the first here wins.
 KINDS = {
     "coherence": "coherence coh coher kohärenz gamma γ",
     "deviation": "std stdev stddev deviation sigma σ variance",
-    "ignored": "uncertainty snr weight",
+    "ignored": "uncertainty snr weight tg",
     "real": "re real realteil",
     "imaginary": "im imag imaginary imaginärteil",
     "phase": "phase phases ph pha phi angle ang arg",
@@ -28,6 +35,8 @@ OUTPUT = re.compile(r"(?<![a-z])(?:y|out|output)[ _]?(\d+)")
 INPUT = re.compile(r"(?<![a-z])(?:u|in|input)[ _]?(\d+)")
 _TWO_INDICES = re.compile(r"(?<!\d)(?:(\d)(\d)|(\d+)[,_ ]+(\d+))(?!\d)")
 FORMS = (("real", "imaginary"), ("magnitude", "phase"))
+_UNIT_WORD = r"[kKmMG]Hz|dB(?:[mV](?![a-z]))?|(?<![A-Za-z])mV(?:pp|rms)?"  # these are not split
+_NO_NAMES = {*" ".join(KINDS.values()).split(), *DEGREES, *RADIANS, "db"}
 NOISE_KINDS = ("deviation", "coherence")  # the first is used if a file has both
 
 Channel = tuple[int, int] | None
@@ -40,11 +49,24 @@ class Heading(NamedTuple):
         kind: A key of `KINDS`, or empty if the heading names none.
         words: Its words in lower case, with its units.
         channel: The numbers of its output and its input as they are written, or None.
+        trace: The rest of its name, as "channel 2" is of "Channel 2 Phase (deg)".
+        is_quotient: Whether its unit is one over another, as in "deg/V".
     """
 
     kind: str
     words: frozenset[str]
     channel: Channel
+    trace: str = ""
+    is_quotient: bool = False
+
+    @property
+    def states_hertz(self) -> bool:
+        return not self.words.isdisjoint(_HERTZ)
+
+    @property
+    def is_level(self) -> bool:
+        """Whether its unit is that of one signal, as Vpp is, and not that of a ratio."""
+        return bool(self.words & _LEVELS) and not self.is_quotient
 
     @property
     def hertz(self) -> float | None:
@@ -69,10 +91,14 @@ class Heading(NamedTuple):
 
 def read_heading(title: str) -> Heading:
     """Return what a heading such as "Phase G12 (deg)" says."""
-    text = re.sub(r"[kKmM]Hz|dB", lambda unit: f" {unit[0].lower()} ", title)
+    text = _DEGREE_SIGNS.sub("°", title).replace("%", " percent ")
+    text = re.sub(_UNIT_WORD, lambda unit: f" {_CASED_UNITS.get(unit[0], unit[0].lower())} ", text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()  # "FreqHz" is two words
     words = frozenset(re.findall(r"rad/s(?![a-z])|°|[^\W\d_]+", _PER_SECOND.sub(" rad/s ", text)))
-    return Heading(_kind(text, words), words, _channel(text))
+    name = re.findall(r"[^\W_]+", re.sub(r"[(\[].*?[)\]]", " ", text))
+    trace = " ".join(word for word in name if word not in _NO_NAMES)
+    is_quotient = bool(re.search(r"[(\[][^)\]]*/", text))
+    return Heading(_kind(text, words), words, _channel(text), trace, is_quotient)
 
 
 def _kind(text: str, words: frozenset[str]) -> str:
@@ -80,10 +106,13 @@ def _kind(text: str, words: frozenset[str]) -> str:
     if named and named[0] in (*NOISE_KINDS, "ignored"):
         return named[0]
     # A magnitude's unit may hold an angle or a speed, and "dB re 1 V" is no real part.
-    if "db" in words or re.search(r"\|.+\|", text):
+    if words & {"db", "dbm", "dbv"} or re.search(r"\|.+\|", text):
         return "magnitude"
     if "magnitude" in named and "phase" in named:
-        return "phase" if re.match(r"\W*ph", text) else "magnitude"
+        # In "Trace 2: Gain: Phase (°)" the last word says what is given of the gain.
+        return (
+            "phase" if re.search(r"^\W*ph|phase\W*(?:(?:°|deg|rad)\w*\W*)?$", text) else "magnitude"
+        )
     if named:
         return named[0]
     if words & set(_HERTZ) or words in ({"f"}, {"w"}):

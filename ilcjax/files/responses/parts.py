@@ -46,7 +46,8 @@ def by_channel(parts: list[Part]) -> tuple[np.ndarray, list[Channel]]:
         return as_complex(parts)[:, None, None], [None]
     if None in channels and len(channels) > 1:
         title = next(part.title for part in parts if part.heading.channel is None)
-        raise InputError(f"column {shorten(title)} does not name its channel, as 'Real G12' does")
+        cause = f"column {shorten(title)} does not name its channel, as 'Real G12' does"
+        raise InputError(f"{cause}; name it so, or choose with `columns`")
     found = {
         channel or (1, 1): as_complex([part for part in parts if part.heading.channel == channel])
         for channel in channels
@@ -55,7 +56,8 @@ def by_channel(parts: list[Part]) -> tuple[np.ndarray, list[Channel]]:
     inputs = sorted({j for _, j in found})
     for i, j in itertools.product(outputs, inputs):
         if (i, j) not in found:
-            raise InputError(f"has several channels, but none for output {i} and input {j}")
+            cause = f"has several channels, but none for output {i} and input {j}"
+            raise InputError(f"{cause}; add it, or choose with `columns`")
     values = np.array([[found[i, j] for j in inputs] for i in outputs]).transpose(2, 0, 1)
     return values, list(itertools.product(outputs, inputs))
 
@@ -67,7 +69,8 @@ def as_complex(parts: list[Part]) -> np.ndarray:
         if not (firsts and seconds):
             continue
         if len(firsts) > 1 or len(seconds) > 1:
-            titles = ", ".join(shorten(part.title, 30) for part in (firsts + seconds)[:6])
+            each = dict.fromkeys(shorten(part.title, 40) for part in firsts + seconds)
+            titles = ", ".join(list(each)[:6])
             raise InputError(
                 f"has several responses ({titles}); choose one with `columns`, or name each one's "
                 "output and input, as in 'Real G12' or 'Real y1/u2'"
@@ -78,16 +81,16 @@ def as_complex(parts: list[Part]) -> np.ndarray:
         return _magnitude(first) * np.exp(1j * in_radians(second))
     raise InputError(
         "does not name real and imaginary parts, or a magnitude and a phase; "
-        f"name them as in {EXAMPLE}"
+        f"name them as in {EXAMPLE}, or choose with `columns`"
     )
 
 
 def _magnitude(part: Part) -> np.ndarray:
-    if "db" in part.heading.words:
+    if part.heading.words & {"db", "dbm", "dbv"}:
         return 10 ** (part.numbers / 20)
     if np.any(part.numbers < 0):
         raise InputError(f"{shorten(part.title)} has negative values; if it is in dB, add '(dB)'")
-    return part.numbers
+    return part.numbers / 100 if "percent" in part.heading.words else part.numbers
 
 
 def in_radians(part: Part) -> np.ndarray:

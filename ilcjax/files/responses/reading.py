@@ -1,7 +1,6 @@
 """Reading a response from a file's content, in whichever format it is."""
 
 import io
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,6 @@ from ilcjax.files.array_files import read_variables
 from ilcjax.files.responses.data import Response
 from ilcjax.files.responses.tables import from_table
 from ilcjax.files.responses.variables import from_variables
-from ilcjax.files.text.reader import read_table
 
 
 def read_response(
@@ -27,17 +25,15 @@ def read_response(
         sheet: The worksheet to read, if the user named one.
         columns: The columns that the user chose, by name or by position from 0: the frequency, the
             two parts, and optionally the deviation or the coherence. For an array file, variables.
+            The frequency may be left out if the file has only one.
 
     Returns:
         The response, as `checked_response` gives it.
     """
     suffix = suffix.lower()
     variables = read_variables(io.BytesIO(content), suffix)
+    columns = [columns] if isinstance(columns, str | int) else columns
     with np.errstate(all="ignore"):
         if variables is not None:
             return from_variables(variables, suffix == ".mat", columns)
-        table = read_table(io.BytesIO(content), sheet, channels=3)
-        response = from_table(table, columns)
-    for message in table.warnings:
-        warnings.warn(message, stacklevel=2)
-    return response
+        return from_table(content, sheet, columns)
