@@ -17,6 +17,7 @@ from ilcjax.plants.state_space import (
     require_same_sample_time,
     state_space,
 )
+from ilcjax.plants.transfer_function import transfer_function
 
 
 def read_plant(
@@ -33,7 +34,8 @@ def read_plant(
     The file holds the matrices A, B and C, and may hold D, E, x0 and the sample time Ts. With an E
     it needs no C. Their shapes are as for `state_space`, except that a .mat file has time as a
     matrix's last axis. A model that `ilcjax fit` wrote is known as a fit, and keeps the measured
-    response that the file holds. A `delay` is added to that too.
+    response that the file holds. A `delay` is added to that too. A .mat file may instead hold one
+    of MATLAB's `ss`, `tf` and `zpk` objects.
 
     Args:
         path: A .mat, .npz or .json file.
@@ -45,7 +47,7 @@ def read_plant(
 
     Returns:
         A descriptor plant if the file has an E that is singular, or an E and no output matrix.
-        Otherwise a state-space plant.
+        A transfer function for a `tf` or a `zpk`. Otherwise a state-space plant.
 
     Raises:
         InputError: If a matrix is missing, or the file disagrees with `dt` or `continuous`.
@@ -58,8 +60,18 @@ def read_plant(
         0.01
     """
     with located(file=str(path)):
-        matrices, sample_time, response = read_model(read_bytes(Path(path)), Path(path).suffix)
+        model = read_model(read_bytes(Path(path)), Path(path).suffix)
+        matrices, sample_time, response, transfer = model
         require_same_sample_time(sample_time, dt)
+        if transfer:
+            return transfer_function(
+                **from_file.of_factors(transfer),  # type: ignore[arg-type]
+                dt=sample_time or dt,
+                continuous=from_file.is_continuous({}, sample_time, continuous),
+                delay=delay,
+                method=method,
+                prewarp=prewarp,
+            )
         whole_state = from_file.has_e(matrices) and not from_file.has_output_matrix(matrices)
         singular = from_file.has_singular_e(matrices)
         if not (whole_state or singular):

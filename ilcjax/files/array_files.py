@@ -3,7 +3,7 @@
 A format is recognised by the file's first bytes, and only JSON and old MATLAB files by the suffix.
 `read_variables` gives one flat dictionary, in which a struct's fields are named "struct.field" and
 the elements of a struct array or a cell array "name(1)", "name(2)", … Parquet and TDMS hold ordered
-columns, which `read_columns` gives as a list.
+columns, which `read_columns` gives as a list. `matlab_objects` opens the objects in a .mat file.
 
 A file is only data: nothing is unpickled, and no link to another file is followed. The unpacked
 size of sparse matrices, ranges, .npz archives, HDF5 datasets and Parquet tables is checked
@@ -23,20 +23,20 @@ import numpy as np
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
 from ilcjax.files.clocks import sample_time_kind
+from ilcjax.files.matlab_objects import OBJECT, System, read_objects
 from ilcjax.files.reading import TYPOGRAPHY, decode, parsing
 
 if TYPE_CHECKING:
     import h5py
 
 
-OBJECT = object()  # stands for a MATLAB object, whose content cannot be read
 # These bound the time spent on parts that are seldom signals: the elements that are read of a cell
 # array or a struct array, and the characters of a text.
 _MOST_CELLS = 10_000
 _LONGEST_TEXT = 1000
 _START_BYTES = 1040  # HDF5's signature may follow a header of 512 or 1,024 bytes
 EXPORT_ADVICE = (
-    "holds a MATLAB object, such as ss or tf, which only MATLAB can open. Export its matrices: "
+    "holds a MATLAB object that cannot be read as a model. Export its matrices: "
     "[A,B,C,D,Ts] = ssdata(sys); save('plant.mat','A','B','C','D','Ts')"
 )
 
@@ -91,7 +91,7 @@ def _read(file: IO[bytes], start: bytes, suffix: str) -> Variables | None:
     if b"\x89HDF\r\n" in start:
         is_matlab = start.startswith(b"MATLAB") or suffix == ".mat"
         with parsing("a MATLAB v7.3 file" if is_matlab else "HDF5"):
-            return _flattened(_read_hdf5(file, is_matlab), "")
+            return _with_objects(_flattened(_read_hdf5(file, is_matlab), ""), file, True)
     if _is_octave_text(start):
         with parsing("Octave's text format"):
             return _flattened(_read_octave(decode(file.read())), "")
@@ -101,7 +101,7 @@ def _read(file: IO[bytes], start: bytes, suffix: str) -> Variables | None:
         raise InputError("is compressed with gzip; unpack it first")
     if start.startswith(b"MATLAB") or (suffix == ".mat" and b"\0" in start[:20]):
         with parsing("a MATLAB file"):
-            return _from_mat(file)
+            return _with_objects(_from_mat(file), file, False)
     if suffix == ".json":
         with parsing("JSON"):
             content = json.loads(decode(file.read()).translate(TYPOGRAPHY))
@@ -111,7 +111,7 @@ def _read(file: IO[bytes], start: bytes, suffix: str) -> Variables | None:
 
 def as_real(value: object, name: str) -> np.ndarray:
     """Return a variable as an array of floats, or refuse it under its `name`."""
-    if value is OBJECT:
+    if value is OBJECT or isinstance(value, System):
         raise InputError(EXPORT_ADVICE, name)
     try:
         array = np.asarray(value)
@@ -193,6 +193,22 @@ def _from_mat(file: IO[bytes]) -> Variables:
 
     loaded = scipy.io.loadmat(file)
     return _flattened({k: unpacked(v) for k, v in loaded.items() if not k.startswith("__")}, "")
+
+
+def _with_objects(variables: Variables, file: IO[bytes], is_hdf5: bool) -> Variables:
+    """Return a MATLAB file's variables, with the content of those objects that can be read."""
+    plain = {name: value for name, value in variables.items() if value is not OBJECT}
+    if len(plain) == len(variables):
+        return variables
+    try:
+        with parsing("MATLAB objects"):
+            if is_hdf5:
+                _require_own_data(file)
+            opened = _flattened(read_objects(file), "")
+    except InputError:  # the plain arrays may be all that is wanted
+        return variables
+    added = {k: v for k, v in opened.items() if k not in plain and v is not None}
+    return plain | added if added else variables
 
 
 def _json_columns(content: object) -> object:
@@ -335,6 +351,21 @@ def _read_hdf5(file: IO[bytes], is_matlab: bool) -> object:
 
     with h5py.File(file, "r") as root:
         return unpacked(root, is_matlab)
+
+
+def _require_own_data(file: IO[bytes]) -> None:
+    """Check the hidden groups too, which hold the objects, before a library reads all of them."""
+    import h5py
+
+    links: dict[str, object] = {}
+    with h5py.File(file, "r") as root:
+        root.visititems_links(links.__setitem__)
+        if not all(isinstance(link, h5py.HardLink) for link in links.values()):
+            raise InputError("keeps its data in other files")
+        datasets = [node for name in links if isinstance(node := root[name], h5py.Dataset)]
+        if any(node.external or node.is_virtual for node in datasets):
+            raise InputError("keeps its data in other files")
+        _require_small(sum(node.nbytes for node in datasets))
 
 
 def _sample_time(node: "h5py.Group | h5py.Dataset") -> dict[str, object]:

@@ -2,7 +2,7 @@
 
 A model file is an array file with the variables A, B, C, D, E and x0, any of which the study may
 supply instead, and a sample time Ts or dt. The names may be in either letter case, and may lie
-inside one struct.
+inside one struct. A file without A and B may hold one of MATLAB's `ss`, `tf` and `zpk` objects.
 
 That is format 1, which carries no number. A fitted model is written in format 2, which adds the
 frequency response that was measured, so that a design can be tested against the data too:
@@ -19,12 +19,14 @@ import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from ilcjax.core.errors import InputError
+from ilcjax.core.errors import InputError, located
 from ilcjax.files.array_files import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
+from ilcjax.files.matlab_objects import System
+from ilcjax.files.matlab_systems import Factors, matrices_of, require_plain, transfer_of
 from ilcjax.files.writing import deliver, plain
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")
@@ -62,15 +64,17 @@ class Model(NamedTuple):
         matrices: Those that the file has, by name. A time-varying one has time as its first axis.
         sample_time: 0 for a continuous model, as in MATLAB, and None if the file gives none.
         measured_response: The measured response, if the model was fitted.
+        transfer: A transfer function for each output and input, if the file has no matrices.
     """
 
     matrices: dict[str, np.ndarray]
     sample_time: float | None
     measured_response: FittedResponse | None = None
+    transfer: list[list[Factors]] | None = None
 
 
 def read_model(content: bytes, suffix: str) -> Model:
-    """Read a state-space model from a file's content.
+    """Read a model from a file's content.
 
     Args:
         content: The file's bytes.
@@ -84,7 +88,31 @@ def read_model(content: bytes, suffix: str) -> Model:
     if variables is None:
         raise InputError("is not a .mat, .npz or .json model file")
     _check_format(variables)
-    scope = _scope(variables)
+    name = _system_name(variables)
+    if name is None:
+        return _from_matrices(_scope(variables), suffix)
+    system = cast(System, variables[name])
+    with located(name):
+        require_plain(system)
+        if system.kind != "ss":
+            return Model({}, system.sample_time, None, transfer_of(system))
+        if not system.data["a"].size:
+            raise InputError("has no states; save it as a tf")
+        return _from_matrices(matrices_of(system) | {"Ts": system.sample_time}, suffix)
+
+
+def _system_name(variables: Variables) -> str | None:
+    """Return the name of the MATLAB object that is the model, or None if matrices are."""
+    names = [k for k, v in variables.items() if isinstance(v, System) and v.kind != "frd"]
+    plain = {name.lower() for name, value in variables.items() if not isinstance(value, System)}
+    if not names or any(f".{k}".endswith(".a") and f"{k[:-1]}b" in plain for k in plain):
+        return None
+    if len(names) > 1:
+        raise InputError(f"holds several models ({', '.join(names[:12])}); save one by itself")
+    return names[0]
+
+
+def _from_matrices(scope: Variables, suffix: str) -> Model:
     matrices = {}
     for name in _MATRICES:
         stored = scope.get(name)
@@ -180,6 +208,8 @@ def _scope(variables: Variables) -> Variables:
             structs.setdefault(struct, set()).add(name.lower())
     whole = [struct for struct, names in structs.items() if {"a", "b"} <= names] or list(structs)
     if not whole:
+        if any(isinstance(value, System) for value in variables.values()):
+            raise InputError("holds an frd, which is a frequency response and not a model")
         if any(value is OBJECT for value in variables.values()):
             raise InputError(EXPORT_ADVICE)
         found = ", ".join(list(variables)[:12]) or "nothing"

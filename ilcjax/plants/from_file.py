@@ -4,14 +4,18 @@ A file holds matrices by name. These functions tell whether they are a descripto
 ordinary one, and whether they are continuous or discrete. `read_plant` and study files share them.
 """
 
+import operator
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import reduce
 
 import numpy as np
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
 from ilcjax.plants.descriptor import LinearDescriptor, descriptor
+from ilcjax.plants.rational import Rational, from_coefficients
 from ilcjax.plants.reduction import eliminated
 
 Matrices = dict[str, np.ndarray]
@@ -95,6 +99,23 @@ def dynamics(matrices: Matrices) -> Matrices:
         A = np.asarray(plant.as_given(1, float, None).matrices[0])
         return {"A": A} if A.size else {}
     return {}
+
+
+def of_factors(
+    entries: Sequence[Sequence[tuple[list[np.ndarray], list[np.ndarray]]]],
+) -> dict[str, object]:
+    """The `num`, and any `den`, of `transfer_function` for the polynomials that a file holds.
+
+    Each entry of the matrix has the factors of its numerator and those of its denominator.
+    """
+    numerator, denominator = entries[0][0]
+    if len(entries) == len(entries[0]) == len(numerator) == len(denominator) == 1:
+        return {"num": numerator[0], "den": denominator[0]}
+
+    def product(factors: list[np.ndarray]) -> Rational:
+        return reduce(operator.mul, (from_coefficients(one.tolist(), [1.0]) for one in factors))
+
+    return {"num": lambda _: [[product(top) / product(low) for top, low in row] for row in entries]}
 
 
 def _differs_from_identity(matrix: np.ndarray | None) -> bool:

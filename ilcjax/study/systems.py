@@ -2,7 +2,7 @@
 
     state-space         A, B, C and D, in the table or in a model file
     descriptor          E, A, B and perhaps C and D, likewise
-    transfer-function   a formula `tf` in s or z, or the coefficients `num` and `den`
+    transfer-function   a formula `tf` in s or z, the coefficients `num` and `den`, or a file
     impulse-response    the taps `g`, in the table or in a signal file
     frequency-response  a measured response in a file
 
@@ -126,6 +126,8 @@ def _read_state_space(section: Section) -> Maker[Plant]:
     """Read a state-space table. A file with an E is solved for it, or read as a descriptor."""
     dt, sampling = section.context.dt, _read_sampling(section)
     stored, stated = _stored_model(section), section.typed("continuous", bool)
+    if stored.transfer:
+        return _read_stored_transfer_function(section)
     with located(section.key("file")):
         singular = from_file.has_singular_e(stored.matrices)
     has_c = "C" in section or "C" in stored.matrices
@@ -204,7 +206,24 @@ def _variables(section: Section) -> set[str]:
     return {"s", "z"} & names_in(section.table["tf"])
 
 
+def _read_stored_transfer_function(section: Section) -> Maker[Plant]:
+    dt, sampling, stored = section.context.dt, _read_sampling(section), _stored_model(section)
+    if not stored.transfer:
+        cause = 'holds matrices, and no transfer function; set type = "state-space"'
+        raise InputError(cause, section.key("file"))
+    for name in ("A", "B", "C", "D", "x0", "tf", "num", "den"):
+        if name in section:
+            raise InputError("cannot go with a file's transfer function", section.key(name))
+    stated = section.typed("continuous", bool)
+    with located(section.path):
+        continuous = from_file.is_continuous({}, stored.sample_time, stated)
+    arguments = from_file.of_factors(stored.transfer) | {"dt": dt, "continuous": continuous}
+    return lambda scope: transfer_function(**(arguments | sampling(scope)))  # type: ignore[arg-type]
+
+
 def _read_transfer_function(section: Section) -> Maker[Plant]:
+    if "file" in section:
+        return _read_stored_transfer_function(section)
     dt, sampling, arguments = section.context.dt, _read_sampling(section), rational(section)
     # A static gain counts as discrete, yet may be given a method or a fractional delay, which only
     # a continuous system accepts. It is then made continuous and sampled, which leaves it the same.
@@ -219,7 +238,10 @@ def _read_transfer_function(section: Section) -> Maker[Plant]:
 
 
 _TRANSFER_FUNCTION = PlantType(
-    keys=(*RATIONAL_KEYS, *_SAMPLING_KEYS), implied_by=("tf", "num"), read=_read_transfer_function
+    keys=(*RATIONAL_KEYS, "file", *_SAMPLING_KEYS),
+    implied_by=("tf", "num"),
+    read=_read_transfer_function,
+    sample_time=_stored_sample_time,
 )
 
 

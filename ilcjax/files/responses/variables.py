@@ -11,6 +11,8 @@ import numpy as np
 
 from ilcjax.core.errors import InputError, located, shorten, suggest
 from ilcjax.files.array_files import OBJECT, Variables, as_real, stated_sample_time
+from ilcjax.files.matlab_objects import System
+from ilcjax.files.matlab_systems import response_of
 from ilcjax.files.responses.choice import chosen_parts
 from ilcjax.files.responses.data import Response, checked_response, frequency_first
 from ilcjax.files.responses.deviations import stated_deviations
@@ -36,6 +38,7 @@ def from_variables(
     Returns:
         The response.
     """
+    variables = _with_frd_opened(variables, columns)
     parts = _parts(variables)
     if columns:
         with located("columns"):
@@ -63,6 +66,31 @@ def from_variables(
     return checked_response(frequencies, values, sample_time, None, deviations)
 
 
+def _with_frd_opened(variables: Variables, columns: Sequence[str | int] | None) -> Variables:
+    """Return the variables of the `frd` that is meant, as a struct, or else all of the file's."""
+    systems = {k: v for k, v in variables.items() if isinstance(v, System) and v.kind == "frd"}
+    arrays = {k: v for k, v in variables.items() if isinstance(v, np.ndarray) and v.size > 1}
+    kinds = {read_heading(name.rpartition(".")[2]).kind for name in arrays}
+    has_values = any(map(np.iscomplexobj, arrays.values())) or kinds & {"imaginary", "phase"}
+    has_arrays = bool(has_values) and "frequency" in kinds  # they are then what was exported
+    meant = list(systems)
+    if columns:
+        named = [name for name in systems if name in columns]
+        meant = named or [k for k in systems if any(k.endswith(f".{name}") for name in columns)]
+        if systems and not meant and len(columns) == 1 and not has_arrays:
+            cause = f"has no frd {shorten(columns[0])}; {suggest(columns[0], systems)}"
+            raise InputError(cause, "columns")
+    elif has_arrays:
+        meant = []
+    if len(meant) > 1:
+        listed = ", ".join(meant[:12])
+        raise InputError(f"holds several frd objects ({listed}); choose one with `columns`")
+    if not meant:
+        return variables
+    with located(meant[0]):
+        return {f"{meant[0]}.{k}": value for k, value in response_of(systems[meant[0]]).items()}
+
+
 def _struct(name: str) -> str:
     return name.rpartition(".")[0]
 
@@ -76,7 +104,7 @@ def _parts(variables: Variables) -> list[Part]:
     for name, value in variables.items():
         if isinstance(value, list) and not all(isinstance(entry, str) for entry in value):
             arrays[name] = as_real(value, name)
-    if not arrays and any(value is OBJECT for value in variables.values()):
+    if not arrays and any(v is OBJECT or isinstance(v, System) for v in variables.values()):
         raise InputError(_OBJECT_ADVICE)
     return [Part(k, read_heading(k.rpartition(".")[2]), v) for k, v in arrays.items()]
 
