@@ -327,7 +327,8 @@ def take(
             "the one before it, and the samples between them were interpolated"
         )
     if cut.start is None and cut.samples and times[-1] - wanted[-1] > 2 * max(usual, dt):
-        warnings.append("is longer than the trial, which was taken to start at t = 0; see --start")
+        advice = "see --start (`start` in Python)"
+        warnings.append(f"is longer than the trial, which was taken to start at t = 0; {advice}")
     return Taken(values, nearest, wanted, warnings)
 
 

@@ -21,6 +21,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from ilcjax.core.advice import Spelling, advising, respelled
 from ilcjax.core.errors import InputError, located, shorten
 from ilcjax.files import array_signals, clocks
 from ilcjax.files.array_files import as_real, read_variables, stated_sample_time
@@ -75,6 +76,7 @@ class SignalFile:
         dt: The sample time that its clock must agree with, if it is known.
         columns: The names or positions of the columns that the user chose.
         sheet: The worksheet that the user chose.
+        spelling: The user's names for the options that a message may advise, as for `respelled`.
         usual_names: The column names to look for if the user chose none.
         dt_is_assumed: Whether `dt` is only a default. Another sample time in the metadata, or in
             times of day, then draws a warning and not an error.
@@ -94,6 +96,7 @@ class SignalFile:
     _read: dict[tuple[tuple[int, ...], int | None], np.ndarray] = dataclasses.field(
         default_factory=dict
     )
+    spelling: Spelling = dataclasses.field(default_factory=dict)
 
     @classmethod
     def open(
@@ -170,6 +173,7 @@ class SignalFile:
         with (
             path.open("rb") if content is None else io.BytesIO(content) as file,
             located(file=self.path),
+            advising(self.spelling),
             np.errstate(all="ignore"),
         ):
             yield file
@@ -225,7 +229,7 @@ class SignalFile:
         if self.if_too_long and len(rows) > max(lengths, default=0):
             notes.append(self.if_too_long)
         messages += _checked_length(table, rows, lengths, is_clocked, notes)
-        for message in messages:
+        for message in (respelled(message, self.spelling) for message in messages):
             warnings.warn(f"{self.path}: {message}", stacklevel=4)
         others = set(range(len(table.labels))) - {*selection.columns, *selection.clocks}
         return Log(

@@ -97,6 +97,8 @@ def opened(
             )
         file.dt_is_assumed, file.is_measured = dt is None, (kind or key) != "applied"
         file.if_too_long = "--start (`start` in Python) cuts the trial from a longer log"
+        if key == "applied":  # the sheet is that of the other log
+            file.spelling = {"columns": "`applied_columns`", "sheet": None}
         return file
     if columns:
         raise InputError("is an array, so it has no columns to choose; give a file", key)
@@ -249,7 +251,7 @@ def warn_of_mix_ups(
 
 
 def alignment_warnings(
-    origin: float | None, output: Log, frame: Frame, option: str = "--start"
+    origin: float | None, output: Log, frame: Frame, option: str = "--start (`start` in Python)"
 ) -> list[str]:
     """Check that a log's times and its length imply the same first sample.
 
