@@ -92,6 +92,20 @@ def parser() -> argparse.ArgumentParser:
     return root
 
 
+def _add_cut_flags(command: argparse.ArgumentParser, several: bool) -> None:
+    """Add the flags that take a trial from a log, for a command that reads one or `several`."""
+    meaning = "the time of u(0) in a longer log: seconds, or a time of day"
+    command.add_argument(
+        "--start",
+        action="append" if several else "store",
+        metavar="T",
+        help=f"{meaning}; give one for all the logs, or one for each" if several else meaning,
+    )
+    command.add_argument(
+        "--resample", action="store_true", help="interpolate a log with other time steps"
+    )
+
+
 def _add_step_flags(step: argparse.ArgumentParser) -> None:
     step.add_argument("--applied", required=True, metavar="FILE", help="the last trial's input")
     log = step.add_mutually_exclusive_group(required=True)
@@ -107,12 +121,7 @@ def _add_step_flags(step: argparse.ArgumentParser) -> None:
     step.add_argument("--applied-columns", metavar="A,B", help="the columns of the applied log")
     step.add_argument("--columns", metavar="A,B", help="the columns of the measured log")
     step.add_argument("--sheet", metavar="NAME", help="the worksheet of a measured workbook")
-    step.add_argument(
-        "--start", metavar="T", help="the time of u(0) in a longer log: seconds, or a time of day"
-    )
-    step.add_argument(
-        "--resample", action="store_true", help="interpolate a log with other time steps"
-    )
+    _add_cut_flags(step, several=False)
     step.add_argument("--history", metavar="DIR", help="keep every trial, and plot the errors")
     step.add_argument(
         "-o",
@@ -154,6 +163,7 @@ def _add_fit_flags(fit: argparse.ArgumentParser) -> None:
         help="the columns of the measured logs; or a response's frequency and two parts, as F,A,B",
     )
     fit.add_argument("--sheet", metavar="NAME", help="the worksheet of a workbook")
+    _add_cut_flags(fit, several=True)
     fit.add_argument(
         "-o",
         "--output",
@@ -217,6 +227,7 @@ def _add_frf_flags(frf: argparse.ArgumentParser) -> None:
     frf.add_argument("--columns", metavar="A,B", help="the columns of the measured logs")
     frf.add_argument("--actuator-columns", metavar="A,B", help="the columns of the actuator's logs")
     frf.add_argument("--sheet", metavar="NAME", help="the worksheet of a workbook")
+    _add_cut_flags(frf, several=True)
     frf.add_argument(
         "-o",
         "--output",

@@ -16,13 +16,15 @@ from numpy.typing import ArrayLike
 
 from ilcjax.api.experiment_logs import Log, opened_logs
 from ilcjax.api.measuring import MeasuredLines
+from ilcjax.api.trial_cuts import Source, Start, common_sample_time, cuts_of, trial_logs
 from ilcjax.core.activity import doing, narrated
 from ilcjax.core.checks import as_array
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.models import FittedResponse
 from ilcjax.files.reading import read_bytes
 from ilcjax.files.responses import Response, checked_response, frequency_first, read_response
-from ilcjax.files.signals import APPLIED_NAMES, MEASURED_NAMES, SignalFile, logged_sample_time
+from ilcjax.files.selection import Cut
+from ilcjax.files.signals import APPLIED_NAMES, MEASURED_NAMES, SignalFile
 from ilcjax.fitting.estimate import SERIOUS_ERROR, Estimate, Fit, of_response
 from ilcjax.fitting.hold import held
 from ilcjax.fitting.response import fit_response, fit_with_either_weighting
@@ -115,6 +117,8 @@ def fit(
     applied_columns: list[str | int] | None = None,
     columns: list[str | int] | None = None,
     sheet: str | None = None,
+    start: Start = None,
+    resample: bool = False,
 ) -> FittedPlant:
     """Fit a stable, discrete state-space plant to a frequency response, or to logged trials.
 
@@ -142,8 +146,11 @@ def fit(
             decades. By default it is, where that adds little to the misfit.
         applied_columns: The columns of the applied logs, by name or by position counted from 0.
         columns: Those of the measured logs. Or those of a response's file: the frequency, the two
-            parts, and optionally the deviation or the coherence.
+            parts, and optionally the deviation or the coherence. Or the name of one complex array.
         sheet: The name of the worksheet, for a workbook with numbers on several.
+        start: The time of u(0) on the measured log's clock, in seconds or as a time of day. For
+            several trials, one time or a list with one for each.
+        resample: Whether to interpolate logs with other time steps linearly onto the times n·dt.
 
     Returns:
         The plant, with its order and misfit.
@@ -159,7 +166,17 @@ def fit(
     """
     with narrated():
         evidence = fit_with_evidence(
-            response, applied, measured, dt, order, relative, applied_columns, columns, sheet
+            response,
+            applied,
+            measured,
+            dt,
+            order,
+            relative,
+            applied_columns,
+            columns,
+            sheet,
+            start,
+            resample,
         )
     model = evidence.fit
     for warning in fit_warnings(evidence):
@@ -183,12 +200,19 @@ def fit_with_evidence(
     applied_columns: list[str | int] | None,
     columns: list[str | int] | None,
     sheet: str | None,
+    start: Start = None,
+    resample: bool = False,
 ) -> Evidence:
     """As `fit`, but return the data beside the model, for a plot, and issue no warnings."""
     dt = as_sample_time(dt)
     if response is not None and applied is None and measured is None:
-        if applied_columns:
-            raise InputError("is for logged trials, not for a response", "applied_columns")
+        given = {
+            "applied_columns": applied_columns,
+            "start": start is not None,
+            "resample": resample,
+        }
+        for key in filter(given.get, given):
+            raise InputError("is for logged trials, not for a response", key)
         with doing("Fitting a model"):
             return _of_response(response, dt, order, relative, sheet, columns)
     if response is not None or applied is None or measured is None:
@@ -199,9 +223,9 @@ def fit_with_evidence(
     outputs = opened_logs(measured, "measured", MEASURED_NAMES, columns, sheet)
     if len(inputs) != len(outputs):
         raise InputError(f"has {len(outputs)} trials, but {len(inputs)} were applied", "measured")
-    files = [log for log in (*inputs, *outputs) if isinstance(log, SignalFile)]
-    dt = logged_sample_time(files, dt)
-    trials = _trials(inputs, outputs)
+    cuts = cuts_of(start, resample, len(inputs))
+    dt = common_sample_time({"applied": inputs, "measured": outputs}, dt, resample)
+    trials = _trials(inputs, outputs, cuts)
     with doing("Fitting a model"):
         result = fit_trials(trials, dt or 1.0, order=order)
     return Evidence(result.fit, result.estimate, trials, result)
@@ -310,16 +334,17 @@ def _as_response(
         return checked_response(frequencies, values, None)
 
 
-def _trials(
-    inputs: list[SignalFile | np.ndarray], outputs: list[SignalFile | np.ndarray]
-) -> list[Trial]:
+def _trials(inputs: list[Source], outputs: list[Source], cuts: list[Cut | None]) -> list[Trial]:
     """Pair the applied and the measured logs, and check that their shapes agree."""
     trials: list[Trial] = []
-    for logs in zip(inputs, outputs):
-        u, y = (log.samples() if isinstance(log, SignalFile) else log for log in logs)
-        names = [log.path if isinstance(log, SignalFile) else "" for log in logs]
+    for applied, measured, cut in zip(inputs, outputs, cuts):
+        logs = trial_logs({"applied": applied, "measured": measured}, cut)
+        u, y = logs["applied"].values, logs["measured"].values
+        names = [log.path if isinstance(log, SignalFile) else "" for log in (applied, measured)]
         if not len(u) <= len(y) <= len(u) * (1 + _LONGEST_TAIL):
             cause = f"has {len(y)} rows, but {len(u)} were applied in trial {len(trials) + 1}"
+            if len(y) > len(u) and names[1]:
+                cause += "; `start` cuts the trial from a longer log"
             raise InputError(cause, "measured", names[1])
         if np.array_equal(u, y):
             cause = "is the same as the applied log; choose the columns of each"

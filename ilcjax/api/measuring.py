@@ -13,12 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.api.experiment_logs import Log, opened_logs
+from ilcjax.api.trial_cuts import Source, Start, common_sample_time, cuts_of, trial_logs
 from ilcjax.core import size_limits
 from ilcjax.core.activity import doing, narrated
 from ilcjax.core.checks import as_array, as_count, as_scalar, require_sign
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.responses import Response, encoded_response
-from ilcjax.files.signals import APPLIED_NAMES, MEASURED_NAMES, SignalFile, logged_sample_time
+from ilcjax.files.selection import Cut
+from ilcjax.files.signals import APPLIED_NAMES, MEASURED_NAMES, SignalFile
+from ilcjax.files.signals import Log as ReadLog
 from ilcjax.files.writing import deliver
 from ilcjax.fitting import nonparametric, periods
 from ilcjax.fitting.multisine import crest_factor, multisines
@@ -185,6 +188,8 @@ def frf(
     columns: Columns = None,
     actuator_columns: Columns = None,
     sheet: str | None = None,
+    start: Start = None,
+    resample: bool = False,
 ) -> MeasuredLines:
     """Estimate a frequency response and its standard deviation from logged experiments.
 
@@ -209,6 +214,9 @@ def frf(
         columns: Those of the measured logs.
         actuator_columns: Those of the actuator's logs.
         sheet: The name of the worksheet, for a workbook with numbers on several.
+        start: The time of u(0) on the measured log's clock, in seconds or as a time of day. For
+            several experiments, one time or a list with one for each.
+        resample: Whether to interpolate logs with other time steps linearly onto the times n·dt.
 
     Returns:
         The lines, with their deviation and coherence.
@@ -225,7 +233,7 @@ def frf(
     logs = {"applied": applied, "measured": measured, "actuator": actuator}
     chosen = {"applied": applied_columns, "measured": columns, "actuator": actuator_columns}
     with narrated():
-        found, warned = response_of(logs, chosen, sheet, dt, period, segment)
+        found, warned = response_of(logs, chosen, sheet, dt, period, segment, start, resample)
     for warning in warned:
         warnings.warn(warning, stacklevel=2)
     return found
@@ -238,6 +246,8 @@ def response_of(
     dt: float | None,
     period: int | None,
     segment: int | None,
+    start: Start = None,
+    resample: bool = False,
 ) -> tuple[MeasuredLines, list[str]]:
     """As `frf`, with the logs and their columns by role, but return the warnings too."""
     if period is not None and segment is not None:
@@ -249,11 +259,11 @@ def response_of(
         for key, given in logs.items()
         if given is not None or key != "actuator"
     }
-    files = [log for role in opened.values() for log in role if isinstance(log, SignalFile)]
-    dt = logged_sample_time(files, None if dt is None else _positive(dt, "dt"))
+    cuts = cuts_of(start, resample, len(opened["applied"]))
+    dt = common_sample_time(opened, None if dt is None else _positive(dt, "dt"), resample)
     if dt is None:
         raise InputError("must be given, as no log has times or states a sample time", "dt")
-    experiments, warned = _experiments(opened)
+    experiments, warned = _experiments(opened, cuts)
     names = [_name(log) for log in opened["applied"]]
     with doing("Estimating the response"):
         if period is None:
@@ -269,24 +279,21 @@ def response_of(
     return found, list(dict.fromkeys(warned))
 
 
-def _name(log: SignalFile | np.ndarray) -> str:
+def _name(log: Source) -> str:
     return log.path if isinstance(log, SignalFile) else ""
 
 
-def _samples(log: SignalFile | np.ndarray, key: str, warned: list[str]) -> np.ndarray:
-    """Read a log. Swapped logs would give the plant's inverse, so its heading is checked too."""
-    if isinstance(log, np.ndarray):
-        return log
-    read = log.log((), None)
+def _samples(read: ReadLog, name: str, key: str, warned: list[str]) -> np.ndarray:
+    """A log's values. Swapped logs would give the plant's inverse, so its heading is checked."""
     other = "applied" if key == "measured" else "measured"
     if read.stems and read.stems <= set(_USUAL_NAMES[other]):
         suggests = f"its heading '{read.names[0]}' suggests the {other} log"
-        warned.append(f"{log.path}: {suggests}, but it was given as the {key} one")
+        warned.append(f"{name}: {suggests}, but it was given as the {key} one")
     return read.values
 
 
 def _experiments(
-    opened: dict[str, list[SignalFile | np.ndarray]],
+    opened: dict[str, list[Source]], cuts: list[Cut | None]
 ) -> tuple[list[Experiment], list[str]]:
     """Read the logs, and check that they belong together. Any warnings come second."""
     signals: dict[str, list[np.ndarray]] = {}
@@ -295,10 +302,15 @@ def _experiments(
         if len(logs) != len(opened["applied"]):
             cause = f"needs a log for each of the {len(opened['applied'])} applied"
             raise InputError(f"{cause}, but has {len(logs)}", key)
+    read = [
+        trial_logs({key: logs[index] for key, logs in opened.items()}, cut)
+        for index, cut in enumerate(cuts)
+    ]
+    for key, logs in opened.items():
         signals[key] = []
         for index, log in enumerate(logs):
             with located(key, _name(log)):
-                signal = _samples(log, key, warned)
+                signal = _samples(read[index][key], _name(log), key, warned)
                 signals[key].append(signal)
                 u = signals["applied"][index]
                 first = signals["measured" if key == "measured" else "applied"][0]
@@ -309,9 +321,11 @@ def _experiments(
                     )
                     signal = signals[key][index] = signal[:-1]
                 if len(signal) != len(u):
+                    can_cut = len(signal) > len(u) and _name(log)
+                    advice = "; `start` cuts it from a longer log" if can_cut else ""
                     raise InputError(
                         f"has {len(signal)} rows, but {len(u)} were applied; the logs of an "
-                        "experiment must be of equal length"
+                        f"experiment must be of equal length{advice}"
                     )
                 if signal.shape[1] != first.shape[1]:
                     raise InputError(f"has {signal.shape[1]} channels, but needs {first.shape[1]}")

@@ -7,7 +7,6 @@ last functions translate between its flags and the Python arguments of the same 
 import dataclasses
 import importlib
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -18,6 +17,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from ilcjax.core import devices
 from ilcjax.core.activity import doing
+from ilcjax.core.advice import OPTIONS, respelled
 from ilcjax.core.errors import InputError, shorten
 from ilcjax.engine import code_cache
 from ilcjax.engine.nominal import NominalDesign
@@ -198,10 +198,14 @@ def named_as_flags(arguments: Collection[str]) -> Iterator[None]:
         argument, _, variable = error.key.partition(".")
         if argument not in arguments:
             raise
-        columns = "--applied-columns" if argument == "applied" else "--columns"
-        cause = error.cause.replace("`columns`", columns)
-        cause = re.sub(r" \(`[^`]*` in Python\)", "", cause)
-        if argument != "applied":  # the flag is only for the other log
-            cause = cause.replace("`sheet`", "--sheet")
-        cause = f"its '{variable}' {cause}" if variable else cause
-        raise InputError(cause, "--" + argument.replace("_", "-"), error.file) from None
+        cause = f"its '{variable}' {error.cause}" if variable else error.cause
+        raise InputError(with_flags(cause), _flag(argument), error.file) from None
+
+
+def with_flags(message: str) -> str:
+    """Name the options in a message's advice by their flags, for a command that reads logs."""
+    return respelled(message, {option: _flag(option) for option in OPTIONS})
+
+
+def _flag(argument: str) -> str:
+    return "--" + argument.replace("_", "-")

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from ilcjax.api.fitting import Evidence, fit_warnings, fit_with_evidence
-from ilcjax.commands.common import column_list, named_as_flags
+from ilcjax.commands.common import column_list, named_as_flags, with_flags
 from ilcjax.core.activity import doing
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.by_products import plot_beside
@@ -14,7 +14,17 @@ from ilcjax.files.replacing import warn_of_held
 from ilcjax.files.writing import deliver_together, require_no_input
 from ilcjax.report.plots import bode, style
 
-_FLAGS = ("applied", "measured", "dt", "order", "relative", "applied_columns", "columns")
+_FLAGS = (
+    "applied",
+    "measured",
+    "dt",
+    "order",
+    "relative",
+    "applied_columns",
+    "columns",
+    "start",
+    "resample",
+)
 
 
 def execute(arguments: Namespace) -> int:
@@ -27,8 +37,7 @@ def execute(arguments: Namespace) -> int:
     try:
         evidence = _fitted(arguments)
     except InputError as error:  # a response's file is at fault under no one flag
-        cause = error.cause.replace("`columns`", "--columns")
-        raise InputError(cause, error.key, error.file) from None
+        raise InputError(with_flags(error.cause), error.key, error.file) from None
     model, trials_fit = evidence.fit, evidence.trials_fit
     if trials_fit is None:
         drawing = bode.response_figure(model, evidence.estimate)
@@ -68,4 +77,6 @@ def _fitted(arguments: Namespace) -> Evidence:
             column_list(arguments.applied_columns),
             column_list(arguments.columns),
             arguments.sheet,
+            arguments.start,
+            arguments.resample,
         )

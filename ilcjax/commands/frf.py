@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ilcjax.api.measuring import MeasuredLines, response_of
-from ilcjax.commands.common import column_list, named_as_flags, show_warnings
+from ilcjax.commands.common import column_list, named_as_flags, show_warnings, with_flags
 from ilcjax.core.activity import doing
 from ilcjax.core.errors import InputError, located
 from ilcjax.files.by_products import plot_beside
@@ -21,7 +21,7 @@ from ilcjax.files.writing import (
 from ilcjax.report.plots import bode, style
 
 _ROLES = ("applied", "measured", "actuator")
-_FLAGS = (*_ROLES, "dt", "period", "segment", "actuator_columns")
+_FLAGS = (*_ROLES, "dt", "period", "segment", "actuator_columns", "start")
 
 
 def execute(arguments: Namespace) -> int:
@@ -37,13 +37,17 @@ def execute(arguments: Namespace) -> int:
     with named_as_flags(_FLAGS):
         try:
             found, warned = response_of(
-                logs, columns, arguments.sheet, arguments.dt, arguments.period, arguments.segment
+                logs,
+                columns,
+                arguments.sheet,
+                arguments.dt,
+                arguments.period,
+                arguments.segment,
+                arguments.start,
+                arguments.resample,
             )
-        except InputError as error:
-            if error.key != "actuator":
-                raise
-            cause = error.cause.replace("`columns`", "--actuator-columns")
-            raise InputError(cause, error.key, error.file) from None
+        except InputError as error:  # a file may be at fault under no one flag
+            raise InputError(with_flags(error.cause), error.key, error.file) from None
     wrote = f"Wrote the response to {output}"
     plots = {}
     # A pipe or a device has no place beside it.

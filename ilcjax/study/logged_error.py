@@ -17,6 +17,7 @@ class LoggedError:
         table.allow(("file", "columns", "sheet", "start", "resample"))
         self._file = table.signal_file(*ERROR_NAMES)
         self._file.is_measured = True
+        self._file.spelling = {"start": "`start`", "resample": "`resample = true`"}
         self._file.if_too_long = "`start` cuts the trial from a longer log"
         start = table.table.get("start")
         if start is not None and (isinstance(start, bool) or not isinstance(start, int | float)):

@@ -270,7 +270,9 @@ class Section:
         with located(self.key("file")):
             path, content = self.context.read(name)
         dt = self.context.dt
-        return SignalFile(str(path), content, dt or 1.0, columns, sheet, usual_names, dt is None)
+        file = SignalFile(str(path), content, dt or 1.0, columns, sheet, usual_names, dt is None)
+        file.spelling = {"start": None, "resample": None}  # only a logged error has these keys
+        return file
 
     def _parsed(self, name: str, known: list[str], finite: bool = True) -> _Tree:
         return self._tree(name, self.table[name], known, finite)
