@@ -92,7 +92,7 @@ def _titles(table: Table) -> list[tuple[int, str]]:
 def _rows(content: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
     """Return the rows of cells and any warnings, or nothing if `read_table` will refuse them."""
     if content.startswith(b"PK\x03\x04"):  # a zip archive, as .xlsx is
-        return workbook_rows(content, sheet)
+        return workbook_rows(content, sheet)[:2]
     try:
         text, runs = _RUN_TITLE.subn("\n", decode(content))
         if runs < 2:
