@@ -33,7 +33,7 @@ _DSPACE = re.compile(r"(.*?\.?)Y(?:\(\d+\))?\.Data")
 _GENERIC_FIELDS = ("data", "values", "value", "signal", "samples")  # these name no signal
 _SETTING_SIZE = 4  # an array with no more entries, beside a signal, is taken for a setting
 _OBJECT_ADVICE = (
-    "holds a MATLAB object, such as a timeseries or a Dataset, which only MATLAB can open. Export "
+    "holds a MATLAB object that cannot be read as a signal, such as a timetable. Export "
     "its arrays: t = log.Time; y = log.Data; save('log.mat','t','y')"
 )
 
