@@ -3,7 +3,8 @@
 Each array becomes one column, or one for each of its channels, under every name that a user might
 call it by. Simulink's "Structure with time" and dSPACE ControlDesk's recordings keep a signal's
 name and clock in other fields, which are looked up. A table has one length, so arrays of other
-lengths are left out, with a warning if one of them may have been the signal or its clock.
+lengths are left out, with a warning if one of them may have been the signal or its clock. Only
+signals that were asked for and have their own clocks are padded to one length.
 """
 
 import dataclasses
@@ -32,6 +33,7 @@ _SIMULINK = re.compile(r"(.*?)\.?signals(?:\((\d+)\))?\.values")
 _DSPACE = re.compile(r"(.*?\.?)Y(?:\(\d+\))?\.Data")
 _GENERIC_FIELDS = ("data", "values", "value", "signal", "samples")  # these name no signal
 _SETTING_SIZE = 4  # an array with no more entries, beside a signal, is taken for a setting
+_UNREADABLE = np.void(b"?")  # fills an array that stands for a list of anything but numbers
 _OBJECT_ADVICE = (
     "holds a MATLAB object, such as a timeseries or a Dataset, which only MATLAB can open. Export "
     "its arrays: t = log.Time; y = log.Data; save('log.mat','t','y')"
@@ -43,10 +45,13 @@ def _channels_of(variables: Variables) -> list[Channel]:
     arrays = {}
     for key, value in variables.items():
         kind = getattr(value, "dtype", np.dtype("O")).kind
-        if kind in "mM":
+        if kind in "mMc":
             arrays[key] = np.asarray(value)
-        elif kind in "fiubc" or (isinstance(value, list) and not _is_text(value)):
-            arrays[key] = as_real(value, key)
+        elif kind in "fiub" or (isinstance(value, list) and not _is_text(value)):
+            try:
+                arrays[key] = as_real(value, key)
+            except InputError:  # it is refused later, if it is needed
+                arrays[key] = np.full(len(value) if isinstance(value, list) else 0, _UNREADABLE)
     arrays = {
         key: array
         for key, array in arrays.items()
@@ -134,7 +139,7 @@ def read_table(
         channels = _channels_of(variables)
         if not channels and any(value is OBJECT for value in variables.values()):
             raise InputError(_OBJECT_ADVICE)
-    table = _table(channels, {str(name).lower() for name in asked or usual})
+    table = _table(channels, [str(name).lower() for name in asked or usual], bool(asked))
     step = stated_sample_time(_applicable_settings(table, variables or {}), lenient=True)
     return dataclasses.replace(table, stated=StatedClock(None, step) if step else None)
 
@@ -158,43 +163,98 @@ def _applicable_settings(table: Table, variables: Variables) -> Variables:
     return {
         name: value
         for name, value in variables.items()
-        if clocks.sample_time_kind(name.rpartition(".")[2]) and applies(name)
+        if clocks.sample_time_kind(name.rpartition(".")[2])
+        and applies(name)
+        and _is_positive(value)
     }
 
 
-def _table(channels: list[Channel], names: set[str]) -> Table:
-    """Return the table of the channels that have the length of those with one of `names`."""
+def _is_positive(value: object) -> bool:
+    """Return whether a variable is one positive number. A dT of −3 is no sample time."""
+    try:
+        number = as_real(value, "")
+    except InputError:
+        return False
+    return number.size == 1 and 0 < number.item() < np.inf
+
+
+def _table(channels: list[Channel], names: list[str], needs_all: bool) -> Table:
+    """Return the table of the channels that have the length of those with these `names`.
+
+    Unless it `needs_all` of the names, the first that is found will do.
+    """
     channels = [channel for channel in channels if channel.values.size and not _is_words(channel)]
     channels = [Channel(labels, np.atleast_1d(values.squeeze())) for labels, values in channels]
+    channels = _readable(channels, _picked(channels, names, needs_all))
     if not channels:
         raise InputError("holds no signal")
     if len(channels) == 1 and channels[0].values.ndim == 2:  # the caller may yet transpose it
         table = Table.of_array(channels[0].values.astype(float))
         return dataclasses.replace(table, variable="".join(channels[0].labels[:1]))
-    picked = [channel for channel in channels if _is_named(channel, names)]
+    picked = _picked(channels, names, needs_all)
     length = max(max(channel.values.shape) for channel in picked or channels)
     kept = [channel for channel in channels if length in channel.values.shape]
-    if any(length not in channel.values.shape for channel in picked):
-        listed = ", ".join(channel.labels[0] for channel in picked)
-        raise InputError(f"holds signals of different lengths ({listed})")
     columns = [column for channel in kept for column in _columns(channel, length)]
-    values, stamps = np.empty((length, len(columns))), dict[int, float]()
+    shorter = {max(one.values.shape) for one in picked if length not in one.values.shape}
+    for size in sorted(shorter):
+        own = [channel for channel in channels if max(channel.values.shape) == size]
+        if not (_has_clock(kept) and _has_clock(own[:1])):
+            listed = ", ".join(channel.labels[0] for channel in picked)
+            raise InputError(f"holds signals of different lengths ({listed})")
+        columns += [column for channel in own for column in _columns(channel, size)]
+    values, stamps = np.full((length, len(columns)), np.nan), dict[int, float]()
     for j, (_, column) in enumerate(columns):
-        values[:, j], resolution = _numbers(column)
+        values[: len(column), j], resolution = _numbers(column)
         if resolution:
             stamps[j] = resolution
     table = Table.of_array(values, [labels for labels, _ in columns])
-    has_clock = any(clocks.read(channel.labels).sure for channel in kept)
+    has_clock = _has_clock(kept)
     warnings = []
     for labels, array in channels:
         size = max(array.shape)
-        if size <= _SETTING_SIZE or size == length or not labels:
+        if size <= _SETTING_SIZE or size in (length, *shorter) or not labels:
             continue
         # A clock is not missed if another was kept, nor a signal if one was found by its name.
         is_replaced = has_clock if clocks.read(labels).sure else bool(picked)
         if not is_replaced:
             warnings.append(f"its '{labels[0]}' has {size} samples, not {length}, and was left out")
     return dataclasses.replace(table, stamps=stamps, warnings=warnings)
+
+
+def _has_clock(channels: list[Channel]) -> bool:
+    return any(clocks.read(channel.labels).sure for channel in channels)
+
+
+def _picked(channels: list[Channel], names: list[str], needs_all: bool) -> list[Channel]:
+    """Return the signals with these names. `y` stands for `y2` only where there is no `y`."""
+    picked: list[Channel] = []
+    for name in names:
+        found = [channel for channel in channels if _is_named(channel, {name})]
+        picked += [one for one in found if name in map(str.lower, one.labels)] or found
+        if picked and not needs_all:
+            break
+    return picked
+
+
+def _readable(channels: list[Channel], picked: list[Channel]) -> list[Channel]:
+    """Return the channels that can be signals, and refuse any other that may be the one wanted."""
+    readable, largest = [], max((channel.values.size for channel in channels), default=0)
+    for channel in channels:
+        labels, values = channel
+        if picked:
+            is_needed = any(channel is one for one in picked) or _has_clock([channel])
+        else:
+            is_needed = values.size > _SETTING_SIZE or values.size == largest
+        try:
+            if values.dtype.kind in "cV":
+                values = as_real(values, "".join(labels[-1:]))
+        except InputError:
+            if is_needed:
+                raise
+            continue
+        if values.ndim <= 2 or is_needed:
+            readable.append(Channel(labels, values))
+    return readable
 
 
 def _is_named(channel: Channel, names: set[str]) -> bool:

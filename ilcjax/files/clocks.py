@@ -6,7 +6,8 @@ if the values rise as a clock's do. A sample time in the metadata serves if no c
 
 A clock passes if each row can be given to one sample without ambiguity. With h the mean step, each
 step must lie between 0.4·h and 1.6·h, and each time within 0.49·h of the straight line from the
-first time to the last. A missing row makes a step of about 2·h, and a repeated row one of 0.
+first time to the last. A missing row makes a step of about 2·h, and a repeated row one of 0. Times
+that fail only because they were written with few digits are first made even (`rounded_times`).
 """
 
 import re
@@ -16,7 +17,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ilcjax.core.errors import InputError
-from ilcjax.files.table import Table
+from ilcjax.files.rounded_times import hidden_step
+from ilcjax.files.table import StatedClock, Table
 
 Kind = Literal["time", "index"]
 
@@ -47,6 +49,10 @@ _SAMPLED_ROWS = 10_000  # a column's kind is judged by this many rows, which bou
 # missing rows are reported and it is not read as a signal.
 _REGULAR_SHARE = 0.8
 LARGE_TIME = 1e4  # messages count from the first row beyond this, or their digits would hide a step
+# LabVIEW writes a step of 1 when it knows none. This label marks times that may come of that.
+DEFAULT_STEP = "default step"
+# A clock without a unit is in ms, µs or ns if its step then lies this near to the stated one.
+_SAME_STEP = 0.02
 RESAMPLING = "--resample (`resample=True` in Python) interpolates it"
 
 
@@ -137,6 +143,7 @@ class Clock(NamedTuple):
         resolution: For times of day, their resolution in seconds, which may be too coarse to tell
             the rows apart. It is 0 for any other clock.
         has_own_origin: False if the file gives only the step, so that the start was assumed.
+        is_default: Whether it steps by 1 because the program that wrote it knew no step.
     """
 
     times: np.ndarray
@@ -144,6 +151,7 @@ class Clock(NamedTuple):
     column: int | None
     resolution: float = 0.0
     has_own_origin: bool = True
+    is_default: bool = False
 
     @property
     def title(self) -> str:
@@ -176,6 +184,30 @@ def kinds_by_name(table: Table) -> dict[int, Kind]:
     return found | dict.fromkeys(_nanosecond_parts(table).values(), "index")
 
 
+def other_quantities(table: Table, clocks: dict[int, Kind | None], dt: float | None) -> list[int]:
+    """Return the rising columns like "Run time" that a sure clock to their left shows to be none.
+
+    One is still a clock if it steps by `dt`, is a stamp, or is named after the column that follows
+    it, as `time_y` is.
+    """
+    found, has_sure = [], False
+    for j in sorted(j for j, kind in clocks.items() if kind == "time"):
+        following = _words(table.name(j + 1)) if j + 1 < len(table.labels) else []
+        words = {word.rstrip("0123456789") for word in _without_unit(table.name(j)).split()}
+        own = {word for word in words - {"", "x", "of", *following} if not _TIME.fullmatch(word)}
+        if j in table.stamps or read(table.labels[j]).sure:
+            has_sure = True
+        elif has_sure and own and not re.search(r"stamp|^x\b", table.name(j).lower()):
+            found += [] if steps_by_dt(_clock(table, j, clocks).times, dt) else [j]
+    return found
+
+
+def is_axis(table: Table, column: int) -> bool:
+    """Return whether a column is called X, as on an oscilloscope, with no Y or Z beside it."""
+    names = [_without_unit(table.name(j)) for j in range(len(table.labels))]
+    return [label.lower() for label in table.labels[column]] == ["x"] and not {"y", "z"} & {*names}
+
+
 def looks_like_clock(values: np.ndarray, jitter: float = 0.02) -> bool:
     """Return whether the values rise, mostly in steps within a share `jitter` of their median."""
     values = values[:_SAMPLED_ROWS]
@@ -194,12 +226,15 @@ def steps_by_dt(values: np.ndarray, dt: float | None) -> bool:
     )
 
 
-def clock_of(table: Table, column: int, clocks: dict[int, Kind | None]) -> Clock | None:
+def clock_of(
+    table: Table, column: int, clocks: dict[int, Kind | None], dt: float | None
+) -> Clock | None:
     """Return the clock that times a signal's column, or None if the table has none.
 
     Some loggers give each signal its own clock, so the adjacent clocks nearest to its left are
     preferred. Times are preferred to indices, and among equals the most even is taken. An index, or
-    the count of rows, is scaled by the sample time that the metadata state.
+    the count of rows, is scaled by the sample time that the metadata state, which is taken to be
+    `dt` if it is so to the digits written.
     """
     left = [j for j in clocks if j < column]
     group = [max(left)] if left else []
@@ -209,34 +244,73 @@ def clock_of(table: Table, column: int, clocks: dict[int, Kind | None]) -> Clock
     candidates = [j for j in group if j in timed] or timed or group[::-1] or list(clocks)
     found = [_clock(table, j, clocks) for j in candidates]
     best = min(found, key=_unevenness, default=None)
-    if table.stated is None or (best and best.kind != "index"):
+    stated = table.stated_by_column.get(column, table.stated)
+    if stated is None:
         return best
+    if dt and abs(stated.step - dt) <= stated.rounding * stated.step:
+        stated = stated._replace(step=dt)
+    if column in table.stated_by_column:
+        best = None
+    if best and not counts_rows(best):
+        return _in_stated_unit(table, best, stated, dt)
     if best and not np.isfinite(best.times).all():  # it keeps its column, so the gap is reported
         return best
     counts = best.times if best else np.arange(len(table.rows))
-    start, step, _ = table.stated
-    return Clock((start or 0.0) + step * counts, "time", None, 0.0, start is not None)
+    times = (stated.start or 0.0) + stated.step * counts
+    return Clock(times, "time", None, 0.0, stated.start is not None, stated.is_default)
 
 
-def time_step(table: Table) -> float | None:
-    """Return the mean step in seconds of a table's times, or None if it has none that will do.
+def counts_rows(clock: Clock) -> bool:
+    """Return whether a clock is an index, by its heading or by its steps of 1."""
+    return clock.kind == "index" or (clock.kind is None and bool(np.all(np.diff(clock.times) == 1)))
 
-    In a table without headings, a first column that looks like a clock is taken for the time.
-    """
-    clocks: dict[int, Kind | None] = dict(kinds_by_name(table))
-    if len(table.labels) > 1 and not any(table.labels) and looks_like_clock(table.values[:, 0]):
-        clocks.setdefault(0, None)
-    clock = clock_of(table, len(table.labels), clocks)
-    if clock is None or clock.kind == "index" or len(clock.times) < 2:
+
+def _in_stated_unit(table: Table, clock: Clock, stated: StatedClock, dt: float | None) -> Clock:
+    """Return a clock in seconds, if its heading has no unit and the stated sample time shows it."""
+    assert clock.column is not None
+    has_unit = clock.resolution or read(table.labels[clock.column]).unit
+    times = clock.times[:_SAMPLED_ROWS]
+    if has_unit or stated.is_default or len(times) < 2 or steps_by_dt(times, dt):
+        return clock
+    step = np.median(np.diff(times))
+    for unit in (1e-3, 1e-6, 1e-9):
+        if abs(step * unit / stated.step - 1) <= _SAME_STEP:
+            return clock._replace(times=clock.times * unit, kind="time")
+    return clock
+
+
+def unrounded(clock: Clock, dt: float | None) -> Clock:
+    """Return a clock with even times, if its own are uneven only for want of digits."""
+    if clock.column is None or clock.kind == "index" or _is_even(clock.times):
+        return clock
+    step = hidden_step(clock.times, dt)
+    if step is None:
+        return clock
+    return clock._replace(times=clock.times[0] + step * np.arange(len(clock.times)))
+
+
+def time_step(table: Table, clock: Clock) -> float | None:
+    """Return the mean step in seconds of a table's clock, or None if it has none that will do."""
+    if clock.kind == "index" or len(clock.times) < 2:
+        return None
+    # A column that only its values show to be a clock is not trusted against its heading.
+    column = clock.column
+    if (
+        clock.kind is None
+        and column is not None
+        and table.name(column)
+        and not is_axis(table, column)
+    ):
         return None
     require_complete(table, clock)
+    written, clock = clock, unrounded(clock, None)
     span = clock.times[-1] - clock.times[0]
-    if span <= 0:
+    if not 0 < span < np.inf:
         return None
     # Times that count from a calendar date have few digits left for the step.
     digits = int(np.clip(14 + np.log10(span / np.abs(clock.times).max() + 1e-300), 1, 12))
     step = float(f"{span / (len(clock.times) - 1):.{digits}g}")
-    return step if clock.resolution <= step < np.inf else None
+    return step if clock.resolution <= step or clock is not written else None
 
 
 def require_complete(table: Table, clock: Clock) -> None:
@@ -253,21 +327,24 @@ def require_even(table: Table, clock: Clock, first_row: int = 0) -> None:
         clock: The clock, which may hold the times of only some rows.
         first_row: The index in the table of the row with its first time.
     """
-    times = clock.times
+    if not _is_even(clock.times, clock.resolution):
+        raise InputError(_describe_unevenness(table, clock, first_row))
+
+
+def _is_even(times: np.ndarray, resolution: float = 0.0) -> bool:
     if len(times) < 2:
-        return
+        return True
     mean = (times[-1] - times[0]) / (len(times) - 1)
     # Times of day that are coarser than the step may each be off by their resolution.
-    slack = clock.resolution if clock.resolution > 1.01 * mean else 0.0
+    slack = resolution if resolution > 1.01 * mean else 0.0
     steps = np.diff(times)
     are_steps_even = 0.4 * mean - slack <= steps.min() <= steps.max() <= 1.6 * mean + slack
-    if (mean > 0 or slack) and are_steps_even:
-        del steps  # a long log should not need several copies of its clock at once
-        offsets = np.linspace(times[0], times[-1], len(times))
-        offsets -= times
-        if max(offsets.max(), -offsets.min()) <= 0.49 * mean + slack:
-            return
-    raise InputError(_describe_unevenness(table, clock, first_row))
+    if not ((mean > 0 or slack) and are_steps_even):
+        return False
+    del steps  # a long log should not need several copies of its clock at once
+    offsets = np.linspace(times[0], times[-1], len(times))
+    offsets -= times
+    return bool(max(offsets.max(), -offsets.min()) <= 0.49 * mean + slack)
 
 
 def wrong_step(clock: Clock, dt: float | None) -> str | None:
@@ -333,7 +410,8 @@ def _clock(table: Table, column: int, clocks: dict[int, Kind | None]) -> Clock:
     elif clocks[column] != "index" and column not in table.stamps:
         unit = seconds_per_count(times[0], read(table.labels[column]).unit)
         times = times if unit == 1 else times * unit
-    return Clock(times, clocks[column], column, table.stamps.get(column, 0.0))
+    is_default = DEFAULT_STEP in table.labels[column] and bool(np.all(np.diff(times) == 1))
+    return Clock(times, clocks[column], column, table.stamps.get(column, 0.0), True, is_default)
 
 
 def _unevenness(clock: Clock) -> tuple[bool, float]:
@@ -344,8 +422,8 @@ def _unevenness(clock: Clock) -> tuple[bool, float]:
     """
     steps = np.diff(clock.times[:_SAMPLED_ROWS])
     spread = np.std(steps) / np.mean(steps) if len(steps) and np.mean(steps) > 0 else np.inf
-    counts_rows = clock.kind is None and bool(np.all(steps == 1))
-    return counts_rows, round(float(np.nan_to_num(spread, nan=np.inf)), 2)
+    is_count = clock.kind is None and bool(np.all(steps == 1))
+    return is_count, round(float(np.nan_to_num(spread, nan=np.inf)), 2)
 
 
 def _jitter(clock: Clock) -> float:

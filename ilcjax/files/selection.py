@@ -17,7 +17,16 @@ import numpy as np
 
 from ilcjax.core.errors import InputError, shorten, suggest
 from ilcjax.files import cells, clocks
-from ilcjax.files.clocks import Clock, Kind, kinds_by_name, looks_like_clock, steps_by_dt
+from ilcjax.files.clocks import (
+    Clock,
+    Kind,
+    is_axis,
+    kinds_by_name,
+    looks_like_clock,
+    other_quantities,
+    steps_by_dt,
+)
+from ilcjax.files.rounded_times import hidden_step
 from ilcjax.files.table import Table
 
 _SAMPLED_ROWS = 1000  # this many rows show whether a column counts, which bounds the cost
@@ -29,6 +38,10 @@ _LONG_STEP = 2.5
 # Rows this many times dt apart are refused, as times in ms that are read as seconds give 1,000.
 _TOO_SLOW = 100
 _UNIX_SECONDS = 1e9  # a clock beyond this counts from a calendar date
+# These say how a number in `columns` is meant, where it is both a name and a position.
+_MEANT_AS = re.compile(r"(name|position):(\d{1,9})", re.ASCII)
+# An evenly rising column with such a name, or with a unit, is a signal and draws no warning.
+_SIGNAL_NAME = re.compile(r"[ruyed]\d*|.*(?:ref|set|target|in|out|pos|err|cmd|ramp|[(\[]).*")
 
 
 class Wanted(NamedTuple):
@@ -83,7 +96,7 @@ def select(table: Table, wanted: Wanted) -> Selection:
         position, kind = table.positions[column], clocks.pop(column)
         if position in wanted.columns:
             raise InputError(f"columns count from 0, so {position} is the {kind} column")
-    rest = [column for column in range(len(table.positions)) if column not in clocks]
+    rest = [j for j in range(len(table.positions)) if j not in clocks and j not in table.settings]
     if asked:
         chosen = asked
     elif named and len(rest) != channels:
@@ -92,7 +105,10 @@ def select(table: Table, wanted: Wanted) -> Selection:
         chosen = rest
     if not chosen:
         raise InputError(f"has only its time column, {shorten(table.name(0))}, and no signal")
-    warnings = [] if chosen == named else _choice_warnings(table, chosen, clocks, wanted)
+    if chosen == named:
+        warnings = _unchecked_ramp(table, chosen, clocks, wanted.dt)
+    else:
+        warnings = _choice_warnings(table, chosen, clocks, wanted)
     if channels and len(chosen) != channels:
         for column in chosen:  # a stray or malformed cell may be what made a column too many
             finite = np.isfinite(table.values[:, column])
@@ -100,10 +116,19 @@ def select(table: Table, wanted: Wanted) -> Selection:
                 raise InputError(table.describe_gap(int(np.argmin(finite)), column))
         names = ", ".join(map(table.title, chosen[:12]))
         advice = "; choose with `columns`" if len(chosen) > channels else ""
+        if table.unplaced:
+            raise InputError(_unplaced(table))
         plural = "s" if len(chosen) > 1 else ""
         raise InputError(
             f"has {len(chosen)} signal column{plural} ({names}), but needs {channels}{advice}"
         )
+    for j in other_quantities(table, clocks, wanted.dt):
+        del clocks[j]
+        if j + 1 in chosen and re.search(r"time(?![a-z])", table.name(j), re.IGNORECASE):
+            warnings.append(
+                f"its column {shorten(table.name(j))} was not taken for the clock of "
+                f"{shorten(table.name(j + 1))}; if it is, call it 'time'"
+            )
     return Selection(chosen, clocks, warnings)
 
 
@@ -120,20 +145,38 @@ def _clocks(
     counts_rows = by_name.get(0) != "time" and _counts_rows(table, 0)
     for j in range(min(width - 1, 2)):
         values = table.values[:, j]
-        spare = width - len(clocks) > (len(named) or wanted.channels or 1)
+        spare = width - len(clocks) - len(table.settings) > (len(named) or wanted.channels or 1)
         # Time may follow an index, but a second clock after time would be a ramp signal.
         leads = "time" not in by_name.values() and (j == 0 or (0 in clocks and counts_rows))
-        is_taken = j in clocks or j in named
-        rises_like_clock = (
-            (looks_like_clock(values) and (height > 2 or wanted.dt is not None))
-            or steps_by_dt(values, wanted.dt)
-            or (wanted.any_steps and np.all(np.diff(values) > 0))
+        if not (spare and leads) or j in clocks or j in named:
+            continue
+        keeps_time = steps_by_dt(values, wanted.dt) or (
+            wanted.dt is not None and hidden_step(values[:_SAMPLED_ROWS], wanted.dt) is not None
+        )
+        rises_like_clock = (looks_like_clock(values) and (height > 2 or wanted.dt is not None)) or (
+            wanted.any_steps and np.all(np.diff(values) > 0)
         )
         # Beside a signal that is known by name, a ramp under another name may be anything.
-        is_other_signal = named and table.name(j) and not steps_by_dt(values, wanted.dt)
-        if spare and leads and rises_like_clock and not is_taken and not is_other_signal:
+        is_other_signal = named and table.name(j) and not is_axis(table, j)
+        if keeps_time or (rises_like_clock and not is_other_signal):
             clocks[j] = None
     return clocks
+
+
+def _unchecked_ramp(
+    table: Table, chosen: list[int], clocks: dict[int, Kind | None], dt: float | None
+) -> list[str]:
+    """Return a warning if the first column may be the only clock, and does not step by `dt`."""
+    first = table.values[:_SAMPLED_ROWS, 0]
+    if clocks or table.stated or dt in (None, 1) or 0 in chosen or len(first) < 3:
+        return []
+    step = np.nanmedian(np.diff(first)) if looks_like_clock(first) else 1
+    if step == 1 or _SIGNAL_NAME.fullmatch(table.name(0).lower()):
+        return []
+    return [
+        f"its column {shorten(table.name(0))} rises evenly by {step:.4g}, but dt is {dt:.4g}; "
+        "if that column is the time, the log has another sample time"
+    ]
 
 
 def _counts_rows(table: Table, column: int) -> bool:
@@ -150,7 +193,7 @@ def _choice_warnings(
             raise InputError(f"its column {shorten(labels[0])} is empty")
         warnings.append(f"its column {shorten(labels[0])} is empty, and was left out")
     for j in [j for j, kind in clocks.items() if kind is None and wanted.dt is None]:
-        if table.name(j) and not _counts_rows(table, j):
+        if table.name(j) and not _counts_rows(table, j) and not is_axis(table, j):
             warnings.append(
                 f"its column {shorten(table.name(j))} rises evenly, so it was taken for a clock; "
                 "to read it, name it in `columns`"
@@ -177,27 +220,56 @@ def picked_columns(table: Table, entry: str | int) -> list[int]:
     """Return the columns that one entry of the user's `columns` picks.
 
     A name is matched exactly, then in any letter case, and then also without its unit. At each
-    stage `y` may also stand for `y1`, `y2`, …, as the columns of one variable are called.
+    stage `y` may also stand for `y1`, `y2`, …, as the columns of one variable are called. A number
+    that is one column's position and another's name must be written `position:2` or `name:2`.
     """
+    if meant := _MEANT_AS.fullmatch(str(entry)):
+        entry = meant[2] if meant[1] == "name" else int(meant[2])
     if isinstance(entry, int):
-        if entry in table.positions:
+        # A 1 below a column's name is the unit of a pure number.
+        names = [labels[:1] if entry == 1 else labels for labels in table.labels]
+        namesakes = [at for at, own in zip(table.positions, names) if str(entry) in own]
+        if entry in table.positions and (meant or set(namesakes) <= {entry}):
             return [table.positions.index(entry)]
-        if not any(str(entry) in labels for labels in table.labels):
+        if entry in table.positions:
+            raise InputError(
+                f"{entry} is ambiguous, as the name of one column and the position of another; "
+                f"write name:{entry} or position:{entry}"
+            )
+        if meant or not any(str(entry) in labels for labels in table.labels):
             raise InputError(f"has no numbers in column {entry}; columns count from 0")
     for normalise in (str, str.lower, _without_unit):
         name = normalise(str(entry))
+        if any(_is_called(label, name, normalise) for label in table.unplaced):
+            raise InputError(_unplaced(table))
         found = [j for j, labels in enumerate(table.labels) if name in map(normalise, labels)]
         if len(found) > 1:
             advice = _advice_to_tell_apart(table, found)
             raise InputError(f"has several columns named {shorten(entry)}; {advice}")
+        # An empty column must not pass its name on to one that matches less well.
+        for labels in [] if found else table.empty:
+            if any(_is_called(label, name, normalise) for label in labels):
+                raise InputError(f"its column {shorten(labels[0])} is empty")
         found = found or _numbered(table, name, normalise)
         if found:
             return found
-    if any(entry in labels for labels in table.empty):
-        raise InputError(f"its column {shorten(entry)} is empty")
-    names = [labels[0] for labels in table.labels if labels]
-    advice = suggest(entry, names) if names else "it has no header"
+    if table.mismatch:
+        raise InputError(_unplaced(table))
+    known = [labels[0] for labels in table.labels if labels]
+    advice = suggest(entry, known) if known else "it has no header"
     raise InputError(f"has no column {shorten(entry)}; {advice}")
+
+
+def _is_called(label: str, name: str, normalise: Callable[[str], str]) -> bool:
+    """Return whether a label is this name, with or without a channel's number."""
+    return bool(name and re.fullmatch(rf"{re.escape(name)}(?:_?\d{{1,4}})?", normalise(label)))
+
+
+def _unplaced(table: Table) -> str:
+    return (
+        f"{table.mismatch}, so it is not certain which column a name belongs to; give each column "
+        "one name without the delimiter in it, or choose by position with `columns`"
+    )
 
 
 def _advice_to_tell_apart(table: Table, found: list[int]) -> str:
@@ -228,6 +300,8 @@ def _numbered(table: Table, name: str, normalise: Callable[[str], str]) -> list[
 def _by_usual_name(table: Table, names: tuple[str, ...], clocks: dict[int, Kind]) -> list[int]:
     """Return the columns for the first name that is found just once, as `u` or as `u1`, `u2`, …"""
     for name in names:
+        if any(_is_called(label, name, _without_unit) for label in table.unplaced):
+            raise InputError(_unplaced(table))
         exact = [
             j
             for j, labels in enumerate(table.labels)
@@ -333,10 +407,7 @@ def take(
 
 def _in_seconds(table: Table, clock: Clock | None, cut: Cut, dt: float) -> Clock:
     """Return the clock in seconds. A log without times is taken to have a row every dt."""
-    counts = clock is not None and (
-        clock.kind == "index" or (clock.kind is None and np.all(np.diff(clock.times) == 1))
-    )
-    if clock is not None and not counts:
+    if clock is not None and not clocks.counts_rows(clock):
         return clock
     if cut.resample:
         raise InputError("has no time column, so it cannot be resampled")

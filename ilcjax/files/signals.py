@@ -23,11 +23,12 @@ import numpy as np
 
 from ilcjax.core.errors import InputError, located, shorten
 from ilcjax.files import array_signals, clocks
-from ilcjax.files.array_files import as_real, read_variables, stated_sample_time
+from ilcjax.files.array_files import as_real, read_variables
 from ilcjax.files.clocks import Clock
 from ilcjax.files.reading import is_long_file, read_bytes
+from ilcjax.files.sample_times import with_stated_column
 from ilcjax.files.selection import Cut, Selection, Wanted, select, take
-from ilcjax.files.table import Table
+from ilcjax.files.table import StatedClock, Table
 from ilcjax.files.text.reader import read_table
 
 # The usual column names of a trial's signals.
@@ -39,6 +40,7 @@ _RESPONSE_WORDS = {"db", "imag", "imaginary"}
 # largest float32 or float64.
 _OVERLOADS = (9.9e37, 9.91e37, 3.40282e38, 1.79769e308)
 _BELOW_OVERLOADS = 1e37
+_DEFAULT_STEP = "its sample time is 1 s, which is the default when none was set"
 
 
 class Log(NamedTuple):
@@ -65,6 +67,14 @@ class Log(NamedTuple):
         return {name.lower().rstrip("0123456789") for name in self.names}
 
 
+class _Group(NamedTuple):
+    """Columns that share a clock, with the table cut to the rows that they have."""
+
+    table: Table
+    clock: Clock | None
+    columns: list[int]
+
+
 @dataclasses.dataclass(eq=False)
 class SignalFile:
     """A signal's file, which is parsed only once the numbers of channels and rows are known.
@@ -80,6 +90,7 @@ class SignalFile:
             times of day, then draws a warning and not an error.
         is_measured: Whether the signal is a machine's output, which is never an exact ramp.
         if_too_long: Advice to add to the error if the file has too many rows.
+        dt_is_inferred: Whether `dt` is only the mean step of a clock, which a lost row changes.
     """
 
     path: str
@@ -91,6 +102,7 @@ class SignalFile:
     dt_is_assumed: bool = False
     is_measured: bool = False
     if_too_long: str = ""
+    dt_is_inferred: bool = False
     _read: dict[tuple[tuple[int, ...], int | None], np.ndarray] = dataclasses.field(
         default_factory=dict
     )
@@ -148,17 +160,24 @@ class SignalFile:
     def stated_sample_time(self) -> float | None:
         """Return the sample time that an array file gives in a variable such as Ts, if any."""
         with self._opened() as file:
-            if not stated_sample_time(read_variables(file, self._suffix) or {}):
-                return None
-            stated = self._table(
-                file, None
-            ).stated  # None if the variable belongs to another signal
-            return stated.step if stated else None
+            table = array_signals.read_table(
+                file, self._suffix, self.columns or [], self.usual_names
+            )
+            return table.stated.step if table and table.stated else None
 
-    def time_step(self) -> float | None:
-        """Return the step of the file's clock in seconds, if it has one."""
+    def time_step(self, *, or_default: bool = True) -> float | None:
+        """Return the step of the signal's clock in seconds, if it has one.
+
+        Args:
+            or_default: Whether to count the step of 1 that a program writes when it knows none.
+        """
         with self._opened() as file:
-            return clocks.time_step(_upright(self._table(file, None), (), None))
+            table = _upright(self._table(file, None), (), None)
+            selection = select(table, self._wanted(table, None, None))
+            own, clock, _ = _groups(table, selection, None)[-1]
+            if clock is None or (clock.is_default and not or_default):
+                return None
+            return clocks.time_step(own, clock)
 
     @property
     def _suffix(self) -> str:
@@ -175,13 +194,10 @@ class SignalFile:
             yield file
 
     def _table(self, file: IO[bytes], channels: int | None) -> Table:
-        """Parse the file. A stated sample time that is `dt` but for rounding becomes `dt`."""
         table = array_signals.read_table(file, self._suffix, self.columns or [], self.usual_names)
-        table = table or read_table(file, self.sheet, channels)
-        stated = table.stated
-        if stated and self.dt and abs(stated.step / self.dt - 1) <= stated.rounding:
-            return dataclasses.replace(table, stated=stated._replace(step=self.dt))
-        return table
+        is_partial = bool(self.columns or self.usual_names)
+        table = table or read_table(file, self.sheet, channels, is_partial=is_partial)
+        return with_stated_column(table)
 
     def _wanted(self, table: Table, channels: int | None, cut: Cut | None) -> Wanted:
         asked = [entry for entry in self.columns or [] if entry != table.variable]
@@ -194,22 +210,32 @@ class SignalFile:
         table = _upright(table, () if cut else lengths, channels, is_log=bool(cut))
         selection = select(table, self._wanted(table, channels, cut))
         messages = [*table.warnings, *selection.warnings]
-        groups = _clocks_of(table, selection)
-        rows: Sequence[int] = table.rows
+        groups = []
+        for group in _groups(table, selection, self.dt):
+            clock, notes = self._usable_clock(group.clock, cut)
+            groups.append(group._replace(clock=clock))
+            messages += [note for note in notes if note not in messages]
+        rows: Sequence[int] = groups[0].table.rows
         if cut is None:
-            found = [clock for clock, _ in groups if clock]
-            for clock in found:
-                messages += self._checked_clock(table, clock)
-            values = _values(table, selection.columns, slice(None))
-            starts = [float(clock.times[0]) for clock in found if _tells_time(clock, self.dt)]
+            found = [(own, clock) for own, clock, _ in groups if clock]
+            for own, clock in found:
+                messages += self._checked_clock(own, clock)
+            if len({len(own.rows) for own, _, _ in groups}) > 1:
+                counts = (f"{table.title(js[0])} has {len(own.rows)}" for own, _, js in groups)
+                raise InputError(
+                    f"its channels have different numbers of rows ({', '.join(counts)}); choose "
+                    "with `columns`"
+                )
+            values = _values(groups[0].table, selection.columns, slice(None))
+            starts = [float(clock.times[0]) for _, clock in found if _tells_time(clock, self.dt)]
         else:
             parts = [
-                take(table, clock, cut, self.dt or 1.0, partial(_values, table, columns))
-                for clock, columns in groups
+                take(own, clock, cut, self.dt or 1.0, partial(_values, own, columns))
+                for own, clock, columns in groups
             ]
             if len({len(part.values) for part in parts}) > 1:
                 raise InputError("its channels cover different times; give the trial's start")
-            order = [column for _, columns in groups for column in columns]
+            order = [column for _, _, columns in groups for column in columns]
             values = np.hstack([part.values for part in parts])
             values = values[:, [order.index(column) for column in selection.columns]]
             rows = [table.rows[row] for row in parts[0].rows.tolist()]
@@ -220,14 +246,18 @@ class SignalFile:
                 f"its channels start at different times, {min(starts):g} and {max(starts):g} s; "
                 "give the trial's start"
             )
-        is_clocked = all(clock and clock.column is not None for clock, _ in groups)
+        is_clocked = all(clock and clock.column is not None for _, clock, _ in groups)
         notes = messages[:1]  # the first warning may explain a wrong length
         if self.if_too_long and len(rows) > max(lengths, default=0):
             notes.append(self.if_too_long)
         messages += _checked_length(table, rows, lengths, is_clocked, notes)
         for message in messages:
             warnings.warn(f"{self.path}: {message}", stacklevel=4)
-        others = set(range(len(table.labels))) - {*selection.columns, *selection.clocks}
+        others = set(range(len(table.labels))) - {
+            *selection.columns,
+            *selection.clocks,
+            *table.settings,
+        }
         return Log(
             values,
             rows,
@@ -235,6 +265,24 @@ class SignalFile:
             list(map(table.title, sorted(others))),
             starts[0] if starts else None,
         )
+
+    def _usable_clock(self, clock: Clock | None, cut: Cut | None) -> tuple[Clock | None, list[str]]:
+        """Return a clock without a default step or the rounding of its times, and any warning."""
+        if clock is None:
+            return None, []
+        if clock.is_default and self.dt not in (None, 1):
+            index = clock._replace(times=clock.times - clock.times[0], kind="index")
+            return index, [f"{_DEFAULT_STEP}, so dt = {self.dt:g} could not be checked"]
+        is_known = not (self.dt_is_assumed or self.dt_is_inferred)
+        even = clocks.unrounded(clock, self.dt if is_known else None)
+        # Rounded times give the rate, but only a clock that begins at 0 says which row is which.
+        needs_row = even is not clock and cut and cut.start is not None and clock.times[0]
+        if needs_row and np.any(np.diff(clock.times) == 0):
+            raise InputError(
+                f"its {clock.title} has too few digits to tell at which row the trial starts; "
+                "write the times with more, or cut the trial from the log yourself"
+            )
+        return even, []
 
     def _checked_clock(self, table: Table, clock: Clock) -> list[str]:
         """Refuse a clock with gaps or the wrong step, and return any warning about it."""
@@ -250,16 +298,25 @@ class SignalFile:
         raise InputError(cause)
 
 
-def _clocks_of(table: Table, selection: Selection) -> list[tuple[Clock | None, list[int]]]:
+def _groups(table: Table, selection: Selection, dt: float | None) -> list[_Group]:
     """Return each clock with the columns that it times, as some loggers give each its own."""
-    groups: dict[int, list[int]] = {}
+    by_clock: dict[tuple[int, StatedClock | None], list[int]] = {}
     for column in selection.columns:
         nearest = max((j for j in selection.clocks if j < column), default=-1)
-        groups.setdefault(nearest, []).append(column)
-    return [
-        (clocks.clock_of(table, columns[0], selection.clocks), columns)
-        for columns in groups.values()
-    ]
+        by_clock.setdefault((nearest, table.stated_by_column.get(column)), []).append(column)
+    groups = []
+    for (nearest, _), columns in by_clock.items():
+        # A channel has ended if its clock ends with it, while another goes on. Under a clock that
+        # goes on, its empty cells are a gap.
+        end = max(map(table.length, columns))
+        is_ended = table.has_own_lengths or (
+            nearest >= 0
+            and table.length(nearest) == end
+            and any(table.length(j) > end for j in selection.clocks)
+        )
+        own = table.head(end) if end and is_ended else table
+        groups.append(_Group(own, clocks.clock_of(own, columns[0], selection.clocks, dt), columns))
+    return groups
 
 
 def _tells_time(clock: Clock, dt: float | None) -> bool:
@@ -270,7 +327,15 @@ def _tells_time(clock: Clock, dt: float | None) -> bool:
 
 
 def _values(table: Table, columns: list[int], rows: slice) -> np.ndarray:
-    """Return these cells, or refuse the first that is a gap or marks an overload."""
+    """Return these cells, unless one is a gap, marks an overload, or may be another column's."""
+    values = _samples(table, columns, rows)
+    for number in table.rows[rows] if table.ragged else ():
+        if number in table.ragged:
+            raise InputError(table.ragged[number])
+    return values
+
+
+def _samples(table: Table, columns: list[int], rows: slice) -> np.ndarray:
     block = table.values[rows]
     # Picking columns copies them, which a long log avoids if it needs them all.
     signal = block if columns == list(range(block.shape[1])) else block[:, columns]
@@ -386,7 +451,11 @@ def logged_sample_time(files: Sequence[SignalFile], dt: float | None) -> float |
         if own and dt and abs(own - dt) > 1e-6 * dt:
             raise InputError(f"its sample time Ts is {own:.7g}, but dt is {dt:.7g}", file=file.path)
         dt = dt or own
-    dt = dt or next(filter(None, (file.time_step() for file in files)), None)
+    is_inferred = not dt
+    dt = dt or next(filter(None, (file.time_step(or_default=False) for file in files)), None)
     for file in files:
-        file.dt = dt
+        if not dt and (dt := file.time_step()):
+            warnings.warn(f"{file.path}: {_DEFAULT_STEP}; if it is wrong, give dt", stacklevel=3)
+    for file in files:
+        file.dt, file.dt_is_inferred = dt, is_inferred
     return dt

@@ -21,11 +21,13 @@ class StatedClock(NamedTuple):
         start: The time of the first sample in seconds, or None if it is not given.
         step: The sample time in seconds.
         rounding: The relative error that `step` may have from being written with few digits.
+        is_default: Whether `step` is what the program writes when it knows none.
     """
 
     start: float | None
     step: float
     rounding: float = 0.0
+    is_default: bool = False
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +49,13 @@ class Table:
         has_blank_lead: Whether a blank row stands between a lone heading and the data.
         variable: The name of the array, if the table is a single array.
         warnings: Messages about cells that may be data but were not used, or the reverse.
+        stated_by_column: The timing of each column for which the metadata give another.
+        has_own_lengths: Whether the metadata say that the columns differ in length.
+        settings: The columns that hold a setting, such as the sample time, and no signal.
+        mismatch: Says how a heading and the rows differ in their number of cells, if they do.
+        unplaced: The names in such a heading, which may belong to any column.
+        ragged: A message for each row, by its number, whose cells may belong to other columns.
+        faults: A message for each column that could not be read.
     """
 
     values: np.ndarray
@@ -62,6 +71,13 @@ class Table:
     has_blank_lead: bool = False
     variable: str | None = None
     warnings: Sequence[str] = ()
+    stated_by_column: dict[int, StatedClock] = dataclasses.field(default_factory=dict)
+    has_own_lengths: bool = False
+    settings: Sequence[int] = ()
+    mismatch: str = ""
+    unplaced: Sequence[str] = ()
+    ragged: dict[int, str] = dataclasses.field(default_factory=dict)
+    faults: dict[int, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of_array(cls, values: np.ndarray, labels: list[list[str]] | None = None) -> "Table":
@@ -90,9 +106,24 @@ class Table:
         shown = str(self.values[row, column]).replace("nan", "NaN")
         return self.cell_text.get((self.rows[row], self.positions[column]), shown)
 
+    def length(self, column: int) -> int:
+        """Return a column's number of rows, without the empty cells or NaN at its end."""
+        end = len(self.rows)
+        if not np.isnan(self.values[-1, column]):
+            return end
+        while end and self.text(end - 1, column).lower() in ("", "nan"):
+            end -= 1
+        return end
+
+    def head(self, count: int) -> "Table":
+        """Return the table's first rows."""
+        return dataclasses.replace(self, values=self.values[:count], rows=self.rows[:count])
+
     def describe_gap(self, row: int, column: int) -> str:
         """Return the error message for a cell that holds no finite number."""
         text, where = self.text(row, column), self.place(row, column)
+        if column in self.faults:
+            return self.faults[column]
         if not text:
             return f"{where} is empty: the signal has a gap"
         if text.startswith("="):

@@ -5,5 +5,6 @@ for one of the other two: it becomes a gap in the table, or one of the table's `
 
 `reader` is the entry point. It has `rows` split the file into cells, and `tables` turn those into
 numbers. `tables` asks `instruments` for known export layouts and a stated sample time, and `header`
-for where the data start and what the columns are called.
+for where the data start and what the columns are called. `alignment` says whether the names and the
+cells stand in their own columns.
 """

@@ -8,6 +8,7 @@ Throughout, `columns` are the positions in which most rows have values.
 """
 
 import re
+from typing import NamedTuple
 
 from ilcjax.core.errors import shorten
 from ilcjax.files import clocks
@@ -19,7 +20,8 @@ from ilcjax.files.cells import (
     is_stamp,
     starts_as_number,
 )
-from ilcjax.files.text.instruments import stated_clock
+from ilcjax.files.text import alignment
+from ilcjax.files.text.instruments import TableRows, stated_clock
 from ilcjax.files.text.rows import Row
 
 _HEADING_ROWS = 3  # at most, such as a name, a description and a unit
@@ -41,10 +43,79 @@ def first_data_row(content: list[Row], columns: list[int]) -> int:
     return start
 
 
-def labels(above: list[Row], columns: list[int]) -> dict[int, list[str]]:
-    """Return the labels by position, from the adjacent rows above the data that span its width."""
+class Heading(NamedTuple):
+    """The labels of a table's columns.
+
+    Attributes:
+        labels: The labels by position.
+        row: A row of names that surely stand above their own columns, if there is one.
+        mismatch: Says how a row of names differs from the data in its number of cells, if one does.
+        unplaced: The names that only such a row has.
+    """
+
+    labels: dict[int, list[str]]
+    row: Row | None = None
+    mismatch: str = ""
+    unplaced: tuple[str, ...] = ()
+
+
+def heading(above: list[Row], data: list[Row], columns: list[int]) -> Heading:
+    """Return the labels in the adjacent rows above the data that span its width."""
+    above = [row for row in above if not row.is_padding]
+    above[-_HEADING_ROWS:] = [
+        _with_whole_names(row, data, columns) for row in above[-_HEADING_ROWS:]
+    ]
+    found = _spanning_rows(above, columns)[-_HEADING_ROWS:]
+    if not found:
+        is_narrow = above and above[-1].filled_count > 1 and len(above[-1].cells) <= columns[-1]
+        return Heading({}, None, _mismatch(above[-1], data) if is_narrow else "")
+    fitting = [row for row in found if alignment.fits(row, data, columns)]
+    # Beside a heading that fits, other words are a title, unless they begin with a clock's name.
+    misfits = [
+        row
+        for row in found
+        if row not in fitting
+        and not (fitting and row.spaced and not clocks.read(row.cells[:1]).kind)
+    ]
+    used = fitting or found
+    labels = {j: [row.cell(j) for row in used] for j in range(max(len(row.cells) for row in used))}
+    if not misfits:
+        return Heading(labels, fitting[0])
+    if fitting and clocks.read(misfits[0].cells[:1]).kind:
+        labels[0].insert(0, misfits[0].cell(0))
+    placed = {name.lower() for row in fitting for name in row.cells}
+    unplaced = tuple(name for row in misfits for name in row.cells if name.lower() not in placed)
+    return Heading(labels, next(iter(fitting), None), _mismatch(misfits[0], data), unplaced)
+
+
+def of_instrument(layout: TableRows, data: list[Row], columns: list[int]) -> Heading:
+    """Return an instrument's labels, after comparing its row of names with the data."""
+    labels, names = layout.headings or {}, layout.names
+    if names is None or alignment.fits(names, data, columns):
+        return Heading(labels, names, _mismatch(layout.misfit, data) if layout.misfit else "")
+    unplaced = tuple(label for own in labels.values() for label in own)
+    return Heading(labels, None, _mismatch(names, data), unplaced)
+
+
+def _mismatch(names: Row, data: list[Row]) -> str:
+    count, width = len(names.cells), alignment.usual_width(data)
+    if count == width:
+        return f"the names in row {names.number} do not line up with the cells below them"
+    widest = max(len(row.cells) for row in data)
+    others = f"no row below has over {widest}" if count > widest else f"most rows have {width}"
+    return f"the heading in row {names.number} has {count} cells, but {others}"
+
+
+def _with_whole_names(row: Row, data: list[Row], columns: list[int]) -> Row:
+    """Return a row that was split at spaces with each name as one cell, if that is certain."""
+    if columns == [0] and len(data[0].cells) == 1 and not row.comment and _is_phrase(row):
+        return row._replace(cells=[" ".join(row.cells)])
+    return alignment.regrouped(row, data)
+
+
+def _spanning_rows(above: list[Row], columns: list[int]) -> list[Row]:
     found: list[Row] = []
-    for row in reversed([row for row in above if not row.is_padding]):
+    for row in reversed(above):
         if found and _is_setting(row, columns):
             break
         spans_columns = len(row.cells) > columns[-1]
@@ -55,11 +126,7 @@ def labels(above: list[Row], columns: list[int]) -> dict[int, list[str]]:
             found.insert(0, row)
         elif found:
             break
-    if not found:
-        return {}
-    headings = found[-_HEADING_ROWS:]
-    width = 1 if columns == [0] and _is_phrase(headings[0]) else len(headings[0].cells)
-    return {j: [row.cell(j) for row in headings] for j in range(width)}
+    return found
 
 
 def boundary_warnings(above: list[Row], data: list[Row], columns: list[int]) -> list[str]:
@@ -101,7 +168,10 @@ def _is_phrase(row: Row) -> bool:
     """
     first = clocks.read(row.cells[:1])
     is_timed = first.sure and first.kind == "time" and len(row.cells) == 2
-    return row.spaced and not is_timed and max(map(len, row.cells)) > 2
+    # A wide gap, a unit or a closing quote ends a name.
+    is_whole = alignment.phrase_count(row) == 1 and not any(" " in cell for cell in row.cells[:-1])
+    is_whole = is_whole and '"' not in row.text
+    return row.spaced and is_whole and not is_timed and max(map(len, row.cells)) > 2
 
 
 def _is_data(row: Row, columns: list[int]) -> bool:

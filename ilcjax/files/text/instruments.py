@@ -5,42 +5,29 @@ plain header above their data. Each has a function here, which takes all the row
 non-blank ones, and returns None if the file is not in its layout. Otherwise it removes the metadata
 and names the columns. It leaves every other cell in place, so the usual rules still account for it.
 
-Any other file is searched for a setting such as "Sample rate: 500 Hz" or "dt = 0.002".
+Any other file is searched for a setting such as "Sample rate: 500 Hz" or "dt = 0.002", above its
+data, beside them or below them.
 """
 
 import itertools
 import re
-from decimal import Decimal
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from ilcjax.core.errors import InputError
-from ilcjax.files import clocks
-from ilcjax.files.cells import (
-    is_number,
-)
+from ilcjax.files import clocks, sample_times
+from ilcjax.files.cells import is_number
 from ilcjax.files.table import StatedClock
 from ilcjax.files.text.rows import Row
 
-_HEAD_ROWS = 400  # metadata are looked for only in this many rows, which bounds the cost
+# Metadata are looked for only in this many first and last rows, which bounds the cost.
+_HEAD_ROWS, _FOOT_ROWS = 400, 20
 # The keys by which instruments give the time step, each with its unit in seconds.
 _STEP_KEYS = {"sample interval": 1, "xincrement": 1, "hresolution": 1, "sampletime[ms]": 1e-3}
 _TWINCAT_KEY = re.compile(
     r"Name|Symbol\w+|NetId|Port|Index\w+|Data-Type|SampleTime\[ms\]|VariableSize|BitMask|"
     r"(?:Unit ?)?(?:Offset|ScaleFactor)?|(?:Start|End)Time"
 )
-# A name and a number, with a unit in brackets after the name or else after the number.
-_SETTING = re.compile(
-    r"(?P<name>[a-z][a-z _]{1,20}?) ?(?:[(\[](?P<first_unit>[\w/]+)[)\]])?[ :=,;]+"
-    # The comma of 1,000 may group thousands, so such a number is not read.
-    r"(?![1-9]\d{0,2},\d{3}\b)(?P<number>\d{0,12}[.,]?\d{1,20}(?:e[-+]?\d{1,3})?)"
-    r"[ ,;]*(?P<unit>[^\W\d][\w/]*)?",
-    re.IGNORECASE,
-)
-_RATE = re.compile(r"([kKMG]?)(?i:hz|sa?/s|sps|samples/s)")
-_PREFIXES = {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
-# A stated step may be off by half its last digit, but by no more than this share of itself, since a
-# round number such as 1 ms is meant to be exact.
-_MOST_ROUNDING = 0.01
 
 
 def stated_clock(row: Row) -> StatedClock | None:
@@ -48,42 +35,58 @@ def stated_clock(row: Row) -> StatedClock | None:
     line = " ".join(filter(None, row.cells))
     if not re.search(r"[a-z]{2}", line, re.IGNORECASE):
         return None
-    for part in (line, *row.cells, *re.split(r"[,;] ", line)):
-        setting = _SETTING.fullmatch(part)
-        clock = _clock(setting) if setting else None
-        if clock:
-            return clock
+    parts = (line, *row.cells, *re.split(r"[,;] ", line))
+    return next(filter(None, map(sample_times.in_setting, parts)), None)
+
+
+def stated_step(rows: Sequence[Row]) -> StatedClock | None:
+    """Return the sample time that any of these rows states."""
+    for row in rows:
+        unit = _STEP_KEYS.get(row.cell(0).lower().rstrip(": "))
+        if unit and (stated := sample_times.in_cells("", row.cell(1), unit)):
+            return stated
+    return next(filter(None, map(stated_clock, rows)), None)
+
+
+def stated_under_name(rows: Sequence[Row]) -> StatedClock | None:
+    """Return the sample time in rows of metadata that have each value below its name."""
+    pairs = (zip(names.cells, values.cells) for names, values in itertools.pairwise(rows))
+    settings = (f"{name} {value}" for pair in pairs for name, value in pair)
+    return next(filter(None, map(sample_times.in_setting, settings)), None)
+
+
+def stated_beside(rows: Sequence[Row], columns: list[int]) -> tuple[StatedClock, int] | None:
+    """Return a sample time that stands outside the table's columns, and its number's position."""
+    for row in rows[:_HEAD_ROWS]:
+        for j in range(1, len(row.cells)):
+            if j in columns or not is_number(row.cells[j]):
+                continue
+            unit = "" if is_number(row.cell(j + 1)) else row.cell(j + 1)
+            if stated := sample_times.in_setting(f"{row.cells[j - 1]} {row.cells[j]} {unit}"):
+                return stated, j
     return None
 
 
-def _clock(setting: re.Match[str]) -> StatedClock | None:
-    """Return the sample time that a setting gives, or None if its name or unit is unclear."""
-    kind = clocks.sample_time_kind(setting["name"])
-    unit = setting["unit"] or setting["first_unit"]
-    written = Decimal(setting["number"].replace(",", "."))
-    number = float(written)
-    if kind is None or not 0 < number < float("inf"):
-        return None
-    if unit is None:
-        step = number if kind == "step" else 1 / number
-        if step >= 1:  # such a number is as likely to be in ms, or to count samples
-            return None
-    elif rate := _RATE.fullmatch(unit):
-        step = 1 / (number * _PREFIXES[rate[1]])
-    elif seconds := clocks.seconds_in(unit):
-        step = number * seconds
-    else:
-        return None
-    last_digit = 10.0 ** int(written.as_tuple().exponent)
-    return StatedClock(None, step, min(0.5 * last_digit / number, _MOST_ROUNDING))
-
-
 class TableRows(NamedTuple):
-    """The rows of a table, with any labels by position and any timing that its layout gives."""
+    """The rows of a table, with what its layout says about them.
+
+    Attributes:
+        rows: The rows without the metadata.
+        headings: The labels by position, or None if they are to be read from the rows.
+        stated: The timing that the metadata give.
+        names: The row that the labels come from, which must have a cell for each of the data's.
+        stated_by_position: The timing of each channel that has another.
+        has_own_lengths: Whether the metadata say that the channels differ in length.
+        misfit: A row of names that was not used, as it has too many cells.
+    """
 
     rows: list[Row]
     headings: dict[int, list[str]] | None = None
     stated: StatedClock | None = None
+    names: Row | None = None
+    stated_by_position: Mapping[int, StatedClock] = {}
+    has_own_lengths: bool = False
+    misfit: Row | None = None
 
 
 def recognise(rows: list[Row]) -> TableRows:
@@ -94,7 +97,7 @@ def recognise(rows: list[Row]) -> TableRows:
     for layout in (_labview, _twincat, _dspace, _tektronix, _rigol, _ros):
         if found := layout(rows, head):
             return found
-    return TableRows(rows, None, _stated_step(head))
+    return TableRows(rows, None, stated_step(head + rows[_HEAD_ROWS:][-_FOOT_ROWS:]))
 
 
 def _labview(rows: list[Row], head: list[Row]) -> TableRows | None:
@@ -125,6 +128,7 @@ def _labview(rows: list[Row], head: list[Row]) -> TableRows | None:
                     "times to show that it continues the first; save one segment by itself"
                 )
             names, in_header = row.cells, False
+            tags[tag] = row
         elif tag in ("Channels", "Notes", "Test_Name") or in_header:
             in_header = tag != "***End_of_Header***"
             tags.setdefault(tag, row)
@@ -138,9 +142,25 @@ def _labview(rows: list[Row], head: list[Row]) -> TableRows | None:
     headings = {j: x_labels if name == "X_Value" else [name] for j, name in enumerate(names)}
     if "Comment" in names:
         data = [row._replace(cells=row.cells[: names.index("Comment")]) for row in data]
-    start, step = (_number(tags[tag].cell(1)) if tag in tags else None for tag in ("X0", "Delta_X"))
-    stated = StatedClock(start, step) if is_timed and step else None
-    return TableRows(data, headings or None, stated)
+    if not names:
+        return TableRows(data)
+    starts, steps, counts = (tags.get(tag, Row(0, [])) for tag in ("X0", "Delta_X", "Samples"))
+    channels = [j for j, name in enumerate(names) if name not in ("X_Value", "Comment")]
+    timings = {}
+    for j in channels if is_timed else []:
+        if timing := sample_times.in_cells(starts.cell(j), steps.cell(j)):
+            timings[j] = timing._replace(is_default=timing.step == 1)
+    stated = next(iter(timings.values()), None)
+    if stated and stated.is_default and x_labels:
+        x_labels.append(clocks.DEFAULT_STEP)
+    others = {}
+    for j, timing in timings.items() if stated and names.count("X_Value") == 1 else ():
+        # A single column of times belongs to the first channel.
+        is_same = timing == stated or (stated and timing.step == stated.step and not no_times)
+        if not is_same and (no_times or not timing.is_default):
+            others[j] = timing
+    has_own_lengths = len({counts.cell(j) for j in channels} - {"", "0"}) > 1
+    return TableRows(data, headings, stated, tags["X_Value"], others, has_own_lengths)
 
 
 def _twincat(rows: list[Row], head: list[Row]) -> TableRows | None:
@@ -150,13 +170,21 @@ def _twincat(rows: list[Row], head: list[Row]) -> TableRows | None:
         return None
     above = itertools.takewhile(lambda row: not all(map(is_number, row.cells[:2])), head)
     keyed = [row for row in above if row.cell(0) and _TWINCAT_KEY.fullmatch(row.cell(0))]
+    if not any(row.cell(0) == "Name" for row in keyed):
+        return None
+    data = [row for row in rows if row.number > keyed[-1].number]
     names = [row for row in keyed if row.cell(0) == "Name"][-1]
     symbols = next((row for row in keyed if row.cell(0) == "SymbolName"), names)
+    # A name may hold the delimiter, which a symbol cannot.
+    misfit = None
+    if len(names.cells) > len(symbols.cells) and all(symbols.cells):
+        misfit, names = names, symbols
+    cells = ["time (ms)" if name == names.cell(0) else name for name in names.cells]
     headings = {
-        j: ["time (ms)"] if name == "Name" else list(dict.fromkeys([name, symbols.cell(j)]))
-        for j, name in enumerate(names.cells)
+        j: [name] if name == cells[0] else list(dict.fromkeys([name, symbols.cell(j)]))
+        for j, name in enumerate(cells)
     }
-    return TableRows([row for row in rows if row.number > keyed[-1].number], headings)
+    return TableRows(data, headings, None, names._replace(cells=cells), misfit=misfit)
 
 
 def _dspace(rows: list[Row], head: list[Row]) -> TableRows | None:
@@ -173,7 +201,8 @@ def _dspace(rows: list[Row], head: list[Row]) -> TableRows | None:
         j: trace_labels(names.cell(j), paths.cell(j)) for j in range(2, len(names.cells))
     } | {1: ["time", units.cell(1)]}
     data = [row for row in rows if row.number >= starts[0].number]
-    return TableRows([starts[0]._replace(cells=["", *starts[0].cells[1:]]), *data[1:]], headings)
+    first = starts[0]._replace(cells=["", *starts[0].cells[1:]])
+    return TableRows([first, *data[1:]], headings, None, names)
 
 
 def trace_labels(name: str, path: str) -> list[str]:
@@ -209,24 +238,27 @@ def _rigol(rows: list[Row], head: list[Row]) -> TableRows | None:
     """Read an export whose header gives the start and the step, in one of two forms.
 
     In the first, the headings end in Start and Increment, their values are in the second row, and
-    the first column counts samples. In the second, the header holds "t0 = …, tInc = …".
+    a first column may count samples. In the second, the header holds "t0 = …, tInc = …".
     """
     names = head[0].cells
     if ("Start", "Increment") in itertools.pairwise(names) and len(head) > 1:
         width = names.index("Start")
-        start, step = (_number(head[1].cell(j)) for j in (width, width + 1))
-        if head[1].cell(0) != "Sequence" or step is None:
+        stated = sample_times.in_cells(head[1].cell(width), head[1].cell(width + 1))
+        if stated is None or not width or is_number(head[1].cell(0)):
             return None
-        headings = {j: [name] for j, name in enumerate(names[:width])} | {0: ["index"]}
+        headings = {j: [name] for j, name in enumerate(names[:width])}
+        if head[1].cell(0) == "Sequence":
+            headings[0] = ["index"]
         data = [row for row in rows if row.number > head[1].number]
-        return TableRows(data, headings, StatedClock(start, step))
+        return TableRows(data, headings, stated, head[0]._replace(cells=names[:width]))
     found = re.search(r"t0 ?= ?([-+.\de]+)s?, ?tInc ?= ?([-+.\de]+)", ",".join(names))
-    step = _number(found[2]) if found else None
-    if not found or not step:
+    stated = sample_times.in_cells(found[1], found[2]) if found else None
+    if not stated:
         return None
-    headings = {j: [name] for j, name in enumerate(names) if "=" not in name}
+    names = ["" if "=" in name else name for name in names]
+    headings = {j: [name] for j, name in enumerate(names) if name}
     data = [row for row in rows if row.number > head[0].number]
-    return TableRows(data, headings, StatedClock(_number(found[1]), step))
+    return TableRows(data, headings, stated, head[0]._replace(cells=names))
 
 
 def _ros(rows: list[Row], head: list[Row]) -> TableRows | None:
@@ -238,22 +270,4 @@ def _ros(rows: list[Row], head: list[Row]) -> TableRows | None:
         j: [name, "ns"] if j == 0 or name.endswith(".stamp") else [name, name.partition(".")[2]]
         for j, name in enumerate(names)
     }
-    return TableRows([row for row in rows if row.number > head[0].number], headings)
-
-
-def _stated_step(head: list[Row]) -> StatedClock | None:
-    """Return the sample time that any of these rows states."""
-    for row in head:
-        unit = _STEP_KEYS.get(row.cell(0).lower().rstrip(": "))
-        step = _number(row.cell(1)) if unit else None
-        if unit and step:
-            return StatedClock(None, step * unit)
-    return next(filter(None, map(stated_clock, head)), None)
-
-
-def _number(cell: str) -> float | None:
-    """Return a setting's value, with either decimal mark, or None if it is no number."""
-    try:
-        return float(cell.replace(",", ".")) if is_number(cell) else None
-    except ValueError:
-        return None
+    return TableRows([row for row in rows if row.number > head[0].number], headings, None, head[0])

@@ -108,7 +108,10 @@ def long_table(file: IO[bytes], channels: int | None) -> Table | None:
             else:
                 values[span, column] = cells[f"f{j}"]
     if len(unusual) > len(ends):
-        table, confirmed = _parse_fully(unusual, channels)
+        try:
+            table, confirmed = _parse_fully(unusual, channels)
+        except InputError:  # the fault may lie in a column that is not used
+            return None
         if confirmed != layout:
             return None
     parsed = np.asarray(table.rows) - 1
@@ -198,7 +201,9 @@ def _parse_quickly(block: _Block, layout: _Layout) -> np.ndarray | None:
     return cells if len(cells) == block.rows else None
 
 
-def read_table(file: IO[bytes], sheet: str | None, channels: int | None) -> Table:
+def read_table(
+    file: IO[bytes], sheet: str | None, channels: int | None, *, is_partial: bool = False
+) -> Table:
     """Read a text file or an .xlsx workbook as a table.
 
     Args:
@@ -206,6 +211,8 @@ def read_table(file: IO[bytes], sheet: str | None, channels: int | None) -> Tabl
         sheet: The worksheet to read, if the user named one.
         channels: The number of signals expected, if it is known. It settles whether "0,5" is one
             number or two.
+        is_partial: Whether only some columns will be used, so that the others' decimal marks do not
+            matter.
 
     Returns:
         The table, whose `warnings` the caller should issue.
@@ -213,10 +220,10 @@ def read_table(file: IO[bytes], sheet: str | None, channels: int | None) -> Tabl
     start = file.read(200)
     file.seek(0)
     if start.startswith(b"PK\x03\x04"):  # a zip archive, as .xlsx is
-        return parse_table(*workbook_rows(file.read(), sheet))[0]
+        return parse_table(*workbook_rows(file.read(), sheet), is_partial=is_partial)[0]
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old .xls workbook; save it as .xlsx or CSV")
-    table = _text_table(file, start, channels)
+    table = _text_table(file, start, channels, is_partial)
     cell = _cut_last_number(file)
     if not cell:
         return table
@@ -242,7 +249,7 @@ def _cut_last_number(file: IO[bytes]) -> str:
     return cells[-1] if len(set(above)) == 1 and last < above[0] else ""
 
 
-def _text_table(file: IO[bytes], start: bytes, channels: int | None) -> Table:
+def _text_table(file: IO[bytes], start: bytes, channels: int | None, is_partial: bool) -> Table:
     table = None if _may_start_list(start) else long_table(file, channels)
     if table:
         return table
@@ -251,7 +258,7 @@ def _text_table(file: IO[bytes], start: bytes, channels: int | None) -> Table:
     values = _bracketed_list(text.translate(TYPOGRAPHY))
     if values is not None:
         return Table.of_array(values)
-    return parse_table(text_rows(text, channels)[0])[0]
+    return parse_table(text_rows(text, channels)[0], is_partial=is_partial)[0]
 
 
 def _bracketed_list(text: str) -> np.ndarray | None:

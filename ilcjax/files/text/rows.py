@@ -3,7 +3,8 @@
 The delimiter of a text file is the one that the file declares. Otherwise it is the first of
 semicolon, bar, tab, white space and comma that separates the cells in most lines of numbers. The
 comma comes last because it may be a decimal mark, and a file in which "1,5" could be either one
-number or two is refused.
+number or two is refused. Doubled tabs only align the columns, unless a heading or the other rows
+show that they enclose an empty cell.
 """
 
 import csv
@@ -14,7 +15,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ilcjax.core.errors import InputError, suggest
-from ilcjax.files.cells import TIMES_IN_LINE, starts_as_number
+from ilcjax.files.cells import TIMES_IN_LINE, is_number, starts_as_number
 from ilcjax.files.reading import TYPOGRAPHY, parsing
 
 # A comment starts with #, % or //, but a spreadsheet's error such as #N/A is a cell.
@@ -22,13 +23,14 @@ _COMMENT = re.compile(r"(?:#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|NULL!|#+$)|%|//
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+(?:#(?=\s)|%(?=\s\w)|//).*")
 # Excel names its delimiter on a first line. LabVIEW and TwinCAT show theirs after a known word.
 _DECLARED = re.compile(
-    r'\A"?sep=(.)"?$|\ALabVIEW Measurement([\t,])|^Starttime of export([\t,;])', re.MULTILINE
+    r'\A"?sep=(.)"?$|\ALabVIEW Measurement([\t,])|^Starttime of export([\t,;:])', re.MULTILINE
 )
 _STARTS_AS_QUOTED_NUMBER = re.compile(r"[\"']?[-+]?[.,]?\d")
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?\d+(?:,\d+(?:[eEdD][-+]?\d+)?|[eEdD][-+]?\d+)?")
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)?")
 # A heading such as `time (s)` is one cell, even where spaces separate the cells. So is `1:00 PM`.
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]{0,30}[)\]]| [AP]M\b)?')
+_EMPTY_TAB_CELL = re.compile(r"^\t|\t *(?:\t|$)")
 # The delimiter is judged by this many of the last lines, which lie furthest from any metadata.
 _SAMPLED_LINES = 1000
 _SETTING_ROWS = 4  # up to this many rows of numbers on another sheet are taken for settings
@@ -42,12 +44,14 @@ class Row(NamedTuple):
         cells: The text of its cells. A blank line has none.
         comment: Whether it is a comment. A comment is split too, as it may be the header.
         spaced: Whether it was split at spaces, so that its cells may be the words of one heading.
+        text: The line, with spaces for any comment mark. A workbook's row has none.
     """
 
     number: int
     cells: list[str]
     comment: bool = False
     spaced: bool = False
+    text: str = ""
 
     def cell(self, position: int) -> str:
         """Return the text at a position, or an empty string beyond the row's end."""
@@ -81,18 +85,48 @@ def text_rows(
     lines = []
     declared = _DECLARED.search(text[:2000])
     for number, line in zip(numbers or itertools.count(1), text.translate(TYPOGRAPHY).split("\n")):
-        line = line.strip(" ")
-        if marker := _COMMENT.match(line):
-            lines.append((number, line[marker.end() :].strip(), True))
+        stripped = line.strip(" ")
+        if marker := _COMMENT.match(stripped):
+            written = line.replace(marker[0], " " * len(marker[0]), 1)
+            lines.append((number, stripped[marker.end() :].strip(), True, written))
         elif not (number == 1 and declared and declared[1]):
-            lines.append((number, _TRAILING_COMMENT.sub("", line), False))
-    content = [(number, line) for number, line, comment in lines if line.strip() and not comment]
-    delimiter = "".join(declared.groups("")) if declared else _delimiter(content, channels)
+            lines.append((number, _TRAILING_COMMENT.sub("", stripped), False, line))
+    content = [(number, line) for number, line, comment, _ in lines if line.strip() and not comment]
+    delimiter: str | None
+    if declared:
+        delimiter = "".join(declared.groups(""))
+    elif "\t" in text and _has_empty_tab_cells([line for _, line, _, _ in lines], content):
+        delimiter = "\t"
+    else:
+        delimiter = _delimiter(content, channels)
     rows = [
-        Row(number, _split(line, delimiter, number), is_comment, delimiter is None)
-        for number, line, is_comment in lines
+        Row(number, _split(line, delimiter, number), is_comment, delimiter is None, written)
+        for number, line, is_comment, written in lines
     ]
     return rows, delimiter
+
+
+def _has_empty_tab_cells(lines: list[str], content: list[tuple[int, str]]) -> bool:
+    """Return whether tabs separate the cells, of which some are empty.
+
+    They do if a heading has a name above every number, and also above an empty cell. Without a
+    heading, they do if every row has as many tabs, but not as many numbers.
+    """
+    sampled = content[-_SAMPLED_LINES:]
+    if not any(_EMPTY_TAB_CELL.search(line) for _, line in sampled):
+        return False
+    rows = [[cell.strip(' "') for cell in line.split("\t")] for _, line in sampled]
+    rows = [cells for cells in rows if any(map(is_number, cells))]
+    rows = rows[len(rows) // 2 :]  # the earlier ones may be settings
+    filled = {j for cells in rows for j, cell in enumerate(cells) if is_number(cell)}
+    empty = {j for cells in rows for j, cell in enumerate(cells) if not cell}
+    for line in lines[:_SAMPLED_LINES]:
+        names = [cell.strip(' "') for cell in line.split("\t")]
+        named = {j for j, name in enumerate(names) if name}
+        is_heading = len(names) > 1 and not any(map(is_number, names))
+        if is_heading and filled - {0} <= named and empty & named:
+            return True
+    return len(set(map(len, rows))) == 1 and len({cells.count("") for cells in rows}) > 1
 
 
 def _delimiter(content: list[tuple[int, str]], channels: int | None) -> str | None:
@@ -181,18 +215,32 @@ def _unquoted(cell: str) -> str:
     return (cell.strip("'") if cell.startswith("'") else cell).strip()
 
 
-def workbook_rows(content: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
-    """Return the rows of a workbook's sheet, and any warnings about the choice of sheet.
+class Worksheet(NamedTuple):
+    """A sheet's rows, any warnings about its choice, and the rows of the sheets of settings."""
+
+    rows: list[Row]
+    warnings: list[str]
+    settings: list[Row]
+
+
+def workbook_rows(content: bytes, sheet: str | None) -> Worksheet:
+    """Return the rows of a workbook's sheet.
 
     If no sheet is named, the one with the most numbers is read. The workbook is refused if another
     sheet has over a tenth as many.
     """
     with parsing("an .xlsx workbook"):
         sheets = _sheets(content)
+    settings = [
+        row
+        for rows in sheets.values()
+        if sum(map(_starts_with_value, rows)) <= _SETTING_ROWS
+        for row in rows[:_SAMPLED_LINES]
+    ]
     if sheet is not None:
         if sheet not in sheets:
             raise InputError(f"has no sheet '{sheet}'; {suggest(sheet, sheets)}")
-        return sheets[sheet], []
+        return Worksheet(sheets[sheet], [], settings)
     sizes = {
         name: sum(_is_value(cell) for row in rows for cell in row.cells)
         for name, rows in sheets.items()
@@ -203,14 +251,14 @@ def workbook_rows(content: bytes, sheet: str | None) -> tuple[list[Row], list[st
             f"has numbers on several sheets ({', '.join(filled)}); name one with `sheet`"
         )
     if not filled:
-        return [], []
+        return Worksheet([], [], [])
     warnings = [
         f"the sheet '{filled[0]}' was read, but '{name}' has rows of numbers too; "
         "name one with `sheet`"
         for name, rows in sheets.items()
         if name != filled[0] and sum(map(_starts_with_value, rows)) > _SETTING_ROWS
     ]
-    return sheets[filled[0]], warnings
+    return Worksheet(sheets[filled[0]], warnings, settings)
 
 
 def _sheets(content: bytes) -> dict[str, list[Row]]:

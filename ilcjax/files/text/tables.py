@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ilcjax.core.errors import InputError
+from ilcjax.files import sample_times
 from ilcjax.files.cells import (
     is_date,
     is_failure,
@@ -23,7 +24,7 @@ from ilcjax.files.cells import (
     times_of_day,
 )
 from ilcjax.files.table import Table
-from ilcjax.files.text import header, instruments
+from ilcjax.files.text import alignment, header, instruments
 from ilcjax.files.text.rows import Row
 
 # A whole number in groups of thousands, such as 1,234,567, for each mark that may group them.
@@ -37,19 +38,29 @@ _VOTING_ROWS = 2000
 _STAMP_ROWS = 99
 
 
-def parse_table(all_rows: list[Row], other_warnings: Sequence[str] = ()) -> tuple[Table, str]:
+def parse_table(
+    all_rows: list[Row],
+    other_warnings: Sequence[str] = (),
+    settings: Sequence[Row] = (),
+    *,
+    is_partial: bool = False,
+) -> tuple[Table, str]:
     """Return the table that these rows hold, and its decimal mark.
 
     Args:
         all_rows: Every row of a file or a worksheet, with its header, comments and blank rows.
         other_warnings: Warnings from reading the rows, which the table will carry.
+        settings: Rows from a workbook's other sheets, which may state the sample time.
+        is_partial: Whether only some columns will be used. If the table has no one decimal mark,
+            each column is then judged by itself.
 
     Returns:
         The table, and "." or ",".
     """
-    rows, headings, stated = instruments.recognise(all_rows)
+    layout = instruments.recognise(all_rows)
+    rows = layout.rows
     content = [row for row in rows if not row.comment and not row.is_padding]
-    while content and _FOOTER.fullmatch("".join(content[-1].cells)):
+    while content and _is_footer(content[-1]):
         content.pop()
     columns = _usual_columns(content)
     data = content[header.first_data_row(content, columns) :]
@@ -59,18 +70,26 @@ def parse_table(all_rows: list[Row], other_warnings: Sequence[str] = ()) -> tupl
         *header.boundary_warnings(above, data, columns),
         *_commented_out(rows, columns),
     ]
-    columns = sorted(columns + _further_columns(data, columns))
-    if headings is None:
-        headings = header.labels(above, columns)
+    usual, columns = columns, sorted(columns + _further_columns(data, columns))
+    if layout.headings is None:
+        heading = header.heading(above, data, usual)
+    else:
+        heading = header.of_instrument(layout, data, usual)
+    headings = heading.labels
+    beside, setting_position = instruments.stated_beside(data, usual) or (None, None)
+    stated = layout.stated or beside or instruments.stated_under_name(above)
+    stated = stated or instruments.stated_step(settings) or instruments.stated_under_name(settings)
 
     stamped = [j for j in columns if _holds_times_of_day(data, j)]
-    mark = _decimal_mark(data, [j for j in columns if j not in stamped])
+    marks, faults = _decimal_marks(data, [j for j in columns if j not in stamped], is_partial)
     values, stamps = np.empty((len(data), len(columns))), {}
     for column, j in enumerate(columns):
         if j in stamped:
             values[:, column], stamps[column] = times_of_day([row.cell(j) for row in data])
+        elif j in faults:
+            values[:, column] = np.nan
         else:
-            values[:, column] = [_value(row.cell(j), mark) for row in data]
+            values[:, column] = [_value(row.cell(j), marks[j]) for row in data]
 
     numbers = [row.number for row in data]
     inside = (row for row in rows if numbers[0] < row.number < numbers[-1])
@@ -94,8 +113,23 @@ def parse_table(all_rows: list[Row], other_warnings: Sequence[str] = ()) -> tupl
         row_names=_row_names(data, columns[0]),
         has_blank_lead=_has_blank_lead(above),
         warnings=warnings,
+        stated_by_column={
+            columns.index(j): own for j, own in layout.stated_by_position.items() if j in columns
+        },
+        has_own_lengths=layout.has_own_lengths,
+        settings=[column for column, j in enumerate(columns) if j == setting_position],
+        mismatch=heading.mismatch,
+        unplaced=heading.unplaced,
+        ragged=alignment.ragged_rows(heading.row, data, usual),
+        faults={columns.index(j): fault for j, fault in faults.items()},
     )
-    return table, mark
+    return table, next(iter(marks.values()), ".")
+
+
+def _is_footer(row: Row) -> bool:
+    """Return whether a last row marks the end, or is a sample time with nothing beside it."""
+    line = " ".join(filter(None, row.cells))
+    return bool(_FOOTER.fullmatch("".join(row.cells)) or sample_times.in_setting(line))
 
 
 def _usual_columns(content: list[Row]) -> list[int]:
@@ -191,6 +225,29 @@ def _row_names(data: list[Row], first_column: int) -> list[str]:
     """Return the word before each row's numbers, in case the rows are channels."""
     names = [row.cell(first_column - 1) for row in data[:_NAMED_ROWS]] if first_column else []
     return names if len(data) <= _NAMED_ROWS and all(names) else []
+
+
+def _decimal_marks(
+    data: list[Row], columns: list[int], is_partial: bool
+) -> tuple[dict[int, str], dict[int, str]]:
+    """Return the decimal mark by position, and a message for each column whose mark is unclear."""
+    try:
+        return dict.fromkeys(columns, _decimal_mark(data, columns)), {}
+    except InputError as error:
+        if not is_partial:
+            raise
+        cause = str(error)
+    marks, faults = {}, {}
+    for j in columns:
+        try:
+            marks[j] = _decimal_mark(data, [j])
+        except InputError as error:
+            faults[j] = str(error)
+        # Where other columns have decimal commas, the point of 1.234 may group thousands.
+        pointed = [cell for row in data if "." in (cell := row.cell(j))]
+        if marks.get(j) == "." and pointed and all(map(_GROUPED["."].fullmatch, pointed)):
+            faults[j] = cause
+    return marks, faults
 
 
 def _decimal_mark(data: list[Row], columns: list[int]) -> str:
