@@ -22,7 +22,7 @@ import numpy as np
 
 from ilcjax.core import size_limits
 from ilcjax.core.errors import InputError
-from ilcjax.files.clocks import sample_time_kind
+from ilcjax.files.clocks import DEFAULT_STEP, sample_time_kind
 from ilcjax.files.reading import TYPOGRAPHY, decode, parsing
 
 if TYPE_CHECKING:
@@ -275,7 +275,8 @@ def _from_tdms(file: IO[bytes]) -> list[Channel]:
             values, properties = channel[:], channel.properties
             if "wf_increment" in properties and properties.get("wf_xunit_string", "s") == "s":
                 steps = properties["wf_increment"] * np.arange(len(values))
-                channels.append(Channel(["time"], properties.get("wf_start_offset", 0.0) + steps))
+                labels = ["time", DEFAULT_STEP] if properties["wf_increment"] == 1 else ["time"]
+                channels.append(Channel(labels, properties.get("wf_start_offset", 0.0) + steps))
             channels.append(Channel([channel.name, f"{group.name}/{channel.name}"], values))
     return channels
 
