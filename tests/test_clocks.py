@@ -65,6 +65,11 @@ def test_a_ramp_under_an_unknown_name_draws_a_warning():
     assert read(timed(np.arange(400) / 1000, "reference,y"), 5e-3) == Y.tolist()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_ramp_with_no_two_numbers_together_draws_no_warning_from_numpy():
+    assert read("u,y\n1,5\nx,8\n7,1\n", 1e-3) == [5, 8, 1]
+
+
 @pytest.mark.parametrize(
     ("rate", "written"),
     [

@@ -87,13 +87,15 @@ def with_stated_column(table: Table) -> Table:
     That number may be in the first row alone, or in every row.
     """
     height, width = table.values.shape
+    if height < 3 or width < 2:
+        return table
     found = {}
     for column, labels in enumerate(table.labels):
         values = table.values[:, column]
         units = (f"({label.strip('()[]')})" for label in labels[1:2])
         names = [*(table.name(column) + unit for unit in units), *labels]
         stated = next(filter(None, (in_setting(f"{name} {values[0]}") for name in names)), None)
-        if stated and height > 2 and width > 1 and np.all(np.isnan(values) | (values == values[0])):
+        if stated and np.all(np.isnan(values) | (values == values[0])):
             found[column] = stated
     if not found:
         return table

@@ -170,7 +170,7 @@ def _unchecked_ramp(
     first = table.values[:_SAMPLED_ROWS, 0]
     if clocks or table.stated or dt in (None, 1) or 0 in chosen or len(first) < 3:
         return []
-    step = np.nanmedian(np.diff(first)) if looks_like_clock(first) else 1
+    step = np.median(np.diff(first[np.isfinite(first)])) if looks_like_clock(first) else 1
     if step == 1 or _SIGNAL_NAME.fullmatch(table.name(0).lower()):
         return []
     return [

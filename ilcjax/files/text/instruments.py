@@ -57,9 +57,10 @@ def stated_under_name(rows: Sequence[Row]) -> StatedClock | None:
 
 def stated_beside(rows: Sequence[Row], columns: list[int]) -> tuple[StatedClock, int] | None:
     """Return a sample time that stands outside the table's columns, and its number's position."""
+    inside = set(columns)
     for row in rows[:_HEAD_ROWS]:
         for j in range(1, len(row.cells)):
-            if j in columns or not is_number(row.cells[j]):
+            if j in inside or not is_number(row.cells[j]):
                 continue
             unit = "" if is_number(row.cell(j + 1)) else row.cell(j + 1)
             if stated := sample_times.in_setting(f"{row.cells[j - 1]} {row.cells[j]} {unit}"):
