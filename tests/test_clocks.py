@@ -113,6 +113,13 @@ def test_a_trial_is_cut_from_rounded_times_only_if_they_begin_at_zero():
         file.log((), 1, Cut(5.0105))
 
 
+@pytest.mark.parametrize("last", [86_400, 1e300, 1e308])
+@pytest.mark.parametrize("cut", [Cut(0.002), Cut(None, True)])
+def test_a_time_that_is_far_out_is_refused_without_listing_the_samples(last, cut):
+    with pytest.raises(ilc.InputError, match=r"row 6 comes .* too long to fill"):
+        opened(timed([0, 0.001, 0.002, 0.003, last]), 1e-3).log((), 1, cut)
+
+
 def test_a_workbooks_times_are_whole_milliseconds(tmp_path):
     book, noon = openpyxl.Workbook(), datetime.datetime(2026, 1, 5, 12)
     book.active.append(["Time", "y"])

@@ -37,6 +37,10 @@ _OFF_GRID = 0.3
 _LONG_STEP = 2.5
 # Rows this many times dt apart are refused, as times in ms that are read as seconds give 1,000.
 _TOO_SLOW = 100
+# A time that is far out would ask for more samples than memory holds. So beyond this many, a log
+# needs a row for every `_TOO_SLOW` of them.
+_MANY_SAMPLES = 1_000_000
+_FURTHEST_SAMPLE = 2.0**53  # a float counts no further
 _UNIX_SECONDS = 1e9  # a clock beyond this counts from a calendar date
 # These say how a number in `columns` is meant, where it is both a name and a position.
 _MEANT_AS = re.compile(r"(name|position):(\d{1,9})", re.ASCII)
@@ -378,6 +382,11 @@ def take(
             f"runs from {times[0] - shown:g} to {times[-1] - shown:g} s{relative}, "
             f"but the trial needs {needed[0]:g} to {needed[1]:g} s"
         )
+    if len(samples) > max(_MANY_SAMPLES, _TOO_SLOW * len(times)):
+        raise InputError(
+            f"row {table.rows[int(steps.argmax()) + 1]} comes {steps.max():g} s after the one "
+            f"before it, which is too long to fill with samples at dt = {dt:g}"
+        )
     wanted = origin + dt * np.arange(samples.start, samples.stop)
     nearest = np.searchsorted(times[:-1] + steps / 2, wanted)
     if not cut.resample:
@@ -419,16 +428,18 @@ def _in_seconds(table: Table, clock: Clock | None, cut: Cut, dt: float) -> Clock
 def _grid(clock: Clock, cut: Cut, dt: float, overhang: float) -> tuple[float, range]:
     """Return the time of sample 0 on the log's clock, and the indices of the samples to take."""
     first, last = float(clock.times[0]), float(clock.times[-1])
+
+    def steps_in(seconds: float) -> float:
+        return float(np.clip(np.float64(seconds) / dt, -_FURTHEST_SAMPLE, _FURTHEST_SAMPLE))
+
     if cut.start is not None:
         origin = _start(cut.start, clock)
-        return origin, cut.samples or range(math.floor((last + overhang - origin) / dt) + 1)
+        return origin, cut.samples or range(math.floor(steps_in(last + overhang - origin)) + 1)
     # A clock that starts near zero counts from the trial's start. Any other only gives the steps.
     counts_from_trial = not clock.resolution and abs(first) <= last - first
     origin = 0.0 if counts_from_trial else first
-    low, high = (
-        math.ceil((first - overhang - origin) / dt),
-        math.floor((last + overhang - origin) / dt),
-    )
+    low = math.ceil(steps_in(first - overhang - origin))
+    high = math.floor(steps_in(last + overhang - origin))
     wanted = cut.samples
     if counts_from_trial and wanted and low <= wanted.start and wanted.stop <= high + 1:
         return origin, wanted
