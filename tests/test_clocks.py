@@ -217,6 +217,11 @@ def test_channels_may_have_different_rates_and_lengths(delimiter, slow_first):
         read(text, None, [])
 
 
+def test_a_plain_table_may_have_a_clock_for_each_channel():
+    rows = (f"{n / 1000},0," + (f"{n / 500},{Y[n]}" if n < 5 else ",") for n in range(10))
+    assert read("\n".join(["t1,u,t2,y", *rows]), 2e-3) == Y[:5].tolist()
+
+
 def test_under_one_clock_a_column_that_ends_has_a_gap():
     with pytest.raises(ilc.InputError, match="row 4, column 'y' is empty"):
         read("t,y,u\n0,1,5\n1,4,2\n2,,7\n")
@@ -250,6 +255,6 @@ def test_a_rising_signal_with_time_in_its_name_does_not_displace_the_clock():
     assert read(text("timeshift"), 1e-3) == Y.tolist()
     with pytest.warns(UserWarning, match="'Run time' was not taken for the clock of 'y'"):
         assert read(text("Run time"), 1e-3) == Y.tolist()
-    for name in ("time_y", "Time.1"):
+    for name in ("time_y", "Time.1", "t2", "t_y"):
         with pytest.raises(ilc.InputError, match="steps by 1, but"):
             read(text(name), 1e-3)

@@ -28,6 +28,7 @@ _TIME_WORD = re.compile(
     r".*(?:time|zeit|stamp|stempel).*|elapsed|clock|temps|tiempo|tempo|epoch|millis|micros|"
     r"seconds?|date|datum"
 )
+_OWN_TIME = re.compile(r"t(?:\.?\d+|_\w+)")  # one channel's clock, as in t2 or t_y
 _SCOPE_AXIS = re.compile(r"x (?:axis|value|ch\d)")
 _UNIT_ALONE = re.compile(r"(?:^|[(\[])(?:[mµμun]?s|sec)[)\]]?$")
 _INDEX = re.compile(r"n|idx|index|samples?|lag|no|nr|row|#|unnamed 0|index level 0")
@@ -93,6 +94,7 @@ def read(labels: Sequence[str], is_first: bool = True) -> ClockName:
     if (
         "t" in names
         or has_time_unit
+        or any(map(_OWN_TIME.fullmatch, labels))
         or any(map(_SCOPE_AXIS.fullmatch, map(" ".join, headings)))
         or any(_TIME_WORD.fullmatch(word) for words in headings for word in words)
     ):
@@ -386,7 +388,9 @@ def _rises(steps: np.ndarray) -> bool:
 
 
 def _may_be_time(table: Table, column: int, names: list[ClockName]) -> bool:
-    """Return False for a column T beside a sure time column, as that is a rising temperature."""
+    """Return False for what may be a rising temperature: T beside a sure clock, or an uneven t2."""
+    if _OWN_TIME.fullmatch(table.name(column)) and not names[column].unit:
+        return looks_like_clock(table.values[:, column])
     is_letter = bool(re.match(r"T\b", table.name(column)))
     return not (is_letter and any(name.sure and name.kind == "time" for name in names))
 
