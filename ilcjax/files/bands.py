@@ -43,8 +43,12 @@ def read_band(content: bytes, sheet: str | None = None) -> tuple[np.ndarray, np.
             "name it 'frequency_hz' or 'omega_rad_s'"
         )
     sizes = table.values[:, 1 - at]
-    if "db" in size.words:
-        sizes = 10 ** (sizes / 20)
-    elif "%" in titles[1 - at] or "percent" in size.words:
-        sizes = sizes / 100
-    return table.values[:, at] * frequency.hertz, sizes
+    with np.errstate(over="ignore"):
+        frequencies = table.values[:, at] * frequency.hertz
+        if "db" in size.words:
+            sizes = 10 ** (sizes / 20)
+        elif "%" in titles[1 - at] or "percent" in size.words:
+            sizes = sizes / 100
+    for row in np.flatnonzero(np.isinf(frequencies) | np.isinf(sizes))[:1]:
+        raise InputError(f"row {table.rows[row]} holds a number that is too large for its unit")
+    return frequencies, sizes

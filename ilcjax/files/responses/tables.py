@@ -38,6 +38,8 @@ def from_table(content: bytes, sheet: str | None, columns: Sequence[str | int] |
             f"has no header to say what its columns hold; add one such as {EXAMPLE}, "
             "or choose with `columns`"
         )
+    if table.unplaced and not columns:
+        raise InputError(f"{table.mismatch}; name each column once, or choose with `columns`")
     owners = [j for j, own in enumerate(by_column) for _ in own]
     if columns:
         with located("columns"):
@@ -52,6 +54,8 @@ def from_table(content: bytes, sheet: str | None, columns: Sequence[str | int] |
     for index, part in used.items():
         if part.heading.kind not in NOISE_KINDS:
             _require_finite(table, owners[index], part)
+    for message in table.ragged.values():
+        raise InputError(message)
     frequencies = [in_hertz(part.numbers, part.heading, part.title) for part in axes]
     if not all(are_same_frequencies(other, frequencies[0]) for other in frequencies):
         raise InputError("has several frequency columns, which differ; choose with `columns`")
