@@ -57,6 +57,7 @@ from ilcjax.operators.round_off import white_noise
 GAP = 2e-3  # the search ends once no other q could lower the bound by this share
 _GRADIENT_GAP = 1e-6  # a gradient's error goes with the root of the gap
 _WIDTH = 0.05  # of each norm's bracket, as a share of the gap
+_LEAST_SHARE = 1e-4  # of 1 − q on a second try; it raises the bound by half as much
 _MOST_ROUNDS = 14  # one to four are usual
 # Cutting planes near a proof from the side on which there is none. So the four-block search aims at
 # a norm this many gaps below 1, and after each miss further, by this factor.
@@ -257,10 +258,7 @@ def _cut(
     norms = scaled_norms(filtered.tested, method, _WIDTH * gap, not M.is_one_norm)
 
     def attempt(state: _Search) -> _Search:
-        # A is what remains when I − L·G cancels, and may be round-off alone. A q nearer to 1 would
-        # gain less than the norm's width, and magnify that round-off until nothing is confirmed.
-        q = jnp.minimum(state.q, 1 - _WIDTH * gap) if M.is_one_norm else state.q
-        left, right = filtered.scales(state.gamma, q)
+        left, right = filtered.scales(state.gamma, state.q)
         enough = state.gamma * (1 + gap) if M.is_one_norm else jnp.ones_like(half)
         # Under vmap, a sample that is done still goes round with the others.
         norm, vector = norms(left, right, jnp.where(state.is_done, jnp.inf, enough))
@@ -279,7 +277,13 @@ def _cut(
             signals = state.signals.at[place].set(signal)
             return _Search(signals, planes, gamma, q, bound, state.rounds, is_done(gamma))
 
-        return jax.lax.cond(is_done(state.gamma), lambda: state, with_plane)
+        # A is what remains when I − L·G cancels, and may be round-off alone. A q very near 1 then
+        # magnifies that until no norm is confirmed, so a lower one is tried, which costs little.
+        tries_again = M.is_one_norm & jnp.isnan(norm) & (state.q > 1 - _LEAST_SHARE)
+        ended = state._replace(
+            q=jnp.where(tries_again, 1 - _LEAST_SHARE, state.q), is_done=~tries_again
+        )
+        return jax.lax.cond(is_done(state.gamma), lambda: ended, with_plane)
 
     return jax.lax.while_loop(lambda s: ~s.is_done & (s.rounds < last_round), attempt, start)
 
