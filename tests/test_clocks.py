@@ -258,3 +258,26 @@ def test_a_rising_signal_with_time_in_its_name_does_not_displace_the_clock():
     for name in ("time_y", "Time.1", "t2", "t_y"):
         with pytest.raises(ilc.InputError, match="steps by 1, but"):
             read(text(name), 1e-3)
+
+
+@pytest.mark.parametrize("setting", ["Samples per second: 500", "Logging interval: 2 ms"])
+def test_other_names_for_the_sample_time(setting):
+    text = "\n".join([setting, "y", *map(str, Y)])
+    assert read(text, 0.002) == Y.tolist()
+    with pytest.raises(ilc.InputError, match="steps by 0.002, but dt is 0.001"):
+        read(text, 0.001)
+
+
+def test_rounded_times_are_resampled_to_another_rate():
+    file = opened(timed(np.arange(400) // 2, "Time (ms),y"), 0.001)
+    assert file.log((), 1, Cut(None, True)).values.ravel()[:200] == pytest.approx(Y[::2])
+
+
+def test_a_clock_in_another_unit_is_told_so():
+    with pytest.raises(ilc.InputError, match=r'as in "time \(ms\)"$'):
+        read(timed(range(400), "time,y"), 0.001)
+
+
+def test_a_first_row_of_channel_numbers_draws_a_warning():
+    with pytest.warns(UserWarning, match=r"101 102.* may be the channels' numbers"):
+        read(timed(Y[::-1], "101,102"), columns=[1])

@@ -209,3 +209,12 @@ def test_an_open_file_leaves_the_input_and_the_history_as_they_were(step, monkey
     assert_allclose(ilc.read_signal("new-results/next.csv"), signals(2).u)
     excel.close()
     assert "Kept as trial 1 in h." in step(1)[1]
+
+
+def test_a_hard_link_to_a_trial_is_no_output(four_trials, command):
+    Path("next.csv").hardlink_to(H / "trial-0001.csv")
+    before = snapshot(H)
+    status, _, error = command(
+        "step", "s.toml", "--applied", "u", "--measured", "y", "--history", H
+    )
+    assert status == 2 and "is a file of the history" in error and snapshot(H) == before

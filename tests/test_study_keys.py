@@ -328,6 +328,7 @@ def test_every_key_in_the_manual_is_swept_or_refused():
     forms = {(table, kind, key) for _, table, kind, key, _ in USED if table == "parameters"}
     covered = SWEPT | refused | forms
     covered |= {("cases", None, key) for key in ("cold", "hot")}  # see test_cases.py
+    covered.add(("plant", "transfer-function", "file"))  # see test_matlab_objects.py
     covered |= {(table, None, key) for table, _, key in covered}
     named = set(keys_in_the_manual(MANUAL.read_text("utf-8")))
     # One key from each of the page's tables, lest a new layout hide them all.

@@ -29,6 +29,13 @@ _TIME_WORD = re.compile(
     r"seconds?|date|datum"
 )
 _OWN_TIME = re.compile(r"t(?:\.?\d+|_\w+)")  # one channel's clock, as in t2 or t_y
+# A bare "rate", a "scan rate" or a "cycle time" may as well be that of the machine's motion.
+_STEP_NAME = re.compile(
+    r"ts|dt|deltat|timestep|sampl(?:e|ing)(?:time|interval|period)|log(?:ging)?interval"
+)
+_RATE_NAME = re.compile(
+    r"fs|samplespersec(?:ond)?|(?:sampl(?:e|ing)|acquisition|logging)(?:rate|freq|frequency)"
+)
 _SCOPE_AXIS = re.compile(r"x (?:axis|value|ch\d)")
 _UNIT_ALONE = re.compile(r"(?:^|[(\[])(?:[mµμun]?s|sec)[)\]]?$")
 _INDEX = re.compile(r"n|idx|index|samples?|lag|no|nr|row|#|unnamed 0|index level 0")
@@ -107,9 +114,9 @@ def read(labels: Sequence[str], is_first: bool = True) -> ClockName:
 def sample_time_kind(name: str) -> Literal["step", "rate"] | None:
     """Return whether a variable or setting of this name is a time step, a rate, or neither."""
     letters = re.sub(r"[ _]", "", name.lower())
-    if re.fullmatch(r"ts|dt|deltat|timestep|sampl(?:e|ing)(?:time|interval|period)", letters):
+    if _STEP_NAME.fullmatch(letters):
         return "step"
-    return "rate" if re.fullmatch(r"fs|sampl(?:e|ing)(?:rate|freq|frequency)", letters) else None
+    return "rate" if _RATE_NAME.fullmatch(letters) else None
 
 
 def seconds_in(unit: str) -> float | None:
@@ -373,6 +380,12 @@ def wrong_step(clock: Clock, dt: float | None) -> str | None:
     return f"its {clock.title} steps by {span / count:.{digits}g}, but dt is {dt:.{digits}g}"
 
 
+def unit_of_step(clock: Clock, dt: float) -> str | None:
+    """Return the unit, if any, in which a clock that is not in seconds would step by `dt`."""
+    units = (unit for unit in ("ms", "us", "ns") if steps_by_dt(clock.times * _SECONDS[unit], dt))
+    return next(units, None)
+
+
 def seconds_per_count(value: float, unit: float | None) -> float:
     """Return the seconds in one count of a clock, given one reading and any stated unit."""
     epochs = [_WINDOWS_EPOCH, *_EPOCH_UNITS] if unit is None else [_WINDOWS_EPOCH]
@@ -441,10 +454,12 @@ def _describe_unevenness(table: Table, clock: Clock, first_row: int) -> str:
     origin = clock.times[0] if abs(clock.times[0]) > LARGE_TIME else 0.0
     times, steps = clock.times - origin, np.diff(clock.times)
     if steps.min() <= 0:
-        at = int(np.argmin(steps))
+        at, repeats = int(np.argmin(steps)), np.count_nonzero(steps == 0)
+        may_be_rounded = steps.min() == 0 and repeats > 1
+        advice = "; if the times are rounded, dt needs all its digits" if may_be_rounded else ""
         return (
             f"row {table.rows[first_row + at + 1]}: the {clock.title} goes from {times[at]:g} to "
-            f"{times[at + 1]:g}: a row is repeated or out of order"
+            f"{times[at + 1]:g}: a row is repeated or out of order{advice}"
         )
     usual = float(np.median(steps))
     at = int(np.argmax(np.abs(steps - usual)))

@@ -279,6 +279,8 @@ class SignalFile:
             return index, [f"{_DEFAULT_STEP}, so dt = {self.dt:g} could not be checked"]
         is_known = not (self.dt_is_assumed or self.dt_is_inferred)
         even = clocks.unrounded(clock, self.dt if is_known else None)
+        if cut and cut.resample and even is clock:  # the log may have any rate
+            even = clocks.unrounded(clock, None)
         # Rounded times give the rate, but only a clock that begins at 0 says which row is which.
         needs_row = even is not clock and cut and cut.start is not None and clock.times[0]
         if needs_row and np.any(np.diff(clock.times) == 0):
@@ -297,7 +299,9 @@ class SignalFile:
             return []
         if self.dt_is_assumed and (clock.column is None or clock.resolution):
             return [f"{cause}, as none is given"]
-        if clock.kind != "index":
+        if self.dt and clock.column is not None and (unit := clocks.unit_of_step(clock, self.dt)):
+            cause += f'; if it is in {unit}, say so in its heading, as in "time ({unit})"'
+        elif clock.kind != "index":
             cause += f"; if both are right, {clocks.RESAMPLING}"
         raise InputError(cause)
 

@@ -361,9 +361,15 @@ class Logbook:
 
 def is_own_file(history: Path, file: Path) -> bool:
     """Return whether the history in this folder writes that file, now or at a later trial."""
+
+    def is_named(one: Path) -> bool:
+        return one.name in (INDEX, TABLE, PICTURE, PAGE) or bool(TRIAL_FILE.fullmatch(one.name))
+
     file = Path(os.path.realpath(file))
-    is_named = file.name in (INDEX, TABLE, PICTURE, PAGE) or TRIAL_FILE.fullmatch(file.name)
-    return bool(is_named) and file.parent == Path(os.path.realpath(history))
+    if is_named(file) and file.parent == Path(os.path.realpath(history)):
+        return True
+    own = (one for one in history.glob("*") if is_named(one) and one.is_file())
+    return file.is_file() and any(map(file.samefile, own))  # as by a hard link
 
 
 def _entry(signals: Signals, repeats: Repeats | None, setup: Setup | None) -> Entry:

@@ -156,6 +156,11 @@ def boundary_warnings(above: list[Row], data: list[Row], columns: list[int]) -> 
             f"row {first.number} was read as a sample, but {text} may be the header that pandas "
             "gives unnamed columns; if so, remove it or name the columns"
         )
+    elif _may_be_numbered(first, others):
+        found.append(
+            f"row {first.number} was read as a sample, but {text} may be the channels' numbers; "
+            "if so, remove it or give the columns names with letters"
+        )
     elif len(columns) == 1 and _is_only_row_with_words(first, others):
         found.append(f"row {first.number} was read as a sample, but {text} may be a title")
     return found
@@ -245,6 +250,15 @@ def _counts_columns(first: Row, others: list[Row], columns: list[int]) -> bool:
     return first.cells == list(map(str, range(len(columns)))) and all(
         re.search(r"[.,eE]", cell) for row in others for cell in row.cells
     )
+
+
+def _may_be_numbered(first: Row, others: list[Row]) -> bool:
+    """Return whether the first row has several rising integers, and no other row has any."""
+    if len(first.cells) < 2 or not all(re.fullmatch(r"[0-9]{1,9}", cell) for cell in first.cells):
+        return False
+    numbers = list(map(int, first.cells))
+    is_rising = numbers[0] > 0 and numbers == sorted(set(numbers))
+    return is_rising and all(re.search(r"[.,eE]", cell) for row in others for cell in row.cells)
 
 
 def _is_only_row_with_words(first: Row, others: list[Row]) -> bool:

@@ -140,7 +140,9 @@ def _usual_columns(content: list[Row]) -> list[int]:
         votes = Counter(map(_formula_columns, content))
         del votes[()]
     if not votes:
-        raise InputError("holds no numbers")
+        has_units = any(map(starts_as_number, content[-1].cells)) if content else False
+        advice = "; put any units in the heading, and not in each cell" if has_units else ""
+        raise InputError(f"holds no numbers{advice}")
     return list(max(votes, key=lambda positions: (votes[positions], len(positions))))
 
 
