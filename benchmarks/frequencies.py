@@ -10,7 +10,7 @@ from benchmarks import look_ahead_peers as peers
 from benchmarks.timing import difference, duration, ratio
 
 HEADER = ("Work", "ilcjax", "Compile", "Grid", "Against the grid", "ilcjax's error", "Grid's error")
-_HORIZON, _DRAWS = 2000, 20  # the whole study
+_HORIZON, _DRAWS = 2000, 200  # enough draws that tracing the study is a small part of the call
 _POINTS = 4000
 _TIMED, _CHECKED = 2000, 200  # samples
 _PEERS = {"each sample by itself": False, "with each plant's response given": True}

@@ -20,6 +20,11 @@ HEADER = ("Work", "Samples", "Solved", "Time", "Compile", "Against", "Its time",
 _GAINS, _HORIZON, _DRAWS = np.linspace(0.2, 1.4, 256), 2000, 20
 _PEER_SAMPLES, _PEER_DESIGNS = 40, 4
 _PEER_ACCURACY = 1e-8
+_LEFT_OUT = ("rho",), ("rho", "converges", "region")
+_DEFAULT_COLUMNS = (
+    *("rho", "converges", "norm2", "monotonic", "region"),
+    *("error_initial", "error_final", "error_peak", "peak_trial", "trials_to_tolerance"),
+)
 
 
 @contextmanager
@@ -80,6 +85,17 @@ def rows() -> Iterator[list[str]]:
     name = f"`ilcjax sweep stage-fine`, with compiling and the report, in {peak}"
     times = duration(fine), "", "`sweep stage`", duration(coarse), ratio(coarse, fine)
     yield [name, f"{len(_GAINS) * 6 * 64 * _DRAWS:,}", "", *times, ""]
+    yield from (without(names, coarse) for names in _LEFT_OUT)
+
+
+def without(left_out: tuple[str, ...], default_seconds: float) -> list[str]:
+    """`sweep stage` without some default columns, to show how much of its time they take."""
+    metrics = ",".join(name for name in _DEFAULT_COLUMNS if name not in left_out)
+    with TemporaryDirectory() as folder:
+        seconds, _ = sweep_command(Path(folder), "stage", "--metrics", metrics)
+    times = duration(seconds), "", "`sweep stage`", duration(default_seconds)
+    name = "`ilcjax sweep stage` without " + ", ".join(f"`{name}`" for name in left_out)
+    return [name, "6,720", "6,720", *times, ratio(default_seconds, seconds), ""]
 
 
 def _by_convexity(lines: np.ndarray) -> np.ndarray:

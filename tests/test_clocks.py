@@ -264,7 +264,7 @@ def test_a_rising_signal_with_time_in_its_name_does_not_displace_the_clock():
 def test_other_names_for_the_sample_time(setting):
     text = "\n".join([setting, "y", *map(str, Y)])
     assert read(text, 0.002) == Y.tolist()
-    with pytest.raises(ilc.InputError, match="steps by 0.002, but dt is 0.001"):
+    with pytest.raises(ilc.InputError, match=r"steps by 0\.002, but dt is 0\.001"):
         read(text, 0.001)
 
 

@@ -78,6 +78,7 @@ def test_output_limits_need_the_reference():
         ilc.run(problem)
 
 
+@pytest.mark.slow
 def test_one_study_serves_every_command(command, tmp_path):
     write(tmp_path)
     status, output, _ = command("sweep", "s.toml", "-o", "swept", "--no-report")

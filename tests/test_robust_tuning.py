@@ -228,6 +228,7 @@ def test_the_filters_keep_single_precision():
     assert all(one.dtype == np.float32 for one in numbers)
 
 
+@pytest.mark.slow
 def test_the_gradient_with_filters_is_that_of_differences():
     def problem(x):
         band = ilc.uncertainty(relative=perturbed.SHELF)

@@ -154,6 +154,7 @@ def write(kp):
     Path("s.toml").write_text(STUDY.replace("KP", kp))
 
 
+@pytest.mark.slow
 def test_a_study_picks_a_controller_and_resumes(command):
     write("{ choose = [0.2, 0.7, 4.5] }")
     status, output, _ = command("sweep", "s.toml", "-o", "out", "--no-report")

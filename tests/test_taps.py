@@ -177,6 +177,7 @@ def power_converter(hertz, dt):
 
 
 @pytest.mark.filterwarnings("ignore:A stable model")
+@pytest.mark.slow
 def test_the_published_minimax_is_reached_by_a_safe_design():
     half = [0.630889983, 0.167918023, 0.0108316106, 0.00652180501, -0.00124165523, 0.000525225103]
     Q, hertz, dt = half[:0:-1] + half, np.geomspace(1, 1000, 300), 5e-4
