@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "agg")
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # as the commands do: tracing makes many objects and little garbage
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts out deaf to it
 settings.register_profile(
     "seeded",

@@ -151,6 +151,7 @@ LAW = '[law]\ntype = "{}"\n{}\n[filter]\ntype = "butterworth"\norder = 2\ncutoff
         (("markov-inverse", "gain = 0.5"), "absolute = 0.01"),
     ],
 )
+@pytest.mark.slow
 def test_run_on_the_written_file_gives_the_reached_norm(command, tmp_path, law, band):
     rest = LAW.format(*law)
     (tmp_path / "a.toml").write_text(f"{HEAD}{PLANT}{CONTROLLER}{rest}[uncertainty]\n{band}\n")
