@@ -144,7 +144,7 @@ def test_rereading_for_some_designs_starts_at_their_first_row(tmp_path, design):
     rows = to_arrow({**frame, "status": np.zeros(space.size, np.int8)})
     pq.write_table(rows, tmp_path / "t.parquet", row_group_size=5)
     read = partial(table.batches, tmp_path / "t.parquet", {})
-    summary = Summary(space, design, StoredTable(read, read))
+    summary = Summary(space, design, StoredTable(read))
     own = frame.groupby(design).ngroup() if design else pd.Series(0, frame.index)
     for last in range(summary.designs.count):
         indices = np.unique([last // 2, last])

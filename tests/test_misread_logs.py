@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ilcjax as ilc
-from ilcjax.files.models import read_model, write_model
+from ilcjax.files.models import encoded_model, read_model
 from ilcjax.files.signals import SignalFile
+from ilcjax.files.writing import deliver
 
 LOGS = Path(__file__).parent / "logs"
 Y = np.sin(np.arange(30) / 5 + 1).round(4)
@@ -135,7 +136,7 @@ def test_a_file_that_ends_inside_a_number_is_reported():
 def test_a_model_is_written_through_a_link(suffix):
     link, target = Path(f"link{suffix}"), Path(f"target{suffix}")
     link.symlink_to(target)
-    write_model(link, {"A": np.array([[0.5]])}, 0.1)
+    deliver(link, encoded_model(link, {"A": np.array([[0.5]])}, 0.1))
     assert link.is_symlink() and read_model(target.read_bytes(), suffix).matrices["A"] == 0.5
 
 

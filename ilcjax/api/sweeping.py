@@ -176,10 +176,7 @@ def sweep_into(
         for _, tally in _packed_here(job, stored, pack, along):
             summary.merge(tally)
 
-    def read(first: int = 0) -> Iterator[Columns]:
-        return batches(table, job.space.labels, first)
-
-    whole = StoredTable(read, read)
+    whole = StoredTable(lambda first: batches(table, job.space.labels, first))
     summary = Summary(job.space, study.gains, whole, design_parameters(study), awaits_tallies=True)
     folder.record["gains"] = list(study.gains)
     try:

@@ -167,7 +167,7 @@ def _summary(samples: pd.DataFrame | Results, gain: str | None) -> Summary:
     chunks: list[Columns] | StoredTable
     if isinstance(samples, Results):
         space, gains, _ = table.finished_sweep(samples.path)
-        chunks = StoredTable(lambda: table.finished_sweep(samples.path)[2])
+        chunks = StoredTable(lambda first: table.finished_sweep(samples.path, first)[2])
     else:
         space = Space.described(samples.attrs.get("space", {"axes": {}, "draws": 0, "seed": 0}))
         gains, chunks = [], [_as_columns(samples, space)]

@@ -69,7 +69,8 @@ def execute(arguments: Namespace) -> int:
         return CHANGE_TOO_LARGE
     history = None if probes else arguments.history
     files = {path: signal_writing.encoded(path, "u", u, problem.dt) for path, u in inputs.items()}
-    keeping = kept_in(history, found, warned, source.record, _design(study), files)
+    design = {} if history is None else _design(study)
+    keeping = kept_in(history, found, warned, source.record, design, files)
     try:
         with named_as_flags(_FLAGS), keeping as (of_history, logbook):
             answer.warnings += of_history

@@ -27,7 +27,7 @@ from ilcjax.core.errors import InputError, located
 from ilcjax.files.array_files import EXPORT_ADVICE, OBJECT, Variables, as_real, read_variables
 from ilcjax.files.matlab_objects import System
 from ilcjax.files.matlab_systems import Factors, matrices_of, require_plain, transfer_of
-from ilcjax.files.writing import deliver, plain
+from ilcjax.files.writing import plain
 
 _MATRICES = ("A", "B", "C", "D", "E", "x0")
 _COMPLEX = (
@@ -234,16 +234,6 @@ def _find(scope: Variables, name: str) -> np.ndarray | None:
 def require_model_suffix(path: Path) -> None:
     if path.suffix.lower() not in (".mat", ".npz", ".json"):
         raise InputError("must end in .mat, .npz or .json", file=str(path))
-
-
-def write_model(
-    path: Path,
-    matrices: Mapping[str, np.ndarray],
-    sample_time: float,
-    response: FittedResponse | None = None,
-) -> None:
-    """Write a discrete model, given as for `encoded_model`."""
-    deliver(path, encoded_model(path, matrices, sample_time, response))
 
 
 def encoded_model(

@@ -27,18 +27,12 @@ from ilcjax.metrics.columns import REGIONS, UNKNOWN, Columns
 
 @dataclasses.dataclass(frozen=True)
 class StoredTable:
-    """Chunks that are read afresh whenever they are gone through.
+    """Chunks that are read afresh whenever they are gone through. `read` takes the first row."""
 
-    Attributes:
-        read: Reads them all.
-        read_from: Reads them from a given row, if that is quicker.
-    """
-
-    read: Callable[[], Iterator[Columns]]
-    read_from: Callable[[int], Iterator[Columns]] | None = None
+    read: Callable[[int], Iterator[Columns]]
 
     def __iter__(self) -> Iterator[Columns]:
-        return self.read()
+        return self.read(0)
 
 
 class Summary:
@@ -173,11 +167,12 @@ class Summary:
 
         Given the indices of some `designs`, it may leave out the rows before any of theirs.
         """
-        start, chunks = 0, self._chunks
-        read_from = chunks.read_from if isinstance(chunks, StoredTable) else None
-        if designs is not None and read_from:
+        start = 0
+        chunks: Iterable[Columns] = self._chunks
+        if designs is not None and isinstance(self._chunks, StoredTable):
             start = self._first_row(designs)
-        for chunk in read_from(start) if read_from else chunks:
+            chunks = self._chunks.read(start)
+        for chunk in chunks:
             rows = start + np.arange(len(chunk["status"]))
             start += len(rows)
             yield self.space.positions(rows), verdicts.with_verdicts(chunk)

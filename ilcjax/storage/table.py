@@ -161,8 +161,8 @@ def checked_files(path: Path, record: Record) -> list[Path]:
     return [parts.file(start) for start in intact]
 
 
-def finished_sweep(path: Path) -> tuple[Space, list[str], Iterator[Columns]]:
-    """Return a stored sweep's space, the names of its gains, and its table a chunk at a time."""
+def finished_sweep(path: Path, first: int = 0) -> tuple[Space, list[str], Iterator[Columns]]:
+    """Return a stored sweep's space, the names of its gains, and its chunks from row `first`."""
     record = Manifest.read(path).commands.get("sweep", {})
     files = checked_files(path, record) if record.get("finished") else []
     if not files:
@@ -171,7 +171,7 @@ def finished_sweep(path: Path) -> tuple[Space, list[str], Iterator[Columns]]:
     if space is None:
         cause = "is missing or damaged; run the sweep again, which restores it"
         raise InputError(cause, "space", str(path / MANIFEST))
-    return space, record.get("gains", []), batches(files[0], space.labels)
+    return space, record.get("gains", []), batches(files[0], space.labels, first)
 
 
 def _space(record: Record, rows: int) -> Space | None:

@@ -247,9 +247,7 @@ def _suspect_cell(row: Row, columns: list[int], is_last: bool) -> str:
 
 def _counts_columns(first: Row, others: list[Row], columns: list[int]) -> bool:
     """Return whether the first row reads 0, 1, 2, …, while no number below it is an integer."""
-    return first.cells == list(map(str, range(len(columns)))) and all(
-        re.search(r"[.,eE]", cell) for row in others for cell in row.cells
-    )
+    return first.cells == list(map(str, range(len(columns)))) and _has_no_integer(others)
 
 
 def _may_be_numbered(first: Row, others: list[Row]) -> bool:
@@ -258,7 +256,11 @@ def _may_be_numbered(first: Row, others: list[Row]) -> bool:
         return False
     numbers = list(map(int, first.cells))
     is_rising = numbers[0] > 0 and numbers == sorted(set(numbers))
-    return is_rising and all(re.search(r"[.,eE]", cell) for row in others for cell in row.cells)
+    return is_rising and _has_no_integer(others)
+
+
+def _has_no_integer(rows: list[Row]) -> bool:
+    return all(re.search(r"[.,eE]", cell) for row in rows for cell in row.cells)
 
 
 def _is_only_row_with_words(first: Row, others: list[Row]) -> bool:
