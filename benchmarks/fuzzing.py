@@ -59,7 +59,7 @@ _PIECES = [
 def mutated(content: bytes, rng: random.Random) -> bytes:
     """Return the content with a few of its lines, words or bytes changed."""
     for _ in range(rng.choice([1, 1, 2, 3, 6])):
-        pattern = rng.choice([rb"[^\n]*\n", rb"[^\s,;]+|[\s,;]", rb"[^\s,;]+|[\s,;]", rb"(?s)."])
+        pattern = rng.choice([rb"[^\n]*\n?", rb"[^\s,;]+|[\s,;]", rb"[^\s,;]+|[\s,;]", rb"(?s)."])
         parts = re.findall(pattern, content) or [b""]
         at, piece = rng.randrange(len(parts)), rng.choice(_PIECES)
         content = b"".join(

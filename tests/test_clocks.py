@@ -281,3 +281,9 @@ def test_a_clock_in_another_unit_is_told_so():
 def test_a_first_row_of_channel_numbers_draws_a_warning():
     with pytest.warns(UserWarning, match=r"101 102.* may be the channels' numbers"):
         read(timed(Y[::-1], "101,102"), columns=[1])
+
+
+def test_resampling_does_not_overflow_in_silence():
+    file = opened("t,y\n0,1\n0.002,-1e308\n0.004,1\n0.006,1", 0.001)
+    with pytest.raises(ilc.InputError, match="near row 2 are too large to interpolate"):
+        file.log((), 1, Cut(None, True))

@@ -397,6 +397,9 @@ def take(
     first = max(int(np.searchsorted(times, wanted[0] + 1e-6 * overhang)) - 1, 0)
     rows = slice(first, int(np.searchsorted(times, wanted[-1] - 1e-6 * overhang)) + 1)
     values = np.stack([np.interp(wanted, times[rows], column) for column in read(rows).T], 1)
+    if not np.isfinite(values).all():  # the slope between two huge numbers can overflow
+        row = table.rows[nearest[np.isfinite(values).all(1).argmin()]]
+        raise InputError(f"the numbers near row {row} are too large to interpolate")
     inside = steps[first : rows.stop - 1]
     warnings = []
     if usual > _LONG_STEP * dt:
